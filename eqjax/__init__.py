@@ -1,0 +1,1 @@
+"""Do these groups share a covariance structure?"""
