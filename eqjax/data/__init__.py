@@ -1,0 +1,1 @@
+"""The input layer: files, frames, arrays and summaries become a validated `Data`."""

@@ -1,0 +1,125 @@
+"""Turn what callers pass as arrays and labels into checked float64 arrays and text."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from datetime import date
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eqjax.data.phrases import counted, quoted
+from eqjax.errors import DataError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+def read_only(array: Any, dtype: type) -> NDArray[Any]:
+    """A copy that cannot be written to."""
+    copy = np.array(array, dtype=dtype, order="C")
+    copy.setflags(write=False)
+    return copy
+
+
+def as_floats(given: Any, what: str) -> Floats:
+    """Real numbers as float64, with NaN for a gap. `what` names the array in a refusal."""
+    try:
+        masked = np.ma.asarray(given)
+    except ValueError:
+        raise DataError(
+            f"The rows of {what} differ in length. Fill the short ones with NaN, which marks a gap."
+        ) from None
+    array = np.asarray(np.ma.getdata(masked))
+    if array.dtype.kind == "O":
+        array = np.reshape([_as_float(item, what) for item in masked.filled(np.nan).flat], array.shape)
+    elif array.dtype.kind not in "biuf":
+        found = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind, "text")
+        raise DataError(f"Found {found} in {what}. Give real numbers, with NaN for a gap.")
+    with np.errstate(over="ignore"):
+        floats = np.where(np.ma.getmaskarray(masked), np.nan, array.astype(np.float64))
+    if np.isinf(floats).any():
+        index = np.argwhere(np.isinf(floats))[0].tolist()
+        raise DataError(f"Found infinity in {what} at index {index}. Correct it, or use NaN for a gap.")
+    return floats
+
+
+def _as_float(item: object, what: str) -> float:
+    # pandas.NA is known by name, so that arrays need no import of pandas.
+    if item is None or type(item).__name__ == "NAType":
+        return np.nan
+    if isinstance(item, Real | Decimal):
+        return float(item)
+    raise DataError(f"Found {quoted(item)} in {what}. Give real numbers in rows of one length.")
+
+
+def group_matrices(groups: Any) -> dict[str, Floats]:
+    """One n x p matrix a label, from a mapping, a list of matrices or a single matrix."""
+    if isinstance(groups, Mapping):
+        given = list(groups.values())
+    elif getattr(groups, "ndim", None) == 2 or len(getattr(groups, "shape", ())) == 2:
+        given = [groups]
+    elif isinstance(groups, Iterable) and not isinstance(groups, str | bytes):
+        given = list(groups)
+        if given and all(isinstance(row, list | tuple) and row and np.isscalar(row[0]) for row in given):
+            given = [given]
+    else:
+        raise DataError(f"Expected one n x p array a group, not {quoted(groups)}. Files go to eqjax.read.")
+    if not given:
+        raise DataError("There is no group. Give one n x p array a group.")
+    labels = as_labels(groups if isinstance(groups, Mapping) else None, len(given), "group")
+    matrices = {}
+    for label, array in zip(labels, given, strict=True):
+        matrix = as_floats(array, f"group {quoted(label)}")
+        if np.isnan(matrix).all():
+            raise DataError(f"Group {quoted(label)} has no values. Leave it out.")
+        if matrix.ndim != 2:
+            raise DataError(
+                f"Group {quoted(label)} has shape {matrix.shape}. "
+                "Give an n x p array: one row a subject, one column an occasion."
+            )
+        matrices[label] = matrix
+    return matrices
+
+
+def number_label(number: float) -> str:
+    """The shortest text that reads back as `number`, without a trailing ".0"."""
+    return repr(float(number) + 0.0).removesuffix(".0")
+
+
+def as_labels(given: Iterable[object] | None, count: int, noun: str) -> tuple[str, ...]:
+    """`count` distinct labels; "1", "2", ... when none are given."""
+    if given is None:
+        return tuple(str(number + 1) for number in range(count))
+    labels = tuple(map(str, _as_list(given, noun)))
+    if len(labels) != count:
+        raise DataError(f"Got {counted(len(labels), 'label')} for {counted(count, noun)}. Give one each.")
+    repeated = [label for label, uses in Counter(labels).items() if uses > 1]
+    if repeated:
+        raise DataError(f"The {noun} label {quoted(repeated[0])} is used twice. Make the labels distinct.")
+    return labels
+
+
+def as_occasions(given: Iterable[Any] | None, p: int) -> tuple[tuple[str, ...], Floats]:
+    """The labels and times of p occasions, from numbers, dates, labels or nothing."""
+    items = None if given is None else _as_list(given, "occasion")
+    if items and all(isinstance(item, Real) for item in items):
+        times = np.array(items, dtype=np.float64)
+        if not np.isfinite(times).all():
+            raise DataError("The occasions hold NaN or infinity. Give finite numbers, or labels.")
+        return as_labels(map(number_label, times), p, "occasion"), times
+    labels = as_labels(items, p, "occasion")
+    if items and all(isinstance(item, date | np.datetime64) for item in items):
+        moments = np.array(items, dtype="datetime64[us]")
+        if np.isnat(moments).any():
+            raise DataError("One of the occasions' dates is missing. Give a date for each.")
+        return labels, (moments - moments.min()) / np.timedelta64(1, "D")
+    return labels, np.arange(p, dtype=np.float64)
+
+
+def _as_list(given: Iterable[Any], noun: str) -> list[Any]:
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise DataError(f"Expected a list with one label for each {noun}, not {quoted(given)}.")
+    return list(given)

@@ -1,0 +1,280 @@
+"""`Data`: the validated, immutable measurements that every test starts from."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices, read_only
+from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.summaries import scatter_matrices, sizes_and_means
+from eqjax.errors import DataError, unknown
+
+ONLY_GROUP = "all"
+
+
+def _freeze(instance: object, **dtypes: type) -> None:
+    for name, dtype in dtypes.items():
+        object.__setattr__(instance, name, read_only(getattr(instance, name), dtype))
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The observed values in long form, sorted by group, then subject, then occasion.
+
+    Subject i has the rows `starts[i]:starts[i + 1]`, never none, and belongs to `group[i]`.
+    `occasion` and `group` index `Data.occasions` and `Data.groups`.
+    """
+
+    values: Floats
+    occasion: Integers
+    starts: Integers
+    group: Integers
+
+    def __post_init__(self) -> None:
+        _freeze(self, values=np.float64, occasion=np.int64, starts=np.int64, group=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Each group's occasion means (K x p), and its sums of squares and products about them (K x p x p).
+
+    With `pooled`, only a pooled matrix was given, and `scatters[g]` is its share (n_g - 1) / (N - K).
+    """
+
+    means: Floats
+    scatters: Floats
+    pooled: bool
+
+    def __post_init__(self) -> None:
+        _freeze(self, means=np.float64, scatters=np.float64)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Data:
+    """Repeated measurements on the subjects of one or more groups.
+
+    Build one with `eqjax.read`, `from_arrays`, `from_summary` or `from_instruments`.
+
+    Attributes:
+        groups: The groups' labels.
+        occasions: The occasions' labels.
+        times: The occasions' numbers; days since the first for dates; otherwise 0 to p - 1.
+        n: The number of subjects in each group.
+        exchangeable: Whether an occasion is only a position in a cluster. p is then the largest cluster.
+        instruments: The names of two instruments. The first one's occasions come first.
+        notes: Whatever was skipped or decided while reading, in plain sentences.
+    """
+
+    groups: tuple[str, ...]
+    occasions: tuple[str, ...]
+    times: Floats
+    n: tuple[int, ...]
+    exchangeable: bool = False
+    instruments: tuple[str, str] | None = None
+    notes: tuple[str, ...] = ()
+    _readings: Readings | None = None
+    _summary: Summary | None = None
+    _instrument_of: Integers | None = None
+
+    def __post_init__(self) -> None:
+        _freeze(self, times=np.float64)
+        if self._instrument_of is not None:
+            _freeze(self, _instrument_of=np.int64)
+
+    @property
+    def p(self) -> int:
+        """The number of occasions."""
+        return len(self.occasions)
+
+    @property
+    def gaps(self) -> int:
+        """The number of subject-by-occasion cells without a value."""
+        return 0 if self._readings is None else sum(self.n) * self.p - len(self._readings.values)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every subject has all p values."""
+        return self.gaps == 0
+
+    def describe(self) -> str:
+        """One line with the groups, subjects, occasions and gaps."""
+        subjects = counted(sum(self.n), "subject")
+        if len(self.n) > 1:
+            subjects += f" ({listed(map(str, self.n))})"
+        return f"{counted(len(self.groups), 'group')}, {subjects}, {self._describe_occasions()}"
+
+    def _describe_occasions(self) -> str:
+        readings = self._readings
+        if readings is None:
+            return f"{counted(self.p, 'occasion')}, from summaries"
+        sizes = np.diff(readings.starts)
+        if self.exchangeable:
+            return f"{_span(sizes, 'exchangeable measurement')} each"
+        if self._instrument_of is not None:
+            first, second = np.bincount(self._instrument_of, minlength=2)
+            occasions, gaps = f"2 instruments with {first} and {second} readings", self.gaps
+        elif self.complete:
+            occasions, gaps = counted(self.p, "occasion"), 0
+        else:
+            # An occasion that a whole group lacks is part of the design, not a gap.
+            cells = np.unique(np.repeat(readings.group, sizes) * self.p + readings.occasion)
+            of_group = np.bincount(cells // self.p)
+            occasions = _span(of_group, "occasion") + (" a group" if of_group.min() < self.p else "")
+            gaps = int(of_group @ self.n) - len(readings.values)
+        return f"{occasions}, {counted(gaps, 'gap') if gaps else 'no gaps'}"
+
+    def __repr__(self) -> str:
+        return f"<Data: {self.describe()}>"
+
+    def select(self, groups: Sequence[str]) -> "Data":
+        """These groups in this order, with the same occasions."""
+        wanted = [groups] if isinstance(groups, str) else list(groups)
+        labels = as_labels(wanted, len(wanted), "group")
+        if not labels:
+            raise DataError("No group was selected. Name at least one.")
+        position = {label: index for index, label in enumerate(self.groups)}
+        for label in labels:
+            if label not in position:
+                raise unknown("group", label, self.groups)
+        chosen = [position[label] for label in labels]
+        return replace(
+            self,
+            groups=labels,
+            n=tuple(self.n[index] for index in chosen),
+            _readings=self._readings and _select_readings(self._readings, chosen),
+            _summary=self._summary and _select_summary(self._summary, chosen),
+        )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        groups: ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike],
+        *,
+        occasions: Iterable[Any] | None = None,
+    ) -> "Data":
+        """Data from one n x p array a group: a list of them, a mapping from labels, or a single array.
+
+        NaN or a masked entry is a gap. A group with fewer columns has the first occasions only.
+        `occasions` are numbers or dates, which give the times, or labels.
+        """
+        matrices = group_matrices(groups)
+        labels, times = as_occasions(occasions, max(m.shape[1] for m in matrices.values()))
+        observed = [~np.isnan(matrix) for matrix in matrices.values()]
+        sizes = np.concatenate([mask.sum(axis=1) for mask in observed])
+        n = tuple(int(mask.any(axis=1).sum()) for mask in observed)
+        used, occasion = _renumber(np.concatenate([np.nonzero(mask)[1] for mask in observed]), len(labels))
+        notes = []
+        if len(sizes) > sum(n):
+            notes.append(f"Left out {counted(len(sizes) - sum(n), 'subject')} with no value at all.")
+        if not used.all():
+            empty = [quoted(labels[index]) for index in np.flatnonzero(~used)]
+            notes.append(f"Left out {counted(len(empty), 'occasion')} with no value at all: {listed(empty)}.")
+        readings = Readings(
+            values=np.concatenate([m[mask] for m, mask in zip(matrices.values(), observed, strict=True)]),
+            occasion=occasion,
+            starts=np.append(0, np.cumsum(sizes[sizes > 0])),
+            group=np.repeat(np.arange(len(n)), n),
+        )
+        return cls(
+            groups=tuple(matrices),
+            occasions=tuple(labels[index] for index in np.flatnonzero(used)),
+            times=times[used],
+            n=n,
+            notes=tuple(notes),
+            _readings=readings,
+        )
+
+    @classmethod
+    def from_summary(
+        cls,
+        n: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike | None = None,
+        *,
+        within: ArrayLike | None = None,
+        groups: Iterable[Any] | None = None,
+        occasions: Iterable[Any] | None = None,
+    ) -> "Data":
+        """Data from published group sizes, occasion means (K x p) and covariances.
+
+        `covariances` holds one p x p matrix a group, with divisor n - 1, or one pooled matrix, with
+        divisor N - K. Give `within` instead for the pooled sums of squares and products.
+        """
+        sizes, mean_matrix = sizes_and_means(n, means)
+        group_labels = as_labels(groups, len(sizes), "group")
+        labels, times = as_occasions(occasions, mean_matrix.shape[1])
+        notes: list[str] = []
+        scatters, pooled = scatter_matrices(group_labels, sizes, len(labels), covariances, within, notes)
+        return cls(
+            groups=group_labels,
+            occasions=labels,
+            times=times,
+            n=tuple(sizes.tolist()),
+            notes=tuple(notes),
+            _summary=Summary(mean_matrix, scatters, pooled),
+        )
+
+    @classmethod
+    def from_instruments(
+        cls, first: ArrayLike, second: ArrayLike, *, names: Sequence[str] = ("first", "second")
+    ) -> "Data":
+        """Data from two instruments' readings of the same subjects, n x p and n x q.
+
+        A one-dimensional array is one reading a subject. NaN is a gap.
+        """
+        first_name, second_name = as_labels(names, 2, "instrument")
+        blocks = {first_name: _replicates(first, first_name), second_name: _replicates(second, second_name)}
+        n_first, n_second = map(len, blocks.values())
+        if n_first != n_second:
+            raise DataError(
+                f"Instrument {quoted(first_name)} has {counted(n_first, 'row')} and {quoted(second_name)} "
+                f"has {n_second:,}. Give one row a subject in both, with NaN for a gap."
+            )
+        instrument_of = {
+            f"{name} {replicate + 1}": index
+            for index, (name, block) in enumerate(blocks.items())
+            for replicate in range(block.shape[1])
+        }
+        data = cls.from_arrays({ONLY_GROUP: np.hstack(list(blocks.values()))}, occasions=instrument_of)
+        return replace(
+            data,
+            times=np.arange(data.p, dtype=np.float64),
+            instruments=(first_name, second_name),
+            _instrument_of=np.array([instrument_of[label] for label in data.occasions]),
+        )
+
+
+def _span(counts: Integers, noun: str) -> str:
+    low, high = int(counts.min()), int(counts.max())
+    return counted(high, noun) if low == high else f"{low:,} to {counted(high, noun)}"
+
+
+def _renumber(codes: Integers, count: int) -> tuple[np.ndarray, Integers]:
+    used = np.bincount(codes, minlength=count) > 0
+    return used, (np.cumsum(used) - 1)[codes]
+
+
+def _replicates(given: ArrayLike, name: str) -> Floats:
+    block = as_floats(given, f"instrument {quoted(name)}")
+    if block.ndim not in (1, 2) or np.isnan(block).all():
+        raise DataError(f"Instrument {quoted(name)} needs values: one row a subject, one column a reading.")
+    return block.reshape(len(block), -1)
+
+
+def _select_readings(readings: Readings, chosen: list[int]) -> Readings:
+    bounds = np.searchsorted(readings.group, np.arange(readings.group[-1] + 2))
+    subjects = np.concatenate([np.arange(bounds[index], bounds[index + 1]) for index in chosen])
+    sizes = np.diff(readings.starts)[subjects]
+    starts = np.append(0, np.cumsum(sizes))
+    rows = np.repeat(readings.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
+    group = np.repeat(np.arange(len(chosen)), np.diff(bounds)[chosen])
+    return Readings(readings.values[rows], readings.occasion[rows], starts, group)
+
+
+def _select_summary(summary: Summary, chosen: list[int]) -> Summary:
+    if summary.pooled and len(chosen) < len(summary.means):
+        raise DataError("A pooled matrix cannot be split by group. Give one covariance matrix a group.")
+    return Summary(summary.means[chosen], summary.scatters[chosen], summary.pooled)

@@ -1,0 +1,24 @@
+"""Small pieces of wording shared by notes and refusals."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+_LONGEST_QUOTE = 60
+_LONGEST_LIST = 5
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 row", "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(text: object) -> str:
+    """User text, shortened, with its control codes escaped."""
+    shown = str(text)
+    return repr(shown if len(shown) <= _LONGEST_QUOTE else shown[:_LONGEST_QUOTE] + "...")
+
+
+def listed(items: Iterable[str]) -> str:
+    """The first few items, joined by commas."""
+    first = list(islice(items, _LONGEST_LIST + 1))
+    return ", ".join(first[:_LONGEST_LIST]) + (", ..." if len(first) > _LONGEST_LIST else "")
