@@ -19,7 +19,7 @@ Integers = NDArray[np.int64]
 
 def read_only(array: Any, dtype: type) -> NDArray[Any]:
     """A copy that cannot be written to."""
-    copy = np.array(array, dtype=dtype, order="C")
+    copy: NDArray[Any] = np.array(array, dtype=dtype, order="C")
     copy.setflags(write=False)
     return copy
 

@@ -1,0 +1,179 @@
+"""Read CSV, TSV and their kin. Every cell stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from eqjax.data import limits
+from eqjax.data.arrays import Integers
+from eqjax.data.header import likeliest_header, locate, note_title
+from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.table import Column, Table
+from eqjax.errors import DataError
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_BLOCK_BYTES = 2**24
+_SPARE_SPACES = re.compile(rb"^ +| +$| +(?= )", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class _Header:
+    delimiter: str
+    names: list[str]
+    above: list[list[str]]
+    last_line: int
+    matches: int
+
+
+def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None, notes: list[str]) -> Table:
+    """The wanted columns of UTF-8 text. The delimiter is the one under which a row holds their names."""
+    header = _find_header(content, wanted, delimiter)
+    positions = locate(header.names, wanted)
+    note_title(header.above, notes)
+    if header.delimiter == " ":
+        content = _SPARE_SPACES.sub(b"", content)
+    start = sum(map(len, islice(io.BytesIO(content), header.last_line)))
+    line_count = content.count(b"\n", start) + (start < len(content) and not content.endswith(b"\n"))
+    if line_count == 0:
+        raise DataError(f"There are no rows below the header in line {header.last_line}. Check the file.")
+    limits.require_cells(line_count, len(wanted))
+
+    cells, irregular = _parse(pa.py_buffer(content)[start:], header, positions)
+    lines = header.last_line + 1 + np.arange(line_count)
+    if len(cells) + len(irregular) != line_count:
+        lines = _first_lines(content, start, header, notes)
+    if irregular:
+        cells = _with_irregular_rows(cells, irregular, header, positions, lines, notes)
+    return Table(
+        columns={
+            name: Column(header.names[position].strip(), column)
+            for name, position, column in zip(wanted, positions, cells.columns, strict=True)
+        },
+        header=[header.names[position] for position in positions],
+        place=lambda row: f"line {lines[row]}",
+        delimiter=header.delimiter,
+    )
+
+
+def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -> _Header:
+    head = b"".join(islice(io.BytesIO(content[:_BLOCK_BYTES]), limits.HEADER_SEARCH_ROWS))
+    candidates = []
+    for mark in _DELIMITERS if delimiter is None else (delimiter,):
+        text = (_SPARE_SPACES.sub(b"", head) if mark == " " else head).decode(errors="replace")
+        reader = csv.reader(io.StringIO(text), delimiter=mark)
+        rows, last_lines = [], []
+        # Under the wrong delimiter a wide line is one field, longer than the csv module allows.
+        with suppress(csv.Error):
+            for row in reader:
+                rows.append(row)
+                last_lines.append(reader.line_num)
+        if not rows:
+            continue
+        index, matches = likeliest_header(rows, wanted)
+        candidates.append(_Header(mark, rows[index], rows[:index], last_lines[index], matches))
+        if matches == len(wanted):
+            break
+    if not candidates:
+        raise DataError("The file has no header. It needs a row with the column names, and rows below it.")
+    return max(candidates, key=lambda found: (found.matches, found.delimiter != " ", len(found.names)))
+
+
+def _parse(body: pa.Buffer, header: _Header, positions: list[int]) -> tuple[pa.Table, dict[int, str]]:
+    """The rows as wide as the header, and the text of the others by their index among all rows."""
+    irregular: dict[int, str] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        irregular[row.number - 1] = row.text
+        return "skip"
+
+    kept = [str(position) for position in positions]
+    try:
+        cells = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            # Arrow numbers the irregular rows only when it reads with one thread.
+            arrow_csv.ReadOptions(
+                column_names=[str(position) for position in range(len(header.names))],
+                use_threads=False,
+                block_size=_BLOCK_BYTES,
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=header.delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            arrow_csv.ConvertOptions(include_columns=kept, column_types=dict.fromkeys(kept, pa.string())),
+        )
+    except pa.ArrowInvalid as error:
+        raise DataError(
+            f"The rows cannot be told apart ({quoted(error)}). Look for an unclosed quotation mark."
+        ) from None
+    return cells, irregular
+
+
+def _first_lines(content: bytes, start: int, header: _Header, notes: list[str]) -> Integers:
+    """The line on which each row begins. A stray quotation mark must not swallow rows unnoticed."""
+    stream = io.BytesIO(content)
+    stream.seek(start)
+    reader = csv.reader(map(bytes.decode, stream), delimiter=header.delimiter, strict=True)
+    ends = [0]
+    try:
+        ends.extend(reader.line_num for _ in reader)
+    except csv.Error:
+        raise DataError(
+            f"A quotation mark in line {header.last_line + 1 + ends[-1]} is not closed where its cell ends. "
+            "Close it or remove it."
+        ) from None
+    lines = header.last_line + 1 + np.array(ends[:-1])
+    spanning = lines[np.diff(ends) > 1]
+    notes.append(
+        f"A quoted cell runs over several lines in {counted(len(spanning), 'row')}: "
+        f"{listed(f'line {line}' for line in spanning)}."
+    )
+    return lines
+
+
+def _with_irregular_rows(
+    cells: pa.Table,
+    irregular: dict[int, str],
+    header: _Header,
+    positions: list[int],
+    lines: Integers,
+    notes: list[str],
+) -> pa.Table:
+    """Put back the rows that only lack, or only add, empty cells at their end."""
+    width = len(header.names)
+    restored: list[list[str]] = [[] for _ in positions]
+    short = []
+    for index, text in irregular.items():
+        try:
+            row = next(csv.reader([text], delimiter=header.delimiter))
+        except csv.Error:
+            raise DataError(f"A cell in line {lines[index]} is too long. Check the delimiter.") from None
+        # Between spaces an empty cell leaves no trace, so there is no telling which one is absent.
+        if "".join(row[width:]).strip() or (header.delimiter == " " and len(row) < width):
+            raise DataError(
+                f"Found {counted(len(row), 'cell')} in line {lines[index]}, but {width} in the header: "
+                f"{quoted(text)}. Give each column a name and each row a cell for it, "
+                f"and put quotes around cells that contain {header.delimiter!r}."
+            )
+        if "".join(row).strip() and any(name.strip() for name in header.names[len(row) :]):
+            short.append(lines[index])
+        for column, position in zip(restored, positions, strict=True):
+            column.append(row[position] if position < len(row) else "")
+    if short:
+        notes.append(
+            f"Took the last cells to be empty in {counted(len(short), 'row')} shorter than the header: "
+            f"{listed(f'line {line}' for line in short)}."
+        )
+    set_aside = np.fromiter(irregular, dtype=np.int64)
+    file_order = np.argsort(np.append(np.delete(np.arange(len(lines)), set_aside), set_aside), kind="stable")
+    return pa.concat_tables([cells, pa.table(restored, schema=cells.schema)]).take(file_order)

@@ -1,0 +1,90 @@
+"""Read sources whose columns have types: pandas and Polars frames, Arrow tables and Parquet."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from eqjax.data import limits
+from eqjax.data.header import locate
+from eqjax.data.phrases import quoted
+from eqjax.data.table import Column, Table, cell_text, mixed_column, typed_column
+from eqjax.errors import DataError
+
+
+def _position(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
+    """The wanted columns of a pandas frame. Named levels of its index count as columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    names: list[Any] = [*frame.columns, *levels]
+    positions = locate(names, wanted)
+    limits.require_cells(len(frame), len(wanted))
+    columns = {}
+    for name, position in zip(wanted, positions, strict=True):
+        in_index = position >= frame.shape[1]
+        series = (
+            pd.Series(frame.index.get_level_values(names[position])) if in_index else frame.iloc[:, position]
+        )
+        columns[name] = _pandas_column(cell_text(names[position]), series)
+    return Table(columns, [names[position] for position in positions], _position)
+
+
+def _pandas_column(name: str, series: pd.Series) -> Column:
+    # Arrow would coerce mixed objects to the type of the first, a time of day to its date for one.
+    if series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "floating"):
+        return mixed_column(name, series.tolist())
+    try:
+        cells = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, TypeError, UnicodeError):
+        return mixed_column(name, series.tolist())
+    kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+    if not isinstance(kind, pa.BaseExtensionType):
+        return typed_column(name, cells)
+    # Periods and intervals mean something only as pandas prints them.
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _pandas_column(name, series.cat.rename_categories(str))
+    return mixed_column(name, series.tolist())
+
+
+def read_arrow(frame: object, wanted: Sequence[str]) -> Table:
+    """The wanted columns of a Polars frame, or of anything else that exports an Arrow table."""
+    try:
+        table = pa.table(frame)
+    except (pa.ArrowException, TypeError):
+        raise DataError(f"Cannot read this {type(frame).__name__} as a table. Pass a whole frame.") from None
+    names = table.column_names
+    positions = locate(names, wanted)
+    limits.require_cells(len(table), len(wanted))
+    return Table(
+        columns={
+            name: typed_column(names[position], table.column(position))
+            for name, position in zip(wanted, positions, strict=True)
+        },
+        header=[names[position] for position in positions],
+        place=_position,
+    )
+
+
+def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
+    """The wanted columns of a Parquet file, whose size is checked before it is unpacked."""
+    from pyarrow import parquet  # Needed for this format alone.
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        names, metadata = file.schema_arrow.names, file.metadata
+        chosen = [names[position] for position in locate(names, wanted)]
+        limits.require_cells(metadata.num_rows, len(wanted))
+        limits.require_within(
+            sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups)),
+            limits.MAX_UNPACKED_PARQUET_BYTES,
+            "bytes in an unpacked Parquet file",
+            "Save only the columns in use.",
+        )
+        table = file.read(columns=chosen)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise DataError(f"The Parquet file cannot be read ({quoted(error)}). Save it again.") from None
+    return read_arrow(table, wanted)

@@ -1,0 +1,67 @@
+"""Find the header row, and the named columns in it."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+from eqjax.data import limits
+from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.table import cell_text
+from eqjax.errors import DataError, unknown
+
+_IGNORED_IN_NAMES = re.compile(r"[\s_\u200b\ufeff]+")
+_LONGEST_NAME = 100
+
+
+def _folded(name: str) -> str:
+    return _IGNORED_IN_NAMES.sub("", unicodedata.normalize("NFC", name)).casefold()
+
+
+def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[int, int]:
+    """The index of the first row that holds the most wanted names, and how many it holds.
+
+    Among rows that hold none, the first of the widest is taken, so that a refusal can list its names.
+    """
+    keys = [_folded(name) for name in wanted]
+    best, best_score = 0, (0, 0)
+    for index, row in enumerate(rows):
+        limits.require_within(len(row), limits.MAX_COLUMNS, "columns", "Save the table in long form.")
+        names = [_folded(cell_text(cell)) for cell in row]
+        present = set(names)
+        score = (sum(key in present for key in keys), sum(map(bool, names)))
+        if score[0] == len(keys):
+            return index, len(keys)
+        if score > best_score:
+            best, best_score = index, score
+    return best, best_score[0]
+
+
+def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
+    """The position of each wanted name. Case, spaces and underscores count only to break a tie."""
+    names = [cell_text(cell).strip() for cell in header]
+    if not any(names):
+        raise DataError("The table is empty. It needs a header row with the column names, and rows below it.")
+    alike = defaultdict(list)
+    for position, name in enumerate(names):
+        alike[_folded(name)].append(position)
+    positions: dict[int, str] = {}
+    for name in wanted:
+        near = alike.get(_folded(name), [])
+        found = [position for position in near if names[position] == name.strip()] or near
+        if not found:
+            raise unknown("column", name, (known[:_LONGEST_NAME] for known in names if known))
+        if len(found) > 1:
+            numbers = listed(str(position + 1) for position in found)
+            raise DataError(f"Columns {numbers} are all called {quoted(name)}. Give them distinct names.")
+        if found[0] in positions:
+            raise DataError(f"Column {quoted(name)} is named twice. Give each column one role.")
+        positions[found[0]] = name
+    return list(positions)
+
+
+def note_title(rows: Sequence[Sequence[object]], notes: list[str]) -> None:
+    """Report the rows above the header, unless they are all empty."""
+    texts = [text for row in rows for cell in row if (text := cell_text(cell).strip())]
+    if texts:
+        notes.append(f"Skipped {counted(len(rows), 'line')} above the header, starting {quoted(texts[0])}.")

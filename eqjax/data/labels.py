@@ -1,0 +1,74 @@
+"""Turn a column of labels into codes. Only its distinct labels are cleaned and compared."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from eqjax.data.arrays import Integers
+from eqjax.data.phrases import listed, quoted
+from eqjax.data.table import Column, as_text, flags
+
+_INVISIBLE = "[\u200b\ufeff\u00ad]"
+_SPACES = r"[\s\p{Zs}]+"
+_NOT_PLAIN = "[^!-~]"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column's distinct `names`, and each row's index into them: -1 for an empty cell.
+
+    `ordered` says that the names come in the order that an ordered category declares.
+    """
+
+    column: Column
+    codes: Integers
+    names: pa.Array
+    ordered: bool
+
+    def at(self, row: int) -> str:
+        """The label of a row, quoted for a message."""
+        return quoted(self.names[self.codes[row]].as_py())
+
+
+def read_labels(column: Column, case_sensitive: bool, notes: list[str]) -> Labels:
+    """Labels that differ only in spacing, or in case, become one, under its commonest spelling."""
+    encoded = column.cells.dictionary_encode().combine_chunks()
+    spellings = keys = as_text(column.name, encoded.dictionary)
+    if flags(pc.match_substring_regex(spellings, _NOT_PLAIN)).any():
+        visible = pc.replace_substring_regex(spellings, _INVISIBLE, "")
+        spellings = pc.utf8_trim_whitespace(pc.replace_substring_regex(visible, _SPACES, " "))
+        keys = pc.utf8_normalize(spellings, "NFD")
+    if not case_sensitive:
+        keys = pc.utf8_lower(keys)
+    merged = pc.if_else(pc.equal(keys, ""), None, keys).dictionary_encode()
+    label_of = merged.indices.fill_null(-1).to_numpy().astype(np.int64)
+    spelling_of = encoded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+
+    uses = np.bincount(spelling_of + 1, minlength=len(spellings) + 1)[1:]
+    ranked = np.lexsort((-uses, label_of))
+    commonest = ranked[np.diff(label_of[ranked], prepend=-1) > 0]
+    names = spellings.take(commonest)
+    respelled = np.setdiff1d(np.flatnonzero((uses > 0) & (label_of >= 0)), commonest, assume_unique=True)
+    _note_case(column, spellings.take(respelled), names.take(label_of[respelled]), notes)
+    return Labels(column, np.append(label_of, -1)[spelling_of], names, encoded.type.ordered)
+
+
+def _note_case(column: Column, written: pa.Array, taken: pa.Array, notes: list[str]) -> None:
+    differs = pc.not_equal(pc.utf8_normalize(written, "NFD"), pc.utf8_normalize(taken, "NFD"))
+    pairs = zip(written.filter(differs), taken.filter(differs), strict=True)
+    if examples := listed(f"{quoted(old.as_py())} as {quoted(new.as_py())}" for old, new in pairs):
+        notes.append(
+            f"Merged labels that differ only in case in column {quoted(column.name)}: {examples}. "
+            "Set case_sensitive to keep them apart."
+        )
+
+
+def natural_ranks(names: pa.Array) -> Integers:
+    """Each name's rank by length and then by text, which puts S2 before S10."""
+    keys = pa.table({"length": pc.utf8_length(names), "text": pc.utf8_lower(names), "exact": names})
+    order = pc.sort_indices(keys, [(key, "ascending") for key in keys.column_names]).to_numpy()
+    ranks = np.empty(len(names), dtype=np.int64)
+    ranks[order] = np.arange(len(names))
+    return ranks

@@ -1,0 +1,132 @@
+"""Read numbers from text. The decimal mark is the one that every cell agrees with."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from eqjax.data.arrays import Floats
+from eqjax.data.options import DECIMAL_MARKS, Spelling
+from eqjax.data.phrases import quoted
+from eqjax.data.table import Column, Place, Table, as_text, flags, is_one_of
+from eqjax.errors import DataError
+
+MISSING_WORDS = ("", ".", "NA", "N/A", "#N/A", "<NA>", "n.a.", "NaN", "null", "None")
+
+_MINUS_SIGN = "\u2212"
+_GROUPING = " '\u2019\u00a0\u202f\u2009"
+_OTHER_MARK = {".": ",", ",": "."}
+_INFINITY = ("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "\u221e", "-\u221e")
+_SAMPLE = 1000
+
+
+def _fits(text: pa.ChunkedArray, mark: str) -> np.ndarray:
+    """Which cells are empty, or numbers when `mark` is the decimal mark."""
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]}{_GROUPING}]\d{{3}})+"
+    pattern = rf"^[-+{_MINUS_SIGN}]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+    return flags(pc.match_substring_regex(text, pattern).fill_null(True))
+
+
+def _converted(text: pa.ChunkedArray, mark: str) -> Floats:
+    digits = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_GROUPING}]", "")
+    plain = pc.replace_substring(pc.replace_substring(digits, mark, "."), _MINUS_SIGN, "-")
+    return plain.cast(pa.float64()).to_numpy()
+
+
+def not_numbers(text: pa.ChunkedArray) -> np.ndarray:
+    """Which cells are no number under either decimal mark."""
+    return ~(_fits(text, ".") | _fits(text, ","))
+
+
+def parse_numbers(
+    text: pa.ChunkedArray, decimal: str | None, delimiter: str | None, place: Place, notes: list[str]
+) -> Floats:
+    """Trimmed text as correctly rounded float64, with NaN for a null."""
+    # The common case needs no pattern matching: plain numbers, of which an early one rules a comma out.
+    if decimal == "." or (decimal is None and not _fits(text[:_SAMPLE], ",").all()):
+        with suppress(pa.ArrowInvalid):
+            numbers = text.cast(pa.float64()).to_numpy()
+            if np.isfinite(numbers).sum() == len(text) - text.null_count:
+                return numbers
+    fits = {mark: _fits(text, mark) for mark in DECIMAL_MARKS}
+
+    def first(mask: np.ndarray) -> str:
+        index = int(np.argmax(mask))
+        return f"{quoted(text[index].as_py())} in {place(index)}"
+
+    if (neither := ~(fits["."] | fits[","])).any():
+        index = int(np.argmax(neither))
+        fault = "is infinite" if is_one_of(text[index : index + 1], _INFINITY)[0] else "is not a number"
+        raise DataError(f"{first(neither)} {fault}. Correct it, or list it in missing if it marks a gap.")
+    if decimal is not None:
+        if not fits[decimal].all():
+            raise DataError(
+                f"{first(~fits[decimal])} is no number with the decimal mark {decimal!r}. "
+                "Correct it, or change decimal or thousands."
+            )
+        return _converted(text, decimal)
+    possible = [mark for mark in DECIMAL_MARKS if fits[mark].all()]
+    if not possible:
+        raise DataError(
+            f"{first(~fits[','])} needs a decimal point, but {first(~fits['.'])} a decimal comma. "
+            "Write all the numbers one way."
+        )
+    has = {mark: flags(pc.match_substring(text, mark).fill_null(False)) for mark in DECIMAL_MARKS}
+    mark = possible[0]
+    if len(possible) == 2:
+        # Semicolons suggest a locale in which a point groups thousands.
+        doubtful = has[","] | (has["."] & (delimiter == ";"))
+        if doubtful.any():
+            raise DataError(
+                f"{first(doubtful)} is ambiguous: its mark may set off decimals or thousands. "
+                "Set decimal to '.' or ','."
+            )
+        if delimiter != "," and 0 < has["."].sum() < len(text) - text.null_count:
+            notes.append(f"Read {first(has['.'])} with a decimal point. For thousands, set thousands to '.'.")
+    if mark == ",":
+        notes.append(f"Read numbers with a decimal comma, as {first(~fits['.'])}.")
+    if has[_OTHER_MARK[mark]].any():
+        notes.append(
+            f"Read {_OTHER_MARK[mark]!r} as a thousands separator, as {first(has[_OTHER_MARK[mark]])}."
+        )
+    return _converted(text, mark)
+
+
+def read_values(table: Table, columns: Sequence[Column], spelling: Spelling, notes: list[str]) -> Floats:
+    """The value columns as a rows x columns matrix, with NaN for a gap."""
+    values = np.array([column.stored_numbers() for column in columns])
+    written = [index for index, column in enumerate(columns) if not column.is_numeric]
+    rows = values.shape[1]
+
+    def place(column: int, row: int) -> str:
+        return f"column {quoted(columns[column].name)}, {table.place(row)}"
+
+    if written and rows:
+        # All columns are read as one, so that they settle the decimal mark together.
+        text = _joined_text([columns[index] for index in written])
+        stored = values[written].ravel()
+        skipped = is_one_of(text, MISSING_WORDS + spelling.missing) | ~np.isnan(stored)
+        parsed = parse_numbers(
+            pc.if_else(skipped, None, text) if skipped.any() else text,
+            spelling.decimal,
+            table.delimiter,
+            lambda index: place(written[index // rows], index % rows),
+            notes,
+        )
+        values[written] = np.where(skipped, stored, parsed).reshape(len(written), rows)
+    for word in spelling.missing:
+        with suppress(ValueError):
+            values[values == float(word.replace(spelling.decimal or ".", "."))] = np.nan
+    if np.isinf(values).any():
+        column, row = np.argwhere(np.isinf(values))[0]
+        raise DataError(
+            f"The value in {place(column, row)} is infinite. Correct it, or leave the cell empty."
+        )
+    return values.T
+
+
+def _joined_text(columns: Sequence[Column]) -> pa.ChunkedArray:
+    texts = [as_text(column.name, column.cells).cast(pa.large_string()) for column in columns]
+    return pa.chunked_array([chunk for text in texts for chunk in text.chunks], pa.large_string())

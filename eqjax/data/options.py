@@ -1,0 +1,56 @@
+"""The options of `read` that say how a table is spelled."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from eqjax.data.phrases import quoted
+from eqjax.data.table import cell_text
+from eqjax.errors import DataError, require_choice
+
+DECIMAL_MARKS = (".", ",")
+_THOUSANDS_MARKS = (",", ".", " ", "'")
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How the caller says that a table is written. None leaves the choice to the evidence in it."""
+
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    date_format: str | None
+    missing: tuple[str, ...]
+    case_sensitive: bool
+
+
+def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+    """The decimal mark that the two options state or imply."""
+    if decimal is not None:
+        require_choice("decimal mark", decimal, DECIMAL_MARKS)
+    if thousands is None:
+        return decimal
+    require_choice("thousands separator", thousands, _THOUSANDS_MARKS)
+    if thousands == decimal:
+        raise DataError(f"decimal and thousands are both {decimal!r}. Give two different marks.")
+    return decimal or {",": ".", ".": ","}.get(thousands)
+
+
+def delimiter_character(delimiter: str | None) -> str | None:
+    """The character that `delimiter` is, or names."""
+    if delimiter is None:
+        return None
+    character = _NAMED_DELIMITERS.get(str(delimiter), str(delimiter))
+    if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
+        raise DataError(f"The delimiter {quoted(delimiter)} cannot be used. Give one character, or 'tab'.")
+    return character
+
+
+def as_texts(given: object) -> tuple[str, ...]:
+    """An option that takes nothing, one item or several, as a tuple of text."""
+    if given is None:
+        return ()
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(map(cell_text, given))
+    return (cell_text(given),)

@@ -1,0 +1,94 @@
+"""`read`: a long or wide table, from a file or a frame, as `Data`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from eqjax.data.assembly import Layout, assemble
+from eqjax.data.container import Data
+from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character
+from eqjax.data.sources import load
+from eqjax.data.table import cell_text
+from eqjax.errors import DataError
+
+
+def read(
+    source: Any,
+    *,
+    group: str | None = None,
+    subject: str | None = None,
+    occasion: str | None = None,
+    value: str | Iterable[Any],
+    instrument: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    date_format: str | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    case_sensitive: bool = False,
+) -> Data:
+    """Read repeated measurements from a long or wide table.
+
+    Groups keep their order of first appearance. So do occasions, unless they are numbers, dates or
+    ordered categories, which sort. Whatever is skipped or decided on the way is in `Data.notes`.
+
+    Args:
+        source: The path of a CSV, TSV, xlsx or Parquet file, "-" for standard input, an open file,
+            or a pandas or Polars frame.
+        group: The column of groups. Without it there is one group, "all".
+        subject: The column of subject ids, which may restart in each group. A wide table can do
+            without: each row is then a subject.
+        occasion: The column of occasions in a long table, or of replicate numbers with `instrument`.
+            Without it, a subject's rows are exchangeable members of a cluster.
+        value: The column of values (long), or a list with one column an occasion (wide).
+        instrument: The column that says which of two instruments took a reading.
+        sheet: The name of an xlsx sheet, or its position from 0. Needed if several have the columns.
+        encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
+        delimiter: The character between cells, if not a comma, semicolon, tab, bar or space.
+        decimal: "." or ",", for numbers such as 1,234 that leave the decimal mark open.
+        thousands: The thousands separator. "," implies a decimal point and "." a decimal comma.
+        date_format: The `strptime` format of dates such as 01/02/2024 that leave it open.
+        missing: Further values that mark a gap, such as -999.
+        case_sensitive: Keep labels apart that differ only in case, such as the genotypes Aa and aa.
+
+    Raises:
+        DataError: The table cannot be read, or can be read in two ways.
+    """
+    layout = _layout(value, group=group, subject=subject, occasion=occasion, instrument=instrument)
+    spelling = Spelling(
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter_character(delimiter),
+        decimal=decimal_mark(decimal, thousands),
+        date_format=date_format,
+        missing=as_texts(missing),
+        case_sensitive=case_sensitive,
+    )
+    notes: list[str] = []
+    return assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
+
+
+def _layout(value: object, **given: object) -> Layout:
+    for role, name in given.items():
+        if isinstance(name, list | set):
+            raise DataError(f"{role} takes the name of one column. Combine several into one first.")
+    roles = {role: cell_text(name) for role, name in given.items() if name is not None}
+    values = as_texts(value)
+    if not any(values):
+        raise DataError("value names no column. Give one (long table), or one an occasion (wide table).")
+    is_wide = len(values) > 1 or (not isinstance(value, str) and not roles.keys() & {"subject", "occasion"})
+    if is_wide and "occasion" in roles:
+        raise DataError(
+            "Several value columns make a wide table, whose columns are its occasions. "
+            "Leave occasion out, or give one value column."
+        )
+    if "subject" not in roles and "instrument" in roles:
+        raise DataError(
+            "Readings of two instruments are paired by subject. Set subject to the column of ids."
+        )
+    if "subject" not in roles and not is_wide:
+        raise DataError(
+            "A long table needs subject, the column of ids. A wide one needs a list of value columns."
+        )
+    return Layout(roles, values, is_wide)

@@ -1,0 +1,100 @@
+"""Open a source, and pass it to the reader that its content calls for."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from eqjax.data import limits
+from eqjax.data.decoding import plain_utf8
+from eqjax.data.delimited import read_delimited
+from eqjax.data.frames import read_arrow, read_pandas, read_parquet
+from eqjax.data.options import Spelling
+from eqjax.data.phrases import quoted
+from eqjax.data.table import Table
+from eqjax.data.workbook import read_workbook
+from eqjax.errors import DataError
+
+_CHUNK = 2**24
+_ZIP_START = b"PK\x03\x04"
+_PARQUET_START = b"PAR1\x15"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as plain xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"$FL2": "an SPSS file. Export it as CSV or xlsx",
+    b"<stata_dta>": "a Stata file. Export it as CSV or xlsx",
+    b"%PDF": "a PDF document. Save the table as CSV or xlsx",
+}
+
+
+def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str]) -> Table:
+    """The wanted columns of a path, standard input, an open file or a frame."""
+    if isinstance(source, pd.DataFrame):
+        return read_pandas(source, wanted)
+    if hasattr(source, "__arrow_c_stream__"):
+        return read_arrow(source, wanted)
+    content, is_decoded = _content(source)
+    if content.startswith(_ZIP_START):
+        return read_workbook(content, wanted, spelling.sheet, notes)
+    if spelling.sheet is not None:
+        raise DataError("sheet was given, but the file is no xlsx workbook. Leave sheet out.")
+    if content.startswith(_PARQUET_START):
+        return read_parquet(content, wanted)
+    for start, description in _OTHER_FORMATS.items():
+        if content.startswith(start):
+            raise DataError(f"The file is {description}.")
+    content = plain_utf8(content, None if is_decoded else spelling.encoding, notes)
+    return read_delimited(content, wanted, spelling.delimiter, notes)
+
+
+def _content(source: Any) -> tuple[bytes, bool]:
+    """The source's bytes, and whether they are UTF-8 made from text that was already decoded."""
+    if isinstance(source, str) and source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise DataError("Nothing is piped to standard input. Pipe a table in, or name a file.")
+        return _drain(getattr(sys.stdin, "buffer", sys.stdin))
+    if isinstance(source, str | os.PathLike):
+        return _read_path(os.fsdecode(source))
+    if hasattr(source, "read"):
+        return _drain(source)
+    raise DataError(
+        f"Cannot read a table from this {type(source).__name__}. Give a path, an open file, or a pandas "
+        "or Polars frame (collect a lazy one first). Arrays go to Data.from_arrays."
+    )
+
+
+def _read_path(name: str) -> tuple[bytes, bool]:
+    if "://" in name:
+        raise DataError(f"{quoted(name)} is a URL, and only local files are read. Download it first.")
+    if "\0" in name or "\n" in name:
+        raise DataError(f"{quoted(name)} is no path. Wrap the text of a table in io.StringIO.")
+    try:
+        with Path(os.path.expanduser(name)).open("rb") as file:  # noqa: PTH111 (Path's raises on "~$a.xlsx")
+            _require_size(os.fstat(file.fileno()).st_size)
+            return _drain(file)
+    except OSError as error:
+        raise DataError(f"Cannot open {name!r}: {error.strerror}. Check the path.") from None
+
+
+def _drain(file: IO[Any]) -> tuple[bytes, bool]:
+    chunks, size, is_decoded = [], 0, False
+    try:
+        while chunk := file.read(_CHUNK):
+            is_decoded = isinstance(chunk, str)
+            chunks.append(chunk.encode() if is_decoded else chunk)
+            size += len(chunks[-1])
+            _require_size(size)
+    except UnicodeError:
+        raise DataError(
+            "The open file is not text in its encoding. Open it with 'rb', or give its path."
+        ) from None
+    return b"".join(chunks), is_decoded
+
+
+def _require_size(size: int) -> None:
+    limits.require_within(
+        size, limits.MAX_FILE_BYTES, "bytes in a file", "Save only the columns in use, or save as Parquet."
+    )

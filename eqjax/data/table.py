@@ -1,0 +1,120 @@
+"""The form that every source takes before it is interpreted: the named columns, in Arrow."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from eqjax.data.arrays import Floats, number_label
+from eqjax.data.phrases import quoted
+from eqjax.errors import DataError
+
+Place = Callable[[int | np.integer], str]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells. Where cells mix types they are text, and `stored` keeps those that were numbers.
+
+    A number stored as such is never read again from its text, so no decimal option can alter it.
+    """
+
+    name: str
+    cells: pa.ChunkedArray
+    stored: Floats | None = None
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the source stores every cell as a number."""
+        kind = self.cells.type.value_type if pa.types.is_dictionary(self.cells.type) else self.cells.type
+        return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
+
+    def stored_numbers(self) -> Floats:
+        """The cells that the source stores as numbers, and NaN for the others."""
+        if self.is_numeric:
+            return self.cells.cast(pa.float64(), safe=False).to_numpy()
+        return np.full(len(self.cells), np.nan) if self.stored is None else self.stored
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns asked for, by the names they were asked for.
+
+    `header` holds their header cells in the same order. `place` words a row index as the user would
+    find it, such as "line 12". `delimiter` is that of a text file.
+    """
+
+    columns: dict[str, Column]
+    header: list[object]
+    place: Place
+    delimiter: str | None = None
+
+
+def cell_text(cell: object) -> str:
+    """A cell of any type as text; nothing for an empty one."""
+    if isinstance(cell, str):
+        return cell
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, Real) and not isinstance(cell, Integral):
+        return number_label(float(cell))
+    return str(cell)
+
+
+def mixed_column(name: str, cells: Sequence[object]) -> Column:
+    """A column from Python objects of any types."""
+    try:
+        stored = [
+            float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else np.nan
+            for cell in cells
+        ]
+        text = pa.chunked_array([list(map(cell_text, cells))], pa.string())
+    except (OverflowError, UnicodeError) as error:
+        raise DataError(f"Column {quoted(name)} has a cell that cannot be read: {quoted(error)}.") from None
+    return Column(name, text, np.array(stored, dtype=np.float64))
+
+
+def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
+    """A column from Arrow cells of one type. Durations become days."""
+    chunks = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+    kind = chunks.type
+    if pa.types.is_nested(kind):
+        raise DataError(f"Column {quoted(name)} holds lists or records. Give one plain value a cell.")
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        chunks = chunks.cast(pa.dictionary(pa.int32(), pa.large_string(), kind.ordered))
+    elif pa.types.is_string_view(kind) or pa.types.is_null(kind):
+        chunks = chunks.cast(pa.large_string())
+    elif pa.types.is_boolean(kind):
+        chunks = pc.if_else(chunks, "True", "False")
+    elif pa.types.is_duration(kind):
+        chunks = pa.chunked_array([chunks.to_numpy() / np.timedelta64(1, "D")])
+    elif pa.types.is_decimal(kind):
+        return mixed_column(name, chunks.to_pylist())
+    return Column(name, chunks)
+
+
+def as_text(name: str, cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Arrow cells as trimmed text, with "" for an empty one."""
+    if pa.types.is_floating(cells.type):
+        cells = pc.if_else(pc.is_nan(cells), None, cells)
+    try:
+        text = cells if pa.types.is_string(cells.type) else cells.cast(pa.large_string())
+    except pa.ArrowException:
+        raise DataError(f"Column {quoted(name)} holds neither text nor numbers. Convert it first.") from None
+    return pc.utf8_trim_whitespace(text.fill_null(""))
+
+
+def flags(booleans: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """Arrow booleans without nulls as a NumPy mask."""
+    return np.asarray(booleans, dtype=bool)
+
+
+def is_one_of(text: pa.Array | pa.ChunkedArray, words: Iterable[str]) -> np.ndarray:
+    """Which cells are among `words`, whatever their case."""
+    folded = pa.array([word.strip().lower() for word in words], text.type)
+    return flags(pc.is_in(pc.utf8_lower(text), folded))
