@@ -1,0 +1,1 @@
+"""The likelihood, its fits and its test statistics: pure, jitted and float64."""

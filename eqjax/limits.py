@@ -1,0 +1,40 @@
+"""Sizes of model past which eqjax refuses at once, rather than exhausting memory."""
+
+from eqjax.errors import DataError
+
+DENSE_OCCASIONS = 1_000
+DENSE_ENTRIES = 20_000_000  # in the p x p matrices of all groups and patterns of gaps
+GROUP_PARAMETERS = 1_500
+JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by group
+INFORMATION_ENTRIES = 50_000_000
+REPLICATES = 2**32 - 1  # a replicate's index is one word of its random key
+
+_SMALLER = (
+    "Use fewer occasions or groups, or compound symmetry with mean='constant' "
+    "(or with mean='free' on complete data), which needs no p x p matrix."
+)
+
+
+def require_dense(p: int, matrices: int) -> None:
+    if p > DENSE_OCCASIONS:
+        raise DataError(
+            f"This model needs p x p matrices, and p = {p:,} is above the limit of {DENSE_OCCASIONS:,}. {_SMALLER}"
+        )
+    if matrices * p * p > DENSE_ENTRIES:
+        raise DataError(
+            f"This model needs {matrices:,} matrices of {p} x {p}, one for each group and pattern of gaps, "
+            f"which is above the limit of {DENSE_ENTRIES:,} entries. {_SMALLER}"
+        )
+
+
+def require_parameters(model: str, each: int, groups: int, joint: int) -> None:
+    for count, limit, what in (
+        (each, GROUP_PARAMETERS, "parameters a group"),
+        (joint, JOINT_PARAMETERS, "parameters to be estimated jointly"),
+        (each * each * groups, INFORMATION_ENTRIES, "entries in its information matrices"),
+    ):
+        if count > limit:
+            raise DataError(
+                f"The model {model} has {count:,} {what}, above the limit of {limit:,}. "
+                "Use a structure with fewer parameters, or fewer occasions or groups."
+            )

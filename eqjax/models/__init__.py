@@ -1,0 +1,1 @@
+"""Covariance structures, models and hypotheses: what a user writes down."""

@@ -1,0 +1,234 @@
+"""Where a parameter may lie, and the map from the optimiser's coordinates onto that set.
+
+Coordinates are shaped [entries, *lanes]. An elementwise domain maps each entry to
+`origin + width * shape(coordinate)`. Origin and width are data rather than code, so one compiled fit serves
+every p, and a tie between entries with different origins or widths fixes their difference or ratio.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eqjax.errors import DataError
+from eqjax.numerics import linalg
+
+Size = int | Callable[[int], int] | None
+Bound = float | Callable[[int], float]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The real line, and the base of the other domains.
+
+    `power` is the power of the data's unit that the parameter carries, where that is declared.
+    """
+
+    size: Size = None
+    power: float | None = None
+
+    closed: ClassVar[bool] = False  # coordinate 0 is a boundary that belongs to the domain
+    logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
+    elementwise: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not (self.size is None or callable(self.size) or (isinstance(self.size, Integral) and self.size > 0)):
+            raise DataError(f"size must be a positive integer or a function of p, not {self.size!r}.")
+
+    def shape(self, p: int) -> tuple[int, ...]:
+        if self.size is None:
+            return ()
+        return (int(self.size(p) if callable(self.size) else self.size),)
+
+    def entries(self, p: int) -> int:
+        return math.prod(self.shape(p))
+
+    def bounds(self, p: int) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        lower, upper = self.bounds(p)
+        return bool(np.all((value >= lower if self.closed else value > lower) & (value < upper)))
+
+    def describe(self, p: int) -> str:
+        lower, upper = self.bounds(p)
+        return f"in {'[' if self.closed else '('}{lower:.6g}, {upper:.6g})"
+
+    def forward(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def backward(self, entries: Array) -> Array:
+        """The inverse of `forward`. It serves starting values, so it moves one that is outside to within."""
+        return entries
+
+    def unpack(self, entries: Array, p: int) -> Array:
+        """The value that a structure receives, from its entries."""
+        return entries.reshape(self.shape(p) + entries.shape[1:])
+
+    def pack(self, value: Array, p: int) -> Array:
+        return value.reshape((self.entries(p), *value.shape[len(self.shape(p)) :]))
+
+
+@dataclass(frozen=True)
+class Positive(Domain):
+    logarithmic = True
+
+    def bounds(self, p: int) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def forward(self, coordinates: Array) -> Array:
+        return jnp.exp(coordinates)
+
+    def backward(self, entries: Array) -> Array:
+        return jnp.log(jnp.where(entries > 0, entries, 0.1))
+
+
+@dataclass(frozen=True)
+class Nonnegative(Positive):
+    """Linear near zero, so that a fit can stop there exactly, and logarithmic far from it."""
+
+    closed = True
+
+    def forward(self, coordinates: Array) -> Array:
+        return jnp.expm1(coordinates)
+
+    def backward(self, entries: Array) -> Array:
+        return jnp.log1p(jnp.maximum(entries, 0.0))
+
+
+@dataclass(frozen=True)
+class Interval(Domain):
+    lower: Bound = 0.0
+    upper: Bound = 1.0
+    logarithmic = True
+
+    def bounds(self, p: int) -> tuple[float, float]:
+        lower, upper = (float(end(p) if callable(end) else end) for end in (self.lower, self.upper))
+        return lower, upper
+
+    def forward(self, coordinates: Array) -> Array:
+        return jax.nn.sigmoid(coordinates)
+
+    def backward(self, entries: Array) -> Array:
+        inside = jnp.where(entries > 0, jnp.where(entries < 1, entries, 0.95), 0.05)
+        return jnp.log(inside / (1 - inside))
+
+
+@dataclass(frozen=True)
+class CovarianceMatrix(Domain):
+    """Positive definite matrices as L L': L is a unit triangle times a positive diagonal."""
+
+    elementwise = False
+
+    def shape(self, p: int) -> tuple[int, ...]:
+        return p, p
+
+    def entries(self, p: int) -> int:
+        return p * (p + 1) // 2
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        symmetric = np.allclose(value, value.T, rtol=0, atol=1e-10 * np.abs(value).max())
+        return bool(symmetric and np.linalg.eigvalsh(value)[0] > 0)
+
+    def describe(self, p: int) -> str:
+        return "symmetric and positive definite"
+
+    def forward(self, coordinates: Array) -> Array:
+        p = math.isqrt(2 * len(coordinates))
+        square = self.unpack(coordinates, p)
+        below = linalg.lanewise(np.tri(p, k=-1, dtype=bool), square.ndim)
+        factor = jnp.where(below, square, linalg.identity_like(square)) * jnp.exp(linalg.diagonal(square) / 2)
+        return self.pack(linalg.matmul(factor, linalg.transpose(factor)), p)
+
+    def backward(self, entries: Array) -> Array:
+        p = math.isqrt(2 * len(entries))
+        factor = linalg.cholesky(self.unpack(entries, p))
+        root = linalg.diagonal(factor)
+        return self.pack(jnp.where(linalg.identity_like(factor), 2 * jnp.log(root), factor / root), p)
+
+    def unpack(self, entries: Array, p: int) -> Array:
+        rows, columns = np.tril_indices(p)
+        position = np.zeros((p, p), int)
+        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+        return entries[position]
+
+    def pack(self, value: Array, p: int) -> Array:
+        return value[np.tril_indices(p)]
+
+
+@dataclass(frozen=True)
+class Autocorrelations(Domain):
+    """The autocorrelations of a stationary series, through its partial ones (Durbin and Levinson)."""
+
+    elementwise = False
+    logarithmic = True
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+        return bool(np.linalg.eigvalsh(np.append(1.0, value)[lags])[0] > 0)
+
+    def describe(self, p: int) -> str:
+        return "the autocorrelations of a positive definite matrix"
+
+    def forward(self, coordinates: Array) -> Array:
+        return _levinson(jnp.tanh(coordinates / 2), partial_given=True)
+
+    def backward(self, entries: Array) -> Array:
+        return 2 * jnp.arctanh(_levinson(entries, partial_given=False))
+
+
+def _levinson(given: Array, *, partial_given: bool) -> Array:
+    """Ordinary autocorrelations from partial ones, or the reverse (clipped into the valid range)."""
+
+    def push(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([first[None], rest[:-1]])
+
+    def next_lag(state: tuple[Array, ...], value: Array) -> tuple[tuple[Array, ...], Array]:
+        # Forward and backward prediction errors; `recent` holds the autocorrelations, latest first.
+        forward, backward, recent, residual = state
+        predicted = linalg.dot(forward, recent)
+        partial = value if partial_given else jnp.clip((value - predicted) / residual, -1 + 1e-9, 1 - 1e-9)
+        ordinary = predicted + partial * residual
+        state = (
+            forward + partial * backward,
+            push(-partial, backward + partial * forward),
+            push(ordinary, recent),
+            residual * (1 - partial**2),
+        )
+        return state, ordinary if partial_given else partial
+
+    zeros, one = jnp.zeros_like(given), jnp.ones_like(given[0])
+    return jax.lax.scan(next_lag, (zeros, push(one, zeros), zeros, one), given)[1]
+
+
+def real(size: Size = None) -> Domain:
+    """A parameter that takes any real value. `size` (a number, or a function of p) makes it a vector."""
+    return Domain(size)
+
+
+def positive(size: Size = None) -> Domain:
+    """A parameter above zero. `size` (a number, or a function of p) makes it a vector."""
+    return Positive(size)
+
+
+def nonnegative(size: Size = None) -> Domain:
+    """A parameter at or above zero, such as a variance component. A fit can reach zero exactly."""
+    return Nonnegative(size)
+
+
+def interval(lower: Bound, upper: Bound, size: Size = None) -> Domain:
+    """A parameter strictly between two finite bounds. A bound, like `size`, may be a function of p."""
+    given = [end for end in (lower, upper) if not callable(end)]
+    finite = all(isinstance(end, Real) and math.isfinite(end) for end in given)
+    if not finite or (len(given) == 2 and given[0] >= given[1]):
+        raise DataError(
+            f"interval({lower!r}, {upper!r}) needs finite bounds with lower < upper. "
+            "For an unbounded parameter use positive(), nonnegative() or real()."
+        )
+    return Interval(size, None, lower, upper)

@@ -1,0 +1,75 @@
+"""Models (a structure, with ties and fixed values) and hypotheses (two models)."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from eqjax.errors import DataError, require_choice
+from eqjax.models.structure import Structure
+
+MEANS = ("constant", "instrument", "parallel", "free")  # each is a special case of those after it
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A covariance structure for every group, with some parameters tied or fixed.
+
+    shared: parameter names tied across all groups, or "all". To tie only some groups, map a name to their
+        labels, or to several lists of labels: `{"correlation": ["A", "B"]}`.
+    fixed: name to value. A value may be a mapping from group label to value, to fix those groups alone.
+    equal: vector parameters whose entries are all equal within a group.
+    mean: this model's own mean, for a hypothesis about means. By default the test's `mean` is used.
+    """
+
+    structure: Structure
+    _: KW_ONLY
+    shared: str | Iterable[str] | Mapping[str, Any] = ()
+    fixed: Mapping[str, Any] | None = None
+    equal: str | Iterable[str] = ()
+    mean: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.structure, Structure):
+            raise DataError(
+                f"A Model needs a structure, not {self.structure!r}. Take one from eqjax.structures "
+                "(antedependence needs its order), or decorate your function with @eqjax.structure."
+            )
+        if not isinstance(self.fixed or {}, Mapping):
+            raise DataError(f"fixed must map parameter names to values, not {self.fixed!r}.")
+        for option in ("shared", "equal"):
+            names = getattr(self, option) or ()
+            if isinstance(names, str):
+                names = self.structure.domains.keys() if (option, names) == ("shared", "all") else [names]
+            object.__setattr__(self, option, dict(names) if isinstance(names, Mapping) else tuple(names))
+        object.__setattr__(self, "fixed", dict(self.fixed or {}))
+        for name in (*self.shared, *self.equal, *(self.fixed or ())):
+            require_choice(f"parameter of {self.structure.name}", name, self.structure.domains)
+        for name in self.equal:
+            domain = self.structure.domains[name]
+            if domain.size is None or not domain.elementwise:
+                raise DataError(f"equal takes vectors of separate entries, and {name!r} is not one.")
+        if self.mean is not None:
+            require_choice("mean", self.mean, MEANS)
+
+    def __str__(self) -> str:
+        options = {"shared": self.shared, "fixed": self.fixed, "equal": self.equal}
+        said = [f"{option} {', '.join(names)}" for option, names in options.items() if names]
+        return self.structure.name + (f" ({'; '.join(said)})" if said else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A null model, the alternative that holds it, and optionally a name to print."""
+
+    null: Model
+    alternative: Model
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        for role, model in (("null", self.null), ("alternative", self.alternative)):
+            if not isinstance(model, Model):
+                raise DataError(f"The {role} must be an eqjax.Model, not {model!r}. Write Model(structure).")
+
+    def __str__(self) -> str:
+        return self.name or f"{self.null} against {self.alternative}"

@@ -1,0 +1,118 @@
+"""The named hypotheses, built as a user would build them."""
+
+from typing import NamedTuple
+
+from eqjax.errors import DataError, require_choice
+from eqjax.models import library
+from eqjax.models.model import Hypothesis, Model
+
+
+class Question(NamedTuple):
+    """A hypothesis with what a front end needs: its key, its null in words, and its default mean."""
+
+    hypothesis: Hypothesis
+    key: str | None
+    claim: str
+    mean: str
+
+
+def _named(key: str, claim: str, mean: str, null: Model, alternative: Model) -> tuple[str, Question]:
+    return key, Question(Hypothesis(null, alternative, name=key), key, claim, mean)
+
+
+def _symmetric(**options: object) -> Model:
+    return Model(library.compound_symmetry, **options)  # type: ignore[arg-type]
+
+
+_ONE_MATRIX = Model(library.unstructured, shared="all")
+
+NAMED = dict(
+    [
+        _named(
+            "equal_correlation",
+            "the groups have the same intraclass correlation",
+            "constant",
+            _symmetric(shared=["correlation"]),
+            _symmetric(),
+        ),
+        _named(
+            "equal_variance",
+            "the groups have the same variance",
+            "constant",
+            _symmetric(shared=["variance"]),
+            _symmetric(),
+        ),
+        _named(
+            "equal_covariance",
+            "the groups have the same variance and intraclass correlation",
+            "constant",
+            _symmetric(shared="all"),
+            _symmetric(),
+        ),
+        _named(
+            "zero_correlation",
+            "the intraclass correlation is zero in every group",
+            "free",
+            _symmetric(fixed={"correlation": 0.0}),
+            _symmetric(),
+        ),
+        _named(
+            "constant_mean",
+            "each group's mean is the same on every occasion",
+            "free",
+            _symmetric(mean="constant"),
+            _symmetric(mean="free"),
+        ),
+        _named(
+            "equal_precision",
+            "the two instruments have the same error variance",
+            "instrument",
+            Model(library.instruments, equal=["error_variance"]),
+            Model(library.instruments),
+        ),
+        _named(
+            "random_effects",
+            "the covariance is a random intercept plus independent errors",
+            "free",
+            Model(library.random_effects, shared="all"),
+            _ONE_MATRIX,
+        ),
+        _named(
+            "compound_symmetry",
+            "the covariance is compound symmetric",
+            "free",
+            _symmetric(shared="all"),
+            _ONE_MATRIX,
+        ),
+        _named(
+            "sphericity",
+            "all differences between two occasions have the same variance",
+            "free",
+            Model(library.huynh_feldt, shared="all"),
+            _ONE_MATRIX,
+        ),
+        _named(
+            "parallel_profiles",
+            "the groups' mean profiles are parallel",
+            "free",
+            Model(library.unstructured, shared="all", mean="parallel"),
+            Model(library.unstructured, shared="all", mean="free"),
+        ),
+        _named(
+            "equal_matrices",
+            "the groups have the same covariance matrix",
+            "free",
+            _ONE_MATRIX,
+            Model(library.unstructured),
+        ),
+    ]
+)
+
+
+def question(hypothesis: str | Hypothesis) -> Question:
+    if isinstance(hypothesis, Hypothesis):
+        return Question(hypothesis, None, f"the covariance follows {hypothesis.null}", "constant")
+    if not isinstance(hypothesis, str):
+        raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
+    require_choice("hypothesis", hypothesis, NAMED)
+    return NAMED[hypothesis]

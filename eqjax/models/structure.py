@@ -1,0 +1,73 @@
+"""A covariance structure: a function of the times and of named parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from eqjax.errors import DataError
+from eqjax.models.domains import Domain
+
+Params = Mapping[str, Array]
+
+
+class Moments(NamedTuple):
+    """A rough covariance estimate, from which a structure offers starting values. Lanes come last."""
+
+    variance: Array
+    covariance: Array  # the average over pairs of occasions
+    matrix: Array  # p x p and positive definite, or the rotation's own small summary
+    times: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure:
+    """A family of covariance matrices. Make one with `eqjax.structure`; call it to get a matrix."""
+
+    name: str
+    function: Callable[..., Array]
+    domains: Mapping[str, Domain]
+    # The rest is what the built-in structures know of themselves.
+    starts: Callable[[Moments], Sequence[Params]] | None = None
+    rotation: str = "dense"
+    blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
+    least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
+    saturated: bool = False  # it holds every covariance matrix
+
+    def __call__(self, times: Any, *args: Any, **params: Any) -> Array:
+        return self.function(times, *args, **params)
+
+    def __repr__(self) -> str:
+        return f"<structure {self.name}({', '.join(self.domains)})>"
+
+
+def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:
+    """Turn `function(times, **parameters) -> p x p matrix`, written with `jax.numpy`, into a structure.
+
+    Each keyword names a parameter and gives its domain: `positive()`, `nonnegative()`,
+    `interval(lower, upper)` or `real()`. Derivatives and starting values are found for you.
+    """
+    if not domains:
+        raise DataError("A structure needs a parameter, as in @eqjax.structure(variance=eqjax.positive()).")
+    for name, domain in domains.items():
+        if not isinstance(domain, Domain):
+            raise DataError(
+                f"Parameter {name!r} has {domain!r} for a domain. Use eqjax.positive(), "
+                "eqjax.nonnegative(), eqjax.interval(lower, upper) or eqjax.real()."
+            )
+    if "mean" in domains:
+        raise DataError("The parameter name 'mean' is kept for the mean of the data. Choose another.")
+
+    def decorate(function: Callable[..., Array]) -> Structure:
+        name = getattr(function, "__name__", "structure")
+        try:
+            inspect.signature(function).bind(None, **domains)
+        except TypeError as error:
+            raise DataError(
+                f"{name} must take the times first, and then the parameters {', '.join(domains)}: {error}."
+            ) from None
+        return Structure(name, function, domains)
+
+    return decorate
