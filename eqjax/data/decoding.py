@@ -22,7 +22,8 @@ def plain_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf16(content)
     if chosen is None and not _is_utf8(content):
-        chosen = "Windows-1252"
+        # A damaged UTF-8 file is refused: as Windows-1252 it would spell one label in two ways.
+        chosen = "Windows-1252" if content.decode(errors="ignore").isascii() else "UTF-8"
         notes.append(
             "The file is not UTF-8 and was read as Windows-1252. If labels look wrong, set encoding."
         )

@@ -79,11 +79,15 @@ def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -
             continue
         index, matches = likeliest_header(rows, wanted)
         candidates.append(_Header(mark, rows[index], rows[:index], last_lines[index], matches))
-        if matches == len(wanted):
-            break
     if not candidates:
         raise DataError("The file has no header. It needs a row with the column names, and rows below it.")
-    return max(candidates, key=lambda found: (found.matches, found.delimiter != " ", len(found.names)))
+
+    def merit(found: _Header) -> tuple[int, bool, int]:
+        # A title splits at spaces, and "1,5;3,2" under a wrong delimiter holds the names 1 and 2.
+        tie_break = -found.last_line if found.matches == len(wanted) else len(found.names)
+        return found.matches, found.delimiter != " ", tie_break
+
+    return max(candidates, key=merit)
 
 
 def _parse(body: pa.Buffer, header: _Header, positions: list[int]) -> tuple[pa.Table, dict[int, str]]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -13,7 +14,7 @@ from eqjax.data.table import Column, Table, cell_text, mixed_column, typed_colum
 from eqjax.errors import DataError
 
 
-def _position(row: int) -> str:
+def _position(row: int | np.integer) -> str:
     return f"row {row} (counting from 0)"
 
 
@@ -75,8 +76,8 @@ def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
 
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
-        names, metadata = file.schema_arrow.names, file.metadata
-        chosen = [names[position] for position in locate(names, wanted)]
+        schema, metadata = file.schema_arrow, file.metadata
+        chosen = [schema.field(position).name for position in locate(schema.names, wanted)]
         limits.require_cells(metadata.num_rows, len(wanted))
         limits.require_within(
             sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups)),
@@ -84,7 +85,10 @@ def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
             "bytes in an unpacked Parquet file",
             "Save only the columns in use.",
         )
-        table = file.read(columns=chosen)
+        # A long label on many rows is small on disk, and stays so in a dictionary.
+        # Categories are left alone, since they would lose their order.
+        plain = [name for name in chosen if not pa.types.is_dictionary(schema.field(name).type)]
+        table = parquet.ParquetFile(pa.BufferReader(content), read_dictionary=plain).read(columns=chosen)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise DataError(f"The Parquet file cannot be read ({quoted(error)}). Save it again.") from None
     return read_arrow(table, wanted)

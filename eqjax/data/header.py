@@ -6,16 +6,21 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from eqjax.data import limits
+from eqjax.data.arrays import number_label
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.table import cell_text
 from eqjax.errors import DataError, unknown
 
 _IGNORED_IN_NAMES = re.compile(r"[\s_\u200b\ufeff]+")
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _LONGEST_NAME = 100
 
 
 def _folded(name: str) -> str:
-    return _IGNORED_IN_NAMES.sub("", unicodedata.normalize("NFC", name)).casefold()
+    text = unicodedata.normalize("NFKC", name).strip()
+    if _NUMBER.fullmatch(text):
+        return number_label(float(text.replace(",", ".")))
+    return _IGNORED_IN_NAMES.sub("", text).casefold()
 
 
 def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[int, int]:
@@ -38,7 +43,7 @@ def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) ->
 
 
 def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
-    """The position of each wanted name. Case, spaces and underscores count only to break a tie."""
+    """The position of each wanted name. Case, spacing and 8 against 8.0 count only to break a tie."""
     names = [cell_text(cell).strip() for cell in header]
     if not any(names):
         raise DataError("The table is empty. It needs a header row with the column names, and rows below it.")
