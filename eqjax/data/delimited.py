@@ -65,8 +65,10 @@ def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None,
 
 def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -> _Header:
     head = b"".join(islice(io.BytesIO(content[:_BLOCK_BYTES]), limits.HEADER_SEARCH_ROWS))
-    candidates = []
+    candidates: list[_Header] = []
     for mark in _DELIMITERS if delimiter is None else (delimiter,):
+        if mark == " " and any(found.matches == len(wanted) for found in candidates):
+            break
         text = (_SPARE_SPACES.sub(b"", head) if mark == " " else head).decode(errors="replace")
         reader = csv.reader(io.StringIO(text), delimiter=mark)
         rows, last_lines = [], []

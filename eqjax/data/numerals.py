@@ -30,6 +30,10 @@ def _fits(text: pa.ChunkedArray, mark: str) -> np.ndarray:
 
 
 def _converted(text: pa.ChunkedArray, mark: str) -> Floats:
+    if mark == "," and not pc.any(pc.match_substring(text, ".")).as_py():
+        # Without thousands separators, the slow patterns below have nothing to remove.
+        with suppress(pa.ArrowInvalid):
+            return pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy()
     digits = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_GROUPING}]", "")
     plain = pc.replace_substring(pc.replace_substring(digits, mark, "."), _MINUS_SIGN, "-")
     return plain.cast(pa.float64()).to_numpy()
