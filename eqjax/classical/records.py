@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]
+"""Double precision; SciPy's stubs do not promise it, so the alias cannot."""
 Counts = NDArray[np.integer]
 
 
