@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from eqjax.numerics import linalg
+from eqjax.numerics.runtime import stored
 
 FIXED = -1
 
@@ -56,7 +57,7 @@ class Layout:
 
     def by_unit(self, values: Array) -> Array:
         """[groups, replicates] summed over the groups that have to be fitted together."""
-        return values if self.separable else linalg.total(values)[None]
+        return values if self.separable else linalg.over_groups(values)
 
     def gather(self, vector: Array) -> Array:
         """[slots, 1, replicates]: the sum over each free parameter's entries."""
@@ -74,7 +75,7 @@ class Layout:
             return jnp.where(self.free[..., None], self.spread(self.gather(vector)), vector.reshape(self._shape))
         if self.separable:
             return vector
-        return jnp.where(self.tied[:, :1, None], linalg.total(vector, 1)[:, None], vector)
+        return jnp.where(self.tied[:, :1, None], linalg.over_groups(vector), vector)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -118,11 +119,11 @@ class Layout:
             coupling = linalg.matmul(inverse, _block(matrix, own, common))
             corner = corner - linalg.matmul(_block(matrix, common, own), coupling)
             pull = pull - linalg.matvec(_block(matrix, common, own), alone)
-        inverse, definite = linalg.positive_inverse(linalg.total(corner, 2)[:, :, None])
-        shift = linalg.matvec(inverse, linalg.total(pull, 1)[:, None])
+        inverse, definite = linalg.positive_inverse(linalg.over_groups(corner))
+        shift = stored(linalg.matvec(inverse, linalg.over_groups(pull)))
         if not len(own):
             return Solution(jnp.broadcast_to(shortened(self._place(None, shift), False), vector.shape), definite)
-        shift = _rows(shortened(self._place(None, shift), False), common)
+        shift = stored(_rows(shortened(self._place(None, shift), False), common))
         step = shortened(self._place(alone, None), False) + self._place(-linalg.matvec(coupling, shift), shift)
         return Solution(step, definite & (self.by_unit(jnp.where(each, 0.0, 1.0)) == 0))
 
@@ -153,13 +154,13 @@ class Layout:
         if len(own):
             inverse = linalg.general_inverse(_block(matrix, own, own))[0]
             corner = corner - linalg.matmul(_block(matrix, common, own), inverse, _block(matrix, own, common))
-        return result + signed_logdet(linalg.total(corner, 2)[:, :, None])
+        return result + signed_logdet(linalg.over_groups(corner))
 
 
 def signed_logdet(blocks: Array) -> Array:
     """The sum of the blocks' log-determinants; NaN if one of the determinants is negative."""
     _, sign, logdet = linalg.general_inverse(blocks)
-    return linalg.total(jnp.where(sign > 0, logdet, jnp.nan))
+    return stored(jnp.where(sign > 0, logdet, jnp.nan)).sum(0)
 
 
 def _rows(array: Array, rows: np.ndarray, axis: int = 0) -> Array:

@@ -3,26 +3,24 @@
 It only supplies a start: Newton's method has the last word on whether a fit converged.
 """
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from eqjax.engine.likelihood import loglik
 from eqjax.engine.spec import Frame, Spec, constant
-from eqjax.engine.starts import own_entries, tied_point
+from eqjax.engine.starts import starting_points
+from eqjax.numerics.runtime import program
 from eqjax.sufficient.sample import Sample
 
 _ITERATIONS = 1_000
 _TOLERANCE = 1e-6
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def ascend(spec: Spec, frame: Frame, blocks: Sample) -> Array:
     """A point near a maximum, for a single replicate."""
-    start = tied_point(spec, frame, own_entries(spec, frame, blocks)[0])
+    start = starting_points(spec, frame, blocks)[0]
     closed = constant(spec.mask(lambda domain: domain.closed))
 
     def point(offsets: Array) -> Array:

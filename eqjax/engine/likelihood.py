@@ -15,6 +15,7 @@ from jax import Array
 from eqjax.engine.spec import Family, Frame
 from eqjax.numerics import linalg
 from eqjax.numerics.derivatives import Rows, gradient, jacobian
+from eqjax.numerics.runtime import stored
 from eqjax.sufficient.sample import Block, Sample
 
 _BATCH_ENTRIES = 2**21  # bounds the memory of the directions that are differentiated together
@@ -57,7 +58,7 @@ def loglik(family: Family, point: Rows, frame: Frame, blocks: Sample) -> Array:
         if family.residual and term.regressors is not None:
             residual, adjustment = _restrict(family, precision, term.count, term.regressors, block)
             value += adjustment
-        each = linalg.total(block_loglik(precision, logdet, term.count, residual, block.scatter))
+        each = block_loglik(precision, logdet, term.count, residual, block.scatter).sum(0)
         value += each.sum(0, keepdims=True) if family.joined else each
     return value
 
@@ -85,7 +86,7 @@ def absorbed_logdet(family: Family, point: Rows, frame: Frame) -> Array:
     """The log-determinant of the information on the absorbed means, up to a constant; [replicates]."""
     pairs = zip(frame.terms, moments(family, point, frame), strict=True)
     each = [term.absorbed * linalg.inverse_and_logdet(covariance)[1] for term, (_, covariance) in pairs]
-    return -linalg.total(linalg.total(sum(each[1:], each[0])))
+    return -stored(sum(each[1:], each[0]).sum(0)).sum(0)
 
 
 class Expansion(NamedTuple):

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.engine.layout import Layout
-from eqjax.models.domains import Domain
+from eqjax.models.domains import Domain, Interval, Positive
 from eqjax.models.structure import Structure
 from eqjax.numerics import linalg
 from eqjax.numerics.derivatives import Rows
+from eqjax.numerics.lanes import map_lanes
 
 
 class Term(NamedTuple):
@@ -82,7 +83,7 @@ class Family:
     def coordinates(self, shapes: Array) -> Array:
         """The point whose entries are `origin + width * shapes`."""
         parts = [domain.backward(shapes[rows]) for _, domain, rows in self.parameters() if rows.stop > rows.start]
-        return jnp.concatenate([*parts, shapes[self.covariance_rows :]])
+        return jnp.concatenate(parts + ([shapes[self.covariance_rows :]] if self.mean_rows else []))
 
     def covariances(self, params: Mapping[str, Array], shapes: Array, times: Array) -> tuple[Array, ...]:
         """Each block's covariance, [rows, rows, terms or 1, groups, replicates]."""
@@ -96,7 +97,7 @@ class Family:
         """The structure's own function, mapped over the groups and replicates."""
         lanes = next(iter(params.values())).shape[-2:]
         flat = {name: value.reshape(*value.shape[:-2], lanes[0] * lanes[1]) for name, value in params.items()}
-        matrices = jax.vmap(lambda each: self.structure.function(times, **each), in_axes=-1, out_axes=-1)(flat)
+        matrices = map_lanes(lambda each: self.structure.function(times, **each), flat)
         return matrices.reshape(self.p, self.p, *lanes).astype(float)
 
 
@@ -108,6 +109,19 @@ class Spec:
     def mask(self, test: Any) -> np.ndarray:
         """[rows, groups]: the free entries whose domain passes `test`."""
         return self.family.flags(test)[:, None] & self.layout.free
+
+    @cached_property
+    def pooled(self) -> bool:
+        """Whether all the groups have one covariance."""
+        slots = self.layout.slots[: self.family.covariance_rows]
+        return bool(np.all(slots == slots[:, :1]) and (slots.shape[1] == 1 or np.all(slots >= 0)))
+
+    @cached_property
+    def has_rivals(self) -> bool:
+        """Whether a scale is tied or fixed while a correlation is a group's own, which allows several maxima."""
+        scales = self.family.flags(lambda domain: isinstance(domain, Positive))[:, None]
+        shapes = self.mask(lambda domain: isinstance(domain, Interval))
+        return bool((scales & (self.layout.tied | ~self.layout.free)).any() and (shapes & ~self.layout.tied).any())
 
 
 def constant(mask: np.ndarray) -> Array:

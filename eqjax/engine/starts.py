@@ -11,6 +11,8 @@ from eqjax.engine.spec import Family, Frame, Spec, constant
 from eqjax.models.domains import Interval, Positive
 from eqjax.models.structure import Moments
 from eqjax.numerics import linalg
+from eqjax.numerics.elementary import log
+from eqjax.numerics.runtime import stored
 from eqjax.sufficient.sample import Sample
 
 GUESSES = 24
@@ -20,18 +22,17 @@ def _mean_start(spec: Spec, frame: Frame, blocks: Sample) -> Array:
     """Least squares for a group's own columns, which are orthogonal. The data are centred for the rest."""
     term, rows = frame.terms[0], slice(spec.family.covariance_rows, None)
     weighted = term.count * linalg.transpose(term.regressors)
-    sums = linalg.total(linalg.matvec(weighted, blocks[0].mean), 1)
+    sums = linalg.matvec(weighted, blocks[0].mean).sum(1)
     squares = (weighted * linalg.transpose(term.regressors)).sum((1, 2))
     return jnp.where(constant(spec.layout.tied[rows]), 0.0, sums / jnp.maximum(squares, 1e-30))
 
 
 def _moments(spec: Spec, frame: Frame, blocks: Sample, coefficients: Array | None) -> Moments:
-    family, layout = spec.family, spec.layout
-    pooled = bool(np.isin(np.arange(family.covariance_rows), layout.common).all())
+    family = spec.family
 
     def over_terms(values: Array) -> Array:
-        sums = linalg.total(values, values.ndim - 3)
-        return linalg.total(sums, sums.ndim - 2)[..., None, :] if pooled else sums
+        sums = values.sum(-3)
+        return linalg.over_groups(sums) if spec.pooled else sums
 
     def ratio(sums: Array, counts: Array) -> Array:
         return over_terms(sums) * (1 / jnp.maximum(over_terms(counts), 1e-30))
@@ -61,7 +62,7 @@ def _moments(spec: Spec, frame: Frame, blocks: Sample, coefficients: Array | Non
 
     pairs = term.count * linalg.outer(frame.shapes, frame.shapes)
     matrix, own = ratio(spread, pairs), linalg.identity_like(spread[:, :, 0])
-    variance = ratio(linalg.total(linalg.diagonal(spread)), linalg.total(linalg.diagonal(pairs)))
+    variance = ratio(linalg.diagonal(spread).sum(0), linalg.diagonal(pairs).sum(0))
     variances = jnp.where(linalg.diagonal(matrix) > 1e-20 * variance, linalg.diagonal(matrix), variance)
     # Correlations from the same subjects as their variances stay within bounds when there are gaps.
     among = ratio(linalg.diagonal(spread)[:, None] * frame.shapes[None], pairs)
@@ -70,7 +71,7 @@ def _moments(spec: Spec, frame: Frame, blocks: Sample, coefficients: Array | Non
     if len(frame.subjects) > 1 or family.structure.least_freedom(family.p) > 1:
         correlation = _made_definite(correlation, own)
     matrix = correlation * linalg.outer(jnp.sqrt(variances), jnp.sqrt(variances))
-    average = (linalg.total(linalg.total(correlation)) - family.p) / max(family.p * (family.p - 1), 1)
+    average = (correlation.sum((0, 1)) - family.p) / max(family.p * (family.p - 1), 1)
     return Moments(variance, variance * average, matrix, frame.times)
 
 
@@ -90,12 +91,12 @@ def tied_point(spec: Spec, frame: Frame, entries: Array) -> Array:
         entries = jnp.where(constant(layout.free), entries, frame.fixed)
     shapes = (entries - frame.origin) * (1 / frame.width)
     if layout.tied.any():
-        weights = jnp.broadcast_to(linalg.total(frame.subjects), frame.origin.shape)
+        weights = jnp.broadcast_to(frame.subjects.sum(0), frame.origin.shape)
         shapes = layout.pool(shapes * (weights / layout.pool(weights)))
-    return spec.family.coordinates(shapes)
+    return spec.family.coordinates(stored(shapes))
 
 
-def own_entries(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
+def _own_entries(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
     """Starting values for each group, [rows, groups, replicates], before any tie."""
     family = spec.family
     lanes = blocks[0].scatter.shape[-2:]
@@ -112,15 +113,32 @@ def own_entries(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
             for start in family.structure.starts(moments)
         ]
 
-    def keep_best(best: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+    def keep_best(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         entries = with_means(guess(family, frame, moments.variance, index))
         height = spec.layout.by_unit(loglik(family, tied_point(spec, frame, entries), frame, blocks))
-        better = height > best[1]
-        return (jnp.where(better, entries, best[0]), jnp.where(better, height, best[1])), None
+        return jnp.where(height > best[1], entries, best[0]), jnp.fmax(height, best[1])
 
     units = lanes[0] if spec.layout.separable else 1
     none = jnp.zeros((len(spec.layout.slots), *lanes)), jnp.full((units, lanes[1]), -jnp.inf)
-    return [lax.scan(keep_best, none, jnp.arange(GUESSES))[0][0]]
+    return [lax.while_loop(lambda at: at[0] < GUESSES, lambda at: (at[0] + 1, keep_best(*at)), (0, none))[1][0]]
+
+
+def starting_points(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
+    """Where there are rival maxima, the first two lie below and above them all."""
+    first, *others = _own_entries(spec, frame, blocks)
+    rest = [tied_point(spec, frame, entries) for entries in others]
+    if not spec.has_rivals:
+        return [tied_point(spec, frame, first), *rest]
+    positive = spec.family.flags(lambda domain: isinstance(domain, Positive))[:, None]
+    scales = constant(positive & spec.layout.tied)
+    shapes = constant(spec.mask(lambda domain: isinstance(domain, Interval)) & ~spec.layout.tied)
+    first = stored(first)
+    low, high = (
+        stored(tied_point(spec, frame, jnp.where(scales, extreme(first, 1, keepdims=True), first)))
+        for extreme in (jnp.min, jnp.max)
+    )
+    raised = jnp.where(constant(positive), spec.family.entries(high, frame) / first, 1.0).max(0)
+    return [low, jnp.where(shapes, jnp.maximum(high, 0.0) + 0.5 + log(jnp.maximum(raised, 1.0)), high), *rest]
 
 
 def guess(family: Family, frame: Frame, variance: Array, index: Any) -> Array:

@@ -18,6 +18,7 @@ from jax import Array
 
 from eqjax.errors import DataError
 from eqjax.numerics import linalg
+from eqjax.numerics.elementary import log
 
 Size = int | Callable[[int], int] | None
 Bound = float | Callable[[int], float]
@@ -86,7 +87,7 @@ class Positive(Domain):
         return jnp.exp(coordinates)
 
     def backward(self, entries: Array) -> Array:
-        return jnp.log(jnp.where(entries > 0, entries, 0.1))
+        return log(jnp.where(entries > 0, entries, 0.1))
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Interval(Domain):
 
     def backward(self, entries: Array) -> Array:
         inside = jnp.where(entries > 0, jnp.where(entries < 1, entries, 0.95), 0.05)
-        return jnp.log(inside / (1 - inside))
+        return log(inside / (1 - inside))
 
 
 @dataclass(frozen=True)

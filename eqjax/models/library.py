@@ -20,9 +20,13 @@ COMPONENT = Nonnegative(power=2)
 EQUICORRELATION = Interval(power=0, lower=lambda p: -1 / max(p - 1, 1), upper=1.0)
 
 
+def _by_name(name: str) -> Structure:
+    return globals()[name]
+
+
 def _builtin(domains: dict[str, Domain], **known: Any) -> Callable[[Callable[..., Array]], Structure]:
     def decorate(function: Callable[..., Array]) -> Structure:
-        made = Structure(function.__name__, function, domains, **known)
+        made = Structure(function.__name__, function, domains, rebuild=(_by_name, (function.__name__,)), **known)
         object.__setattr__(made, "__doc__", function.__doc__)
         return made
 
@@ -187,7 +191,7 @@ def _antedependence(order: int) -> Structure:
 
     domains = {"innovation_variance": VARIANCES, "coefficients": Domain(lambda p: band(p).sum(), power=0)}
     return Structure(
-        f"antedependence({order})", covariance, domains, starts, least_freedom=lambda p: min(order + 1, p)
+        f"antedependence({order})", covariance, domains, starts, least_freedom=lambda p: min(order + 1, p), rebuild=(antedependence, (order,))
     )
 
 

@@ -1,6 +1,6 @@
 """The named hypotheses, built as a user would build them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
@@ -8,20 +8,22 @@ from eqjax.models.model import Hypothesis, Model
 
 
 class Question(NamedTuple):
-    """A hypothesis with what a front end needs: its key, its null in words, and its default mean."""
+    """A hypothesis with what is known about it beyond its two models."""
 
     hypothesis: Hypothesis
     key: str | None
-    claim: str
-    mean: str
+    claim: str  # the null, in words
+    mean: str  # the default
+    pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
+    stand_in: str | None = None  # an exact classical test that spares resampling
 
 
-def _named(key: str, claim: str, mean: str, null: Model, alternative: Model) -> tuple[str, Question]:
-    return key, Question(Hypothesis(null, alternative, name=key), key, claim, mean)
+def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, **known: Any) -> tuple[str, Question]:
+    return key, Question(Hypothesis(null, alternative, name=key), key, claim, mean, **known)
 
 
-def _symmetric(**options: object) -> Model:
-    return Model(library.compound_symmetry, **options)  # type: ignore[arg-type]
+def _symmetric(**options: Any) -> Model:
+    return Model(library.compound_symmetry, **options)
 
 
 _ONE_MATRIX = Model(library.unstructured, shared="all")
@@ -34,6 +36,7 @@ NAMED = dict(
             "constant",
             _symmetric(shared=["correlation"]),
             _symmetric(),
+            pivotal=("constant", "free"),
         ),
         _named(
             "equal_variance",
@@ -48,6 +51,7 @@ NAMED = dict(
             "constant",
             _symmetric(shared="all"),
             _symmetric(),
+            pivotal=("constant", "free", "parallel"),
         ),
         _named(
             "zero_correlation",
@@ -55,6 +59,7 @@ NAMED = dict(
             "free",
             _symmetric(fixed={"correlation": 0.0}),
             _symmetric(),
+            pivotal=("constant", "free"),
         ),
         _named(
             "constant_mean",
@@ -62,6 +67,7 @@ NAMED = dict(
             "free",
             _symmetric(mean="constant"),
             _symmetric(mean="free"),
+            pivotal=("constant",),
         ),
         _named(
             "equal_precision",
@@ -104,6 +110,8 @@ NAMED = dict(
             "free",
             _ONE_MATRIX,
             Model(library.unstructured),
+            pivotal=("free",),
+            stand_in="box_m",
         ),
     ]
 )

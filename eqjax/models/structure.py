@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 from jax import Array
 
@@ -35,9 +35,14 @@ class Structure:
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     saturated: bool = False  # it holds every covariance matrix
+    rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None
 
     def __call__(self, times: Any, *args: Any, **params: Any) -> Array:
         return self.function(times, *args, **params)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # A built-in travels by name, so that a worker process finds the fits it has compiled for it.
+        return self.rebuild or super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
         return f"<structure {self.name}({', '.join(self.domains)})>"

@@ -1,109 +1,92 @@
-"""Draws the sufficient statistics of normal data directly, so the cost does not grow with n.
+"""Draws the sufficient statistics of normal data directly, so the cost does not grow with n."""
 
-A replicate's numbers depend on the key and its index alone. Chi-squares come from a series for their quantile
-function: no rejection loop, and a change of n moves every replicate smoothly.
-"""
-
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
-from scipy import special
 
+from eqjax.engine.likelihood import moments
+from eqjax.engine.spec import Family, Frame
+from eqjax.montecarlo.variates import Stream, chi_square_series
 from eqjax.numerics import linalg
-from eqjax.sufficient.design import Design
+from eqjax.numerics.runtime import program
+from eqjax.numerics.unroll import unrolled
+from eqjax.problem.problem import Problem
 from eqjax.sufficient.sample import Block, Sample, freedom, likelihood_blocks
-
-_REACH = 8.3  # no float64 normal deviate lies further out
-_DEGREE = 39
-
-
-@lru_cache(maxsize=100_000)
-def _quantile_series(df: int) -> np.ndarray:
-    """Chebyshev coefficients of log chi-square as a function of the normal deviate with the same tail."""
-
-    def log_quantile(x: np.ndarray) -> np.ndarray:
-        tail = special.ndtr(-_REACH * np.abs(x))
-        return np.log(2 * np.where(x < 0, special.gammaincinv(df / 2, tail), special.gammainccinv(df / 2, tail)))
-
-    return chebyshev.chebinterpolate(log_quantile, _DEGREE) if df > 0 else np.zeros(_DEGREE + 1)
-
-
-def chi_square(series: Array, normal: Array) -> Array:
-    x = normal * (2 / _REACH)
-    last = before = jnp.zeros_like(x)
-    for k in range(_DEGREE, 0, -1):
-        last, before = series[k] + x * last - before, last
-    return jnp.exp(series[0] + x / 2 * last - before)
 
 
 class Recipe(NamedTuple):
     """How to draw one block. Arrays end in [terms, groups, 1]."""
 
-    series: Any  # [coefficients, rows, ...] for the diagonal of Bartlett's factor
+    series: Any  # [coefficients, rows, ...]: the chi-squares on the diagonal of Bartlett's factor
     present: Any  # [rows, ...]: the columns of that factor that the degrees of freedom reach
     observed: Any  # [rows, ...]
-    mean_scale: Any  # 1 / sqrt(subjects), or None if no mean is needed
+    mean_scale: Any  # 1 / sqrt(subjects), or None for a block without a mean
 
 
-def recipes(design: Design, *, means: bool) -> tuple[Recipe, ...]:
-    found = []
-    for i, df in enumerate(freedom(design)):
-        observed = design.shapes > 0 if i == 0 else df[None] > 0
-        remaining = df - np.arange(len(observed))[:, None, None]
-        distinct, where = np.unique(np.maximum(remaining, 0), return_inverse=True)
-        series = np.array([_quantile_series(int(each)) for each in distinct]).T[:, where]
-        scale = ((design.subjects > 0) / np.sqrt(np.maximum(design.subjects, 1)))[..., None]
-        found.append(
-            Recipe(series[..., None], remaining[..., None] > 0, observed[..., None], scale if means and i == 0 else None)
-        )
-    return tuple(found)
+class Form(NamedTuple):
+    width: int
+    rotation: str
+    mean: str
+    regressed: bool
+    whole: bool
 
 
-def key_of(seed: int, *stream: int) -> np.ndarray:
-    """Independent keys for the same seed: simulated data, their resamples, and so on."""
-    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
-
-
-def _normals(key: Array, stream: int, shape: tuple[int, ...], index: Array) -> Array:
-    base = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), stream)
-    return jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(base, i), shape, float), out_axes=-1)(index)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def draw(
-    width: int,
-    rotation: str,
-    mean: str,
-    whole: bool,
-    recipes: tuple[Recipe, ...],
-    roots: tuple[Array, ...],
-    key: Array,
-    first: Array,
+def _draw(
+    form: Form, recipes: tuple[Recipe, ...], roots: tuple[Array, ...], key: Array, first: Array
 ) -> tuple[Sample, Sample | None]:
-    """The likelihood's blocks for `width` replicates from index `first`; with `whole`, their sample too.
-
-    `roots` are square roots of the blocks' covariances, for all replicates or for each.
-    """
-    index = first + jnp.arange(width, dtype=jnp.uint32)
+    stream = Stream(key, first + jnp.arange(form.width, dtype=jnp.uint64))
     sample = []
     for i, recipe in enumerate(recipes):
         rows, grid = len(recipe.present), recipe.present.shape[1:3]
         root = roots[min(i, len(roots) - 1)] * recipe.observed[:, None]
-        normals = _normals(key, 2 * i, (rows, rows, *grid), index)
-        diagonal = chi_square(recipe.series, linalg.diagonal(normals)) * recipe.present
+        diagonal = stream.chi_square(recipe.series) * recipe.present
         if rows == 1:
             scatter = root * root * diagonal
         else:
-            below = linalg.lanewise(np.tri(rows, k=-1), 5) * recipe.present * normals
+            below = linalg.lanewise(np.tri(rows, k=-1), 5) * recipe.present * stream.normal((rows, rows, *grid))
             factor = linalg.matmul(root, jnp.where(linalg.identity_like(below), jnp.sqrt(diagonal), below))
             scatter = linalg.matmul(factor, linalg.transpose(factor))
         centre = None
         if recipe.mean_scale is not None:
-            centre = recipe.mean_scale * linalg.matvec(root, _normals(key, 2 * i + 1, (rows, *grid), index))
+            centre = recipe.mean_scale * linalg.matvec(root, stream.normal((rows, *grid)))
         sample.append(Block(centre, scatter))
-    return likelihood_blocks(tuple(sample), rotation, mean), tuple(sample) if whole else None
+    blocks = likelihood_blocks(tuple(sample), form.rotation, form.mean, form.regressed)
+    return blocks, tuple(sample) if form.whole else None
+
+
+@program(0)
+def draw(form: Form, *arguments: Any) -> tuple[Sample, Sample | None]:
+    return unrolled(partial(_draw, form), entries=0)(*arguments)
+
+
+@program(0)
+def covariance_roots(family: Family, frame: Frame, point: Array) -> tuple[Array, ...]:
+    return tuple(linalg.cholesky(covariance) for _, covariance in moments(family, point, frame))
+
+
+class NormalSampler:
+    """Batches of replicates on a problem's design."""
+
+    def __init__(self, problem: Problem, width: int, *, whole: bool = False) -> None:
+        """With `whole`, a batch also has the sample that the classical tests read."""
+        design = problem.design
+        self.form = Form(width, design.rotation, problem.request.mean, problem.regressed, whole)
+        mean_scale = ((design.subjects > 0) / np.sqrt(np.maximum(design.subjects, 1)))[..., None]
+        has_mean = problem.regressed or design.rotation == "dense"
+        recipes = []
+        for i, df in enumerate(freedom(design)):
+            observed = design.shapes > 0 if i == 0 else df[None] > 0
+            remaining = np.maximum(df - np.arange(len(observed))[:, None, None], 0)
+            distinct, where = np.unique(remaining, return_inverse=True)
+            series = np.array([chi_square_series(each) for each in distinct.tolist()]).T[:, where]
+            scale = mean_scale if has_mean and i == 0 else None
+            recipes.append(Recipe(series[..., None], remaining[..., None] > 0, observed[..., None], scale))
+        self.recipes = jax.device_put(tuple(recipes))
+
+    def batch(self, roots: tuple[Any, ...], key: np.ndarray, first: int) -> tuple[Sample, Sample | None]:
+        """`roots` are square roots of the blocks' covariances, the same for all replicates or one for each."""
+        return draw(self.form, self.recipes, roots, key, np.uint64(first))

@@ -5,12 +5,14 @@ Batched LAPACK calls on tiny matrices are tens of times slower, so LAPACK takes 
 """
 
 from functools import reduce
-from operator import add
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from eqjax.numerics.elementary import log, reciprocal
+from eqjax.numerics.runtime import stored
 
 SMALL = 12
 
@@ -21,22 +23,23 @@ def transpose(matrix: Array) -> Array:
 
 def lanewise(constant: np.ndarray | Array, ndim: int) -> Array:
     """`constant` with trailing axes of length one, up to `ndim` axes."""
-    return jnp.reshape(constant, constant.shape + (1,) * (ndim - constant.ndim))
+    return constant.reshape(constant.shape + (1,) * (ndim - constant.ndim))
 
 
 def identity_like(matrix: Array) -> Array:
-    return lanewise(jnp.eye(len(matrix), dtype=bool), matrix.ndim)
+    return lanewise(np.eye(len(matrix), dtype=bool), matrix.ndim)
 
 
-def total(values: Array, axis: int = 0) -> Array:
-    """A sum. Short ones are written out, which fuses with their neighbours where a reduction does not."""
-    length = values.shape[axis]
-    if not 0 < length <= SMALL:
-        return values.sum(axis)
-    return reduce(add, (lax.index_in_dim(values, i, axis, keepdims=False) for i in range(length)))
+def over_groups(values: Array) -> Array:
+    """[..., groups, replicates] summed to [..., 1, replicates]."""
+    if values.shape[-2] > SMALL:
+        return values.sum(-2, keepdims=True)
+    return reduce(jnp.add, (values[..., group : group + 1, :] for group in range(values.shape[-2])))
 
 
 def diagonal(matrix: Array) -> Array:
+    if len(matrix) <= 3:
+        return jnp.stack([matrix[i, i] for i in range(len(matrix))])
     return jnp.moveaxis(jnp.diagonal(matrix, axis1=0, axis2=1), -1, 0)
 
 
@@ -45,22 +48,22 @@ def outer(left: Array, right: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector[None], 1)
+    return (matrix * vector[None]).sum(1)
 
 
 def dot(left: Array, right: Array) -> Array:
-    return total(left * right)
+    return (left * right).sum(0)
 
 
 def trace_of_product(left: Array, symmetric: Array) -> Array:
-    return total(total(left * symmetric))
+    return (left * symmetric).sum(0).sum(0)
 
 
 def matmul(*factors: Array) -> Array:
     def product(left: Array, right: Array) -> Array:
         if len(right) > SMALL:
             return _lanes_last(_lanes_first(left) @ _lanes_first(right))
-        return total(left[:, :, None] * right[None], 1)
+        return (left[:, :, None] * right[None]).sum(1)
 
     return reduce(product, factors)
 
@@ -92,7 +95,7 @@ def _sweep(matrix: Array, *, repair: bool) -> tuple[Array, Array]:
         pivot = matrix[1, 1] - slope * matrix[0, 1]
         second = 1 / usable(pivot, matrix[1, 1])
         across = -slope * second
-        return jnp.array([[first - slope * across, across], [across, second]]), jnp.array([matrix[0, 0], pivot])
+        return jnp.array([[first - slope * across, across], [across, second]]), jnp.stack([matrix[0, 0], pivot])
 
     index = lanewise(np.arange(len(matrix)), matrix.ndim - 1)
 
@@ -102,7 +105,7 @@ def _sweep(matrix: Array, *, repair: bool) -> tuple[Array, Array]:
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
         row = jnp.where(index == k, -1.0, row)
         rest = jnp.where((index == k)[:, None] | (index == k)[None], 0.0, swept)
-        return rest - outer(row, row / usable(pivot, original)), pivot
+        return rest - outer(stored(row), stored(row / usable(pivot, original))), pivot
 
     swept, pivots = lax.scan(eliminate, matrix, (np.arange(len(matrix)), diagonal(matrix)))
     return -swept, pivots
@@ -112,7 +115,7 @@ def _sweep(matrix: Array, *, repair: bool) -> tuple[Array, Array]:
 def _inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) <= SMALL:
         inverse, pivots = _sweep(matrix, repair=False)
-        return inverse, total(jnp.log(pivots))
+        return inverse, log(pivots).sum(0)
     factor = jnp.linalg.cholesky(_lanes_first(matrix))
     identity = jnp.broadcast_to(jnp.eye(len(matrix)), factor.shape)
     inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
@@ -132,7 +135,7 @@ def _inverse_and_logdet_jvp(
 def inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     """For a covariance matrix. The log-determinant is NaN unless the matrix is positive definite."""
     if len(matrix) == 1:
-        return 1 / matrix, jnp.log(matrix[0, 0])
+        return reciprocal(matrix), log(matrix[0, 0])
     return _inverse_and_logdet(matrix)
 
 
@@ -140,7 +143,7 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
     """The inverse of a symmetric matrix made positive definite, and whether it was so already."""
     if len(matrix) <= SMALL:
         inverse, pivots = _sweep(matrix, repair=True)
-        return inverse, reduce(jnp.logical_and, pivots > 0)
+        return inverse, (pivots > 0).all(0)
     scale = lax.rsqrt(jnp.abs(diagonal(matrix)) + 1e-150)
     values, vectors = jnp.linalg.eigh(_lanes_first(jnp.nan_to_num(matrix * outer(scale, scale))))
     inverse = (vectors / jnp.maximum(jnp.abs(values), 1e-14)[..., None, :]) @ vectors.mT
@@ -160,10 +163,14 @@ def general_inverse(matrix: Array) -> tuple[Array, Array, Array]:
     else:
         adjugate = jnp.stack([jnp.cross(matrix[i - 2], matrix[i - 1], axis=0) for i in range(3)], axis=1)
     determinant = dot(matrix[0], adjugate[:, 0])
-    return adjugate * (1 / determinant), jnp.sign(determinant), jnp.log(jnp.abs(determinant))
+    return adjugate * (1 / determinant), jnp.sign(determinant), log(jnp.abs(determinant))
 
 
 def cholesky(matrix: Array) -> Array:
     if len(matrix) == 1:
         return jnp.sqrt(matrix)
+    if len(matrix) == 2:
+        first = jnp.sqrt(matrix[0, 0])
+        across = matrix[1, 0] / first
+        return jnp.array([[first, 0 * first], [across, jnp.sqrt(matrix[1, 1] - across**2)]])
     return _lanes_last(jnp.linalg.cholesky(_lanes_first(matrix)))

@@ -22,7 +22,7 @@ def as_data(data: Any) -> Data:
 
 def observe(data: Data, request: Request) -> tuple[Problem, Sample]:
     rotation = request.rotation(is_aligned(data))
-    _require_kind(data, request, rotation)
+    require_kind(data, request, rotation)
     design, members = observed_design(data, rotation)
     sample, unit = observed_sample(data, design, members, request.mean)
     between, within = _mean_squares(design, sample)
@@ -35,7 +35,7 @@ def observe(data: Data, request: Request) -> tuple[Problem, Sample]:
     )
 
 
-def _require_kind(data: Data, request: Request, rotation: str) -> None:
+def require_kind(data: Data, request: Request, rotation: str) -> None:
     hypothesis = request.question.hypothesis
     if "instrument" in request.means and data.instruments is None:
         raise DataError(
@@ -69,21 +69,17 @@ def _mean_squares(design: Design, sample: Sample) -> tuple[np.ndarray, np.ndarra
 
 def _require_variation(data: Data, problem: Problem, between: np.ndarray, within: np.ndarray, unit: float) -> None:
     """Variation no larger than the rounding of the values counts as none."""
-    if data._summary is not None and data._summary.pooled:
-        for bound in (problem.null, problem.alternative):
-            if len(data.n) > 1 and not np.isin(range(bound.spec.family.covariance_rows), bound.spec.layout.common).all():
-                raise DataError(
-                    f"{problem.request.question.hypothesis} needs each group's own covariance, and only a pooled "
-                    "one was given. Give Data.from_summary one matrix a group."
-                )
+    if data._summary is not None and data._summary.pooled and not problem.alternative.spec.pooled:
+        raise DataError(
+            f"{problem.request.question.hypothesis} needs each group's own covariance, and only a pooled one "
+            "was given. Give Data.from_summary one matrix a group."
+        )
     floor = 1e-14 * (between + within) if problem.design.rotation != "exchangeable" or data._summary else 0.0
     if (readings := data._readings) is not None:
         first_rows = readings.starts[np.searchsorted(readings.group, np.arange(len(data.n)))]
         floor = floor + data.p * (1e-15 * np.maximum.reduceat(np.abs(readings.values), first_rows) / unit) ** 2
-    layout = problem.alternative.spec.layout
-    pooled = np.isin(range(problem.alternative.spec.family.covariance_rows), layout.common).all()
     for where, lacking in (("between", between <= floor), ("within", (within <= floor) & (data.p > 1))):
-        if lacking.all() if pooled else lacking.any():
+        if lacking.all() if problem.alternative.spec.pooled else lacking.any():
             cause = "have the same mean" if where == "between" else "are constant, apart from any occasion effects"
             raise DataError(
                 f"Group {data.groups[lacking.argmax()]!r} has no variation {where} subjects: its subjects all "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqjax import limits
-from eqjax.engine.kernel import Plan
+from eqjax.engine.programs import Plan
 from eqjax.engine.spec import Frame
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import MEANS
@@ -15,6 +15,7 @@ from eqjax.problem.binding import Bound, Setting, bind
 from eqjax.problem.reference import ChiSquare, likelihood_ratio_law
 from eqjax.problem.units import with_units
 from eqjax.sufficient.design import Design
+from eqjax.sufficient.sample import Sample, likelihood_blocks
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,18 @@ class Problem:
     def frames(self) -> tuple[Frame, Frame]:
         return self.null.frame, self.alternative.frame
 
+    @property
+    def bounds(self) -> tuple[Bound, Bound]:
+        return self.null, self.alternative
+
+    @property
+    def regressed(self) -> bool:
+        """Whether the fits carry the mean, rather than leaving it absorbed."""
+        return self.null.frame.terms[0].regressors is not None
+
+    def blocks(self, sample: Sample) -> Sample:
+        return likelihood_blocks(sample, self.design.rotation, self.request.mean, self.regressed)
+
     def plan(self, quantities: frozenset[str]) -> Plan:
         return Plan(self.null.spec, self.alternative.spec, quantities)
 
@@ -117,7 +130,7 @@ def formulate(request: Request, design: Design, groups: tuple[str, ...], unit: f
     pinned = validity.pinned_entries(null, alternative, setting)
     if layout.size <= null.spec.layout.size:
         raise DataError(_nothing_to_test(request, design))
-    return Problem(request, setting, null, alternative, likelihood_ratio_law(null, alternative, pinned), pinned.any())
+    return Problem(request, setting, null, alternative, likelihood_ratio_law(null, alternative, pinned), bool(pinned.any()))
 
 
 def _nothing_to_test(request: Request, design: Design) -> str:

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eqjax.engine import kernel, likelihood
+from eqjax.engine import likelihood
+from eqjax.engine.analysis import project
+from eqjax.engine.newton import Peak
 from eqjax.engine.search import EXHAUSTIVE
 from eqjax.engine.spec import Frame, Spec
 from eqjax.engine.starts import GUESSES, guess, tied_point
@@ -86,7 +88,7 @@ def require_identified(bound: Bound, setting: Setting) -> None:
         return
     if structure.saturated and design.p > 12:  # the rank is then known without a large matrix
         pairs = np.einsum("itg,jtg,tg->ijg", design.shapes, design.shapes, design.subjects)
-        if (pairs.sum(-1) if len(bound.spec.layout.common) >= bound.spec.family.covariance_rows else pairs).all():
+        if (pairs.sum(-1) if bound.spec.pooled else pairs).all():
             return
     points = _probes(bound, setting, _PROBES)
     for lane in range(_PROBES):
@@ -120,17 +122,15 @@ def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndar
     rows = slice(family.covariance_rows)
     pinned = np.zeros(layout.slots.shape, bool)
     nested = MEANS.index(null.mean) <= MEANS.index(alternative.mean)
-    null_rows = np.arange(null.spec.family.covariance_rows)
-    pooled = len(setting.groups) == 1 or np.isin(null_rows, null.spec.layout.common).all()
+    untied = null.spec.pooled or not layout.tied[rows].any()
+    holds_everything = family.structure.saturated and layout.free[rows].all() and untied
     if null.model.structure is alternative.model.structure:
         nested &= _ties_hold(null, alternative, rows)
         at_zero = ~null.spec.layout.free[rows] & (null.frame.fixed[rows, :, 0] == 0)
         pinned[rows] = alternative.spec.mask(lambda domain: domain.closed)[rows] & at_zero
-    elif family.structure.saturated and layout.free[rows].all() and (pooled or not layout.tied[rows].any()):
-        _probes(null, setting, 1) if null.model.structure.starts is None or null.model.fixed else None
-    elif nested:
+    elif nested and not holds_everything:
         points, frames = _probes(null, setting, _PROBES), (null.frame, alternative.frame)
-        peak, matched = kernel.project(null.spec, alternative.spec, frames, points, np.array(EXHAUSTIVE))
+        peak, matched = project(null.spec, alternative.spec, frames, points, EXHAUSTIVE)
         nested, pinned = bool(np.all(matched)), np.asarray(_near_edge(alternative, peak)).all(-1)
     if not nested:
         raise DataError(
@@ -141,7 +141,7 @@ def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndar
     return pinned
 
 
-def _near_edge(bound: Bound, peak: kernel.Peak) -> jax.Array:
+def _near_edge(bound: Bound, peak: Peak) -> jax.Array:
     # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
     point = np.asarray(peak.point)
     closed = bound.spec.mask(lambda domain: domain.closed)[..., None]

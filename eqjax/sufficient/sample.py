@@ -33,12 +33,13 @@ def freedom(design: Design) -> list[np.ndarray]:
     return [first, design.subjects * contrasts[0] - profile, profile]
 
 
-def likelihood_blocks(sample: Sample, rotation: str, mean: str) -> Sample:
-    """The blocks as the likelihood takes them: a flat mean counts the occasions' spread as error."""
-    if rotation != "exchangeable":
-        return sample
-    between, within, profile = sample
-    return between, within if mean == "free" else Block(None, within.scatter + profile.scatter)
+def likelihood_blocks(sample: Sample, rotation: str, mean: str, regressed: bool) -> Sample:
+    """The blocks as the likelihood takes them. A flat mean counts the occasions' spread as error."""
+    first, *others = sample
+    if rotation == "exchangeable":
+        within, profile = others
+        others = [within if mean == "free" else Block(None, within.scatter + profile.scatter)]
+    return first if regressed else Block(None, first.scatter), *others
 
 
 def _centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Answers about one data set: tests, estimates, intervals and checks of assumptions."""

@@ -1,0 +1,96 @@
+"""A report is paragraphs and tables of plain strings, set as text or as HTML."""
+
+import html
+import math
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+SMALLEST_PRINTED = 1e-300
+_WIDTH = 100
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: Sequence[int] = (0,)  # set flush left; the rest are numbers
+
+
+Document = Sequence[str | Table]
+
+
+def printable(text: str) -> str:
+    """Control codes, line breaks and direction marks written out, so that a label cannot act on a terminal."""
+    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def probability(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    if value < SMALLEST_PRINTED:
+        return f"< {SMALLEST_PRINTED:g}"
+    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}"
+
+
+def _table_text(table: Table) -> str:
+    cells = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(
+            (cell.ljust if i in table.text_columns else cell.rjust)(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in cells
+    )
+    return "\n".join([printable(table.title), *(f"  {line}".rstrip() for line in lines)])
+
+
+def as_text(document: Document) -> str:
+    return "\n\n".join(
+        _table_text(part) if isinstance(part, Table) else textwrap.fill(printable(part), _WIDTH, break_on_hyphens=False)
+        for part in document
+    )
+
+
+def _markup(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _table_html(table: Table) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
+        pairs = zip(cells, sides, strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{_markup(cell)}</{tag}>' for cell, side in pairs) + "</tr>"
+
+    body = "".join(row(cells, "td") for cells in table.rows)
+    return f"<p><b>{_markup(table.title)}</b></p><table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def as_html(document: Document) -> str:
+    parts = (_table_html(part) if isinstance(part, Table) else f"<p>{_markup(part)}</p>" for part in document)
+    # The classes keep a notebook from reading dollar signs in a label as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Printable(ABC):
+    """Prints, and renders in a notebook, from one description."""
+
+    @abstractmethod
+    def _document(self) -> Document: ...
+
+    def __str__(self) -> str:
+        return as_text(self._document())
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._document())

@@ -1,0 +1,1 @@
+"""Answers about a design: size, power and sample size."""

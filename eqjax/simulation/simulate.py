@@ -1,0 +1,212 @@
+"""`simulate`, and the `Simulation` it returns."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eqjax import limits
+from eqjax.arguments import fraction, whole_number
+from eqjax.data.container import Data
+from eqjax.errors import DataError
+from eqjax.models.model import Hypothesis
+from eqjax.report import files
+from eqjax.report.document import Document, Printable, Table, number
+from eqjax.report.progress import progress_bar
+from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.tally import LEVELS, Tally, Values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_KEPT_BY_DEFAULT = 2_000_000
+
+
+class Simulation(Printable):
+    """How the tests behaved on simulated data. Each method returns a dict by test name.
+
+    A rate is taken over the replicates on which the test gave a number.
+
+    Attributes:
+        setting: The hypothesis, design, truth and options, as plain values.
+        replicates: The number of data sets drawn.
+        failures: The replicates on which a fit failed.
+        undefined: By test, the replicates without a number: failures, and estimates on a boundary.
+        omitted: Default tests that do not apply to this hypothesis, with the reason.
+    """
+
+    def __init__(self, setting: Mapping[str, Any], tally: Tally, omitted: Mapping[str, str]) -> None:
+        self.setting, self.omitted, self._tally = dict(setting), dict(omitted), tally
+        self.replicates, self.failures = tally.replicates, tally.failures
+        self.undefined = {name: tally.replicates - each.defined for name, each in tally.tests.items()}
+
+    def rejection_rate(self, level: float = 0.05) -> dict[str, float]:
+        """The share of p-values at or below `level`: the size if the truth obeys the null, else the power."""
+        level = fraction("level", level)
+        return {
+            name: each.rejections(level) / each.defined if each.defined else math.nan
+            for name, each in self._tally.tests.items()
+        }
+
+    def standard_error(self, level: float = 0.05) -> dict[str, float]:
+        """The Monte Carlo standard error of `rejection_rate`."""
+        return {
+            name: math.sqrt(rate * (1 - rate) / max(self._tally.tests[name].defined, 1))
+            for name, rate in self.rejection_rate(level).items()
+        }
+
+    def cramer_von_mises(self) -> dict[str, float]:
+        """The distance W^2 of the p-values from uniform. It averages 1/6 for an exact test of a true null."""
+        return {name: each.cramer_von_mises() for name, each in self._tally.tests.items()}
+
+    def _kept(self) -> dict[str, Values]:
+        kept = {name: each for name, each in self._tally.tests.items() if isinstance(each, Values)}
+        if not kept:
+            raise DataError("This simulation kept counts rather than every replicate. Simulate with keep=True.")
+        return kept
+
+    @property
+    def statistics(self) -> dict[str, np.ndarray]:
+        """Each replicate's statistic, NaN where there is none."""
+        return {name: each.statistics for name, each in self._kept().items()}
+
+    @property
+    def pvalues(self) -> dict[str, np.ndarray]:
+        """Each replicate's p-value, NaN where there is none."""
+        return {name: each.pvalues() for name, each in self._kept().items()}
+
+    def _columns(self, level: float) -> dict[str, dict[str, Any]]:
+        rates, errors, distances = self.rejection_rate(level), self.standard_error(level), self.cramer_von_mises()
+        return {
+            name: {
+                "rejection_rate": rates[name],
+                "standard_error": errors[name],
+                "cramer_von_mises": distances[name],
+                "undefined": self.undefined[name],
+            }
+            for name in rates
+        }
+
+    def to_dict(self, level: float = 0.05) -> dict[str, Any]:
+        """The setting and each test's figures, fit for strict JSON."""
+        counts = {name: getattr(self._tally, name) for name in ("replicates", "failures", "resample_failures")}
+        content = {**self.setting, **counts, "level": level, "tests": self._columns(level), "omitted": self.omitted}
+        return files.plain({"format": "eqjax.simulation", "format_version": FORMAT_VERSION, **content})
+
+    def to_frame(self, level: float = 0.05) -> "pd.DataFrame":
+        """One row a test."""
+        import pandas as pd
+
+        counts = {"replicates": self.replicates, "failures": self.failures}
+        return pd.DataFrame(
+            [{"test": name, "level": level, **figures, **counts} for name, figures in self._columns(level).items()]
+        )
+
+    def _document(self, level: float = 0.05) -> Document:
+        setting = self.setting
+        n = setting["n"]
+        sizes = f"{len(n)} x {n[0]}" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
+        tails = "normal" if setting["t_df"] is None else f"multivariate t ({setting['t_df']:g} df)"
+        rows = [
+            [name, f"{row['rejection_rate']:.4f}", f"{row['standard_error']:.4f}", number(row["cramer_von_mises"]), f"{row['undefined']:,}"]
+            for name, row in self._columns(level).items()
+        ]
+        parts: list[str | Table] = [
+            f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, p = {setting['p']}; "
+            f"{setting['mean']} mean, {setting['estimator'].upper()}, seed {setting['seed']}. "
+            f"Failed fits: {self.failures:,}.",
+            Table(f"Rejections at level {level:g}", ["test", "rate", "s.e.", "Cramer-von Mises", "undefined"], rows),
+        ]
+        if any(self.undefined.values()):
+            parts.append("Each rate leaves out its undefined replicates: failed fits, and estimates on a boundary.")
+        if self._tally.resample_failures:
+            parts.append(f"{self._tally.resample_failures:,} resamples could not be fitted and were left out.")
+        return parts + [f"Left out {name}: {reason}." for name, reason in self.omitted.items()]
+
+
+def describe(experiment: Experiment) -> dict[str, Any]:
+    problem, truth = experiment.problem, experiment.truth
+    return files.plain(
+        {
+            "hypothesis": str(problem.request.question.hypothesis),
+            "n": problem.design.n,
+            "p": problem.design.p,
+            "truth": truth.params if truth.means is None else {**truth.params, "mean": truth.means},
+            "t_df": experiment.t_df,
+            "mean": problem.request.mean,
+            "estimator": problem.request.estimator,
+            "seed": experiment.seed,
+        }
+    )
+
+
+def simulate(
+    hypothesis: str | Hypothesis,
+    *,
+    n: int | Sequence[int] | None = None,
+    p: int | Sequence[int] | None = None,
+    truth: Mapping[str, Any],
+    replicates: int = 10_000,
+    seed: int | None = 0,
+    tests: str | Iterable[str] | None = None,
+    mean: str | None = None,
+    estimator: str = "ml",
+    resamples: int | None = None,
+    nuisance: str = "full",
+    alternative: str = "two-sided",
+    control: object = None,
+    q: int | None = None,
+    times: Iterable[float] | None = None,
+    design: Data | None = None,
+    t_df: float | None = None,
+    chunk_size: int | None = None,
+    keep: bool | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """The size or power of tests, by running them on simulated data.
+
+    Args:
+        hypothesis: A name or a `Hypothesis`.
+        n: The number of subjects in each group. One number means one group.
+        p: The number of occasions, or one a group. With two instruments, the first one's readings.
+        truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
+            the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions.
+        replicates: The number of data sets.
+        seed: With the setting and a replicate's index, it alone decides that replicate's data.
+        tests: The default is w, w_star, w_star_star and score.
+        mean, estimator, nuisance, alternative, control: As in `hypotest`.
+        resamples: For the test "calibrated", within each replicate; 999 by default.
+        q: The second instrument's readings; p by default.
+        times: The occasions' times; 0 to p - 1 by default.
+        design: Data whose group sizes, times and gaps are copied, in place of n and p.
+        t_df: Draw from a multivariate t with these degrees of freedom and the same covariance.
+        chunk_size: Replicates handed to a device at a time. It changes no result.
+        keep: Keep each replicate's statistics (the default up to 2 million), or only counts in flat memory.
+        progress: Show a bar when standard error is a terminal.
+    """
+    replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    experiment = Experiment(
+        hypothesis,
+        truth=truth,
+        n=n,
+        p=p,
+        q=q,
+        times=times,
+        design=design,
+        seed=seed,
+        tests=tests,
+        mean=mean,
+        estimator=estimator,
+        resamples=resamples,
+        nuisance=nuisance,
+        alternative=alternative,
+        control=control,
+        t_df=t_df,
+    )
+    keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
+    with progress_bar("Simulating", replicates, progress) as advance:
+        tally = experiment.run(range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance)
+    return Simulation(describe(experiment), tally, experiment.omitted)

@@ -1,0 +1,110 @@
+"""What a run of replicates leaves behind: every value, or counts that take no more room as it grows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from eqjax.errors import DataError
+from eqjax.problem.reference import ChiSquare
+
+GRID = np.arange(1, 2000) / 2000
+LEVELS = (1e-6, 1e-5, 1e-4, *GRID.tolist())
+
+
+@lru_cache(maxsize=64)
+def _critical_values(law: ChiSquare, levels: tuple[float, ...]) -> np.ndarray:
+    return law.critical(np.array(levels))
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """One test on each replicate, NaN where it gave no number. The p-values are given, or follow from `law`."""
+
+    statistics: np.ndarray
+    law: ChiSquare | None
+    given_pvalues: np.ndarray | None = None
+
+    @property
+    def defined(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.extremity)))
+
+    @property
+    def extremity(self) -> np.ndarray:
+        """Larger is stronger evidence against the null."""
+        return self.statistics if self.given_pvalues is None else -self.given_pvalues
+
+    def _thresholds(self, levels: tuple[float, ...]) -> np.ndarray:
+        if self.law is None:
+            return -np.array(levels) * (1 + 1e-12)  # a Monte Carlo p-value can equal the level
+        return _critical_values(self.law, levels)
+
+    def pvalues(self) -> np.ndarray:
+        return -self.extremity if self.law is None else self.law.tail(self.statistics)
+
+    def rejections(self, level: float) -> int:
+        return int(np.count_nonzero(self.extremity >= self._thresholds((level,))[0]))
+
+    def cramer_von_mises(self) -> float:
+        ordered = np.sort(self.pvalues())[: self.defined]
+        count = len(ordered)
+        return 1 / (12 * count) + float(np.sum((ordered - (np.arange(count) + 0.5) / count) ** 2)) if count else np.nan
+
+    def counted(self, levels: tuple[float, ...]) -> "Counts":
+        ordered = np.sort(self.extremity)[: self.defined]
+        return Counts(levels, len(ordered) - np.searchsorted(ordered, self._thresholds(levels)), len(ordered))
+
+    @staticmethod
+    def joined(parts: Sequence["Values"]) -> "Values":
+        pvalues = [part.given_pvalues for part in parts if part.given_pvalues is not None]
+        statistics = np.concatenate([part.statistics for part in parts])
+        return Values(statistics, parts[0].law, np.concatenate(pvalues) if pvalues else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """One test's rejections at each of `levels`, which include `GRID`."""
+
+    levels: tuple[float, ...]
+    counts: np.ndarray
+    defined: int
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(self.levels, self.counts + other.counts, self.defined + other.defined)
+
+    def rejections(self, level: float) -> int:
+        for index in np.flatnonzero(np.isclose(self.levels, level, rtol=1e-9, atol=0)):
+            return int(self.counts[index])
+        raise DataError(
+            f"This simulation kept counts rather than every statistic, and has none at level {level:g}. "
+            "Use a multiple of 0.0005, or simulate with keep=True."
+        )
+
+    def cramer_von_mises(self) -> float:
+        """The defining integral, by the trapezium rule on the grid."""
+        if not self.defined:
+            return np.nan
+        rates = self.counts[np.isin(self.levels, GRID)] / self.defined
+        return self.defined * float(np.sum((rates - GRID) ** 2)) / (len(GRID) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    replicates: int
+    failures: int
+    resample_failures: int
+    tests: dict[str, Values] | dict[str, Counts]
+
+    def counted(self, levels: tuple[float, ...] = LEVELS) -> "Tally":
+        tests = {name: each if isinstance(each, Counts) else each.counted(levels) for name, each in self.tests.items()}
+        return Tally(self.replicates, self.failures, self.resample_failures, tests)
+
+    @staticmethod
+    def joined(parts: Sequence["Tally"]) -> "Tally":
+        def column(name: str) -> Values | Counts:
+            first, *rest = each = [part.tests[name] for part in parts]
+            return sum(rest, first) if isinstance(first, Counts) else Values.joined(each)  # type: ignore[arg-type]
+
+        totals = (sum(getattr(part, field) for part in parts) for field in ("replicates", "failures", "resample_failures"))
+        return Tally(*totals, {name: column(name) for name in parts[0].tests})  # type: ignore[arg-type, call-arg]
