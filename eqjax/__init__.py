@@ -27,6 +27,7 @@ _HOMES = {
     "real": "models.domains",
     "sample_size": "simulation.power",
     "simulate": "simulation.simulate",
+    "study": "simulation.grid",
     "structure": "models.structure",
 }
 _MODULES = ("plot", "structures", "theory")

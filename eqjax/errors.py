@@ -1,7 +1,9 @@
-"""The two errors eqjax raises, and the wording they share."""
+"""The errors eqjax raises, and the wording they share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 class DataError(ValueError):
@@ -10,6 +12,20 @@ class DataError(ValueError):
 
 class FitError(RuntimeError):
     """A likelihood could not be maximised. The message names the model and the remedy."""
+
+
+class MissingExtraError(ImportError):
+    """An optional package is not installed. The message names the extra that brings it."""
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which comes with the extra eqjax[{extra}]. "
+            f"In the eqjax folder, run: pip install '.[{extra}]'"
+        ) from error
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> DataError:

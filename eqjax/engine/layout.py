@@ -48,6 +48,9 @@ class Layout:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __repr__(self) -> str:
+        return f"Layout({self.slots.tolist()}, joined={self.joined})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._key == other._key
 

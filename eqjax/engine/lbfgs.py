@@ -10,14 +10,14 @@ from jax import Array, lax
 from eqjax.engine.likelihood import loglik
 from eqjax.engine.spec import Frame, Spec, constant
 from eqjax.engine.starts import starting_points
-from eqjax.numerics.runtime import program
+from eqjax.numerics.compilation import program
 from eqjax.sufficient.sample import Sample
 
 _ITERATIONS = 1_000
 _TOLERANCE = 1e-6
 
 
-@program(0)
+@program(static=1)
 def ascend(spec: Spec, frame: Frame, blocks: Sample) -> Array:
     """A point near a maximum, for a single replicate."""
     start = starting_points(spec, frame, blocks)[0]

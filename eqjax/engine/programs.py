@@ -12,7 +12,7 @@ from eqjax.engine import likelihood, newton
 from eqjax.engine.spec import Family, Frame, Spec
 from eqjax.engine.starts import starting_points, tied_point
 from eqjax.engine.statistics import Comparison
-from eqjax.numerics.runtime import program
+from eqjax.numerics.compilation import program
 from eqjax.numerics.unroll import unrolled
 from eqjax.sufficient.sample import Sample
 
@@ -23,7 +23,7 @@ class Plan:
 
     null: Spec
     alternative: Spec
-    quantities: frozenset[str]  # of log_delta, log_delta_untied, score and wald
+    quantities: tuple[str, ...]  # of log_delta, log_delta_untied, score and wald
 
     @property
     def df(self) -> int:
@@ -39,30 +39,30 @@ def _tuned(family: Family, function: Callable[..., Any]) -> Callable[..., Any]:
     return unrolled(function, entries=0 if family.rotation == "dense" else 27)
 
 
-@program(0)
+@program(static=1)
 def starts(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
     return _tuned(spec.family, partial(starting_points, spec))(frame, blocks)
 
 
-@program(0)
+@program(static=1)
 def climb(spec: Spec, frame: Frame, blocks: Sample, start: Array, limit: Array, held: Array) -> newton.Peak:
     return _tuned(spec.family, partial(newton.climb, spec))(frame, blocks, start, limit, held)
 
 
-@program(0)
+@program(static=1)
 def expectation(family: Family, frame: Frame, point: Array) -> tuple[Sample, Array]:
     """The expected statistics at a point, and the highest log-likelihood that any model reaches on them."""
     blocks = likelihood.expected_blocks(family, point, frame)
     return blocks, likelihood.loglik(family, point, frame, blocks).sum(0)
 
 
-@program(0)
+@program(static=1)
 def embed(alternative: Spec, frames: tuple[Frame, Frame], point: Array) -> Array:
     """A point of a null that only ties or fixes parameters, in the alternative's coordinates."""
     return tied_point(alternative, frames[1], alternative.family.entries(point, frames[0]))
 
 
-@program(0)
+@program(static=1)
 def compare(
     plan: Plan, frames: tuple[Frame, Frame], blocks: Sample, points: tuple[Array, Array], projection: Array | None
 ) -> dict[str, Array]:
@@ -83,7 +83,7 @@ class Curvature(NamedTuple):
     loglik: Any
 
 
-@program(0)
+@program(static=1)
 def curvature(family: Family, frame: Frame, blocks: Sample, point: Array) -> Curvature:
     jacobian, entries = likelihood.entry_jacobian(family, point, frame)
     expansion = likelihood.expand(family, point, frame, blocks)

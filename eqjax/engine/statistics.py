@@ -45,12 +45,12 @@ class Comparison:
         # Without ties in the alternative every matrix is block diagonal, and the groups stay lanes.
         self.blockwise = self.alternative.layout.unconstrained
 
-    def statistics(self, quantities: frozenset[str], df: int) -> dict[str, Array]:
+    def statistics(self, quantities: tuple[str, ...], df: int) -> dict[str, Array]:
         at_null = likelihood.loglik(self.null.family, self.null_point, self.null_frame, self.blocks)
         at_null, at_hat = stored((at_null, likelihood.loglik(self.family, self.hat, self.frame, self.blocks)))
         w = stored(2 * (at_hat - at_null).sum(0))
         found = {"w": w, "rounding": 1e-14 * (jnp.abs(at_null) + self.frame.terms[0].count.sum(0)).sum(0)}
-        for name in sorted(quantities):
+        for name in quantities:
             is_delta = name.startswith("log_delta")
             found[name] = self.log_delta(w, df, untied=name != "log_delta") if is_delta else getattr(self, name)()
         return found

@@ -122,8 +122,8 @@ class Interval(Domain):
 
 
 @dataclass(frozen=True)
-class CovarianceMatrix(Domain):
-    """Positive definite matrices as L L': L is a unit triangle times a positive diagonal."""
+class SymmetricMatrix(Domain):
+    """Its entries are the lower triangle, row by row."""
 
     elementwise = False
 
@@ -132,6 +132,20 @@ class CovarianceMatrix(Domain):
 
     def entries(self, p: int) -> int:
         return p * (p + 1) // 2
+
+    def unpack(self, entries: Array, p: int) -> Array:
+        rows, columns = np.tril_indices(p)
+        position = np.zeros((p, p), int)
+        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+        return entries[position]
+
+    def pack(self, value: Array, p: int) -> Array:
+        return value[np.tril_indices(p)]
+
+
+@dataclass(frozen=True)
+class CovarianceMatrix(SymmetricMatrix):
+    """Positive definite matrices as L L': L is a unit triangle times a positive diagonal."""
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         symmetric = np.allclose(value, value.T, rtol=0, atol=1e-10 * np.abs(value).max())
@@ -152,15 +166,6 @@ class CovarianceMatrix(Domain):
         factor = linalg.cholesky(self.unpack(entries, p))
         root = linalg.diagonal(factor)
         return self.pack(jnp.where(linalg.identity_like(factor), 2 * jnp.log(root), factor / root), p)
-
-    def unpack(self, entries: Array, p: int) -> Array:
-        rows, columns = np.tril_indices(p)
-        position = np.zeros((p, p), int)
-        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-        return entries[position]
-
-    def pack(self, value: Array, p: int) -> Array:
-        return value[np.tril_indices(p)]
 
 
 @dataclass(frozen=True)

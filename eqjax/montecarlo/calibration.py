@@ -183,7 +183,7 @@ def _pvalue(levels: np.ndarray, observed: float) -> float:
     beyond = np.count_nonzero(first >= observed - _TIES * (1 + observed))
     if second and 0 < beyond < len(first):
         beyond = np.count_nonzero(first >= np.partition(second[0], -beyond)[-beyond])
-    return (1 + beyond) / (1 + len(first))
+    return (1 + int(beyond)) / (1 + len(first))
 
 
 def _is_clear(levels: np.ndarray, observed: float) -> bool:

@@ -12,7 +12,7 @@ from eqjax.engine.likelihood import moments
 from eqjax.engine.spec import Family, Frame
 from eqjax.montecarlo.variates import Stream, chi_square_series
 from eqjax.numerics import linalg
-from eqjax.numerics.runtime import program
+from eqjax.numerics.compilation import program
 from eqjax.numerics.unroll import unrolled
 from eqjax.problem.problem import Problem
 from eqjax.sufficient.sample import Block, Sample, freedom, likelihood_blocks
@@ -58,12 +58,12 @@ def _draw(
     return blocks, tuple(sample) if form.whole else None
 
 
-@program(0)
+@program(static=1)
 def draw(form: Form, *arguments: Any) -> tuple[Sample, Sample | None]:
     return unrolled(partial(_draw, form), entries=0)(*arguments)
 
 
-@program(0)
+@program(static=1)
 def covariance_roots(family: Family, frame: Frame, point: Array) -> tuple[Array, ...]:
     return tuple(linalg.cholesky(covariance) for _, covariance in moments(family, point, frame))
 

@@ -35,7 +35,8 @@ def worker_devices() -> list[Any]:
     devices = jax.local_devices()
     if len(devices) > 1:
         return list(devices)
-    return [None] * (min(cores(), 8) if platform() == "cpu" else 2)
+    # Twice as many as can run, so that one is always ready when another hands back its result.
+    return [None] * (2 * min(cores(), 8) if platform() == "cpu" else 2)
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:

@@ -1,6 +1,6 @@
 """The JAX settings eqjax computes under, entered for a call and never set globally."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,16 +19,6 @@ def float64() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
-
-
-def program(*static: int) -> Callable[[Callable[..., Any]], Any]:
-    """`jax.jit` for a function that is called from Python and never from another compiled one.
-
-    Left alone, XLA's CPU backend repeats a long expression in every loop that uses it. The options keep our
-    optimisation barriers until after fusion (JAX 0.10 drops them early) and allow the widest vectors.
-    """
-    options = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_prefer_vector_width": 512}
-    return lambda function: jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 def stored(tree: Any) -> Any:

@@ -11,9 +11,10 @@ from eqjax import limits
 from eqjax.engine.layout import FIXED, Layout
 from eqjax.engine.spec import Family, Frame, Spec, Term
 from eqjax.errors import DataError, require_choice
-from eqjax.models.domains import Domain, Interval
+from eqjax.models.domains import Interval
 from eqjax.models.model import Model
 from eqjax.problem.units import with_units
+from eqjax.problem.values import as_value, domain_sizes, require_inside
 from eqjax.sufficient import means
 from eqjax.sufficient.design import Design
 
@@ -52,30 +53,6 @@ class Bound:
 
 def structure_times(design: Design) -> np.ndarray:
     return design.instrument_of.astype(float) if design.rotation == "instruments" else design.times  # type: ignore[union-attr]
-
-
-def domain_sizes(design: Design, rotation: str) -> np.ndarray:
-    """The p that sets each group's bounds: a negative equicorrelation need only suit its largest cluster."""
-    return design.sizes.max(0) if rotation == "exchangeable" else np.full(len(design.n), design.p)
-
-
-def as_value(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        value = np.asarray(given, float)
-        if len(shape) == 2 and value.shape != shape:
-            raise ValueError
-        return np.broadcast_to(value, shape)
-    except (TypeError, ValueError):
-        wanted = f"an array of shape {shape}" if shape else "a number"
-        raise DataError(f"{name!r} takes {wanted}, or one for each group, not {given!r}.") from None
-
-
-def require_inside(what: str, name: str, value: np.ndarray, domain: Domain, p: int) -> None:
-    if not (np.isfinite(value).all() and domain.contains(value, p)):
-        shown = np.array2string(value, threshold=8)
-        raise DataError(
-            f"{what} {name} = {shown} is outside the parameter space: it must be {domain.describe(p)}."
-        )
 
 
 def _tie_sets(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[list[int]]:

@@ -17,6 +17,7 @@ LIKELIHOOD_TESTS = ("w", "w_star", "w_star_star", "score", "wald")
 CALIBRATED = "calibrated"
 
 ON_BOUNDARY = "the null lies on the boundary of the alternative, where this test's chi-square law does not hold"
+UNKNOWN_MIXTURE = "with several parameters on a boundary, the weights of w's chi-square mixture are unknown"
 
 
 @dataclass(frozen=True, eq=False)

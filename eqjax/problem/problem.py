@@ -103,7 +103,7 @@ class Problem:
         return likelihood_blocks(sample, self.design.rotation, self.request.mean, self.regressed)
 
     def plan(self, quantities: frozenset[str]) -> Plan:
-        return Plan(self.null.spec, self.alternative.spec, quantities)
+        return Plan(self.null.spec, self.alternative.spec, tuple(sorted(quantities)))
 
     @property
     def work(self) -> int:

@@ -5,7 +5,7 @@ whatever their unit. Other structures are fitted to the data as they are.
 """
 
 from dataclasses import replace
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ import numpy as np
 from eqjax.errors import DataError
 from eqjax.models.domains import Interval
 from eqjax.models.structure import Structure
+from eqjax.numerics.compilation import program
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _evaluate(structure: Structure, times: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
     return jnp.asarray(structure.function(times, **params))
 

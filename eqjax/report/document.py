@@ -5,7 +5,10 @@ import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SMALLEST_PRINTED = 1e-300
 _WIDTH = 100
@@ -38,6 +41,21 @@ def probability(value: float | None) -> str:
     if value < SMALLEST_PRINTED:
         return f"< {SMALLEST_PRINTED:g}"
     return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}"
+
+
+def p_is(value: float | None) -> str:
+    shown = probability(value)
+    return f"p {shown}" if shown.startswith("<") else f"p = {shown}"
+
+
+def frame_table(title: str, frame: "pd.DataFrame") -> Table:
+    def cell(column: str, value: object) -> str:
+        if isinstance(value, float):
+            return probability(value) if column.endswith("pvalue") else number(value)
+        return "-" if value is None else str(value)
+
+    rows = [[cell(*item) for item in row.items()] for row in frame.to_dict("records")]
+    return Table(title, list(frame.columns), rows, [i for i, kind in enumerate(frame.dtypes) if kind.kind not in "fiu"])
 
 
 def _table_text(table: Table) -> str:

@@ -4,13 +4,13 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eqjax.errors import DataError
+from eqjax.errors import DataError, require_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,13 +57,8 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             temporary.unlink(missing_ok=True)
 
 
-def table_format(path: PathLike) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".json", ".csv"):
-        raise DataError(f"Cannot tell the format of {str(path)!r}. End the name in .json or .csv.")
-    return suffix
-
-
-def save(report: Any, path: PathLike) -> None:
-    """`report.to_dict()` as JSON or `report.to_frame()` as CSV, by the name's ending."""
-    write_atomically(path, as_json(report.to_dict()) if table_format(path) == ".json" else as_csv(report.to_frame()))
+def save(path: PathLike, content: Callable[[], Any], frame: "Callable[[], pd.DataFrame]") -> None:
+    """The content as JSON or the frame as CSV, by the name's ending."""
+    ending = Path(path).suffix.lower()
+    require_choice("file ending", ending, (".json", ".csv"))
+    write_atomically(path, as_json(content()) if ending == ".json" else as_csv(frame()))

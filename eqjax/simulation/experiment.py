@@ -1,7 +1,9 @@
 """One setting of a simulation, checked and ready to run any range of its replicates."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
+from inspect import signature
 from numbers import Real
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from eqjax.arguments import seed_of, whole_number
 from eqjax.data.container import Data
 from eqjax.engine.analysis import FAILED, Analysis
-from eqjax.errors import DataError
+from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import question
 from eqjax.montecarlo.calibration import Calibration, Resampler
@@ -20,7 +22,7 @@ from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel, worker_devices
 from eqjax.numerics.runtime import float64
 from eqjax.problem.binding import structure_times
-from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, ON_BOUNDARY, offer
+from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, ON_BOUNDARY, UNKNOWN_MIXTURE, Tests, offer
 from eqjax.problem.problem import formulate, request
 from eqjax.problem.reference import ChiSquare
 from eqjax.problem.solve import batch_width, join, prepare, solve_batches
@@ -85,11 +87,28 @@ class Experiment:
         self.quantities = self.tests.quantities(needed)
         self.fits = any(name in LIKELIHOOD_TESTS for name in needed)
         self.whole = any(name not in LIKELIHOOD_TESTS for name in needed)
+        self._untied: Tests | None = None
         self.width = batch_width(self.problem)
+
+    @classmethod
+    def checked(cls, hypothesis: str | Hypothesis, **options: Any) -> "Experiment":
+        """For options that arrive unnamed by any signature."""
+        for name in options:
+            require_choice("option", name, list(signature(cls).parameters)[1:])
+        return cls(hypothesis, **options)
+
+    def add_untied(self) -> None:
+        """Also tally w_star and w_star_star with the paper's nuisance block, from the same fits."""
+        self._untied = replace(self.tests, delta="log_delta_untied")
+        self.quantities |= {self._untied.delta}
+
+    @property
+    def resamples_each(self) -> bool:
+        return CALIBRATED in self.names and self.calibration.simulates
 
     def _obstacle(self, name: str) -> str | None:
         if name == "w" and self.problem.law is None:
-            return "with several parameters on a boundary, w has no chi-square mixture with known weights"
+            return UNKNOWN_MIXTURE
         return ON_BOUNDARY if name in LIKELIHOOD_TESTS[1:] and self.problem.pinned else None
 
     def normal_source(self, roots: tuple[Any, ...], key: np.ndarray) -> Source:
@@ -98,8 +117,12 @@ class Experiment:
 
     @cached_property
     def source(self) -> Source:
+        return self.drawn(key_of(self.seed, 0))
+
+    @float64()
+    def drawn(self, key: np.ndarray) -> Source:
         """Batches drawn from the truth."""
-        key, truth = key_of(self.seed, 0), self.truth
+        truth = self.truth
         if self.t_df is not None or truth.means is not None or not truth.blockwise:
             sampler = RawSampler(self.problem, truth, self.t_df, self.width)
             return lambda first: sampler.batch(key, first)
@@ -140,12 +163,15 @@ class Experiment:
                 columns[name] = Values(statistics, None, pvalues)
             else:
                 columns[name] = self.values(name, analysis, sample, span)
+        if self._untied is not None and analysis is not None:
+            for name in ("w_star", "w_star_star"):
+                columns[f"{name}_untied"] = Values(self._untied.values(name, analysis), columns[name].law)
         failures = 0 if analysis is None else int(np.count_nonzero(analysis.status & FAILED))
         return Tally(len(span), failures, resample_failures, columns)
 
-    def chunks(self, span: range, chunk_size: int | None = None) -> Iterator[range]:
+    def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterator[range]:
         if chunk_size is None:
-            resampled = CALIBRATED in self.names and self.calibration.simulates
+            resampled &= self.resamples_each
             share = -(-len(span) // len(worker_devices()))
             most = self.width // 4 if resampled else self.width * _BATCHES_A_CHUNK
             chunk_size = max(1, min(most, -(-share // self.width) * self.width, share if resampled else most))

@@ -9,7 +9,7 @@ from jax import Array
 
 from eqjax.errors import DataError
 from eqjax.montecarlo.variates import Stream, chi_square_series
-from eqjax.numerics.runtime import program
+from eqjax.numerics.compilation import program
 from eqjax.problem.problem import Problem
 from eqjax.problem.solve import join
 from eqjax.simulation.truth import Truth
@@ -20,7 +20,7 @@ _CELLS_AT_ONCE = 2**21
 _MOST_CELLS = 50_000_000
 
 
-@program(0, 1, 2)
+@program(static=3)
 def _noise(subjects: int, p: int, width: int, series: Array | None, key: Array, first: Array) -> Array:
     stream = Stream(key, first + jnp.arange(width, dtype=jnp.uint64))
     normals = stream.normal((subjects, p))

@@ -14,9 +14,10 @@ from eqjax.errors import DataError, unknown
 from eqjax.models import library
 from eqjax.models.structure import Structure
 from eqjax.problem import units
-from eqjax.problem.binding import as_value, domain_sizes, require_inside, structure_times
+from eqjax.problem.binding import structure_times
 from eqjax.problem.observed import require_kind
 from eqjax.problem.problem import Request
+from eqjax.problem.values import by_group, checked_params, listed
 from eqjax.sufficient.design import Design, complete_design, is_aligned, observed_design
 
 
@@ -30,8 +31,8 @@ def planned_design(request: Request, n: Any, p: Any, q: Any, times: Any, like: D
         return observed_design(like, rotation)[0], like.groups
     if n is None or p is None:
         raise DataError("Give n, the size of each group, and p, the number of occasions; or a design to copy.")
-    sizes = np.array([whole_number("Each group size in n", each, 1, 10**12) for each in _listed(n)], int)
-    occasions = np.array([whole_number("p", each, 1, 10**6) for each in _listed(p)], int)
+    sizes = np.array([whole_number("Each group size in n", each, 1, 10**12) for each in listed(n)], int)
+    occasions = np.array([whole_number("p", each, 1, 10**6) for each in listed(p)], int)
     if len(sizes) == 0 or len(occasions) not in (1, len(sizes)):
         raise DataError(f"n lists {len(sizes)} groups and p has {len(occasions)} values. Give one p, or one a group.")
     instrument_of = None
@@ -45,23 +46,6 @@ def planned_design(request: Request, n: Any, p: Any, q: Any, times: Any, like: D
     occasions = np.broadcast_to(occasions, sizes.shape)
     design = complete_design(request.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()))[1], instrument_of)
     return design, tuple(str(group + 1) for group in range(len(sizes)))
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
-
-
-def _by_group(name: str, given: Any, shape: tuple[int, ...], groups: int) -> np.ndarray:
-    """[groups, *shape]. A value that fits the parameter's own shape is that of every group."""
-    listed = _listed(given)
-    if len(listed) == groups and np.iterable(given):
-        try:
-            one = np.shape(given) == shape
-        except ValueError:
-            one = False
-        if not one:
-            return np.array([as_value(name, each, shape) for each in listed])
-    return np.broadcast_to(as_value(name, given, shape), (groups, *shape))
 
 
 def _structure(request: Request, names: set[str]) -> tuple[Structure, dict[str, Any]]:
@@ -133,13 +117,8 @@ def parse_truth(truth: Any, request: Request, design: Design, groups: tuple[str,
     if not isinstance(truth, Mapping):
         raise DataError(f"truth must map each parameter to its value, or to one value a group, not {truth!r}.")
     structure, defaults = _structure(request, set(truth) - {"mean"})
-    sizes = domain_sizes(design, structure.rotation)
-    params = {}
-    for name, domain in structure.domains.items():
-        params[name] = _by_group(name, {**defaults, **truth}[name], domain.shape(design.p), len(groups))
-        for label, value, size in zip(groups, params[name], sizes, strict=True):
-            require_inside(f"In group {label!r}, the true", name, value, domain, size)
-    means = _by_group("mean", truth["mean"], (design.p,), len(groups)) if "mean" in truth else None
+    params = checked_params("the true", structure, {**defaults, **truth}, design, groups)
+    means = by_group("mean", truth["mean"], (design.p,), len(groups)) if "mean" in truth else None
     if means is not None and not np.isfinite(means).all():
         raise DataError("The true mean must be finite.")
     found = Truth(design, structure, params, means)

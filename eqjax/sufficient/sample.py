@@ -101,15 +101,20 @@ def residuals(readings: Readings, data: Data, mean: str) -> np.ndarray:
     return values
 
 
-def observed_sample(data: Data, design: Design, members: Membership, mean: str) -> tuple[Sample, float]:
-    """The sample of the centred data, in a unit that brings them near one; and that unit."""
+def observed_sample(data: Data, design: Design, members: Membership, mean: str | None) -> tuple[Sample, float]:
+    """The sample of the centred data, in a unit that brings them near one; and that unit.
+
+    Without a `mean` the data are taken as they are.
+    """
     readings = data._readings
     if readings is None:
         assert data._summary is not None
         return _summary_sample(data._summary, design, mean)
-    values = residuals(readings, data, mean)
-    unit = power_of_two(np.abs(values).max())
-    values /= unit
+    values, unit = readings.values, 1.0
+    if mean is not None:
+        values = residuals(readings, data, mean)
+        unit = power_of_two(np.abs(values).max())
+        values /= unit
     sizes = design.sizes
 
     def values_of(term: int, group: int) -> np.ndarray:
@@ -119,11 +124,13 @@ def observed_sample(data: Data, design: Design, members: Membership, mean: str) 
     return reduce_terms(design, values_of, 1), unit
 
 
-def _summary_sample(summary: Summary, design: Design, mean: str) -> tuple[Sample, float]:
+def _summary_sample(summary: Summary, design: Design, mean: str | None) -> tuple[Sample, float]:
     n = design.n
-    counts = np.outer(n, np.ones(design.p))
-    centred = summary.means - means.fitted_cells(summary.means * counts, counts, mean, None)
-    unit = power_of_two(np.sqrt((summary.scatters / n[:, None, None]).max()))
+    centred, unit = summary.means, 1.0
+    if mean is not None:
+        counts = np.outer(n, np.ones(design.p))
+        centred = centred - means.fitted_cells(centred * counts, counts, mean, None)
+        unit = power_of_two(np.sqrt((summary.scatters / n[:, None, None]).max()))
     centred, scatters = centred.T / unit, np.moveaxis(summary.scatters, 0, -1) / unit / unit
     if design.rotation == "dense":
         return (Block(centred[:, None, :, None], scatters[:, :, None, :, None]),), unit

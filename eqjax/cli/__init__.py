@@ -1,0 +1,31 @@
+"""The command line. Each command imports what it needs, so that `--help` never waits for JAX."""
+
+import sys
+
+import typer
+
+from eqjax.cli import planning, reproducing, testing
+from eqjax.errors import DataError, FitError, MissingExtraError
+from eqjax.report.document import printable
+
+app = typer.Typer(
+    help="Do these groups share a covariance structure? Tests that can be trusted in small samples.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (testing.test, planning.simulate, planning.power, planning.study, reproducing.reproduce):
+    app.command()(command)
+
+
+def main() -> None:
+    """Exit status 2 is bad input, and 1 a fit that failed."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="eqjax")
+    except (DataError, FitError, MissingExtraError) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, FitError) else 2)

@@ -1,0 +1,55 @@
+"""Flags that several commands share, and the parsing of their values."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from eqjax.errors import DataError
+
+Mean = Annotated[str | None, Option(help="constant, parallel or free. The default depends on the hypothesis.")]
+Estimator = Annotated[str, Option(help="ml or reml.")]
+Tests = Annotated[list[str] | None, Option(help="The tests to compute, separated by commas.")]
+Resamples = Annotated[int | None, Option(help="Resamples for the calibrated test.")]
+Seed = Annotated[int, Option(help="The seed of the random numbers.")]
+Nuisance = Annotated[str, Option(help="Skovgaard's nuisance block: full, or untied as in Gill et al.")]
+Alternative = Annotated[str, Option(help="two-sided, greater or less, for tests that have a direction.")]
+Control = Annotated[str | None, Option(help="The control group of srivastava_control.")]
+Level = Annotated[float, Option(help="The significance level.")]
+Replicates = Annotated[int, Option(help="The number of simulated data sets.")]
+Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
+Output = Annotated[Path | None, Option("--output", help="Also write the results to this .json or .csv file.")]
+Plot = Annotated[Path | None, Option(help="Also draw a figure into this .png, .pdf or .svg file.")]
+
+
+def names(given: list[str] | None) -> list[str] | None:
+    """A flag may be repeated or list its values with commas; a backslash keeps a comma."""
+    if not given:
+        return None
+    return [part.replace("\\,", ",").strip() for each in given for part in re.split(r"(?<!\\),", each)]
+
+
+def numbers(flag: str, text: str | None) -> Any:
+    """One number, numbers with commas between them, or nested lists in brackets."""
+    if text is None:
+        return None
+    padded = re.sub(r"(?<![\d])\.(?=\d)", "0.", text)
+    try:
+        values = json.loads(f"[{padded}]")
+    except ValueError:
+        values = []
+    if not values:
+        raise DataError(f"{flag} takes a number, or numbers separated by commas, not {text!r}.")
+    return values[0] if len(values) == 1 else values
+
+
+def truth_of(given: list[str]) -> dict[str, Any]:
+    truth = {}
+    for each in (part for flag in given for part in re.split(r"[,; ]+(?=\w+\s*=)", flag)):
+        name, equals, value = each.partition("=")
+        if not equals:
+            raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {each!r}.")
+        truth[name.strip()] = numbers(f"--truth {name}", value)
+    return truth

@@ -1,0 +1,130 @@
+"""`eqjax simulate`, `eqjax power` and `eqjax study`."""
+
+import tomllib
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from eqjax.cli import options, output
+from eqjax.cli.options import names, numbers, truth_of
+from eqjax.errors import DataError, import_extra
+from eqjax.report.document import as_text
+
+Hypothesis = Annotated[str, Option(help="The hypothesis, such as equal_correlation.")]
+Truth = Annotated[list[str], Option(help="NAME=VALUE, or NAME=V1,V2,... with one a group. Repeat it for each.")]
+Occasions = Annotated[str, Option(help="The number of occasions, or one a group.")]
+Readings = Annotated[int | None, Option(help="The readings by a second instrument.")]
+Tails = Annotated[float | None, Option(help="Draw from a multivariate t with these degrees of freedom.")]
+
+
+def simulate(
+    hypothesis: Hypothesis,
+    n: Annotated[str, Option(help="The size of each group, such as 5,5,5.")],
+    p: Occasions,
+    truth: Truth,
+    q: Readings = None,
+    replicates: options.Replicates = 10_000,
+    seed: options.Seed = 0,
+    level: options.Level = 0.05,
+    tests: options.Tests = None,
+    mean: options.Mean = None,
+    estimator: options.Estimator = "ml",
+    resamples: options.Resamples = None,
+    nuisance: options.Nuisance = "full",
+    alternative: options.Alternative = "two-sided",
+    control: options.Control = None,
+    t_df: Tails = None,
+    as_json: options.Json = False,
+    output_file: options.Output = None,
+    plot: options.Plot = None,
+) -> None:
+    """Simulate the size or power of the tests."""
+    import eqjax
+    from eqjax.arguments import fraction
+
+    output.check_destinations(output_file, plot)
+    fraction("--level", level)
+    design = {"n": numbers("--n", n), "p": numbers("--p", p), "q": q, "truth": truth_of(truth), "t_df": t_df}
+    model = {"mean": mean, "estimator": estimator, "nuisance": nuisance, "alternative": alternative, "control": control}
+    output.start_engine()
+    found = eqjax.simulate(
+        hypothesis, replicates=replicates, seed=seed, tests=names(tests), resamples=resamples, **design, **model
+    )
+    output.emit(found.to_dict(level), lambda: found.to_frame(level), as_text(found._document(level)), as_json, output_file)
+    if plot is not None:
+        output.draw(plot, [[("size", found)]])
+
+
+def power(
+    hypothesis: Hypothesis,
+    p: Occasions,
+    truth: Truth,
+    n: Annotated[str | None, Option(help="The size of each group, for one design.")] = None,
+    sizes: Annotated[str | None, Option(help="Subjects a group along a curve, such as 5,10,20.")] = None,
+    wanted: Annotated[float | None, Option("--power", help="Find the smallest groups with this power.")] = None,
+    groups: Annotated[str | None, Option(help="The number of groups, or their relative sizes.")] = None,
+    q: Readings = None,
+    replicates: options.Replicates = 10_000,
+    seed: options.Seed = 0,
+    level: options.Level = 0.05,
+    tests: options.Tests = None,
+    mean: options.Mean = None,
+    estimator: options.Estimator = "ml",
+    t_df: Tails = None,
+    as_json: options.Json = False,
+    output_file: options.Output = None,
+    plot: options.Plot = None,
+) -> None:
+    """Simulate power with calibrated critical values, or find a sample size."""
+    import eqjax
+
+    chosen = names(tests) or ["calibrated"]
+    if [n, sizes, wanted].count(None) != 2 or (wanted is not None and len(chosen) > 1):
+        raise DataError("Give one of --n, --sizes and --power; and with --power, one test.")
+    output.check_destinations(output_file, plot)
+    design = {"p": numbers("--p", p), "q": q, "truth": truth_of(truth), "groups": numbers("--groups", groups)}
+    common = {"replicates": replicates, "seed": seed, "level": level, "mean": mean, "estimator": estimator, "t_df": t_df}
+    output.start_engine()
+    if wanted is None:
+        title = f"Power of {hypothesis}"
+        curve = eqjax.power(hypothesis, n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common)
+    else:
+        found = eqjax.sample_size(hypothesis, power=wanted, test=chosen[0], **design, **common)
+        title, curve = f"{found} The sizes tried:", found.curve.assign(chosen=found.curve["subjects"] == sum(found.group_sizes))
+    output.emit_table("power", title, curve.drop(columns="truth"), as_json, output_file)
+    if plot is not None:
+        output.draw(plot, [[("power", curve)]])
+
+
+def study(
+    file: Annotated[Path, Argument(help="A TOML file with the arguments of eqjax.study.")],
+    checkpoint: Annotated[Path | None, Option(help="A folder that keeps progress, to resume from.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
+    as_json: options.Json = False,
+    output_file: options.Output = None,
+) -> None:
+    """Simulate a grid of settings into one table."""
+    import eqjax
+
+    try:
+        arguments = tomllib.loads(file.read_text("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {str(file)!r} as a UTF-8 TOML file: {error}.") from None
+    for name in {"checkpoint", "client"} & set(arguments):
+        raise DataError(f"{name} does not belong in the study's file. Use --checkpoint and --scheduler.")
+    output.check_destinations(output_file)
+    output.start_engine()
+    with _client(scheduler) as client:
+        table = eqjax.study(**arguments, checkpoint=checkpoint, client=client)
+    output.emit_table("study", f"Study {file.name}", table, as_json, output_file)
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        return import_extra("distributed", "cluster").Client(address)
+    except (OSError, ValueError) as error:
+        raise DataError(f"No Dask scheduler answers at {address!r}: {error}. Check --scheduler.") from None

@@ -1,0 +1,144 @@
+"""Checks of the mean, the covariance structure and normality.
+
+Each speaks only when the evidence is strong and the departure is large enough to matter, so that about one
+clean data set in a hundred draws a warning.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from eqjax.data.container import Data
+from eqjax.inference.estimates import Fit
+from eqjax.inference.evidence import Evidence
+from eqjax.problem import units
+from eqjax.problem.binding import structure_times
+from eqjax.report.document import p_is
+from eqjax.sufficient.sample import power_of_two, residuals
+
+_STRONG = 0.002
+_LARGEST_MATRIX = 100
+
+
+def _complete_cases(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each group's index, with the occasions of its fullest subject and the values of all who have those."""
+    readings = data._readings
+    assert readings is not None
+    values, sizes = residuals(readings, data, "constant") / unit, np.diff(readings.starts)
+    edges = np.searchsorted(readings.group, np.arange(len(data.n) + 1))
+    for group in range(len(data.n)):
+        own = slice(edges[group], edges[group + 1])
+        rows = readings.starts[own][sizes[own] == sizes[own].max(), None] + np.arange(sizes[own].max())
+        rows = rows[np.all(readings.occasion[rows] == readings.occasion[rows[0]], axis=1)]
+        if len(rows) > 2 and rows.shape[1] > 1:
+            yield group, readings.occasion[rows[0]], values[rows]
+
+
+def _sums_of_squares(evidence: Evidence) -> Iterator[tuple[int, int, int, float, float, float]]:
+    """The group, n and p; then the squares between subjects, between occasions, and left over."""
+    data, unit = evidence.data, evidence.problem.setting.unit
+    if (summary := data._summary) is not None:
+        for group, (n, means, scatter) in enumerate(zip(data.n, summary.means / unit, summary.scatters / unit / unit, strict=True)):
+            between = scatter.sum() / data.p
+            yield group, n, data.p, between, n * data.p * means.var(), np.trace(scatter) - between
+        return
+    for group, _, values in _complete_cases(data, unit):
+        (n, p), centred = values.shape, values - values.mean(0)
+        levels = centred.mean(1, keepdims=True)
+        yield group, n, p, p * (levels**2).sum(), n * p * values.mean(0).var(), ((centred - levels) ** 2).sum()
+
+
+def occasion_means(evidence: Evidence) -> str | None:
+    if evidence.problem.request.means != ("constant", "constant") or evidence.data.exchangeable:
+        return None
+    sums = np.array(list(_sums_of_squares(evidence)))
+    if len(sums) == 0 or evidence.data.p < 2:
+        return None
+    groups, n, p, between, profile, left = sums.T
+    with np.errstate(divide="ignore"):
+        tails = special.fdtrc(p - 1, (n - 1) * (p - 1), profile * (n - 1) / left)
+    pvalue = special.chdtrc(2 * len(n), -2 * np.log(np.maximum(tails, 1e-300)).sum())  # Fisher's combination
+    flat, free = ((between - error / (p - 1)) / (between + error) for error in (left + profile, left))
+    inflation = (left + profile) / n / np.maximum(left / (n - 1), 1e-300)
+    if not pvalue < _STRONG or inflation.max() < 1.02:
+        return None
+    worst = np.argmax(free - flat)
+    return (
+        f"The means differ between occasions ({p_is(pvalue)}), but mean='constant' counts that as error. In group "
+        f"{evidence.data.groups[int(groups[worst])]!r} it turns an intraclass correlation of {free[worst]:.2f} into "
+        f"{flat[worst]:.2f}. Use mean='free' or mean='parallel'."
+    )
+
+
+def _scatters(evidence: Evidence, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
+    data = evidence.data
+    if data._summary is not None:
+        for group, scatter in enumerate(data._summary.scatters):
+            yield group, np.arange(data.p), data.n[group] - 1, scatter / unit / unit
+        return
+    for group, seen, values in _complete_cases(data, unit):
+        centred = values - values.mean(0)
+        yield group, seen, len(values) - 1, centred.T @ centred
+
+
+def covariance_structure(evidence: Evidence, fit: Fit) -> str | None:
+    """John's (1971) sphericity statistic on data whitened by the alternative's fit. It allows n < p."""
+    problem, data = evidence.problem, evidence.data
+    family, unit = problem.alternative.spec.family, problem.setting.unit
+    if family.structure.saturated or data.exchangeable or data.p > _LARGEST_MATRIX:
+        return None
+    statistic = df = weight = 0.0
+    for group, seen, freedom, scatter in _scatters(evidence, unit):
+        params = {name: np.asarray(fit.params[name][group] / unit ** (kind.power or 0)) for name, kind, _ in family.parameters()}
+        matrix = units.matrix(family.structure, structure_times(problem.design), params)[np.ix_(seen, seen)]
+        whitened, p = np.linalg.solve(matrix, scatter), len(seen)
+        spread = p * np.sum(whitened * whitened.T) / np.trace(whitened) ** 2 - 1
+        statistic += spread * (freedom * p + 2) / 2  # scaled so that its mean is the degrees of freedom
+        df += max(p * (p + 1) / 2 - family.covariance_rows, 0)
+        weight += freedom * p / 2
+    if df == 0 or statistic - df < 0.05 * weight:
+        return None
+    pvalue = special.chdtrc(df, statistic)
+    if pvalue >= _STRONG / 2:
+        return None
+    return (
+        f"The covariance is far from {family.structure.name} ({p_is(pvalue)}), which both hypotheses assume, so "
+        "the p-values may mislead. Try a wider structure, or equal_matrices, which assumes none."
+    )
+
+
+def _standardised(values: np.ndarray, *classes: np.ndarray) -> np.ndarray:
+    for labels in classes:
+        spread = np.sqrt(np.bincount(labels, values**2) / np.maximum(np.bincount(labels), 1))
+        values = values / np.maximum(spread[labels], 1e-300)
+    return values
+
+
+def heavy_tails(evidence: Evidence) -> str | None:
+    """The kurtosis of the subjects' levels, and of the deviations within subjects."""
+    data = evidence.data
+    if (readings := data._readings) is None:
+        return None
+    values = residuals(readings, data, "constant" if data.exchangeable else "free")
+    values /= power_of_two(np.abs(values).max())
+    sizes = np.diff(readings.starts)
+    levels, size = np.add.reduceat(values, readings.starts[:-1]) / sizes, np.repeat(sizes, sizes)
+    kept = size > 1
+    within = (values - np.repeat(levels, sizes))[kept] / np.sqrt(1 - 1 / size[kept])
+    classes = [np.repeat(readings.group, sizes)[kept]]
+    if not data.exchangeable and len(sizes) >= 20:
+        classes.append(readings.occasion[kept])
+    for where, scores, free in (
+        ("within subjects", _standardised(within, *classes), kept.sum() - (sizes > 1).sum()),
+        ("between subjects", _standardised(levels, readings.group), len(levels)),
+    ):
+        if free < 20 or not scores.any():
+            continue
+        excess = np.mean(scores**4) / np.mean(scores**2) ** 2 - 3
+        if excess > max(1.0, 4 * np.sqrt(24 / free)):
+            return (
+                f"The variation {where} has heavy tails or outliers (excess kurtosis {excess:.1f}; normal data have 0). "
+                "Every test here, the calibrated one too, then rejects too often. Look for outliers, or transform."
+            )
+    return None

@@ -1,0 +1,187 @@
+"""Confidence intervals: from an F pivot where there is one, and otherwise from the profile's r*."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from eqjax.errors import DataError, FitError, require_choice
+from eqjax.inference.estimates import Fit
+from eqjax.inference.evidence import Evidence
+from eqjax.inference.profile import Profile, Target
+from eqjax.models import library
+from eqjax.models.domains import Positive
+from eqjax.problem.binding import Bound
+from eqjax.problem.values import listed
+from eqjax.sufficient.sample import freedom
+
+_MOST_GROUPS_PAIRED = 6
+_FURTHEST = 25.0  # on the search's logarithmic scale; a limit beyond it is the end of the range
+
+
+class Limits(NamedTuple):
+    lower: float
+    upper: float
+    method: str
+
+
+def _free_scalars(bound: Bound) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar parameter that is fixed nowhere, with its slot in each group."""
+    for name, domain, rows in bound.spec.family.parameters():
+        if domain.shape(bound.spec.family.p) == () and bound.spec.layout.free[rows].all():
+            yield name, bound.spec.layout.slots[rows.start]
+
+
+def targets(evidence: Evidence, pairs: list[tuple[str, ...]]) -> Iterator[tuple[int, Target]]:
+    """What has an interval, with the model it is taken in: the null (0) or the alternative (1)."""
+    problem, groups = evidence.problem, evidence.data.groups
+    if problem.alternative.model.structure is library.instruments:
+        if len(groups) > 1 and problem.alternative.model.shared:
+            raise DataError("Intervals for two instruments are taken group by group. Do not share their parameters.")
+        yield from ((1, Target("error_variance", "ratio", (label,))) for label in groups)
+        return
+    common = {name: slots for name, slots in _free_scalars(problem.null) if np.all(slots == slots[0])}
+    for name, slots in _free_scalars(problem.alternative):
+        if len(set(slots.tolist())) < len(groups):
+            if np.all(slots == slots[0]):
+                common.pop(name, None)
+                yield 1, Target(name, "value", groups)
+            continue
+        yield from ((1, Target(name, "value", (label,))) for label in groups)
+        if len(groups) == 1:
+            common.pop(name, None)
+        elif name in common:
+            scale = isinstance(problem.alternative.model.structure.domains[name], Positive)
+            for kind in ("difference", "ratio")[: 1 + scale]:
+                yield from ((1, Target(name, kind, labels)) for labels in pairs)
+    yield from ((0, Target(name, "value", groups)) for name in common)
+
+
+def _f_pivot(top: float, top_df: float, bottom: float, bottom_df: float, level: float) -> np.ndarray:
+    """Limits for the ratio of two variances."""
+    return top / top_df * bottom_df / bottom / special.fdtri(top_df, bottom_df, np.array([1 + level, 1 - level]) / 2)
+
+
+def _exact(evidence: Evidence, bound: Bound, target: Target, level: float) -> Limits | None:
+    design, model = evidence.problem.design, bound.model
+    members = [evidence.data.groups.index(label) for label in target.groups]
+    sums = [float(block.scatter[0, 0, :, members].sum()) for block in evidence.sample]
+    dfs = [float(df[:, members].sum()) for df in freedom(design)]
+    if design.rotation == "instruments":
+        return Limits(*_f_pivot(sums[1], dfs[1], sums[2], dfs[2], level), "exact") if dfs[1] and dfs[2] else None
+    one_covariance = bound.spec.pooled or len(members) == 1 and not model.shared  # noqa: RUF021
+    sizes = design.sizes[:, members][design.subjects[:, members] > 0]
+    symmetric = model.structure is library.compound_symmetry and design.rotation == "exchangeable"
+    if not (symmetric and (target.parameter, target.kind) == ("correlation", "value") and one_covariance):
+        return None
+    if model.fixed or np.ptp(sizes):
+        return None
+    flat = bound.mean == "constant"
+    ratio = _f_pivot(sums[0], dfs[0], sums[1] + flat * sums[2], dfs[1] + flat * dfs[2], level)
+    return Limits(*((ratio - 1) / (ratio + sizes[0] - 1)), "exact")
+
+
+def search_scale(profile: Profile, size: float) -> Callable[[float], float]:
+    """A map from the real line onto the target's range that takes 0 to the estimate."""
+    (low, high), estimate = profile.pinned.limits(), profile.estimate
+    if np.isfinite(high):
+        centre = special.logit(np.clip((estimate - low) / (high - low), 1e-9, 1 - 1e-9))
+        return lambda x: low + (high - low) * special.expit(np.clip(centre + x, -_FURTHEST, _FURTHEST))
+    if np.isfinite(low):
+        return lambda x: (estimate if 0 < estimate < np.inf else size) * np.exp(x)
+    return lambda x: estimate + size * np.sinh(x)
+
+
+def from_profile(profile: Profile, size: float, level: float) -> Limits:
+    from scipy.optimize import brentq
+
+    value_at, quantile = search_scale(profile, size), special.ndtri((1 + level) / 2)
+
+    def limit(side: int) -> float:
+        def excess(x: float) -> float:
+            return -side * profile.roots(value_at(x))[1] - quantile
+
+        inside = excess(0.0) < 0
+        near, step = 0.0, 0.25 * side * (1 if inside else -1)
+        while abs(near) < _FURTHEST:
+            if (excess(near + step) < 0) != inside:
+                return float(value_at(brentq(excess, near, near + step, xtol=1e-9)))
+            near, step = near + step, 1.6 * step
+        return profile.pinned.limits()[step > 0]
+
+    return Limits(limit(-1), limit(1), "r*" if profile.corrected else "r (estimate on a boundary)")
+
+
+def _estimate(fit: Fit, target: Target, groups: tuple[str, ...]) -> tuple[float, float]:
+    """The estimate, and a size for its steps."""
+    first, *rest = fit.params[target.parameter][[groups.index(label) for label in target.groups]].ravel()
+    if target.kind == "ratio":
+        return (first / rest[0] if rest[0] else np.inf), 1.0
+    size = max(abs(first), *np.abs(rest), 0.0) if rest else abs(first)
+    if size == 0:  # a variance component on its boundary takes the size of its neighbours
+        size = max(float(np.abs(value).max()) for value in fit.params.values())
+    return (first if target.kind == "value" else first - rest[0]), size
+
+
+def _describe(evidence: Evidence, target: Target) -> str:
+    data = evidence.data
+    if target.kind == "value":
+        return target.groups[0] if len(target.groups) == 1 else "common"
+    if len(target.groups) == 2:
+        return (" - " if target.kind == "difference" else " / ").join(target.groups)
+    return " / ".join(data.instruments or ()) + (f" in {target.groups[0]}" if len(data.groups) > 1 else "")
+
+
+def _pairs(groups: tuple[str, ...], contrasts: Any) -> list[tuple[str, ...]]:
+    if isinstance(contrasts, bool):
+        return list(combinations(groups, 2)) if contrasts and len(groups) <= _MOST_GROUPS_PAIRED else []
+    pair = tuple(map(str, listed(contrasts)))
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise DataError(f"contrasts takes True, False or the labels of two different groups, not {contrasts!r}.")
+    for label in pair:
+        require_choice("group", label, groups)
+    return [pair]
+
+
+def interval_rows(evidence: Evidence, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
+    groups = evidence.data.groups
+    rows = []
+    for which, target in targets(evidence, _pairs(groups, contrasts)):
+        bound, (estimate, size) = evidence.problem.bounds[which], _estimate(fits[which], target, groups)
+        try:
+            limits = _exact(evidence, bound, target, level) or from_profile(
+                Profile(evidence.data, bound.model, bound.mean, target), size, level
+            )
+        except FitError:
+            limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
+        names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(evidence, target)}
+        rows.append({**names, "estimate": float(estimate), **limits._asdict(), "level": level})
+    if not rows:
+        raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
+    return rows
+
+
+def profile_rows(evidence: Evidence, fits: tuple[Fit, Fit], parameter: str, label: str | None, level: float) -> list[dict[str, Any]]:
+    """The curve a little beyond the interval of one target, named as in the table of intervals."""
+    known = {(each.parameter, _describe(evidence, each)): (which, each) for which, each in targets(evidence, _pairs(evidence.data.groups, True))}
+    require_choice("parameter", parameter, dict.fromkeys(name for name, _ in known))
+    labels = [groups for name, groups in known if name == parameter]
+    label = ("common" if "common" in labels else labels[0]) if label is None else str(label)
+    require_choice("entry of the column 'groups'", label, labels)
+    which, target = known[parameter, label]
+    bound, size = evidence.problem.bounds[which], _estimate(fits[which], target, evidence.data.groups)[1]
+    profile = Profile(evidence.data, bound.model, bound.mean, target)
+    value_at, reach = search_scale(profile, size), special.ndtri((1 + level) / 2) + 0.5
+
+    def end(side: int) -> float:
+        steps = side * 0.02 * 1.3 ** np.arange(23)
+        return value_at(next((x for x in steps if -side * profile.roots(value_at(x))[1] > reach), steps[-1]))
+
+    values = (np.geomspace if profile.pinned.limits() == (0, np.inf) else np.linspace)(end(-1), end(1), 61)
+    names = {"parameter": parameter, "groups": label}
+    return [
+        {**names, "value": value, "w": r * r, "r": r, "r_star": r_star}
+        for value, (r, r_star) in zip(values, map(profile.roots, values), strict=True)
+    ]

@@ -1,0 +1,55 @@
+"""Which groups differ: the same test on each pair, with Holm's (1979) control of the family-wise error."""
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from eqjax.errors import DataError
+from eqjax.inference.evidence import Evidence
+
+
+def compares_groups(evidence: Evidence) -> bool:
+    """Whether the hypothesis says the same of any subset of the groups."""
+    null, alternative = (bound.model for bound in evidence.problem.bounds)
+    ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == ("parallel", "free")
+    by_label = any(
+        isinstance(model.shared, Mapping) or any(isinstance(value, Mapping) for value in (model.fixed or {}).values())
+        for model in (null, alternative)
+    )
+    return bool(ties_more) and null.structure is alternative.structure and not by_label
+
+
+def holm(pvalues: np.ndarray) -> np.ndarray:
+    order = np.argsort(pvalues)
+    adjusted = np.empty_like(pvalues)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(adjusted, 1.0)
+
+
+def pairwise_rows(evidence: Evidence, hypotest: Callable[..., Any], test: str, level: float) -> list[dict[str, Any]]:
+    question = evidence.problem.request.question
+    if not compares_groups(evidence):
+        raise DataError(f"{question.hypothesis} does not compare all groups alike, so it has no pairwise tests.")
+    pairs = list(combinations(evidence.data.groups, 2))
+    options = dict(evidence.options)
+    if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment
+        options["resamples"] = max(9_999, round(20 * len(pairs) / level) - 1)
+    results = [
+        hypotest(evidence.data.select(pair), question.key or question.hypothesis, tests=[test, "w"], **options)
+        for pair in pairs
+    ]
+    adjusted = holm(np.array([result.pvalue for result in results]))
+    return [
+        {
+            "first": first,
+            "second": second,
+            "test": result.recommended,
+            "statistic": result.statistic,
+            "pvalue": result.pvalue,
+            "adjusted_pvalue": float(pvalue),
+            "differ": bool(pvalue <= level),
+        }
+        for (first, second), result, pvalue in zip(pairs, results, adjusted, strict=True)
+    ]

@@ -1,0 +1,161 @@
+"""What `hypotest` returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from eqjax.arguments import fraction
+from eqjax.data.container import Data
+from eqjax.engine.analysis import SURPASSED
+from eqjax.inference import assumptions, wording
+from eqjax.inference.answers import TestResult
+from eqjax.inference.estimates import Fit, fitted
+from eqjax.inference.evidence import Evidence
+from eqjax.inference.intervals import interval_rows, profile_rows
+from eqjax.inference.pairwise import compares_groups, pairwise_rows
+from eqjax.numerics.runtime import float64
+from eqjax.report import files
+from eqjax.report.document import Document, Printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_PREFERRED = ("calibrated", "w_star", "w")
+
+
+def _frame(rows: Sequence[dict[str, Any]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows)
+
+
+class Result(Printable):
+    """The tests of one hypothesis on one data set. Printing it gives the verdict in words.
+
+    Attributes:
+        data: The data that were tested.
+        hypothesis: Its name.
+        mean, estimator: The mean model and the likelihood used.
+        tests: A `TestResult` for each name, with `.statistic`, `.df` and `.pvalue`.
+        omitted: The usual tests that do not apply to these data, each with its reason.
+        recommended: The name of the test behind `statistic` and `pvalue`: the calibrated one if it was
+            computed, else w_star, else w, else the first with a p-value.
+    """
+
+    def __init__(
+        self, evidence: Evidence, tests: dict[str, TestResult], omitted: dict[str, str], hypotest: Callable[..., "Result"]
+    ) -> None:
+        self._evidence, self._hypotest = evidence, hypotest
+        request = evidence.problem.request
+        self.data: Data = evidence.data
+        self.hypothesis, self.mean, self.estimator = str(request.question.hypothesis), request.means[1], request.estimator
+        self.tests, self.omitted = tests, omitted
+        usable = (name for name in (*_PREFERRED, *tests) if name in tests and tests[name].pvalue is not None)
+        self.recommended = next(usable, next(iter(tests)))
+
+    @property
+    def statistic(self) -> float | None:
+        """That of the recommended test."""
+        return self.tests[self.recommended].statistic
+
+    @property
+    def pvalue(self) -> float | None:
+        """That of the recommended test."""
+        return self.tests[self.recommended].pvalue
+
+    @cached_property
+    def null(self) -> Fit:
+        """The fit under the null: `.params`, `.standard_errors`, `.loglik` and `.boundary`."""
+        return fitted(self._evidence, 0)
+
+    @cached_property
+    def alternative(self) -> Fit:
+        """The fit under the alternative."""
+        return fitted(self._evidence, 1)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubtful assumptions, estimates on a boundary and failed resamples, in plain words."""
+        evidence = self._evidence
+        with float64():
+            checks = [
+                assumptions.occasion_means(evidence),
+                assumptions.covariance_structure(evidence, self.alternative),
+                assumptions.heavy_tails(evidence),
+            ]
+        unbounded = bool(evidence.analysis.status & SURPASSED)
+        fitting = wording.fit_warnings(self.null, self.alternative, unbounded, self.tests.get("calibrated"))
+        return (*filter(None, checks), *fitting)
+
+    @float64()
+    def intervals(self, level: float = 0.95, *, contrasts: bool | Sequence[str] = True) -> "pd.DataFrame":
+        """Confidence intervals for each group's parameters, their common value, and contrasts of two groups.
+
+        They are exact where an F pivot exists, and otherwise invert r* of the residual likelihood. `contrasts`
+        is True for every pair of up to six groups, False for none, or the labels of one pair. The intervals are
+        not adjusted for their number.
+        """
+        return _frame(interval_rows(self._evidence, (self.null, self.alternative), fraction("level", level), contrasts))
+
+    @float64()
+    def profile(self, parameter: str, groups: str | None = None, level: float = 0.95) -> "pd.DataFrame":
+        """The profile residual likelihood (w, r and r_star) across the interval of one row of `intervals`."""
+        fits = self.null, self.alternative
+        return _frame(profile_rows(self._evidence, fits, parameter, groups, fraction("level", level)))
+
+    def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
+        """The recommended test on each pair of groups, with Holm's adjustment for their number."""
+        return _frame(pairwise_rows(self._evidence, self._hypotest, self.recommended, fraction("level", level)))
+
+    @property
+    def _invites_pairs(self) -> bool:
+        rejected = self.pvalue is not None and self.pvalue <= wording.LEVEL
+        pooled = self.data._summary is not None and self.data._summary.pooled
+        return rejected and len(self.data.groups) > 2 and compares_groups(self._evidence) and not pooled
+
+    def _test_rows(self) -> dict[str, dict[str, Any]]:
+        shown = [each.name for each in fields(TestResult) if each.repr]
+        return {name: {key: getattr(test, key) for key in shown} for name, test in self.tests.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that prints, as plain values fit for strict JSON."""
+        data = self.data
+        described = {name: getattr(data, name) for name in ("groups", "n", "occasions", "instruments", "notes")}
+        return files.plain(
+            {
+                "format": "eqjax.result",
+                "format_version": FORMAT_VERSION,
+                **{name: getattr(self, name) for name in ("hypothesis", "mean", "estimator", "recommended", "statistic", "pvalue")},
+                "data": {"description": data.describe(), **described},
+                "tests": self._test_rows(),
+                "omitted": self.omitted,
+                "null": vars(self.null),
+                "alternative": vars(self.alternative),
+                "warnings": self.warnings,
+            }
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a test."""
+        nested = ("approximations", "details")
+        rows = self._test_rows().items()
+        return _frame([{"test": name, **{key: row[key] for key in row if key not in nested}} for name, row in rows])
+
+    def save(self, path: files.PathLike) -> None:
+        """Write `to_dict` to a .json file or `to_frame` to a .csv file, atomically."""
+        files.save(path, self.to_dict, self.to_frame)
+
+    def _document(self, pairs_hint: str | None = "result.pairwise()") -> Document:
+        question = self._evidence.problem.request.question
+        return [
+            wording.verdict(question.claim, self.recommended, self.tests),
+            wording.setting(self.data, self.hypothesis, self._evidence.problem.request),
+            *wording.estimate_tables(self.data, self.null, self.alternative),
+            wording.test_table(self.tests, self.recommended, self._evidence.problem.request.mean),
+            *wording.remarks(self.tests, self.omitted),
+            *(f"Note: {note}" for note in self.data.notes),
+            *(f"Warning: {warning}" for warning in self.warnings),
+            *[f"To see which groups differ, use {pairs_hint}."] * bool(pairs_hint and self._invites_pairs),
+        ]

@@ -1,0 +1,133 @@
+"""A result in sentences and tables."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from eqjax.data.container import Data
+from eqjax.inference.answers import TestResult
+from eqjax.inference.estimates import Fit
+from eqjax.problem.problem import Request
+from eqjax.report.document import Table, number, p_is, probability
+
+LEVEL = 0.05
+_MOST_GROUPS = 30
+_MOST_ENTRIES = 12
+
+
+def _pvalue(test: TestResult) -> str:
+    return f"<= {probability(test.pvalue)}" if test.is_bound else probability(test.pvalue)
+
+
+def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
+    test = tests[name]
+    if test.pvalue is None:
+        return f"No verdict on whether {claim}: {test.reason}."
+    evidence = f"{name} p {_pvalue(test)}" if test.is_bound else f"{name} {p_is(test.pvalue)}"
+    if test.is_bound:
+        beside = [each for each in ("w_star", "w") if each in tests and tests[each].pvalue is not None]
+        evidence += "".join(f"; {each} gives {p_is(tests[each].pvalue)}" for each in beside[:1])
+    if test.pvalue <= LEVEL:
+        return f"At the 5% level, the data reject the hypothesis that {claim} ({evidence})."
+    return f"At the 5% level, the data do not reject the hypothesis that {claim} ({evidence}). That is no proof that it holds."
+
+
+def setting(data: Data, hypothesis: str, request: Request) -> str:
+    means = " against ".join(dict.fromkeys(request.means))
+    return f"Hypothesis: {hypothesis}; {means} mean, {request.estimator.upper()}. Data: {data.describe()}."
+
+
+def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """A label, with estimates and errors by group, for each scalar; vectors and matrices if they are short."""
+    for name, values in fit.params.items():
+        shape, errors = values.shape[1:], fit.standard_errors[name]
+        indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
+        for index in indices if len(indices) <= _MOST_ENTRIES else []:
+            labels = data.instruments if data.instruments and shape == (2,) else None
+            labels = labels or (data.occasions if shape and shape[0] == data.p else None)
+            place = ", ".join(labels[i] if labels else str(i + 1) for i in index)
+            yield f"{name}[{place}]" if index else name, values[:, *index], errors[:, *index]
+
+
+def _with_error(value: float, error: float) -> str:
+    return f"{number(value)} ({'fixed' if error == 0 else 'boundary' if np.isnan(error) else number(error, 2)})"
+
+
+def estimate_tables(data: Data, null: Fit, alternative: Fit) -> Iterator[str | Table]:
+    groups, rows, long = data.groups[:_MOST_GROUPS], [], []
+    for role, fit in (("alternative", alternative), ("null", null)):
+        entries = list(_entries(data, fit))
+        rows += [[role, label, *map(_with_error, values[: len(groups)], errors)] for label, values, errors in entries]
+        listed = {label.partition("[")[0] for label, _, _ in entries}
+        long += [f"result.{role}.params[{name!r}]" for name in fit.params if name not in listed]
+    title = "Estimates (standard errors)"
+    if rows and len(groups) <= 4:
+        yield Table(title, ["model", "parameter", *groups], rows, (0, 1))
+    elif rows:
+        for role, own in groupby(rows, itemgetter(0)):
+            _, header, *columns = zip(*own, strict=True)
+            yield Table(f"{title} under the {role}", ["group", *header], [[label, *cells] for label, cells in zip(groups, columns, strict=True)])
+    if len(data.groups) > len(groups):
+        yield f"The first {len(groups)} of {len(data.groups):,} groups are shown."
+    if long:
+        yield f"Too long to print: {', '.join(long)}."
+
+
+def _df(df: float | tuple[float, ...] | None) -> str:
+    return ", ".join(map(number, df)) if isinstance(df, tuple) else number(df)
+
+
+def test_table(tests: Mapping[str, TestResult], recommended: str, mean: str) -> Table:
+    def method(test: TestResult) -> str:
+        if test.pvalue is None:
+            return "see below"
+        text = test.method + (f", {test.mean} mean" if test.mean != mean else "")
+        return text + (f" ({test.resamples:,} resamples, s.e. {test.standard_error:.4f})" if test.resamples else "")
+
+    rows = [
+        [name + " *" * (name == recommended and len(tests) > 1), number(test.statistic, 7), _df(test.df), _pvalue(test), method(test)]
+        for name, test in tests.items()
+    ]
+    return Table("Tests" + " (* recommended)" * (len(tests) > 1), ["test", "statistic", "df", "p-value", "from"], rows, (0, 4))
+
+
+def _extras(name: str, test: TestResult) -> Iterator[str]:
+    details = test.details
+    if "greenhouse_geisser" in details:
+        yield f"Epsilons: Greenhouse-Geisser {details['greenhouse_geisser']:.4f}, Huynh-Feldt {details['huynh_feldt']:.4f}."
+    if name == "modified":
+        yield f"Unbiased estimates: subject_variance {number(details['subject_variance'])}, error_variance {number(details['error_variance'])}."
+    if name == "union_intersection" and (pairs := details.get("pairs_differing_at_5_percent")) and len(details["pairs"]) > 1:
+        yield f"By {name}, these pairs differ: {'; '.join(' and '.join(pair) for pair in pairs[:20])}."
+    if details.get("stopped_early"):
+        yield "Resampling stopped once the p-value was clear of .01, .05 and .10. Set `resamples` for more digits."
+
+
+def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str]) -> Iterator[str]:
+    for name, test in tests.items():
+        yield from _extras(name, test)
+    invalid = {name: f"{test.reason}." for name, test in tests.items() if test.reason}
+    for lead, reasons in (("No p-value for", invalid), ("Left out", omitted)):
+        for reason in dict.fromkeys(reasons.values()):
+            yield f"{lead} {', '.join(name for name in reasons if reasons[name] == reason)}: {reason}"
+
+
+def fit_warnings(null: Fit, alternative: Fit, unbounded: bool, calibrated: TestResult | None) -> Iterator[str]:
+    for role, fit in (("null", null), ("alternative", alternative)):
+        if fit.boundary:
+            yield (
+                f"Under the {role}, {' and '.join(fit.boundary)} is estimated on the boundary of its range, "
+                "where chi-square laws are a poor guide. Prefer the calibrated p-value."
+            )
+    if unbounded:
+        yield (
+            "The likelihood rises higher towards a singular covariance, as ML can with unequal clusters. "
+            "The estimates are the interior maximum. REML does not have this fault."
+        )
+    if calibrated is not None and calibrated.details.get("failures"):
+        yield (
+            f"{calibrated.details['failures']:,} resamples could not be fitted, and the calibrated p-value "
+            f"rests on the other {calibrated.resamples:,}."
+        )

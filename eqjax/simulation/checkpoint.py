@@ -1,0 +1,107 @@
+"""A study's progress on disk: one JSON file for each finished piece, named by what was computed.
+
+A file is used only if its own record of the setting and the replicates matches and its checksum holds, so a
+folder may serve several studies, and nothing foreign or damaged is ever mixed in.
+"""
+
+import hashlib
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from eqjax.errors import DataError
+from eqjax.models.structure import Structure
+from eqjax.numerics.runtime import float64
+from eqjax.problem.binding import Bound
+from eqjax.report.files import PathLike, plain, write_atomically
+from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.tally import Counts, Tally
+
+FORMAT = "eqjax.checkpoint"
+FORMAT_VERSION = 1
+GENERATOR = 1  # raise it whenever a seed comes to give other replicates, so that old pieces are not mixed with new
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
+
+
+def _structure(structure: Structure, times: np.ndarray) -> Any:
+    """A built-in by its name, and a user's by the operations and constants of its function."""
+    if structure.rebuild is not None:
+        return structure.name
+    p = len(times)
+    params = {name: np.zeros(domain.shape(p)) for name, domain in structure.domains.items()}
+    traced = jax.make_jaxpr(lambda at, values: structure.function(at, **values))(times, params)
+    domains = [(name, domain.closed, repr(domain.bounds(p))) for name, domain in structure.domains.items()]
+    return [str(traced), [np.asarray(constant) for constant in traced.consts], domains]
+
+
+def _model(bound: Bound) -> Any:
+    fixed = [(name, repr(plain(value))) for name, value in sorted((bound.model.fixed or {}).items())]
+    return [_structure(bound.model.structure, bound.frame.times), bound.mean, bound.spec.layout.slots, fixed]
+
+
+@float64()
+def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
+    """Everything that decides a replicate's result, and the levels that it is counted at."""
+    problem, truth, options = experiment.problem, experiment.truth, experiment.tests.options
+    design = problem.design
+    return _digest(
+        {
+            "generator": GENERATOR,
+            "models": [problem.key, problem.request.estimator, *map(_model, problem.bounds)],
+            "design": [design.times, design.instrument_of, design.shapes, design.subjects, design.aligned],
+            "truth": [_structure(truth.structure, design.times), truth.params, truth.means, experiment.t_df],
+            "tests": [experiment.names, experiment.tests.delta, options.alternative, options.control],
+            "draws": [experiment.seed, experiment.resamples],
+            "levels": levels,
+        }
+    )
+
+
+class Checkpoint:
+    def __init__(self, folder: PathLike, levels: tuple[float, ...]) -> None:
+        self.folder, self.levels = Path(folder), levels
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise DataError(f"Cannot use {str(folder)!r} as a checkpoint: {error.strerror}. Name a folder.") from None
+
+    def _path(self, setting: str, span: range) -> Path:
+        return self.folder / f"{setting[:20]}-{span.start}-{span.stop}.json"
+
+    def save(self, setting: str, span: range, tally: Tally) -> None:
+        piece = {
+            "setting": setting,
+            "replicates": [span.start, span.stop],
+            "failures": tally.failures,
+            "resample_failures": tally.resample_failures,
+            "tests": {name: {"defined": each.defined, "rejections": each.counts} for name, each in tally.counted().tests.items()},
+        }
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, "piece": piece, "sha256": _digest(piece)}
+        write_atomically(self._path(setting, span), json.dumps(plain(content)))
+
+    def load(self, setting: str, span: range) -> Tally | None:
+        path = self._path(setting, span)
+        if not path.exists():
+            return None
+        try:
+            content = json.loads(path.read_bytes())
+            newer = content["format"] == FORMAT and content["format_version"] > FORMAT_VERSION
+            piece = None if newer else content["piece"]
+            sound = piece and content["sha256"] == _digest(piece)
+            sound = sound and (piece["setting"], piece["replicates"]) == (setting, [span.start, span.stop])  # type: ignore[index]
+        except (OSError, ValueError, KeyError, TypeError):
+            newer, sound = False, False
+        if newer:
+            raise DataError(f"{str(path)!r} was written by a newer eqjax. Upgrade, or use another folder.")
+        if not sound or piece is None:
+            warnings.warn(f"{str(path)!r} is damaged or belongs to another study; it is recomputed.", stacklevel=2)
+            return None
+        tests = {name: Counts(self.levels, np.array(each["rejections"]), each["defined"]) for name, each in piece["tests"].items()}
+        return Tally(len(span), piece["failures"], piece["resample_failures"], tests)
