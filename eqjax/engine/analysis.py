@@ -7,7 +7,7 @@ import numpy as np
 from eqjax.engine import programs
 from eqjax.engine.newton import Peak
 from eqjax.engine.programs import Plan
-from eqjax.engine.search import EXHAUSTIVE, fit
+from eqjax.engine.search import CAREFUL, EXHAUSTIVE, QUICK, fit
 from eqjax.engine.spec import Frame, Spec
 from eqjax.sufficient.sample import Sample
 
@@ -28,8 +28,10 @@ class Analysis(NamedTuple):
 
 def project(null: Spec, alternative: Spec, frames: tuple[Frame, Frame], point: Any, effort: int) -> tuple[Peak, Any]:
     """The alternative fitted to the expected statistics of a null point, and whether it matches them."""
-    blocks, ceiling = programs.expectation(null.family, frames[0], point)
-    peak, ceiling = fit(alternative, frames[1], blocks, effort).peak, np.asarray(ceiling)
+    blocks, ceiling = programs.expectation(null, frames[0], point)
+    if alternative.starts_at_peak and alternative.family.structure.saturated:  # which matches anything
+        return fit(alternative, frames[1], blocks, QUICK).peak, np.True_
+    peak = fit(alternative, frames[1], blocks, max(effort, CAREFUL)).peak
     return peak, peak.value.sum(0) > ceiling - 1e-7 - 1e-11 * np.abs(ceiling)
 
 
@@ -39,22 +41,22 @@ def analyse(
     null = fit(plan.null, frames[0], blocks, effort, hints[0])
     inside = projection = None
     nested = np.True_
-    if plan.projects:
+    if plan.null.family == plan.alternative.family:
+        inside = programs.embed(plan.alternative, frames, null.peak.point) if effort == EXHAUSTIVE else None
+    elif plan.projects or effort == EXHAUSTIVE:
         peak, nested = project(plan.null, plan.alternative, frames, null.peak.point, effort)
-        inside = projection = peak.point
-    elif effort == EXHAUSTIVE:
-        inside = programs.embed(plan.alternative, frames, null.peak.point)
+        inside, projection = peak.point, peak.point if plan.projects else None
     alternative = fit(plan.alternative, frames[1], blocks, effort, hints[1], last_resort=inside)
 
-    compared = programs.compare(plan, frames, blocks, (null.peak.point, alternative.peak.point), projection)
-    statistics = {name: np.asarray(values) for name, values in compared.items()}
+    statistics = programs.compare(plan, frames, blocks, (null.peak.point, alternative.peak.point), projection)
     w, rounding = statistics["w"], statistics.pop("rounding")
+    at_peaks = statistics.pop("null_at_peak", True) & statistics.pop("alternative_at_peak", True)
     flags = {
         NULL_FAILED: ~null.converged,
         ALTERNATIVE_FAILED: ~alternative.converged,
         NOT_NESTED: ~nested,
         REVERSED: ~(w >= -_NEGLIGIBLE_W - rounding),
-        UNSETTLED: ~(null.settled & alternative.settled),
+        UNSETTLED: ~(null.settled & alternative.settled & (at_peaks | (effort > QUICK))),
         BOUNDARY: null.peak.at_edge.any((0, 1)) | alternative.peak.at_edge.any((0, 1)),
         SURPASSED: null.surpassed | alternative.surpassed,
     }

@@ -68,10 +68,16 @@ def _direction(spec: Spec, point: Array, expansion: Expansion, held: Array) -> t
     return step, layout.by_unit(linalg.dot(step.reshape(score.shape), score)), definite
 
 
+def is_peak(spec: Spec, expansion: Expansion) -> Array:
+    """[replicates]: whether this is as near a maximum as a climb's last step would have come."""
+    step, definite = spec.layout.solve(expansion.information, expansion.score)
+    return (definite & (spec.layout.by_unit(linalg.dot(step, expansion.score)) < DECREMENT**2 * 1e4)).all(0)
+
+
 def climb(spec: Spec, frame: Frame, blocks: Sample, start: Array, limit: Array, held: Array) -> Peak:
     """At most `limit` evaluations. While `held`, a model with rival maxima keeps its tied parameters still.
 
-    A replicate that is done stops moving, so its result does not depend on the others in its batch.
+    A replicate that is done stops moving, so its result does not depend on the others in its tile.
     """
     layout = spec.layout
     closed = spec.mask(lambda domain: domain.closed)

@@ -13,6 +13,7 @@ from eqjax.engine.spec import Family, Frame, Spec
 from eqjax.engine.starts import starting_points, tied_point
 from eqjax.engine.statistics import Comparison
 from eqjax.numerics.compilation import program
+from eqjax.numerics.tiles import Tiling, tiled
 from eqjax.numerics.unroll import unrolled
 from eqjax.sufficient.sample import Sample
 
@@ -26,47 +27,51 @@ class Plan:
     quantities: tuple[str, ...]  # of log_delta, log_delta_untied, score and wald
 
     @property
+    def tiling(self) -> Tiling:
+        return self.null.tiling
+
+    @property
     def df(self) -> int:
         return self.alternative.layout.size - self.null.layout.size
 
     @property
     def projects(self) -> bool:
-        """Whether the null has parameters of its own kind, and must be expressed in the alternative's."""
-        return self.null.family != self.alternative.family
+        """Whether the statistics need the null, which has parameters of its own kind, in the alternative's."""
+        return bool(self.quantities) and self.null.family != self.alternative.family
 
 
 def _tuned(family: Family, function: Callable[..., Any]) -> Callable[..., Any]:
     return unrolled(function, entries=0 if family.rotation == "dense" else 27)
 
 
-@program(static=1)
+@tiled("blocks")
 def starts(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
     return _tuned(spec.family, partial(starting_points, spec))(frame, blocks)
 
 
-@program(static=1)
+@tiled("blocks", "start")
 def climb(spec: Spec, frame: Frame, blocks: Sample, start: Array, limit: Array, held: Array) -> newton.Peak:
     return _tuned(spec.family, partial(newton.climb, spec))(frame, blocks, start, limit, held)
 
 
-@program(static=1)
-def expectation(family: Family, frame: Frame, point: Array) -> tuple[Sample, Array]:
+@tiled("point")
+def expectation(spec: Spec, frame: Frame, point: Array) -> tuple[Sample, Array]:
     """The expected statistics at a point, and the highest log-likelihood that any model reaches on them."""
-    blocks = likelihood.expected_blocks(family, point, frame)
-    return blocks, likelihood.loglik(family, point, frame, blocks).sum(0)
+    blocks = likelihood.expected_blocks(spec.family, point, frame)
+    return blocks, likelihood.loglik(spec.family, point, frame, blocks).sum(0)
 
 
-@program(static=1)
+@tiled("point")
 def embed(alternative: Spec, frames: tuple[Frame, Frame], point: Array) -> Array:
     """A point of a null that only ties or fixes parameters, in the alternative's coordinates."""
     return tied_point(alternative, frames[1], alternative.family.entries(point, frames[0]))
 
 
-@program(static=1)
+@tiled("blocks", "points", "projection")
 def compare(
     plan: Plan, frames: tuple[Frame, Frame], blocks: Sample, points: tuple[Array, Array], projection: Array | None
 ) -> dict[str, Array]:
-    """w, the plan's quantities, and the rounding error to expect in w; each [replicates]."""
+    """w, the plan's quantities, the rounding to expect in w, and checks of any start taken for a peak."""
 
     def statistics(*arguments: Any) -> dict[str, Array]:
         return Comparison((plan.null, plan.alternative), *arguments).statistics(plan.quantities, plan.df)

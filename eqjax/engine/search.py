@@ -17,7 +17,7 @@ from eqjax.engine.spec import Frame, Spec
 from eqjax.sufficient.sample import Sample
 
 QUICK, CAREFUL, EXHAUSTIVE = range(3)
-_EVALUATIONS = (14, 80, 300)  # a batch waits for its slowest replicate, so the first pass leaves those behind
+_EVALUATIONS = (20, 80, 300)  # a tile waits for its slowest replicate, so the first pass leaves those behind
 _BETWEEN = (0.0, 0.25, 0.5, 0.75, 1.0)
 _SCATTERED = 6
 _SAME_HEIGHT = 1e-7
@@ -59,13 +59,19 @@ def _scattered(spec: Spec, start: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def fit(spec: Spec, frame: Frame, blocks: Sample, effort: int, hint: Any = None, last_resort: Any = None) -> Fit:
-    """`hint` replaces the first start. `last_resort` is one more, for the greatest effort."""
+    """`hint` replaces the first start. `last_resort` is one more, for the greatest effort.
+
+    The quick fit of a model that starts at its peak is only that start, for the caller to check.
+    """
 
     def climb(start: Any, held: bool = False) -> Peak:
-        limit = np.int32(_EVALUATIONS[effort])
-        return Peak(*map(np.asarray, programs.climb(spec, frame, blocks, start, limit, np.bool_(held))))
+        return programs.climb(spec, frame, blocks, start, np.int32(_EVALUATIONS[effort]), np.bool_(held))
 
     starts = programs.starts(spec, frame, blocks)
+    if effort == QUICK and spec.starts_at_peak:
+        point = starts[0]
+        unchecked = np.ones(point.shape[-1], bool)
+        return Fit(Peak(point, None, None, np.zeros(point.shape, bool)), unchecked, unchecked, ~unchecked)
     peaks = [climb(start) for start in (starts if hint is None else [hint, *starts[1:]])]
     if effort == QUICK and len(peaks) == 1:
         converged = peaks[0].converged.all(0)
@@ -77,7 +83,7 @@ def fit(spec: Spec, frame: Frame, blocks: Sample, effort: int, hint: Any = None,
         peaks += [_on_best_branches(spec, climb, low.point + at * (high.point - low.point), low, high) for at in _BETWEEN]
         peaks.append(_on_best_branches(spec, climb, _highest(spec, peaks).point, low, high))
     if effort == EXHAUSTIVE:
-        peaks += map(climb, _scattered(spec, np.asarray(starts[0])))
+        peaks += map(climb, _scattered(spec, starts[0]))
         peaks += [] if last_resort is None else [climb(last_resort)]
 
     best = _highest(spec, peaks)

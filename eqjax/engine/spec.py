@@ -15,6 +15,7 @@ from eqjax.models.structure import Structure
 from eqjax.numerics import linalg
 from eqjax.numerics.derivatives import Rows
 from eqjax.numerics.lanes import map_lanes
+from eqjax.numerics.tiles import Tiling
 
 
 class Term(NamedTuple):
@@ -105,6 +106,7 @@ class Family:
 class Spec:
     family: Family
     layout: Layout
+    tiling: Tiling = Tiling()  # noqa: RUF009
 
     def mask(self, test: Any) -> np.ndarray:
         """[rows, groups]: the free entries whose domain passes `test`."""
@@ -115,6 +117,13 @@ class Spec:
         """Whether all the groups have one covariance."""
         slots = self.layout.slots[: self.family.covariance_rows]
         return bool(np.all(slots == slots[:, :1]) and (slots.shape[1] == 1 or np.all(slots >= 0)))
+
+    @cached_property
+    def starts_at_peak(self) -> bool:
+        """Whether the start should be the maximum already, so that checking it can stand in for a climb."""
+        family, layout = self.family, self.layout
+        simple = layout.unconstrained or (self.pooled and layout.arrow and layout.free.all())
+        return bool(family.structure.exact_start and simple and not (family.mean_rows or family.residual))
 
     @cached_property
     def has_rivals(self) -> bool:

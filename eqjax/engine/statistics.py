@@ -11,6 +11,7 @@ from jax import Array
 
 from eqjax.engine import likelihood
 from eqjax.engine.layout import signed_logdet
+from eqjax.engine.newton import is_peak
 from eqjax.engine.spec import Frame, Spec
 from eqjax.numerics.linalg import dot, general_inverse, matmul, matvec, transpose
 from eqjax.numerics.runtime import stored
@@ -50,6 +51,10 @@ class Comparison:
         at_null, at_hat = stored((at_null, likelihood.loglik(self.family, self.hat, self.frame, self.blocks)))
         w = stored(2 * (at_hat - at_null).sum(0))
         found = {"w": w, "rounding": 1e-14 * (jnp.abs(at_null) + self.frame.terms[0].count.sum(0)).sum(0)}
+        if self.null.starts_at_peak:
+            found["null_at_peak"] = is_peak(self.null, self._at_null)
+        if self.alternative.starts_at_peak:
+            found["alternative_at_peak"] = is_peak(self.alternative, self._at_hat)
         for name in quantities:
             is_delta = name.startswith("log_delta")
             found[name] = self.log_delta(w, df, untied=name != "log_delta") if is_delta else getattr(self, name)()

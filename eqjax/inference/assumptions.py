@@ -90,7 +90,7 @@ def covariance_structure(evidence: Evidence, fit: Fit) -> str | None:
         return None
     statistic = df = weight = 0.0
     for group, seen, freedom, scatter in _scatters(evidence, unit):
-        params = {name: np.asarray(fit.params[name][group] / unit ** (kind.power or 0)) for name, kind, _ in family.parameters()}
+        params = {name: fit.params[name][group] / unit ** (kind.power or 0) for name, kind, _ in family.parameters()}
         matrix = units.matrix(family.structure, structure_times(problem.design), params)[np.ix_(seen, seen)]
         whitened, p = np.linalg.solve(matrix, scatter), len(seen)
         spread = p * np.sum(whitened * whitened.T) / np.trace(whitened) ** 2 - 1

@@ -13,7 +13,9 @@ from eqjax.inference.evidence import Evidence
 from eqjax.models.domains import Interval, Positive
 from eqjax.numerics.runtime import float64
 from eqjax.problem.binding import Bound, Setting
-from eqjax.problem.solve import take
+from eqjax.numerics.tiles import take
+from eqjax.problem.problem import Problem
+from eqjax.sufficient.sample import Sample
 
 _AT_THE_END = 16.0  # a logarithmic coordinate this far out is within 1e-7 of the end it drifts to
 
@@ -79,6 +81,12 @@ def _snapped(bound: Bound, point: np.ndarray, at_edge: np.ndarray, entries: np.n
     high = at_edge & spec.mask(lambda domain: isinstance(domain, Interval)) & (point > _AT_THE_END)
     entries = np.where(low, origin, np.where(high, origin + width, entries))
     return np.where(spec.layout.free, entries, bound.frame.fixed[..., 0])
+
+
+def compile_estimates(problem: Problem, sample: Sample) -> None:
+    """Ahead of their use, while other programs are compiling."""
+    bound = problem.alternative
+    programs.curvature(bound.spec.family, bound.frame, problem.blocks(sample), np.zeros(bound.frame.origin.shape))
 
 
 @float64()

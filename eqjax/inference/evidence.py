@@ -19,7 +19,6 @@ class Evidence:
     problem: Problem
     sample: Sample
     quantities: frozenset[str]
-    width: int
     options: Mapping[str, Any]  # the keywords of hypotest that a test of some of the groups repeats
 
     @property
@@ -29,4 +28,4 @@ class Evidence:
     @cached_property
     def analysis(self) -> Analysis:
         with float64():
-            return solve_observed(self.problem, self.quantities, self.blocks, self.width)
+            return solve_observed(self.problem, self.quantities, self.blocks)

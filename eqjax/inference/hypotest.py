@@ -1,11 +1,13 @@
 """`hypotest`: one hypothesis on one data set."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from eqjax.arguments import seed_of, whole_number
 from eqjax.errors import DataError
 from eqjax.inference.answers import TestResult, calibrated_test, classical_test, likelihood_test
+from eqjax.inference.estimates import compile_estimates
 from eqjax.inference.evidence import Evidence
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
@@ -76,9 +78,10 @@ def hypotest(
         quantities = offered.quantities([*names, calibration.statistic] if CALIBRATED in names else names)
         resampler = Resampler(calibration, quantities, count, seed) if count else None
         if resampler is not None:
-            resampler.prepare()
+            resampler.prepare(partial(compile_estimates, problem, sample))
         options = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
-        evidence = Evidence(data, problem, sample, quantities, resampler.width if resampler else 1, options)
+        # With resamples, the data go through the same compiled programs as they do.
+        evidence = Evidence(data, resampler.problem if resampler else problem, sample, quantities, options)
 
         answers: dict[str, TestResult] = {}
         for name in names:

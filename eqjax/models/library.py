@@ -54,6 +54,7 @@ def _at_lag(matrix: Array, lag: int) -> Array:
     {"variance": VARIANCE},
     starts=lambda moments: [{"variance": moments.variance}],
     rotation="exchangeable",
+    exact_start=True,
     blocks=lambda size, variance: (variance, variance),
 )
 def spherical(times: Array, variance: Array) -> Array:
@@ -65,6 +66,7 @@ def spherical(times: Array, variance: Array) -> Array:
     {"variance": VARIANCE, "correlation": EQUICORRELATION},
     starts=lambda moments: [{"variance": moments.variance, "correlation": moments.covariance / moments.variance}],
     rotation="exchangeable",
+    exact_start=True,
     blocks=lambda size, variance, correlation: (
         variance * (1 + (size - 1) * correlation),
         variance * (1 - correlation),
@@ -151,6 +153,7 @@ def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
     {"covariance": CovarianceMatrix(power=2)},
     starts=lambda moments: [{"covariance": moments.matrix}],
     least_freedom=lambda p: p,
+    exact_start=True,
     saturated=True,
 )
 def unstructured(times: Array, covariance: Array) -> Array:
@@ -191,7 +194,7 @@ def _antedependence(order: int) -> Structure:
 
     domains = {"innovation_variance": VARIANCES, "coefficients": Domain(lambda p: band(p).sum(), power=0)}
     return Structure(
-        f"antedependence({order})", covariance, domains, starts, least_freedom=lambda p: min(order + 1, p), rebuild=(antedependence, (order,))
+        f"antedependence({order})", covariance, domains, starts, least_freedom=lambda p: min(order + 1, p), exact_start=True, rebuild=(antedependence, (order,))
     )
 
 
@@ -213,6 +216,7 @@ def _helmert(p: int) -> np.ndarray:
 @_builtin(
     {"contrast_variance": VARIANCE, "level_variance": VARIANCE, "slopes": Domain(lambda p: p - 1, power=0)},
     starts=_huynh_feldt_starts,
+    exact_start=True,
     least_freedom=lambda p: p,
 )
 def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, slopes: Array) -> Array:

@@ -34,6 +34,7 @@ class Structure:
     rotation: str = "dense"
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
+    exact_start: bool = False  # on complete data its start is the maximum
     saturated: bool = False  # it holds every covariance matrix
     rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None
 

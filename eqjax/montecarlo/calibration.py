@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,11 @@ from scipy import special
 
 from eqjax.classical.catalogue import EXACT_LAWS
 from eqjax.engine.analysis import Analysis
-from eqjax.montecarlo.draws import NormalSampler, covariance_roots
+from eqjax.montecarlo.draws import NormalSampler
 from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel
 from eqjax.problem.offered import Tests
-from eqjax.problem.solve import batch_width, prepare, solve_batches
+from eqjax.problem.solve import prepare, solve_replicates
 from eqjax.report.progress import progress_bar
 from eqjax.sufficient.sample import Sample
 
@@ -108,53 +108,42 @@ class Resampler:
 
     def __init__(self, calibration: Calibration, quantities: frozenset[str], resamples: int, seed: int) -> None:
         self.calibration, self.quantities, self.resamples = calibration, quantities, resamples
-        self.problem = calibration.tests.problem
-        self.width = batch_width(self.problem)
-        self.sampler = NormalSampler(self.problem, self.width)
+        self.problem = calibration.tests.problem.for_replicates()
+        self.sampler = NormalSampler(self.problem)
         self.keys = [key_of(seed, level) for level in (1, 2)[: 1 + calibration.double]]
 
-    def _batch(self, point: np.ndarray, key: np.ndarray, first: int) -> Sample:
-        null = self.problem.null
-        return self.sampler.batch(covariance_roots(null.spec.family, null.frame, point), key, first)[0]
-
     def prepare(self, *others: Callable[[], Any]) -> None:
-        zeros = np.zeros((*self.problem.null.spec.layout.slots.shape, self.width))
-        prepare(self.problem, self.quantities, self.width, lambda: self._batch(zeros, self.keys[0], 0), *others)
+        zeros = np.zeros(self.problem.null.frame.origin.shape)
+        prepare(self.problem, self.quantities, lambda: self.sampler.from_null(zeros, self.keys[0], range(1)), *others)
 
-    def _statistics(self, points: np.ndarray, first: int) -> np.ndarray:
-        """[levels, resamples], one resample from each point; at the second level, from the first's own fit."""
-        count, levels = points.shape[-1], []
+    def _statistics(self, points: np.ndarray, span: range) -> np.ndarray:
+        """[levels, resamples]. A resample of the second level comes from the fit to one of the first."""
+        self.prepare()
+        levels = []
         for key in self.keys:
-            batches = [
-                self._batch(points.take(range(start, start + self.width), -1, mode="clip"), key, first + start)
-                for start in range(0, count, self.width)
-            ]
-            analysis = solve_batches(self.problem, self.quantities, batches, count)
+            analysis = solve_replicates(self.problem, self.quantities, self.sampler.from_null(points, key, span)[0])
             levels.append(self.calibration.values(analysis))
             points = analysis.peaks[0].point
         return np.array(levels)
 
     def pvalues(self, points: np.ndarray, observed: np.ndarray, first: int) -> tuple[np.ndarray, int]:
         """For the simulated data sets from index `first`, with the number of resamples that failed."""
-        self.prepare()
         found, failures = [], 0
-        step = max(1, 32 * self.width // self.resamples)
+        step = max(1, self.problem.tiling.capacity // self.resamples)
         for start in range(0, len(observed), step):
             sources = np.repeat(points[..., start : start + step], self.resamples, -1)
-            statistics = self._statistics(sources, (first + start) * self.resamples)
+            offset = (first + start) * self.resamples
+            statistics = self._statistics(sources, range(offset, offset + sources.shape[-1]))
             each = np.moveaxis(statistics.reshape(len(statistics), -1, self.resamples), 1, 0)
             found += [_pvalue(levels, value) for levels, value in zip(each, observed[start:], strict=False)]
             failures += int(np.isnan(each[np.isfinite(observed[start : start + step])]).any(1).sum())
         return np.array(found), failures
 
     def _growing(self, point: np.ndarray) -> Iterator[np.ndarray]:
-        step = self.width * max(1, 64 // self.width) * (3 if self.calibration.double else 1)
-
-        def part(start: int) -> np.ndarray:
-            self.prepare()
-            return self._statistics(np.repeat(point[..., None], min(step, self.resamples - start), -1), start)
-
-        return in_parallel(part, range(0, self.resamples, step))
+        tiling = self.problem.tiling
+        step = max(min(tiling.capacity, 64), min(4 * tiling.width, tiling.capacity))
+        spans = (range(self.resamples)[start : start + step] for start in range(0, self.resamples, step))
+        return in_parallel(partial(self._statistics, point[..., None]), spans)
 
     def observed(self, point: np.ndarray, value: float, *, may_stop: bool) -> Resampled:
         slow = self.problem.work > _SLOW_WORK

@@ -10,9 +10,10 @@ from jax import Array
 
 from eqjax.engine.likelihood import moments
 from eqjax.engine.spec import Family, Frame
-from eqjax.montecarlo.variates import Stream, chi_square_series
+from eqjax.montecarlo.variates import Stream, chi_square_series, indices
 from eqjax.numerics import linalg
-from eqjax.numerics.compilation import program
+from eqjax.numerics.runtime import stored
+from eqjax.numerics.tiles import Tiling, tiled
 from eqjax.numerics.unroll import unrolled
 from eqjax.problem.problem import Problem
 from eqjax.sufficient.sample import Block, Sample, freedom, likelihood_blocks
@@ -28,17 +29,17 @@ class Recipe(NamedTuple):
 
 
 class Form(NamedTuple):
-    width: int
-    rotation: str
+    tiling: Tiling
+    family: Family
     mean: str
     regressed: bool
     whole: bool
 
 
 def _draw(
-    form: Form, recipes: tuple[Recipe, ...], roots: tuple[Array, ...], key: Array, first: Array
+    form: Form, recipes: tuple[Recipe, ...], roots: tuple[Array, ...], key: Array, index: Array
 ) -> tuple[Sample, Sample | None]:
-    stream = Stream(key, first + jnp.arange(form.width, dtype=jnp.uint64))
+    stream = Stream(key, index)
     sample = []
     for i, recipe in enumerate(recipes):
         rows, grid = len(recipe.present), recipe.present.shape[1:3]
@@ -54,27 +55,31 @@ def _draw(
         if recipe.mean_scale is not None:
             centre = recipe.mean_scale * linalg.matvec(root, stream.normal((rows, *grid)))
         sample.append(Block(centre, scatter))
-    blocks = likelihood_blocks(tuple(sample), form.rotation, form.mean, form.regressed)
+    blocks = likelihood_blocks(tuple(sample), form.family.rotation, form.mean, form.regressed)
     return blocks, tuple(sample) if form.whole else None
 
 
-@program(static=1)
-def draw(form: Form, *arguments: Any) -> tuple[Sample, Sample | None]:
-    return unrolled(partial(_draw, form), entries=0)(*arguments)
+@tiled("index")
+def draw(form: Form, recipes: Any, roots: tuple[Array, ...], key: Array, index: Array) -> tuple[Sample, Sample | None]:
+    return unrolled(partial(_draw, form), entries=0)(recipes, roots, key, index)
 
 
-@program(static=1)
-def covariance_roots(family: Family, frame: Frame, point: Array) -> tuple[Array, ...]:
-    return tuple(linalg.cholesky(covariance) for _, covariance in moments(family, point, frame))
+@tiled("point", "index")
+def redraw(form: Form, recipes: Any, frame: Frame, point: Array, key: Array, index: Array) -> tuple[Sample, Sample | None]:
+    def at_points(recipes: Any, frame: Frame, point: Array, key: Array, index: Array) -> tuple[Sample, Sample | None]:
+        roots = tuple(linalg.cholesky(covariance) for _, covariance in moments(form.family, point, frame))
+        return _draw(form, recipes, stored(roots), key, index)
+
+    return unrolled(at_points, entries=0)(recipes, frame, point, key, index)
 
 
 class NormalSampler:
-    """Batches of replicates on a problem's design."""
+    """Replicates on a problem's design."""
 
-    def __init__(self, problem: Problem, width: int, *, whole: bool = False) -> None:
-        """With `whole`, a batch also has the sample that the classical tests read."""
-        design = problem.design
-        self.form = Form(width, design.rotation, problem.request.mean, problem.regressed, whole)
+    def __init__(self, problem: Problem, *, whole: bool = False) -> None:
+        """With `whole`, the blocks come with the sample that the classical tests read."""
+        design, self.frame = problem.design, problem.null.frame
+        self.form = Form(problem.tiling, problem.null.spec.family, problem.request.mean, problem.regressed, whole)
         mean_scale = ((design.subjects > 0) / np.sqrt(np.maximum(design.subjects, 1)))[..., None]
         has_mean = problem.regressed or design.rotation == "dense"
         recipes = []
@@ -87,6 +92,11 @@ class NormalSampler:
             recipes.append(Recipe(series[..., None], remaining[..., None] > 0, observed[..., None], scale))
         self.recipes = jax.device_put(tuple(recipes))
 
-    def batch(self, roots: tuple[Any, ...], key: np.ndarray, first: int) -> tuple[Sample, Sample | None]:
-        """`roots` are square roots of the blocks' covariances, the same for all replicates or one for each."""
-        return draw(self.form, self.recipes, roots, key, np.uint64(first))
+    def from_roots(self, roots: tuple[Any, ...], key: np.ndarray, span: range) -> tuple[Sample, Sample | None]:
+        """The replicates with these indices, given square roots of the blocks' covariances."""
+        return draw(self.form, self.recipes, roots, key, indices(span))
+
+    def from_null(self, points: np.ndarray, key: np.ndarray, span: range) -> tuple[Sample, Sample | None]:
+        """The same from one point of the null, or from one for each."""
+        points = np.broadcast_to(points, (*points.shape[:-1], len(span)))
+        return redraw(self.form, self.recipes, self.frame, points, key, indices(span))

@@ -30,6 +30,10 @@ def key_of(seed: int, *stream: int) -> np.ndarray:
     return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2, np.uint64)
 
 
+def indices(span: range) -> np.ndarray:
+    return np.arange(span.start, span.stop, dtype=np.uint64)
+
+
 def _mix(state: Array) -> Array:
     state = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ state >> 27) * np.uint64(0x94D049BB133111EB)

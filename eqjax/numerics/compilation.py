@@ -1,11 +1,14 @@
 """Top-level compiled programs, and the command line's cache of them.
 
-JAX's own persistent cache skips compiling but still traces, which is half of a short command's time. So the
-traced programs are stored too, with `jax.export`.
+JAX's own persistent cache skips compiling but still traces, which is half of a short command's time. So whole
+executables are stored, under a key that needs no tracing.
 """
 
 import hashlib
 import pickle
+import platform
+import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, update_wrapper
@@ -14,59 +17,81 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
 from eqjax.errors import DataError
 from eqjax.report.files import write_atomically
 
 # Left alone, XLA's CPU backend repeats a long expression in every loop that uses it. These options keep our
-# optimisation barriers until after fusion (JAX 0.10 drops them early), and allow the widest vectors.
-_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_prefer_vector_width": 512}
+# optimisation barriers until after fusion (JAX 0.10 drops them early, and cannot hoist a loop that has one),
+# and allow the widest vectors.
+_OPTIONS = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_KEPT = 48  # executables of one program; each holds hundreds of memory mappings, and a process has 65,530
 
 
 class Program:
-    """`jax.jit` for a function that is called from Python, never from another compiled one."""
+    """`jax.jit` for a function that is called from Python, never from another compiled one.
 
-    folder: Path | None = None
+    It compiles once for each shape and device, whichever thread asks first and wherever the arrays are.
+    """
+
+    folder: Path | None = None  # set it only in a process that uses no structures but the built-in ones
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self.function, self.static = function, static
-        self.jitted = jax.jit(function, static_argnums=range(static), compiler_options=_OPTIONS)
-        self._restored: dict[Any, tuple[Callable[..., Any], Any]] = {}
+        self._slots: OrderedDict[Any, list[Any]] = OrderedDict()
+        self._lock = threading.Lock()
         update_wrapper(self, function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        if self.folder is None:
-            return self.jitted(*arguments)
-        leaves, tree = jax.tree.flatten(arguments[self.static :])
-        key = arguments[: self.static], tree, tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
-        if key not in self._restored:
-            self._restored[key] = self._restore(self.folder, key)
-        call, results = self._restored[key]
-        return results.unflatten(call(*leaves))
+    def jitted(self, *static: Any) -> Any:
+        return jax.jit(lambda *arrays: self.function(*static, *arrays), compiler_options=_OPTIONS)
 
-    def _restore(self, folder: Path, key: Any) -> tuple[Callable[..., Any], Any]:
-        described = f"{_installation()} {self.function.__qualname__} {key}"
-        path = folder / f"{hashlib.sha256(described.encode()).hexdigest()}.traced"
-        stored = path.read_bytes() if path.is_file() else b""
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            serialized, results = pickle.loads(stored[32:])
-        else:
-            serialized, results = self._export(*key)
-            stored = pickle.dumps((serialized, results))
+    def __call__(self, *arguments: Any) -> Any:
+        static, arrays = arguments[: self.static], arguments[self.static :]
+        leaves, tree = jax.tree.flatten(arrays)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        key = static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
+        with self._lock:
+            slot = self._slots.setdefault(key, [threading.Lock(), None])
+            self._slots.move_to_end(key)
+            if len(self._slots) > _KEPT:
+                self._slots.popitem(last=False)
+        with slot[0]:
+            slot[1] = slot[1] or self._executable(key)
+        return slot[1](*(arrays if device is None else jax.device_put(arrays, device)))
+
+    def _executable(self, key: Any) -> Any:
+        static, tree, shapes, device = key
+        path = None
+        if self.folder is not None and device is None:
+            described = f"{_installation()} {self.function.__qualname__} {key}"
+            path = self.folder / hashlib.sha256(described.encode()).hexdigest()
+            if (restored := _load(path)) is not None:
+                return restored
+        sharding = device and jax.sharding.SingleDeviceSharding(device)
+        lowered = self.jitted(*static).lower(*tree.unflatten(jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes))
+        compiled = lowered.compile()
+        if path is not None:
+            stored = pickle.dumps(("lapack" in lowered.as_text(), serialize_executable.serialize(compiled)))
             with suppress(DataError):  # a full or read-only disk only costs time
                 write_atomically(path, hashlib.sha256(stored).digest() + stored)
-        return jax.jit(jax.export.deserialize(serialized).call, compiler_options=_OPTIONS), results
+        return compiled
 
-    def _export(self, static: tuple[Any, ...], tree: Any, shapes: Any) -> tuple[bytearray, Any]:
-        trees = []
 
-        def flat(*leaves: jax.Array) -> list[jax.Array]:
-            results, structure = jax.tree.flatten(self.function(*static, *tree.unflatten(leaves)))
-            trees.append(structure)
-            return results
-
-        exported = jax.export.export(jax.jit(flat))(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-        return exported.serialize(), trees[0]
+def _load(path: Path) -> Any:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    if stored[:32] != hashlib.sha256(stored[32:]).digest():
+        return None
+    needs_lapack, parts = pickle.loads(stored[32:])
+    if needs_lapack:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
+        jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+    return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
 
 
 def program(static: int) -> Callable[[Callable[..., Any]], Program]:
@@ -76,14 +101,10 @@ def program(static: int) -> Callable[[Callable[..., Any]], Program]:
 
 @cache
 def _installation() -> str:
+    """An executable suits one version of the code, on one kind of processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(source.stat().st_size, source.stat().st_mtime_ns) for source in sources]
-    return f"{jax.__version__} {jax.default_backend()} {stamps}"
-
-
-def cache_programs(folder: Path) -> None:
-    """For a process that eqjax owns, and that uses built-in structures only: this sets JAX's global options."""
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    Program.folder = folder
+    hardware = platform.machine(), np.show_config("dicts").get("SIMD Extensions"), jax.local_devices()[0].device_kind
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        stamps.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))  # type: ignore[arg-type]
+    return f"{jax.__version__} {jax.lib.__version__} {platform.python_version()} {hardware} {stamps}"

@@ -1,6 +1,6 @@
 """A hypothesis, a design and the user's options, checked against each other and ready for the engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from eqjax.engine.spec import Frame
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import MEANS
 from eqjax.models.named import Question
+from eqjax.numerics.devices import platform
+from eqjax.numerics.tiles import Tiling
 from eqjax.problem import validity
 from eqjax.problem.binding import Bound, Setting, bind
 from eqjax.problem.reference import ChiSquare, likelihood_ratio_law
@@ -105,9 +107,22 @@ class Problem:
     def plan(self, quantities: frozenset[str]) -> Plan:
         return Plan(self.null.spec, self.alternative.spec, tuple(sorted(quantities)))
 
+    def for_replicates(self) -> "Problem":
+        """The same problem, run in tiles that fit a CPU's cache or fill an accelerator."""
+        size = max(1, self.work // len(self.design.shapes))
+        budgets = ((2**15, 2**9), (2**21, 2**15)) if platform() == "cpu" else ((2**25, 2**17),) * 2
+        width, capacity = (min(most, 1 << max(budget // size, 1).bit_length() - 1) for budget, most in budgets)
+        width = min(capacity, max(width, 16))  # a narrower tile would leave the vector registers half empty
+        null, alternative = (replace(bound, spec=replace(bound.spec, tiling=Tiling(width, capacity))) for bound in self.bounds)
+        return replace(self, null=null, alternative=alternative)
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.null.spec.tiling
+
     @property
     def work(self) -> int:
-        """Roughly the multiplications in one replicate's Hessian. Batch sizes and budgets follow from it."""
+        """Roughly the multiplications in one replicate's Hessian. Tiles and budgets follow from it."""
         design = self.design
         rows = max(len(bound.spec.layout.slots) for bound in (self.null, self.alternative))
         rows *= len(design.n) if self.null.spec.family.joined else 1

@@ -25,7 +25,7 @@ def _evaluate(structure: Structure, times: jax.Array, params: dict[str, jax.Arra
 def matrix(structure: Structure, times: np.ndarray, params: dict[str, np.ndarray]) -> np.ndarray:
     """The structure's function, compiled, with its faults put into words."""
     try:
-        found = np.asarray(_evaluate(structure, times, params))
+        found = np.asarray(_evaluate(structure, times, jax.tree.map(np.asarray, params)))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise DataError(
             f"{structure.name} cannot be differentiated. Write it with jax.numpy rather than numpy or math, "

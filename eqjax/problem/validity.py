@@ -1,5 +1,6 @@
 """Whether a model can be estimated, and whether the null lies within the alternative."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,6 +15,7 @@ from eqjax.engine.spec import Frame, Spec
 from eqjax.engine.starts import GUESSES, guess, tied_point
 from eqjax.errors import DataError
 from eqjax.models.model import MEANS
+from eqjax.numerics.tiles import Tiling
 from eqjax.problem.binding import Bound, Setting
 
 _PROBES = 8
@@ -130,7 +132,8 @@ def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndar
         pinned[rows] = alternative.spec.mask(lambda domain: domain.closed)[rows] & at_zero
     elif nested and not holds_everything:
         points, frames = _probes(null, setting, _PROBES), (null.frame, alternative.frame)
-        peak, matched = project(null.spec, alternative.spec, frames, points, EXHAUSTIVE)
+        specs = (replace(bound.spec, tiling=Tiling(_PROBES, _PROBES)) for bound in (null, alternative))
+        peak, matched = project(*specs, frames, points, EXHAUSTIVE)
         nested, pinned = bool(np.all(matched)), np.asarray(_near_edge(alternative, peak)).all(-1)
     if not nested:
         raise DataError(

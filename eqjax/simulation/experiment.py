@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from inspect import signature
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from eqjax.arguments import seed_of, whole_number
@@ -25,16 +24,15 @@ from eqjax.problem.binding import structure_times
 from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, ON_BOUNDARY, UNKNOWN_MIXTURE, Tests, offer
 from eqjax.problem.problem import formulate, request
 from eqjax.problem.reference import ChiSquare
-from eqjax.problem.solve import batch_width, join, prepare, solve_batches
+from eqjax.problem.solve import prepare, solve_replicates
 from eqjax.simulation.raw import RawSampler
 from eqjax.simulation.tally import LEVELS, Tally, Values
 from eqjax.simulation.truth import parse_truth, planned_design
 from eqjax.sufficient.sample import Sample, power_of_two
 
 DEFAULT_TESTS = ("w", "w_star", "w_star_star", "score")
-_BATCHES_A_CHUNK = 16
 
-Source = Callable[[int], tuple[Sample, Sample | None]]
+Source = Callable[[range], tuple[Sample, Sample | None]]
 
 
 class Experiment:
@@ -73,7 +71,7 @@ class Experiment:
         typical = np.where(planned.shapes[:, 0] > 0, np.einsum("iig->ig", blocks[0][:, :, 0]), np.inf).min(0)
         unit = power_of_two(np.exp(np.log(typical).mean() / 2)) if asked.scales(structure_times(planned)) else 1.0
         self.covariances = [block[..., None] / unit / unit for block in blocks]
-        self.problem = formulate(asked, planned, groups, unit, typical / unit / unit / planned.sizes[0])
+        self.problem = formulate(asked, planned, groups, unit, typical / unit / unit / planned.sizes[0]).for_replicates()
         self.tests = offer(self.problem, alternative, control, nuisance, ())
         self.calibration = Calibration(self.tests)
         self.names = self.tests.chosen(DEFAULT_TESTS if tests is None else tests)
@@ -88,7 +86,6 @@ class Experiment:
         self.fits = any(name in LIKELIHOOD_TESTS for name in needed)
         self.whole = any(name not in LIKELIHOOD_TESTS for name in needed)
         self._untied: Tests | None = None
-        self.width = batch_width(self.problem)
 
     @classmethod
     def checked(cls, hypothesis: str | Hypothesis, **options: Any) -> "Experiment":
@@ -111,23 +108,19 @@ class Experiment:
             return UNKNOWN_MIXTURE
         return ON_BOUNDARY if name in LIKELIHOOD_TESTS[1:] and self.problem.pinned else None
 
-    def normal_source(self, roots: tuple[Any, ...], key: np.ndarray) -> Source:
-        sampler, roots = NormalSampler(self.problem, self.width, whole=self.whole), jax.device_put(roots)
-        return lambda first: sampler.batch(roots, key, first)
-
     @cached_property
     def source(self) -> Source:
         return self.drawn(key_of(self.seed, 0))
 
     @float64()
     def drawn(self, key: np.ndarray) -> Source:
-        """Batches drawn from the truth."""
+        """Replicates drawn from the truth."""
         truth = self.truth
         if self.t_df is not None or truth.means is not None or not truth.blockwise:
-            sampler = RawSampler(self.problem, truth, self.t_df, self.width)
-            return lambda first: sampler.batch(key, first)
+            return partial(RawSampler(self.problem, truth, self.t_df).draw, key)
         stacked = (np.moveaxis(block, (0, 1), (-2, -1)) for block in self.covariances)
-        return self.normal_source(tuple(np.moveaxis(np.linalg.cholesky(each), (-2, -1), (0, 1)) for each in stacked), key)
+        roots = tuple(np.moveaxis(np.linalg.cholesky(each), (-2, -1), (0, 1)) for each in stacked)
+        return partial(NormalSampler(self.problem, whole=self.whole).from_roots, roots, key)
 
     @cached_property
     def _resampler(self) -> Resampler:
@@ -135,20 +128,19 @@ class Experiment:
 
     def analysed(self, source: Source, span: range) -> tuple[Analysis | None, Sample]:
         if self.fits:
-            prepare(self.problem, self.quantities, self.width, lambda: source(0))
-        batches, samples = zip(*map(source, span[:: self.width]), strict=True)
-        analysis = solve_batches(self.problem, self.quantities, batches, len(span)) if self.fits else None
-        return analysis, join(samples) if self.whole else ()
+            prepare(self.problem, self.quantities, lambda: source(range(1)))
+        blocks, sample = source(span)
+        return solve_replicates(self.problem, self.quantities, blocks) if self.fits else None, sample or ()
 
-    def values(self, name: str, analysis: Any, sample: Sample, span: range) -> Values:
+    def values(self, name: str, analysis: Any, sample: Sample) -> Values:
         """Any test but a resampled one."""
         if name in LIKELIHOOD_TESTS:
             return Values(self.tests.values(name, analysis), self.problem.law if name == "w" else ChiSquare(self.problem.df))
         if name == CALIBRATED:
-            statistics, pvalues = self.calibration.exact_pvalues(analysis, sample, slice(len(span)))
+            statistics, pvalues = self.calibration.exact_pvalues(analysis, sample, slice(None))
             return Values(statistics, None, pvalues)
         try:
-            outcome = self.tests.classical(name, sample, slice(len(span)))
+            outcome = self.tests.classical(name, sample, slice(None))
         except DataError as error:
             raise DataError(f"The test {name!r} does not apply. {error}") from None
         return Values(outcome.statistic, None, outcome.pvalue)
@@ -162,7 +154,7 @@ class Experiment:
                 pvalues, resample_failures = self._resampler.pvalues(analysis.peaks[0].point, statistics, span.start)
                 columns[name] = Values(statistics, None, pvalues)
             else:
-                columns[name] = self.values(name, analysis, sample, span)
+                columns[name] = self.values(name, analysis, sample)
         if self._untied is not None and analysis is not None:
             for name in ("w_star", "w_star_star"):
                 columns[f"{name}_untied"] = Values(self._untied.values(name, analysis), columns[name].law)
@@ -171,10 +163,10 @@ class Experiment:
 
     def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterator[range]:
         if chunk_size is None:
-            resampled &= self.resamples_each
-            share = -(-len(span) // len(worker_devices()))
-            most = self.width // 4 if resampled else self.width * _BATCHES_A_CHUNK
-            chunk_size = max(1, min(most, -(-share // self.width) * self.width, share if resampled else most))
+            width, capacity = self.problem.tiling
+            if resampled and self.resamples_each:
+                width, capacity = 1, max(1, 8 * capacity // self.resamples)
+            chunk_size = min(capacity, max(width, -(-len(span) // len(worker_devices()))))
         return (span[start : start + chunk_size] for start in range(0, len(span), chunk_size))
 
     def run(

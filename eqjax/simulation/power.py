@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from eqjax.arguments import fraction, whole_number
 from eqjax.engine.search import EXHAUSTIVE, fit
 from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
-from eqjax.montecarlo.draws import covariance_roots
+from eqjax.montecarlo.draws import NormalSampler
 from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel
 from eqjax.numerics.runtime import float64
@@ -31,17 +32,17 @@ _LARGEST_GROUP = 1_000_000
 @float64()
 def _nearest_null(experiment: Experiment) -> Source:
     """Normal data from the null that is nearest the truth, which is what a calibration resamples at large n."""
-    null, width = experiment.problem.null, experiment.width
+    null = experiment.problem.null
     blocks = []
     for term, covariance in zip(null.frame.terms, experiment.covariances, strict=True):
         seen = True if term.observed is None else term.observed[:, None] & term.observed[None]
-        scatter = np.repeat(term.count * covariance * seen, width, -1)
+        scatter = term.count * covariance * seen
         blocks.append(Block(None if term.regressors is None else np.zeros(scatter.shape[1:]), scatter))
     found = fit(null.spec, null.frame, tuple(blocks), EXHAUSTIVE)
     if not found.converged[0]:
         raise FitError(f"The null, {null.model}, could not be fitted to the truth, so it gives no critical value.")
-    roots = covariance_roots(null.spec.family, null.frame, found.peak.point[..., :1])
-    return experiment.normal_source(roots, key_of(experiment.seed, 3))
+    sampler = NormalSampler(experiment.problem, whole=experiment.whole)
+    return partial(sampler.from_null, found.peak.point, key_of(experiment.seed, 3))
 
 
 def _extremities(experiment: Experiment, source: Source, replicates: int, names: list[str]) -> np.ndarray:
@@ -52,7 +53,7 @@ def _extremities(experiment: Experiment, source: Source, replicates: int, names:
         return [
             experiment.calibration.values(analysis)
             if name == CALIBRATED and experiment.calibration.simulates and analysis is not None
-            else experiment.values(name, analysis, sample, span).extremity
+            else experiment.values(name, analysis, sample).extremity
             for name in names
         ]
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from eqjax.errors import DataError
-from eqjax.montecarlo.variates import Stream, chi_square_series
+from eqjax.montecarlo.variates import Stream, chi_square_series, indices
 from eqjax.numerics.compilation import program
 from eqjax.problem.problem import Problem
-from eqjax.problem.solve import join
+from eqjax.numerics.tiles import join, take
 from eqjax.simulation.truth import Truth
 from eqjax.sufficient.means import fitted_cells
 from eqjax.sufficient.sample import Sample, reduce_terms
@@ -20,9 +20,9 @@ _CELLS_AT_ONCE = 2**21
 _MOST_CELLS = 50_000_000
 
 
-@program(static=3)
-def _noise(subjects: int, p: int, width: int, series: Array | None, key: Array, first: Array) -> Array:
-    stream = Stream(key, first + jnp.arange(width, dtype=jnp.uint64))
+@program(static=2)
+def _noise(subjects: int, p: int, series: Array | None, key: Array, index: Array) -> Array:
+    stream = Stream(key, index)
     normals = stream.normal((subjects, p))
     if series is None:
         return normals
@@ -30,16 +30,16 @@ def _noise(subjects: int, p: int, width: int, series: Array | None, key: Array, 
 
 
 class RawSampler:
-    def __init__(self, problem: Problem, truth: Truth, t_df: float | None, width: int) -> None:
+    def __init__(self, problem: Problem, truth: Truth, t_df: float | None) -> None:
         design, unit = problem.design, problem.setting.unit
-        self.problem, self.width, self.subjects = problem, width, int(design.n.sum())
+        self.problem, self.subjects = problem, int(design.n.sum())
         cells = self.subjects * design.p
         if cells > _MOST_CELLS:
             raise DataError(
                 f"This truth needs each measurement drawn, and {cells:,} a replicate is above the limit of "
                 f"{_MOST_CELLS:,}. Use fewer subjects, or normal data with no `mean`."
             )
-        self.step = min(width, 1 << max(_CELLS_AT_ONCE // cells, 1).bit_length() - 1)
+        self.step = min(problem.tiling.width, 1 << max(_CELLS_AT_ONCE // cells, 1).bit_length() - 1)
         self.series = None if t_df is None else chi_square_series(t_df)[:, None, None, None]
         matrices = truth.matrices() / unit / unit * (1 if t_df is None else t_df - 2)  # truth is the covariance
         means = np.zeros((len(design.n), design.p)) if truth.means is None else truth.means / unit
@@ -53,7 +53,7 @@ class RawSampler:
 
     def _sample(self, key: np.ndarray, first: int) -> Sample:
         design = self.problem.design
-        noise = np.asarray(_noise(self.subjects, design.p, self.step, self.series, key, np.uint64(first)))
+        noise = np.asarray(_noise(self.subjects, design.p, self.series, key, indices(range(first, first + self.step))))
 
         def values_of(term: int, group: int) -> np.ndarray:
             rows, root, mean = self.terms[term, group]
@@ -61,6 +61,6 @@ class RawSampler:
 
         return reduce_terms(design, values_of, self.step)
 
-    def batch(self, key: np.ndarray, first: int) -> tuple[Sample, Sample]:
-        sample = join([self._sample(key, first + start) for start in range(0, self.width, self.step)])
+    def draw(self, key: np.ndarray, span: range) -> tuple[Sample, Sample]:
+        sample = take(join([self._sample(key, first) for first in span[:: self.step]]), slice(len(span)))
         return self.problem.blocks(sample), sample
