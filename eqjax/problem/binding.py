@@ -115,7 +115,9 @@ def bind(model: Model, mean: str, setting: Setting) -> Bound:
     if joined and regressors is not None:
         limits.require_dense(design.p + groups, design.subjects.size)
         terms = (terms[0]._replace(regressors=_joined(terms[0].regressors, regressors.shared)),)
-    family = Family(with_units(model.structure, times), design.rotation, design.p, mean_rows, residual, joined)
+    if design.rotation != "dense":  # the blocks read only the shapes, so one compiled fit serves every p
+        times = np.arange(2.0)
+    family = Family(with_units(model.structure, times), design.rotation, len(times), mean_rows, residual, joined)
 
     shape = (each + mean_rows, groups)
     labels = np.arange(math.prod(shape)).reshape(shape)
