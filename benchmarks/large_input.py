@@ -1,4 +1,4 @@
-"""Time reading and testing large tables: python benchmarks/large_input.py
+"""Time reading and testing large tables: python -m benchmarks.large_input
 
 Each case runs in a fresh process, so its total includes imports and compilation and its peak memory
 is its own. The target for 10 million rows is 30 s and 4 GB. Needs Linux or macOS.
@@ -48,11 +48,9 @@ def measure(path: str, shape: str, subjects: int, p: int) -> None:
     read = time.perf_counter()
     result = eqjax.hypotest(data, "equal_correlation", tests=["w", "w_star"])
     tested = time.perf_counter()
-    if (sum(data.n), data.p) != (subjects, p) or not 0 <= result.tests["w_star"].pvalue <= 1:
+    if (sum(data.n), data.p) != (subjects, p) or not result.pvalue:
         sys.exit(f"Wrong result for {data.describe()}:\n{result}")
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(json.dumps([read - started, tested - read, peak_bytes / 1e9]))
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["estimates", "null_distribution", "power", "profile", "size"]
 
-_GUIDE = {"color": "0.35", "linestyle": "--", "linewidth": 1}
+_GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -29,7 +29,9 @@ def _literal(label: Any) -> str:
     return printable(str(label)).replace("$", r"\$")
 
 
-def estimates(result: "Result", parameter: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def estimates(
+    result: "Result", parameter: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
     """A parameter in each group with its confidence interval, and the common value's as a band.
 
     By default it is the parameter under test; for two instruments, the ratio of their error variances.
@@ -51,7 +53,11 @@ def estimates(result: "Result", parameter: str | None = None, *, level: float = 
     is_ratio = rows["kind"].iloc[0] == "ratio"
     if is_ratio:
         ax.axhline(1, **_GUIDE)
-    ax.set(xlim=(-0.6, len(rows) - 0.4), ylabel=_literal(parameter) + " ratio" * is_ratio, title=_literal(result.hypothesis))
+    ax.set(
+        xlim=(-0.6, len(rows) - 0.4),
+        ylabel=_literal(parameter) + " ratio" * is_ratio,
+        title=_literal(result.hypothesis),
+    )
     ax.margins(y=0.25)
     ax.legend(loc="upper left", fontsize="small")
     return ax
@@ -68,7 +74,11 @@ def null_distribution(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
     heights = np.histogram(values, edges)[0] / len(values) / edges[1]
     ax.stairs(heights, edges, fill=True, color="0.8", label=f"{len(values):,} resamples of the null")
     x = np.linspace(edges[1] / 4, end, 300)
-    ax.plot(x, np.exp(special.xlogy(half - 1, x / 2) - x / 2 - special.gammaln(half)) / 2, label=f"chi-square, {test.df} df")
+    ax.plot(
+        x,
+        np.exp(special.xlogy(half - 1, x / 2) - x / 2 - special.gammaln(half)) / 2,
+        label=f"chi-square, {test.df} df",
+    )
     shown = p_is(test.pvalue).replace("=", "<=" if test.is_bound else "=")
     where = f"observed {test.statistic:.3g}" + " (off the scale)" * (test.statistic > end)
     ax.axvline(min(test.statistic, 0.995 * end), color="C3", label=f"{where}, {shown}")
@@ -112,13 +122,24 @@ def power(curve: "pd.DataFrame", *, x: str | None = None, ax: "Axes | None" = No
     return ax
 
 
-def profile(result: "Result", parameter: str, groups: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def profile(
+    result: "Result",
+    parameter: str,
+    groups: str | None = None,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The profile residual log-likelihood of a row of `result.intervals()`, without and with the r* correction."""
     curve, ax = result.profile(parameter, groups, level), _axes(ax)
     ax.plot(curve["value"], -curve["w"] / 2, label="profile")
     ax.plot(curve["value"], -(curve["r_star"] ** 2) / 2, label="with the r* correction")
     cut = -special.chdtri(1, 1 - level) / 2
     ax.axhline(cut, **_GUIDE, label=f"{level:.0%} limit")
-    ax.set(ylim=(1.7 * cut, 0.2), xlabel=_literal(f"{parameter} ({curve['groups'][0]})"), ylabel="log-likelihood, from its maximum")
+    ax.set(
+        ylim=(1.7 * cut, 0.2),
+        xlabel=_literal(f"{parameter} ({curve['groups'][0]})"),
+        ylabel="log-likelihood, from its maximum",
+    )
     ax.legend(fontsize="small", loc="lower center")
     return ax

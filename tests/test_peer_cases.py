@@ -13,7 +13,13 @@ from tests.helpers import EQUICORRELATION
 pytestmark = pytest.mark.shared
 
 GROUPED = ["orthodont", "bodyweight", "chickweight", "obrienkaiser", "phosphate", "ratpupweight", "zeamays"]
-NESTED = ["compound_symmetry|unstructured", "ar1|unstructured", "toeplitz|unstructured", "compound_symmetry|heterogeneous_compound_symmetry", "spherical|compound_symmetry"]
+NESTED = [
+    "compound_symmetry|unstructured",
+    "ar1|unstructured",
+    "toeplitz|unstructured",
+    "compound_symmetry|heterogeneous_compound_symmetry",
+    "spherical|compound_symmetry",
+]
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +40,12 @@ def check(result, case):
     refined = case["refined"]
     assert result.tests["w"].df == case["df"]
     assert_allclose(result.tests["w"].statistic, refined["lr"], atol=1e-6, rtol=0)
-    assert_allclose([result.null.loglik, result.alternative.loglik], [refined["loglik_null"], refined["loglik_alt"]], atol=1e-6, rtol=0)
+    assert_allclose(
+        [result.null.loglik, result.alternative.loglik],
+        [refined["loglik_null"], refined["loglik_alt"]],
+        atol=1e-6,
+        rtol=0,
+    )
 
 
 @pytest.mark.parametrize("name", GROUPED)
@@ -46,14 +57,27 @@ def test_every_case_is_one_that_is_tested(folder, name):
 @pytest.mark.parametrize("name", GROUPED)
 def test_equicorrelation(folder, name):
     data, cases = grouped(folder, name), load(folder, name)["cases"]
-    scores = {(case["null_hypothesis"], case["mean"], "ml"): case for case in cases if case["hypothesis"] == "lavaan_score"}
+    scores = {
+        (case["null_hypothesis"], case["mean"], "ml"): case for case in cases if case["hypothesis"] == "lavaan_score"
+    }
     for case in (case for case in cases if case["hypothesis"] in EQUICORRELATION):
         score = scores.get((case["hypothesis"], case["mean"], case["estimator"]))
-        result = eqjax.hypotest(data, case["hypothesis"], mean=case["mean"], estimator=case["estimator"], tests=["w", "score"] if score else "w")
+        result = eqjax.hypotest(
+            data,
+            case["hypothesis"],
+            mean=case["mean"],
+            estimator=case["estimator"],
+            tests=["w", "score"] if score else "w",
+        )
         check(result, case)
         for role in ("null", "alternative"):
             for parameter, values in case["refined"][role].items():
-                assert_allclose(getattr(result, role).params[parameter], [values[label] for label in data.groups], rtol=1e-5, atol=1e-7)
+                assert_allclose(
+                    getattr(result, role).params[parameter],
+                    [values[label] for label in data.groups],
+                    rtol=1e-5,
+                    atol=1e-7,
+                )
         if score:
             assert_allclose(result.tests["score"].statistic, score["refined"]["chi2"], atol=1e-4, rtol=0)
 
@@ -63,7 +87,10 @@ def test_nested_structures(folder, name):
     data = grouped(folder, name)
     for case in (case for case in load(folder, name)["cases"] if case["hypothesis"] in NESTED):
         models = (Model(getattr(structures, each), shared="all") for each in case["hypothesis"].split("|"))
-        check(eqjax.hypotest(data, Hypothesis(*models), mean=case["mean"], estimator=case["estimator"], tests="w"), case)
+        check(
+            eqjax.hypotest(data, Hypothesis(*models), mean=case["mean"], estimator=case["estimator"], tests="w"),
+            case,
+        )
 
 
 @pytest.mark.parametrize("name", ["orthodont", "obrienkaiser", "phosphate", "bodyweight", "zeamays"])
@@ -80,28 +107,59 @@ def test_skovgaard(folder, name):
     names = ["w", "w_star", "w_star_star", "score"]
     for case in load(folder, "skovgaard")[name]:
         result = eqjax.hypotest(grouped(folder, name), case["hypothesis"], mean=case["mean"], tests=names)
-        assert_allclose([result.tests[each].statistic for each in names], [case[each] for each in names], atol=1e-6, rtol=0)
+        assert_allclose(
+            [result.tests[each].statistic for each in names],
+            [case[each] for each in names],
+            atol=1e-6,
+            rtol=0,
+        )
 
 
 def test_several_maxima(folder):
     for case in load(folder, "several_maxima"):
-        assert_allclose(eqjax.hypotest(list(map(np.array, case["groups"])), "equal_variance", tests="w").statistic, case["w"], atol=1e-6, rtol=0)
+        assert_allclose(
+            eqjax.hypotest(list(map(np.array, case["groups"])), "equal_variance", tests="w").statistic,
+            case["w"],
+            atol=1e-6,
+            rtol=0,
+        )
 
 
 def test_calves(folder):
     hypothesis = Hypothesis(Model(structures.antedependence(1)), Model(structures.antedependence(3)))
     names = ["w", "w_star", "w_star_star"]
     for case in load(folder, "calves")["cases"]:
-        result = eqjax.hypotest(grouped(folder, "calves").select([case["group"]]), hypothesis, mean="free", estimator="reml", tests=names)
+        result = eqjax.hypotest(
+            grouped(folder, "calves").select([case["group"]]),
+            hypothesis,
+            mean="free",
+            estimator="reml",
+            tests=names,
+        )
         assert result.tests["w"].df == case["df"]
-        assert_allclose([result.tests[each].statistic for each in names], [case[each] for each in names], atol=5e-5, rtol=0)
+        assert_allclose(
+            [result.tests[each].statistic for each in names],
+            [case[each] for each in names],
+            atol=5e-5,
+            rtol=0,
+        )
 
 
 @pytest.mark.parametrize("name", ["pefr", "sbp", "oximetry"])
 def test_instruments(folder, name):
-    data = eqjax.read(folder / f"{name}.csv", subject="subject", instrument="instrument", occasion="replicate", value="value")
+    data = eqjax.read(
+        folder / f"{name}.csv",
+        subject="subject",
+        instrument="instrument",
+        occasion="replicate",
+        value="value",
+    )
     result, (case,) = eqjax.hypotest(data, "equal_precision", tests="w"), load(folder, name)["cases"]
     check(result, case)
     expected = case["refined"]["alternative"]
-    assert_allclose(result.alternative.params["error_variance"][0], [expected["error_variance"][each] for each in data.instruments], rtol=1e-5)
+    assert_allclose(
+        result.alternative.params["error_variance"][0],
+        [expected["error_variance"][each] for each in data.instruments],
+        rtol=1e-5,
+    )
     assert_allclose(result.alternative.params["subject_variance"], expected["subject_variance"], rtol=1e-5)

@@ -32,9 +32,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
         "F_star": Procedure(Paired, kallenberg.f_star),
         **{f"B{k}": Procedure(Paired, partial(kallenberg.bartlett_test, variances=k)) for k in (2, 3)},
         **{
-            name: Procedure(
-                Paired, partial(kallenberg.difference_test, name=name), default="prime" not in name
-            )
+            name: Procedure(Paired, partial(kallenberg.difference_test, name=name), default="prime" not in name)
             for name in ("D1", "D2", "D1_prime", "D2_prime")
         },
         "U": Procedure(Paired, kallenberg.u_test),

@@ -57,8 +57,7 @@ def require_equal_sizes(n: Counts, instead: str) -> None:
     """Refuse groups of different sizes, naming a test that takes them."""
     if np.ptp(n):
         raise DataError(
-            f"This test needs groups of equal size, and these have {n.min()} to {n.max()} subjects. "
-            f"Use {instead!r}."
+            f"This test needs groups of equal size, and these have {n.min()} to {n.max()} subjects. Use {instead!r}."
         )
 
 

@@ -55,9 +55,7 @@ class GammaLaw:
     def omega(self, order: int) -> float:
         """Box's coefficient of order 2 or 3 in the expansion of the corrected statistic's law."""
         half = self._rate / 2
-        terms = (
-            _bernoulli(order + 1, self._shape - self.correction * half) / (self.correction * half) ** order
-        )
+        terms = _bernoulli(order + 1, self._shape - self.correction * half) / (self.correction * half) ** order
         return float((-1) ** (order + 1) / (order * (order + 1)) * (self._power @ terms))
 
     def expansion(self, statistic: Floats, order: int) -> Floats:
@@ -65,8 +63,7 @@ class GammaLaw:
         corrected = self.correction * statistic
         leading = special.chdtrc(self.df, corrected)
         further = sum(
-            self.omega(term) * (special.chdtrc(self.df + 2 * term, corrected) - leading)
-            for term in range(2, order + 1)
+            self.omega(term) * (special.chdtrc(self.df + 2 * term, corrected) - leading) for term in range(2, order + 1)
         )
         return np.clip(leading + further, 0, 1)
 
@@ -101,9 +98,7 @@ class GammaLaw:
 
     def _cumulant(self, s: Complexes) -> Complexes:
         """The log moment generating function: a chi-square's, plus what Stirling's formula leaves."""
-        return (
-            -self.df / 2 * special.log1p(-2 * s) + self._remainder(s) - self._remainder(np.zeros(1, complex))
-        )
+        return -self.df / 2 * special.log1p(-2 * s) + self._remainder(s) - self._remainder(np.zeros(1, complex))
 
     def _remainder(self, s: Complexes) -> Complexes:
         # The leading terms of the log gammas cancel in the algebra, so a large n loses no digits.

@@ -175,9 +175,7 @@ def _errors(data: Paired, options: Options) -> tuple[Floats, Floats]:
     for index, (total, df) in enumerate(zip((data.first, data.second), _error_df(data), strict=True)):
         name = checks.label(options, index)
         if df == 0:
-            raise DataError(
-                f"This test needs two readings by each instrument, and {name!r} has one. Use 'T'."
-            )
+            raise DataError(f"This test needs two readings by each instrument, and {name!r} has one. Use 'T'.")
         problem = f"No reading by instrument {name!r} differs from its repeats. Use 'T'."
         squares.append(checks.usable(total, total <= 0, problem) / df)
     return squares[0], squares[1]

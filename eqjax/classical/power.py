@@ -46,9 +46,7 @@ def han_power(
         return float(special.ndtr((centre - critical) / np.sqrt(variance)))
 
 
-def union_intersection_power(
-    n: ArrayLike, p: int, between: ArrayLike, within: ArrayLike, level: float = 0.05
-) -> float:
+def union_intersection_power(n: ArrayLike, p: int, between: ArrayLike, within: ArrayLike, level: float = 0.05) -> float:
     """The exact power of the union-intersection test, with the eigenvalues as in `han_power`."""
     limits = union_intersection_critical_values(n, p, level)
     sizes, eigenvalues = _alternative(n, between, within)

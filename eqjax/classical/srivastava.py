@@ -47,9 +47,7 @@ def qmax_law(n: Counts, p: int) -> RatioLaw:
     if len(n) == 2 and np.ptp(n):
         first, second = _common_df(n[:1], p), _common_df(n[1:], p)
         laws = LogF(*first), LogF(*second)
-        return RatioLaw(
-            first + second, lambda x: control_pvalue(*laws, 1, x, "two-sided"), _normal_range(n, p)
-        )
+        return RatioLaw(first + second, lambda x: control_pvalue(*laws, 1, x, "two-sided"), _normal_range(n, p))
     checks.require_equal_sizes(n, instead="srivastava_chi2")
     df = _common_df(n, p)
     return RatioLaw(df, lambda x: range_pvalue(LogF(*df), len(n), x), _normal_range(n, p))
@@ -107,9 +105,7 @@ def correlation_control(sums: Eigensums, options: Options) -> Outcome:
     groups = len(sums.n)
     checks.require_groups(sums.n)
     if not -groups <= options.control < groups:
-        raise DataError(
-            f"There is no group at index {options.control}. Choose one of the {groups} as control."
-        )
+        raise DataError(f"There is no group at index {options.control}. Choose one of the {groups} as control.")
     control = options.control % groups
     law = control_law(sums.n, sums.p, checks.side(options))
     log_f = np.subtract(*log_mean_squares(sums, options))

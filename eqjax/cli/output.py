@@ -55,7 +55,11 @@ def emit(content: Any, frame: "Callable[[], pd.DataFrame]", text: str, as_json: 
 
 
 def table_content(kind: str, frame: "pd.DataFrame") -> dict[str, Any]:
-    return {"format": f"eqjax.{kind}", "format_version": TABLE_FORMAT_VERSION, "rows": frame.to_dict("records")}
+    return {
+        "format": f"eqjax.{kind}",
+        "format_version": TABLE_FORMAT_VERSION,
+        "rows": frame.to_dict("records"),
+    }
 
 
 def emit_table(kind: str, title: str, frame: "pd.DataFrame", as_json: bool, output: Path | None) -> None:

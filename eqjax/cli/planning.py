@@ -46,13 +46,37 @@ def simulate(
 
     output.check_destinations(output_file, plot)
     fraction("--level", level)
-    design = {"n": numbers("--n", n), "p": numbers("--p", p), "q": q, "truth": truth_of(truth), "t_df": t_df}
-    model = {"mean": mean, "estimator": estimator, "nuisance": nuisance, "alternative": alternative, "control": control}
+    design: dict[str, Any] = {
+        "n": numbers("--n", n),
+        "p": numbers("--p", p),
+        "q": q,
+        "truth": truth_of(truth),
+        "t_df": t_df,
+    }
+    model: dict[str, Any] = {
+        "mean": mean,
+        "estimator": estimator,
+        "nuisance": nuisance,
+        "alternative": alternative,
+        "control": control,
+    }
     output.start_engine()
     found = eqjax.simulate(
-        hypothesis, replicates=replicates, seed=seed, tests=names(tests), resamples=resamples, **design, **model
+        hypothesis,
+        replicates=replicates,
+        seed=seed,
+        tests=names(tests),
+        resamples=resamples,
+        **design,
+        **model,
     )
-    output.emit(found.to_dict(level), lambda: found.to_frame(level), as_text(found._document(level)), as_json, output_file)
+    output.emit(
+        found.to_dict(level),
+        lambda: found.to_frame(level),
+        as_text(found._document(level)),
+        as_json,
+        output_file,
+    )
     if plot is not None:
         output.draw(plot, [[("size", found)]])
 
@@ -84,15 +108,32 @@ def power(
     if [n, sizes, wanted].count(None) != 2 or (wanted is not None and len(chosen) > 1):
         raise DataError("Give one of --n, --sizes and --power; and with --power, one test.")
     output.check_destinations(output_file, plot)
-    design = {"p": numbers("--p", p), "q": q, "truth": truth_of(truth), "groups": numbers("--groups", groups)}
-    common = {"replicates": replicates, "seed": seed, "level": level, "mean": mean, "estimator": estimator, "t_df": t_df}
+    design: dict[str, Any] = {
+        "p": numbers("--p", p),
+        "q": q,
+        "truth": truth_of(truth),
+        "groups": numbers("--groups", groups),
+    }
+    common: dict[str, Any] = {
+        "replicates": replicates,
+        "seed": seed,
+        "level": level,
+        "mean": mean,
+        "estimator": estimator,
+        "t_df": t_df,
+    }
     output.start_engine()
     if wanted is None:
         title = f"Power of {hypothesis}"
-        curve = eqjax.power(hypothesis, n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common)
+        curve = eqjax.power(
+            hypothesis, n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common
+        )
     else:
         found = eqjax.sample_size(hypothesis, power=wanted, test=chosen[0], **design, **common)
-        title, curve = f"{found} The sizes tried:", found.curve.assign(chosen=found.curve["subjects"] == sum(found.group_sizes))
+        title, curve = (
+            f"{found} The sizes tried:",
+            found.curve.assign(chosen=found.curve["subjects"] == sum(found.group_sizes)),
+        )
     output.emit_table("power", title, curve.drop(columns="truth"), as_json, output_file)
     if plot is not None:
         output.draw(plot, [[("power", curve)]])

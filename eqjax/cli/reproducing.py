@@ -13,7 +13,9 @@ _PAPERS = ("gill", "han", "kallenberg", "yokoyama")
 
 def reproduce(
     paper: Annotated[str, Argument(help="gill, han, kallenberg or yokoyama.")],
-    replicates: Annotated[int | None, Option(help="Replicates a setting; by default 100,000 (Kallenberg: 20,000).")] = None,
+    replicates: Annotated[
+        int | None, Option(help="Replicates a setting; by default 100,000 (Kallenberg: 20,000).")
+    ] = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     output_file: options.Output = None,

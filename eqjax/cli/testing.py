@@ -36,7 +36,8 @@ def test(
     control: options.Control = None,
     intervals: Annotated[bool, Option("--intervals", help="Add 95% confidence intervals.")] = False,
     pairwise: Annotated[
-        bool | None, Option(help="Test each pair of groups. By default, in print after a rejection with 3 to 6.")
+        bool | None,
+        Option(help="Test each pair of groups. By default, in print after a rejection with 3 to 6."),
     ] = None,
     as_json: options.Json = False,
     output_file: options.Output = None,
@@ -58,14 +59,30 @@ def test(
     if file is not None and not value:
         raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
     output.check_destinations(output_file, plot)
-    columns = {"group": group, "subject": subject, "occasion": occasion, "instrument": instrument}
-    spelling = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal, "thousands": thousands}
-    labels = {"date_format": date_format, "missing": missing or None, "case_sensitive": case_sensitive}
-    data = eqjax.example() if example else eqjax.read(file, value=options.names(value), **columns, **spelling, **labels)
+    columns: dict[str, Any] = {"group": group, "subject": subject, "occasion": occasion, "instrument": instrument}
+    spelling: dict[str, Any] = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "thousands": thousands,
+    }
+    labels: dict[str, Any] = {"date_format": date_format, "missing": missing or None, "case_sensitive": case_sensitive}
+    data = (
+        eqjax.example()
+        if example
+        else eqjax.read(file, value=options.names(value) or (), **columns, **spelling, **labels)
+    )
 
     output.start_engine()
     chosen = options.names(hypothesis) or (["equal_precision"] if data.instruments else _EQUICORRELATION)
-    settings = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
+    settings: dict[str, Any] = {
+        "mean": mean,
+        "estimator": estimator,
+        "resamples": resamples,
+        "seed": seed,
+        "nuisance": nuisance,
+    }
     results = [
         eqjax.hypotest(data, name, tests=options.names(tests), alternative=alternative, control=control, **settings)
         for name in chosen

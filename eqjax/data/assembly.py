@@ -38,8 +38,7 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         raise DataError(f"There are no values in {listed(map(quoted, layout.values))}. Check the columns.")
     rows, value_columns = np.nonzero(observed)
     labels = {
-        role: read_labels(table.columns[name], spelling.case_sensitive, notes)
-        for role, name in layout.roles.items()
+        role: read_labels(table.columns[name], spelling.case_sensitive, notes) for role, name in layout.roles.items()
     }
     has_value = np.count_nonzero(observed, axis=1) > 0
     _require_labels(table, labels, has_value)
@@ -99,9 +98,7 @@ def _require_labels(table: Table, labels: dict[str, Labels], has_value: np.ndarr
             )
 
 
-def _note_rows_without_value(
-    table: Table, labels: dict[str, Labels], has_value: np.ndarray, notes: list[str]
-) -> None:
+def _note_rows_without_value(table: Table, labels: dict[str, Labels], has_value: np.ndarray, notes: list[str]) -> None:
     skipped = np.flatnonzero(~has_value)
     is_labelled = np.zeros(len(skipped), dtype=bool)
     for found in labels.values():
@@ -120,9 +117,7 @@ def _note_rows_without_value(
     lost = suspects[~np.isin(keys[suspects], keys[has_value])]
     lost = lost[np.unique(keys[lost], return_index=True)[1]]
     if len(lost):
-        notes.append(
-            f"Left out {counted(len(lost), 'subject')} with no value at all: {listed(map(ids.at, lost))}."
-        )
+        notes.append(f"Left out {counted(len(lost), 'subject')} with no value at all: {listed(map(ids.at, lost))}.")
 
 
 def _note_unused(labels: Labels, used: Integers, notes: list[str]) -> None:
@@ -186,9 +181,7 @@ def _header_occasions(
         raise DataError("A value column has no name. Name it after its occasion.")
     _note_unused(names, names.codes[pd.unique(value_columns)], notes)
     in_given_order = Labels(names.column, names.codes, names.names, ordered=True)
-    return interpret(
-        in_given_order, value_columns, series, spelling, table.delimiter, lambda _: "the header", notes
-    )
+    return interpret(in_given_order, value_columns, series, spelling, table.delimiter, lambda _: "the header", notes)
 
 
 def _repeated(table: Table, labels: dict[str, Labels], first: int, second: int, occasion: str) -> DataError:

@@ -22,9 +22,7 @@ _DAYS = (
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
-def parse_dates(
-    texts: list[str], date_format: str | None, place: Place, notes: list[str]
-) -> np.ndarray | None:
+def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: list[str]) -> np.ndarray | None:
     """The moments that `texts` name, in UTC where they have a zone; None if they are no dates."""
     if date_format is not None:
         moments = _parsed(texts, date_format)

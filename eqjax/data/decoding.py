@@ -24,17 +24,13 @@ def plain_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if chosen is None and not _is_utf8(content):
         # A damaged UTF-8 file is refused: as Windows-1252 it would spell one label in two ways.
         chosen = "Windows-1252" if content.decode(errors="ignore").isascii() else "UTF-8"
-        notes.append(
-            "The file is not UTF-8 and was read as Windows-1252. If labels look wrong, set encoding."
-        )
+        notes.append("The file is not UTF-8 and was read as Windows-1252. If labels look wrong, set encoding.")
     elif chosen not in (None, encoding, "UTF-8"):
         notes.append(f"The file was read as {chosen}.")
     if chosen is not None:
         content = _recoded(content, chosen)
     if b"\0" in content:
-        raise DataError(
-            "The file holds binary data, not text. Save it as CSV, xlsx or Parquet, or set encoding."
-        )
+        raise DataError("The file holds binary data, not text. Save it as CSV, xlsx or Parquet, or set encoding.")
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(_DOS_END_OF_FILE)
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 

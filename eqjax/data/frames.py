@@ -27,9 +27,7 @@ def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
     columns = {}
     for name, position in zip(wanted, positions, strict=True):
         in_index = position >= frame.shape[1]
-        series = (
-            pd.Series(frame.index.get_level_values(names[position])) if in_index else frame.iloc[:, position]
-        )
+        series = pd.Series(frame.index.get_level_values(names[position])) if in_index else frame.iloc[:, position]
         columns[name] = _pandas_column(cell_text(names[position]), series)
     return Table(columns, [names[position] for position in positions], _position)
 

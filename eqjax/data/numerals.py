@@ -92,9 +92,7 @@ def parse_numbers(
     if mark == ",":
         notes.append(f"Read numbers with a decimal comma, as {first(~fits['.'])}.")
     if has[_OTHER_MARK[mark]].any():
-        notes.append(
-            f"Read {_OTHER_MARK[mark]!r} as a thousands separator, as {first(has[_OTHER_MARK[mark]])}."
-        )
+        notes.append(f"Read {_OTHER_MARK[mark]!r} as a thousands separator, as {first(has[_OTHER_MARK[mark]])}.")
     return _converted(text, mark)
 
 
@@ -125,9 +123,7 @@ def read_values(table: Table, columns: Sequence[Column], spelling: Spelling, not
             values[values == float(word.replace(spelling.decimal or ".", "."))] = np.nan
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
-        raise DataError(
-            f"The value in {place(column, row)} is infinite. Correct it, or leave the cell empty."
-        )
+        raise DataError(f"The value in {place(column, row)} is infinite. Correct it, or leave the cell empty.")
     return values.T
 
 

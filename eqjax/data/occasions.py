@@ -51,9 +51,7 @@ def positions(series: Integers) -> Occasions:
     return _numbered(codes, [str(position + 1) for position in range(sizes.max())])
 
 
-def by_instrument(
-    replicates: Occasions, instrument: Integers, names: list[str]
-) -> tuple[Occasions, Integers]:
+def by_instrument(replicates: Occasions, instrument: Integers, names: list[str]) -> tuple[Occasions, Integers]:
     """One occasion for each instrument and replicate, and the instrument of each such occasion."""
     count = len(replicates.labels)
     codes, pairs = pd.factorize(instrument * count + replicates.codes, sort=True)
@@ -111,15 +109,11 @@ def _numbers_or_dates(
         parsed = parse_numbers(written, spelling.decimal, delimiter, place, notes)
         numbers = np.where(np.isnan(stored), parsed, stored)
         if np.isinf(numbers).any():
-            raise DataError(
-                f"The occasion in {place(int(np.argmax(np.isinf(numbers))))} is infinite. Correct it."
-            )
+            raise DataError(f"The occasion in {place(int(np.argmax(np.isinf(numbers))))} is infinite. Correct it.")
         return numbers
     index = int(np.argmax(is_text))
     if is_one_of(names.filter(is_text), MISSING_WORDS).all():
-        raise DataError(
-            f"{quoted(texts[index])} in {place(index)} is no occasion. Fill it in, or remove the row."
-        )
+        raise DataError(f"{quoted(texts[index])} in {place(index)} is no occasion. Fill it in, or remove the row.")
     moments = parse_dates(texts, None, place, notes)
     if moments is None and not is_text.all():
         notes.append(

@@ -84,11 +84,7 @@ def _layout(value: object, **given: object) -> Layout:
             "Leave occasion out, or give one value column."
         )
     if "subject" not in roles and "instrument" in roles:
-        raise DataError(
-            "Readings of two instruments are paired by subject. Set subject to the column of ids."
-        )
+        raise DataError("Readings of two instruments are paired by subject. Set subject to the column of ids.")
     if "subject" not in roles and not is_wide:
-        raise DataError(
-            "A long table needs subject, the column of ids. A wide one needs a list of value columns."
-        )
+        raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")
     return Layout(roles, values, is_wide)

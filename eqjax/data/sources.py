@@ -88,9 +88,7 @@ def _drain(file: IO[Any]) -> tuple[bytes, bool]:
             size += len(chunks[-1])
             _require_size(size)
     except UnicodeError:
-        raise DataError(
-            "The open file is not text in its encoding. Open it with 'rb', or give its path."
-        ) from None
+        raise DataError("The open file is not text in its encoding. Open it with 'rb', or give its path.") from None
     return b"".join(chunks), is_decoded
 
 

@@ -64,9 +64,7 @@ def scatter_matrices(
 def _without_gaps(given: Any, what: str) -> Floats:
     array = as_floats(given, what)
     if np.isnan(array).any():
-        raise DataError(
-            f"Found a missing entry in {what}. Summaries must be complete; raw data may have gaps."
-        )
+        raise DataError(f"Found a missing entry in {what}. Summaries must be complete; raw data may have gaps.")
     return array
 
 

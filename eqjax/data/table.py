@@ -70,8 +70,7 @@ def mixed_column(name: str, cells: Sequence[object]) -> Column:
     """A column from Python objects of any types."""
     try:
         stored = [
-            float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else np.nan
-            for cell in cells
+            float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else np.nan for cell in cells
         ]
         text = pa.chunked_array([list(map(cell_text, cells))], pa.string())
     except (OverflowError, UnicodeError) as error:

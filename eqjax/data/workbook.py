@@ -28,9 +28,7 @@ def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it would lose on saving.
             warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            book = openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-            )
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
             with closing(book):
                 return _read_sheet(_choose_sheet(book.worksheets, wanted, sheet, notes), wanted, notes)
     except (DataError, MemoryError):
@@ -60,9 +58,7 @@ def _choose_sheet(worksheets: list[Any], wanted: Sequence[str], sheet: object, n
     matches = {title: likeliest_header(_top_rows(each), wanted)[1] for title, each in by_title.items()}
     fitting = [title for title, count in matches.items() if count == len(wanted)]
     if len(fitting) > 1:
-        raise DataError(
-            f"The sheets {listed(map(quoted, fitting))} all have these columns. Set sheet to one."
-        )
+        raise DataError(f"The sheets {listed(map(quoted, fitting))} all have these columns. Set sheet to one.")
     title = max(matches, key=matches.__getitem__)
     if len(worksheets) > 1:
         notes.append(f"Read sheet {quoted(title)}, the only one with these columns.")

@@ -36,7 +36,11 @@ def project(null: Spec, alternative: Spec, frames: tuple[Frame, Frame], point: A
 
 
 def analyse(
-    plan: Plan, frames: tuple[Frame, Frame], blocks: Sample, effort: int, hints: tuple[Any, Any] = (None, None)
+    plan: Plan,
+    frames: tuple[Frame, Frame],
+    blocks: Sample,
+    effort: int,
+    hints: tuple[Any, Any] = (None, None),
 ) -> Analysis:
     null = fit(plan.null, frames[0], blocks, effort, hints[0])
     inside = projection = None

@@ -32,7 +32,7 @@ class Layout:
 
     def __init__(self, labels: np.ndarray, *, joined: bool = False) -> None:
         free = labels != FIXED
-        self.slots = np.full(labels.shape, FIXED)
+        self.slots: np.ndarray = np.full(labels.shape, FIXED)
         _, self.slots[free], uses = np.unique(labels[free], return_inverse=True, return_counts=True)
         self.size, self.joined = len(uses), joined
         self.free = free
@@ -139,7 +139,7 @@ class Layout:
             for rows, part in parts:
                 whole = whole.at[rows].set(jnp.broadcast_to(part, (len(rows), *shape)))
             return whole
-        found = {row: part[i] for rows, part in parts for i, row in enumerate(rows)}
+        found: dict[int, Array | float] = {int(row): part[i] for rows, part in parts for i, row in enumerate(rows)}
         return jnp.stack([jnp.broadcast_to(found.get(row, 0.0), shape) for row in range(len(self.slots))])
 
     def logdet(self, matrix: Array, *, own_only: bool = False) -> Array:

@@ -25,7 +25,7 @@ def ascend(spec: Spec, frame: Frame, blocks: Sample) -> Array:
 
     def point(offsets: Array) -> Array:
         moves = spec.layout.spread(offsets)
-        return jnp.where(closed, (jnp.sqrt(start + 0.01) + moves) ** 2, start + moves)
+        return jnp.where(closed, (jnp.sqrt(jnp.abs(start) + 0.01) + moves) ** 2, start + moves)
 
     def loss(offsets: Array) -> Array:
         value = -loglik(spec.family, point(offsets), frame, blocks).sum() / frame.subjects.sum()

@@ -83,7 +83,9 @@ def climb(spec: Spec, frame: Frame, blocks: Sample, start: Array, limit: Array, 
     closed = spec.mask(lambda domain: domain.closed)
 
     def moved(point: Array, step: Array) -> Array:
-        return jnp.where(constant(closed), jnp.maximum(point + step, 0.0), point + step) if closed.any() else point + step
+        return (
+            jnp.where(constant(closed), jnp.maximum(point + step, 0.0), point + step) if closed.any() else point + step
+        )
 
     def advance(state: _State) -> _State:
         trial = moved(state.point, state.length * state.step)

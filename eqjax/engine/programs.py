@@ -69,7 +69,11 @@ def embed(alternative: Spec, frames: tuple[Frame, Frame], point: Array) -> Array
 
 @tiled("blocks", "points", "projection")
 def compare(
-    plan: Plan, frames: tuple[Frame, Frame], blocks: Sample, points: tuple[Array, Array], projection: Array | None
+    plan: Plan,
+    frames: tuple[Frame, Frame],
+    blocks: Sample,
+    points: tuple[Array, Array],
+    projection: Array | None,
 ) -> dict[str, Array]:
     """w, the plan's quantities, the rounding to expect in w, and checks of any start taken for a peak."""
 

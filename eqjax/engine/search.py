@@ -80,7 +80,9 @@ def fit(spec: Spec, frame: Frame, blocks: Sample, effort: int, hint: Any = None,
     bracketed = spec.has_rivals and spec.layout.tied.any()
     if bracketed and effort > QUICK:
         low, high = peaks[:2]
-        peaks += [_on_best_branches(spec, climb, low.point + at * (high.point - low.point), low, high) for at in _BETWEEN]
+        peaks += [
+            _on_best_branches(spec, climb, low.point + at * (high.point - low.point), low, high) for at in _BETWEEN
+        ]
         peaks.append(_on_best_branches(spec, climb, _highest(spec, peaks).point, low, high))
     if effort == EXHAUSTIVE:
         peaks += map(climb, _scattered(spec, starts[0]))

@@ -44,7 +44,10 @@ def _moments(spec: Spec, frame: Frame, blocks: Sample, coefficients: Array | Non
         spread = spread + term.count * linalg.outer(block.mean - fitted, block.mean - fitted)
 
     if family.rotation == "exchangeable":
-        between, within = ratio(spread[0, 0], term.count), ratio(blocks[1].scatter[0, 0], frame.terms[1].count)
+        between, within = (
+            ratio(spread[0, 0], term.count),
+            ratio(blocks[1].scatter[0, 0], frame.terms[1].count),
+        )
         covariance = (between - within) / ratio(term.count * frame.shapes[0], term.count)
         if len(frame.subjects) > 1:  # keep clear of the end where unequal clusters' likelihood is unbounded
             covariance = jnp.maximum(covariance, -0.5 * within / frame.shapes.max())
@@ -113,7 +116,7 @@ def _own_entries(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
             for start in family.structure.starts(moments)
         ]
 
-    def keep_best(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+    def keep_best(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
         entries = with_means(guess(family, frame, moments.variance, index))
         height = spec.layout.by_unit(loglik(family, tied_point(spec, frame, entries), frame, blocks))
         return jnp.where(height > best[1], entries, best[0]), jnp.fmax(height, best[1])
@@ -149,13 +152,16 @@ def guess(family: Family, frame: Frame, variance: Array, index: Any) -> Array:
     for _, domain, rows in family.parameters():
         entries = rows.stop - rows.start
         spread = generator.normal(size=(GUESSES, 1)) + 0.3 * generator.normal(size=(GUESSES, entries))
-        by_time, by_variance = generator.choice([0, 0, 1, -1, 2], GUESSES), generator.choice([0, 0.5, 1], GUESSES)
+        by_time, by_variance = (
+            generator.choice([0, 0, 1, -1, 2], GUESSES),
+            generator.choice([0, 0.5, 1], GUESSES),
+        )
         spread[0], by_time[0], by_variance[0] = 0, 0, 1
         noise = linalg.lanewise(jnp.asarray(spread)[index], 3)
         size = jnp.asarray(by_time)[index] * spacing
         if isinstance(domain, Interval):
             shape = domain.forward(1.5 * noise + size)
-            parts.append(frame.origin[rows] + frame.width[rows] * shape * jnp.ones_like(variance))
+            parts.append(frame.origin[rows] + frame.width[rows] * shape)
             continue
         if domain.power is None:
             size = size + jnp.asarray(by_variance)[index] * jnp.log(variance)
@@ -167,4 +173,5 @@ def guess(family: Family, frame: Frame, variance: Array, index: Any) -> Array:
             parts.append(size + 0.5 * noise + 0.2)
         else:
             parts.append(jnp.exp(size) * (0.4 * noise + 0.3))
-    return jnp.concatenate(parts)
+    lanes = jnp.broadcast_shapes(variance.shape, frame.origin.shape[1:])
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), *lanes)) for part in parts])

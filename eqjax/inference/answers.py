@@ -11,7 +11,8 @@ import numpy as np
 from eqjax.engine.analysis import BOUNDARY
 from eqjax.errors import DataError, FitError
 from eqjax.inference.evidence import Evidence
-from eqjax.montecarlo.calibration import Calibration, Resampler
+from eqjax.montecarlo.calibration import Calibration
+from eqjax.montecarlo.resampling import Resampler
 from eqjax.problem.offered import ON_BOUNDARY, UNKNOWN_MIXTURE, Tests
 from eqjax.problem.reference import ChiSquare
 
@@ -62,7 +63,9 @@ def likelihood_test(evidence: Evidence, tests: Tests, name: str) -> TestResult:
         return TestResult(statistic, df, None, "none", False, mean, UNKNOWN_MIXTURE)
     if math.isfinite(statistic):
         details = {"log_delta": float(analysis.statistics[tests.delta])} if name.startswith("w_star") else {}
-        return TestResult(statistic, df, _probability(law.tail(np.array(statistic))), str(law), False, mean, details=details)
+        return TestResult(
+            statistic, df, _probability(law.tail(np.array(statistic))), str(law), False, mean, details=details
+        )
     reason = "a determinant or quadratic form in Skovgaard's correction is not positive for these data"
     if problem.pinned:
         reason = ON_BOUNDARY
@@ -75,7 +78,9 @@ def classical_test(evidence: Evidence, tests: Tests, name: str) -> TestResult:
     """Raises DataError if the test does not apply."""
     data = evidence.data
     if data.exchangeable:
-        raise DataError("It fits a mean for each occasion, and these data have no occasions. Name the `occasion` column.")
+        raise DataError(
+            "It fits a mean for each occasion, and these data have no occasions. Name the `occasion` column."
+        )
     outcome = tests.classical(name, evidence.sample, 0)
     unit = evidence.problem.setting.unit
     return TestResult(
@@ -90,18 +95,25 @@ def classical_test(evidence: Evidence, tests: Tests, name: str) -> TestResult:
     )
 
 
-def calibrated_test(evidence: Evidence, calibration: Calibration, resampler: Resampler | None, may_stop: bool) -> TestResult:
+def calibrated_test(
+    evidence: Evidence, calibration: Calibration, resampler: Resampler | None, may_stop: bool
+) -> TestResult:
     problem, statistic = evidence.problem, calibration.statistic
     df, mean = problem.df, problem.request.mean
     if resampler is None:
         value, pvalue = calibration.exact_pvalues(evidence.analysis, evidence.sample, 0)
         details: dict[str, Any] = {"statistic": statistic}
-        return TestResult(float(value), df, _probability(pvalue), f"exact law of {statistic}", True, mean, details=details)
+        return TestResult(
+            float(value), df, _probability(pvalue), f"exact law of {statistic}", True, mean, details=details
+        )
 
     observed = float(calibration.values(evidence.analysis))
-    found = resampler.observed(evidence.analysis.peaks[0].point, observed, may_stop=may_stop)
+    source = resampler.sources(evidence.blocks, evidence.analysis.peaks[0].point[..., None])
+    found = resampler.observed(source, observed, may_stop=may_stop)
     if found.resamples == 0:
-        raise FitError("No resample of the fitted null could be fitted. Try estimator='reml', or leave out 'calibrated'.")
+        raise FitError(
+            "No resample of the fitted null could be fitted. Try estimator='reml', or leave out 'calibrated'."
+        )
     kind = "exact by simulation" if calibration.pivotal else "double bootstrap" if calibration.double else "bootstrap"
     return TestResult(
         observed,

@@ -39,14 +39,23 @@ def _sums_of_squares(evidence: Evidence) -> Iterator[tuple[int, int, int, float,
     """The group, n and p; then the squares between subjects, between occasions, and left over."""
     data, unit = evidence.data, evidence.problem.setting.unit
     if (summary := data._summary) is not None:
-        for group, (n, means, scatter) in enumerate(zip(data.n, summary.means / unit, summary.scatters / unit / unit, strict=True)):
+        for group, (n, means, scatter) in enumerate(
+            zip(data.n, summary.means / unit, summary.scatters / unit / unit, strict=True)
+        ):
             between = scatter.sum() / data.p
             yield group, n, data.p, between, n * data.p * means.var(), np.trace(scatter) - between
         return
     for group, _, values in _complete_cases(data, unit):
         (n, p), centred = values.shape, values - values.mean(0)
         levels = centred.mean(1, keepdims=True)
-        yield group, n, p, p * (levels**2).sum(), n * p * values.mean(0).var(), ((centred - levels) ** 2).sum()
+        yield (
+            group,
+            n,
+            p,
+            p * (levels**2).sum(),
+            n * p * values.mean(0).var(),
+            ((centred - levels) ** 2).sum(),
+        )
 
 
 def occasion_means(evidence: Evidence) -> str | None:
@@ -138,7 +147,7 @@ def heavy_tails(evidence: Evidence) -> str | None:
         excess = np.mean(scores**4) / np.mean(scores**2) ** 2 - 3
         if excess > max(1.0, 4 * np.sqrt(24 / free)):
             return (
-                f"The variation {where} has heavy tails or outliers (excess kurtosis {excess:.1f}; normal data have 0). "
+                f"The variation {where} has heavy tails or outliers (excess kurtosis {excess:.1f}, against 0). "
                 "Every test here, the calibrated one too, then rejects too often. Look for outliers, or transform."
             )
     return None

@@ -12,8 +12,8 @@ from eqjax.engine.layout import Layout
 from eqjax.inference.evidence import Evidence
 from eqjax.models.domains import Interval, Positive
 from eqjax.numerics.runtime import float64
-from eqjax.problem.binding import Bound, Setting
 from eqjax.numerics.tiles import take
+from eqjax.problem.binding import Bound, Setting
 from eqjax.problem.problem import Problem
 from eqjax.sufficient.sample import Sample
 
@@ -61,7 +61,9 @@ def _coordinate_covariance(layout: Layout, information: np.ndarray, moving: np.n
     mask = moving.reshape(len(information), -1)
     information = np.where(mask[:, None] & mask[None], information, np.eye(len(information))[..., None])
     if not layout.arrow:
-        inverse = np.pad(np.linalg.inv(np.asarray(layout.dense(jnp.asarray(information[..., None])))[..., 0, 0]), (0, 1))
+        inverse = np.pad(
+            np.linalg.inv(np.asarray(layout.dense(jnp.asarray(information[..., None])))[..., 0, 0]), (0, 1)
+        )
         return inverse[layout.slots.T[:, :, None], layout.slots.T[:, None]]
     blocks, (own, common) = np.moveaxis(information, -1, 0), (layout.own, layout.common)
     alone = np.linalg.inv(blocks[:, own[:, None], own])
@@ -107,7 +109,10 @@ def fitted(evidence: Evidence, which: int) -> Fit:
 
     def by_parameter(entries: Any) -> dict[str, np.ndarray]:
         entries = entries * units
-        return {name: np.moveaxis(kind.unpack(entries[at], family.p), -1, 0) for name, kind, at in family.parameters()}
+        return {
+            name: np.moveaxis(np.asarray(kind.unpack(entries[at], family.p)), -1, 0)
+            for name, kind, at in family.parameters()
+        }
 
     return Fit(
         model=str(bound.model),

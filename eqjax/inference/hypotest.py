@@ -12,7 +12,8 @@ from eqjax.inference.evidence import Evidence
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import question
-from eqjax.montecarlo.calibration import Calibration, Resampler
+from eqjax.montecarlo.calibration import Calibration
+from eqjax.montecarlo.resampling import Resampler
 from eqjax.numerics.runtime import float64
 from eqjax.problem.observed import as_data, observe
 from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, offer
@@ -64,7 +65,11 @@ def hypotest(
         problem, sample = observe(data, asked)
         offered = offer(problem, alternative, control, nuisance, data.instruments or data.groups)
         calibration = Calibration(offered)
-        usual = [CALIBRATED, *LIKELIHOOD_TESTS, *(name for name, each in offered.procedures.items() if each.default)]
+        usual = [
+            CALIBRATED,
+            *LIKELIHOOD_TESTS,
+            *(name for name, each in offered.procedures.items() if each.default),
+        ]
         names, omitted = offered.chosen(usual if tests is None else tests), {}
         count = 0
         if CALIBRATED in names and calibration.simulates:
@@ -79,7 +84,13 @@ def hypotest(
         resampler = Resampler(calibration, quantities, count, seed) if count else None
         if resampler is not None:
             resampler.prepare(partial(compile_estimates, problem, sample))
-        options = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
+        options = {
+            "mean": mean,
+            "estimator": estimator,
+            "resamples": resamples,
+            "seed": seed,
+            "nuisance": nuisance,
+        }
         # With resamples, the data go through the same compiled programs as they do.
         evidence = Evidence(data, resampler.problem if resampler else problem, sample, quantities, options)
 

@@ -64,14 +64,18 @@ def _f_pivot(top: float, top_df: float, bottom: float, bottom_df: float, level: 
     return top / top_df * bottom_df / bottom / special.fdtri(top_df, bottom_df, np.array([1 + level, 1 - level]) / 2)
 
 
+def _exactly(ends: np.ndarray) -> Limits:
+    return Limits(float(ends[0]), float(ends[1]), "exact")
+
+
 def _exact(evidence: Evidence, bound: Bound, target: Target, level: float) -> Limits | None:
     design, model = evidence.problem.design, bound.model
     members = [evidence.data.groups.index(label) for label in target.groups]
     sums = [float(block.scatter[0, 0, :, members].sum()) for block in evidence.sample]
     dfs = [float(df[:, members].sum()) for df in freedom(design)]
     if design.rotation == "instruments":
-        return Limits(*_f_pivot(sums[1], dfs[1], sums[2], dfs[2], level), "exact") if dfs[1] and dfs[2] else None
-    one_covariance = bound.spec.pooled or len(members) == 1 and not model.shared  # noqa: RUF021
+        return _exactly(_f_pivot(sums[1], dfs[1], sums[2], dfs[2], level)) if dfs[1] and dfs[2] else None
+    one_covariance = bound.spec.pooled or (len(members) == 1 and not model.shared)
     sizes = design.sizes[:, members][design.subjects[:, members] > 0]
     symmetric = model.structure is library.compound_symmetry and design.rotation == "exchangeable"
     if not (symmetric and (target.parameter, target.kind) == ("correlation", "value") and one_covariance):
@@ -80,7 +84,7 @@ def _exact(evidence: Evidence, bound: Bound, target: Target, level: float) -> Li
         return None
     flat = bound.mean == "constant"
     ratio = _f_pivot(sums[0], dfs[0], sums[1] + flat * sums[2], dfs[1] + flat * dfs[2], level)
-    return Limits(*((ratio - 1) / (ratio + sizes[0] - 1)), "exact")
+    return _exactly((ratio - 1) / (ratio + sizes[0] - 1))
 
 
 def search_scale(profile: Profile, size: float) -> Callable[[float], float]:
@@ -163,9 +167,14 @@ def interval_rows(evidence: Evidence, fits: tuple[Fit, Fit], level: float, contr
     return rows
 
 
-def profile_rows(evidence: Evidence, fits: tuple[Fit, Fit], parameter: str, label: str | None, level: float) -> list[dict[str, Any]]:
+def profile_rows(
+    evidence: Evidence, fits: tuple[Fit, Fit], parameter: str, label: str | None, level: float
+) -> list[dict[str, Any]]:
     """The curve a little beyond the interval of one target, named as in the table of intervals."""
-    known = {(each.parameter, _describe(evidence, each)): (which, each) for which, each in targets(evidence, _pairs(evidence.data.groups, True))}
+    known = {
+        (each.parameter, _describe(evidence, each)): (which, each)
+        for which, each in targets(evidence, _pairs(evidence.data.groups, True))
+    }
     require_choice("parameter", parameter, dict.fromkeys(name for name, _ in known))
     labels = [groups for name, groups in known if name == parameter]
     label = ("common" if "common" in labels else labels[0]) if label is None else str(label)

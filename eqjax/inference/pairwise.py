@@ -13,7 +13,10 @@ from eqjax.inference.evidence import Evidence
 def compares_groups(evidence: Evidence) -> bool:
     """Whether the hypothesis says the same of any subset of the groups."""
     null, alternative = (bound.model for bound in evidence.problem.bounds)
-    ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == ("parallel", "free")
+    ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == (
+        "parallel",
+        "free",
+    )
     by_label = any(
         isinstance(model.shared, Mapping) or any(isinstance(value, Mapping) for value in (model.fixed or {}).values())
         for model in (null, alternative)

@@ -34,7 +34,9 @@ Params = Mapping[str, Any]
 def _unmapped(structure: Structure) -> Structure:
     """The same structure with its parameters as their own coordinates."""
     domains = structure.domains.items()
-    plain = {name: SymmetricMatrix() if isinstance(kind, CovarianceMatrix) else Domain(kind.size) for name, kind in domains}
+    plain = {
+        name: SymmetricMatrix() if isinstance(kind, CovarianceMatrix) else Domain(kind.size) for name, kind in domains
+    }
     return replace(structure, domains=plain, rebuild=None)
 
 
@@ -115,7 +117,9 @@ class Likelihood:
     def _sums(self, blocks: Sample) -> list[Block]:
         """Sums, and sums of squares and products, in place of means and scatters."""
         return [
-            block if block.mean is None else Block(term.count * block.mean, block.scatter + term.count * linalg.outer(block.mean, block.mean))
+            block
+            if block.mean is None
+            else Block(term.count * block.mean, block.scatter + term.count * linalg.outer(block.mean, block.mean))
             for term, block in zip(self._frame.terms, blocks, strict=True)
         ]
 
@@ -125,7 +129,9 @@ class Likelihood:
             raise DataError("The canonical form is that of the full likelihood. Use estimator='ml'.")
         cells = []
         for term, block in zip(self._frame.terms, self._blocks, strict=True):
-            seen = np.broadcast_to((term.count > 0) & (True if term.observed is None else term.observed), block.scatter.shape[1:])
+            seen = np.broadcast_to(
+                (term.count > 0) & (True if term.observed is None else term.observed), block.scatter.shape[1:]
+            )
             triangle = seen[:, None] & seen[None] & linalg.lanewise(np.tri(len(seen), dtype=bool), 5)
             cells.append(Block(None if block.mean is None else seen, triangle))
         return cells
@@ -137,7 +143,9 @@ class Likelihood:
         """The inverse of `_flat` and `_sums`."""
         masks, tree = jax.tree.flatten(self._cells())
         pieces = jnp.split(flat, np.cumsum([mask.sum() for mask in masks])[:-1])
-        sums = tree.unflatten(jnp.zeros(mask.shape).at[mask].set(piece) for mask, piece in zip(masks, pieces, strict=True))
+        sums = jax.tree.unflatten(
+            tree, [jnp.zeros(mask.shape).at[mask].set(piece) for mask, piece in zip(masks, pieces, strict=True)]
+        )
         blocks = []
         for term, (total, lower) in zip(self._frame.terms, sums, strict=True):
             squares = jnp.where(linalg.identity_like(lower), lower, lower + linalg.transpose(lower))
@@ -164,7 +172,9 @@ class Likelihood:
     @float64()
     def tau(self, params: Params) -> np.ndarray:
         """The expectation of t."""
-        return np.array(self._flat(self._sums(likelihood.expected_blocks(self._family, self._point(params), self._frame))))
+        return np.array(
+            self._flat(self._sums(likelihood.expected_blocks(self._family, self._point(params), self._frame)))
+        )
 
     @float64()
     def omega(self, params: Params) -> np.ndarray:
@@ -173,8 +183,12 @@ class Likelihood:
         def saturated(t: Array, tau: Array) -> Array:
             value = jnp.zeros(())
             for term, data, truth in zip(self._frame.terms, self._blocks_at(t), self._blocks_at(tau), strict=True):
-                seen = (term.count > 0) & (np.ones((len(truth.scatter), 1, 1, 1), bool) if term.observed is None else term.observed)
-                precision, logdet = linalg.inverse_and_logdet(linalg.keep(truth.scatter / np.maximum(term.count, 1), seen))
+                seen = (term.count > 0) & (
+                    np.ones((len(truth.scatter), 1, 1, 1), bool) if term.observed is None else term.observed
+                )
+                precision, logdet = linalg.inverse_and_logdet(
+                    linalg.keep(truth.scatter / np.maximum(term.count, 1), seen)
+                )
                 residual = None if data.mean is None else data.mean - truth.mean
                 value += likelihood.block_loglik(precision, logdet, term.count, residual, data.scatter).sum()
             return value

@@ -50,7 +50,9 @@ class Pinned:
 
     def __init__(self, problem: Problem, target: Target) -> None:
         self.problem, self.target = problem, target
-        _, self.domain, rows = next(each for each in problem.null.spec.family.parameters() if each[0] == target.parameter)
+        _, self.domain, rows = next(
+            each for each in problem.null.spec.family.parameters() if each[0] == target.parameter
+        )
         groups = [problem.setting.groups.index(label) for label in target.groups]
         self.cells = [(rows.start, group) for group in groups]
         if target.kind == "ratio" and len(groups) == 1:

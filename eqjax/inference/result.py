@@ -45,12 +45,20 @@ class Result(Printable):
     """
 
     def __init__(
-        self, evidence: Evidence, tests: dict[str, TestResult], omitted: dict[str, str], hypotest: Callable[..., "Result"]
+        self,
+        evidence: Evidence,
+        tests: dict[str, TestResult],
+        omitted: dict[str, str],
+        hypotest: Callable[..., "Result"],
     ) -> None:
         self._evidence, self._hypotest = evidence, hypotest
         request = evidence.problem.request
         self.data: Data = evidence.data
-        self.hypothesis, self.mean, self.estimator = str(request.question.hypothesis), request.means[1], request.estimator
+        self.hypothesis, self.mean, self.estimator = (
+            str(request.question.hypothesis),
+            request.means[1],
+            request.estimator,
+        )
         self.tests, self.omitted = tests, omitted
         usable = (name for name in (*_PREFERRED, *tests) if name in tests and tests[name].pvalue is not None)
         self.recommended = next(usable, next(iter(tests)))
@@ -127,7 +135,10 @@ class Result(Printable):
             {
                 "format": "eqjax.result",
                 "format_version": FORMAT_VERSION,
-                **{name: getattr(self, name) for name in ("hypothesis", "mean", "estimator", "recommended", "statistic", "pvalue")},
+                **{
+                    name: getattr(self, name)
+                    for name in ("hypothesis", "mean", "estimator", "recommended", "statistic", "pvalue")
+                },
                 "data": {"description": data.describe(), **described},
                 "tests": self._test_rows(),
                 "omitted": self.omitted,

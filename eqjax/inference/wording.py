@@ -29,9 +29,8 @@ def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
     if test.is_bound:
         beside = [each for each in ("w_star", "w") if each in tests and tests[each].pvalue is not None]
         evidence += "".join(f"; {each} gives {p_is(tests[each].pvalue)}" for each in beside[:1])
-    if test.pvalue <= LEVEL:
-        return f"At the 5% level, the data reject the hypothesis that {claim} ({evidence})."
-    return f"At the 5% level, the data do not reject the hypothesis that {claim} ({evidence}). That is no proof that it holds."
+    decision, caution = ("reject", "") if test.pvalue <= LEVEL else ("do not reject", " That does not prove it.")
+    return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
 
 
 def setting(data: Data, hypothesis: str, request: Request) -> str:
@@ -45,8 +44,8 @@ def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray
         shape, errors = values.shape[1:], fit.standard_errors[name]
         indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
         for index in indices if len(indices) <= _MOST_ENTRIES else []:
-            labels = data.instruments if data.instruments and shape == (2,) else None
-            labels = labels or (data.occasions if shape and shape[0] == data.p else None)
+            axis = data.occasions if shape and shape[0] == data.p else None
+            labels = data.instruments if data.instruments and shape == (2,) else axis
             place = ", ".join(labels[i] if labels else str(i + 1) for i in index)
             yield f"{name}[{place}]" if index else name, values[:, *index], errors[:, *index]
 
@@ -68,7 +67,11 @@ def estimate_tables(data: Data, null: Fit, alternative: Fit) -> Iterator[str | T
     elif rows:
         for role, own in groupby(rows, itemgetter(0)):
             _, header, *columns = zip(*own, strict=True)
-            yield Table(f"{title} under the {role}", ["group", *header], [[label, *cells] for label, cells in zip(groups, columns, strict=True)])
+            yield Table(
+                f"{title} under the {role}",
+                ["group", *header],
+                [[label, *cells] for label, cells in zip(groups, columns, strict=True)],
+            )
     if len(data.groups) > len(groups):
         yield f"The first {len(groups)} of {len(data.groups):,} groups are shown."
     if long:
@@ -87,19 +90,35 @@ def test_table(tests: Mapping[str, TestResult], recommended: str, mean: str) -> 
         return text + (f" ({test.resamples:,} resamples, s.e. {test.standard_error:.4f})" if test.resamples else "")
 
     rows = [
-        [name + " *" * (name == recommended and len(tests) > 1), number(test.statistic, 7), _df(test.df), _pvalue(test), method(test)]
+        [
+            name + " *" * (name == recommended and len(tests) > 1),
+            number(test.statistic, 7),
+            _df(test.df),
+            _pvalue(test),
+            method(test),
+        ]
         for name, test in tests.items()
     ]
-    return Table("Tests" + " (* recommended)" * (len(tests) > 1), ["test", "statistic", "df", "p-value", "from"], rows, (0, 4))
+    return Table(
+        "Tests" + " (* recommended)" * (len(tests) > 1),
+        ["test", "statistic", "df", "p-value", "from"],
+        rows,
+        (0, 4),
+    )
 
 
 def _extras(name: str, test: TestResult) -> Iterator[str]:
     details = test.details
     if "greenhouse_geisser" in details:
-        yield f"Epsilons: Greenhouse-Geisser {details['greenhouse_geisser']:.4f}, Huynh-Feldt {details['huynh_feldt']:.4f}."
+        yield "Epsilons: Greenhouse-Geisser {greenhouse_geisser:.4f}, Huynh-Feldt {huynh_feldt:.4f}.".format(**details)
     if name == "modified":
-        yield f"Unbiased estimates: subject_variance {number(details['subject_variance'])}, error_variance {number(details['error_variance'])}."
-    if name == "union_intersection" and (pairs := details.get("pairs_differing_at_5_percent")) and len(details["pairs"]) > 1:
+        estimates = (f"{each} {number(details[each])}" for each in ("subject_variance", "error_variance"))
+        yield f"Unbiased estimates: {', '.join(estimates)}."
+    if (
+        name == "union_intersection"
+        and (pairs := details.get("pairs_differing_at_5_percent"))
+        and len(details["pairs"]) > 1
+    ):
         yield f"By {name}, these pairs differ: {'; '.join(' and '.join(pair) for pair in pairs[:20])}."
     if details.get("stopped_early"):
         yield "Resampling stopped once the p-value was clear of .01, .05 and .10. Set `resamples` for more digits."

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -195,7 +195,7 @@ def _levinson(given: Array, *, partial_given: bool) -> Array:
     def push(first: Array, rest: Array) -> Array:
         return jnp.concatenate([first[None], rest[:-1]])
 
-    def next_lag(state: tuple[Array, ...], value: Array) -> tuple[tuple[Array, ...], Array]:
+    def next_lag(state: Any, value: Array) -> tuple[Any, Array]:
         # Forward and backward prediction errors; `recent` holds the autocorrelations, latest first.
         forward, backward, recent, residual = state
         predicted = linalg.dot(forward, recent)

@@ -141,9 +141,7 @@ def _toeplitz_starts(moments: Moments) -> list[Params]:
     return [{"variance": moments.variance, "correlation": guess} for guess in (first**lags, average)]
 
 
-@_builtin(
-    {"variance": VARIANCE, "correlation": Autocorrelations(lambda p: p - 1, power=0)}, starts=_toeplitz_starts
-)
+@_builtin({"variance": VARIANCE, "correlation": Autocorrelations(lambda p: p - 1, power=0)}, starts=_toeplitz_starts)
 def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`, and a `correlation` for each of the p - 1 lags."""
     return variance * jnp.append(1.0, correlation)[_lags(len(times))]
@@ -194,7 +192,13 @@ def _antedependence(order: int) -> Structure:
 
     domains = {"innovation_variance": VARIANCES, "coefficients": Domain(lambda p: band(p).sum(), power=0)}
     return Structure(
-        f"antedependence({order})", covariance, domains, starts, least_freedom=lambda p: min(order + 1, p), exact_start=True, rebuild=(antedependence, (order,))
+        f"antedependence({order})",
+        covariance,
+        domains,
+        starts,
+        least_freedom=lambda p: min(order + 1, p),
+        exact_start=True,
+        rebuild=(antedependence, (order,)),
     )
 
 

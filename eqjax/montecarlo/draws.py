@@ -65,7 +65,9 @@ def draw(form: Form, recipes: Any, roots: tuple[Array, ...], key: Array, index: 
 
 
 @tiled("point", "index")
-def redraw(form: Form, recipes: Any, frame: Frame, point: Array, key: Array, index: Array) -> tuple[Sample, Sample | None]:
+def redraw(
+    form: Form, recipes: Any, frame: Frame, point: Array, key: Array, index: Array
+) -> tuple[Sample, Sample | None]:
     def at_points(recipes: Any, frame: Frame, point: Array, key: Array, index: Array) -> tuple[Sample, Sample | None]:
         roots = tuple(linalg.cholesky(covariance) for _, covariance in moments(form.family, point, frame))
         return _draw(form, recipes, stored(roots), key, index)

@@ -72,7 +72,9 @@ class Program:
             if (restored := _load(path)) is not None:
                 return restored
         sharding = device and jax.sharding.SingleDeviceSharding(device)
-        lowered = self.jitted(*static).lower(*tree.unflatten(jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes))
+        lowered = self.jitted(*static).lower(
+            *tree.unflatten(jax.ShapeDtypeStruct(*each, sharding=sharding) for each in shapes)
+        )
         compiled = lowered.compile()
         if path is not None:
             stored = pickle.dumps(("lapack" in lowered.as_text(), serialize_executable.serialize(compiled)))
@@ -88,10 +90,10 @@ def _load(path: Path) -> Any:
         return None
     if stored[:32] != hashlib.sha256(stored[32:]).digest():
         return None
-    needs_lapack, parts = pickle.loads(stored[32:])
+    needs_lapack, (code, inputs, outputs) = pickle.loads(stored[32:])
     if needs_lapack:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-    return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
 
 
 def program(static: int) -> Callable[[Callable[..., Any]], Program]:
@@ -104,7 +106,11 @@ def _installation() -> str:
     """An executable suits one version of the code, on one kind of processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(source.stat().st_size, source.stat().st_mtime_ns) for source in sources]
-    hardware = platform.machine(), np.show_config("dicts").get("SIMD Extensions"), jax.local_devices()[0].device_kind
+    hardware = (
+        platform.machine(),
+        np.show_config("dicts").get("SIMD Extensions"),
+        jax.local_devices()[0].device_kind,
+    )
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         stamps.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))  # type: ignore[arg-type]
     return f"{jax.__version__} {jax.lib.__version__} {platform.python_version()} {hardware} {stamps}"

@@ -6,7 +6,7 @@ A compiled program releases the interpreter's lock, so plain threads keep every 
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import cycle
 from typing import Any, TypeVar
@@ -44,7 +44,7 @@ def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outco
         return function(*arguments)
 
 
-def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Generator[Outcome, None, None]:
     """`map`, in order, with only a few items in flight so that memory stays flat."""
     devices = worker_devices()
     pending: deque[Future[Outcome]] = deque()

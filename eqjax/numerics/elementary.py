@@ -32,7 +32,7 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, 2 / 21
+    square, series = ratio * ratio, jnp.asarray(2 / 21)
     for power in range(19, 0, -2):
         series = series * square + 2 / power
     return jnp.where((x > 0) & (x < jnp.inf), exponent * math.log(2) + ratio * series, jnp.nan)

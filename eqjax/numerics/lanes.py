@@ -35,7 +35,7 @@ def _run(closed: Any, arguments: Sequence[Any], lanes: int) -> list[Any]:
         bind = partial(primitive.bind, **params)
         shape = (*equation.outvars[0].aval.shape, lanes)
         if primitive.name == "jit":
-            result = _run(params["jaxpr"], operands, lanes)
+            result: Any = _run(params["jaxpr"], operands, lanes)
         elif not any(mapped):
             result = bind(*operands)
         elif primitive.name in ELEMENTWISE:

@@ -5,6 +5,7 @@ Batched LAPACK calls on tiny matrices are tens of times slower, so LAPACK takes 
 """
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ def transpose(matrix: Array) -> Array:
     return jnp.swapaxes(matrix, 0, 1)
 
 
-def lanewise(constant: np.ndarray | Array, ndim: int) -> Array:
+def lanewise(constant: np.ndarray | Array, ndim: int) -> Any:
     """`constant` with trailing axes of length one, up to `ndim` axes."""
     return constant.reshape(constant.shape + (1,) * (ndim - constant.ndim))
 
@@ -107,7 +108,7 @@ def _sweep(matrix: Array, *, repair: bool) -> tuple[Array, Array]:
         rest = jnp.where((index == k)[:, None] | (index == k)[None], 0.0, swept)
         return rest - outer(stored(row), stored(row / usable(pivot, original))), pivot
 
-    swept, pivots = lax.scan(eliminate, matrix, (np.arange(len(matrix)), diagonal(matrix)))
+    swept, pivots = lax.scan(eliminate, matrix, (jnp.arange(len(matrix)), diagonal(matrix)))
     return -swept, pivots
 
 
@@ -155,7 +156,8 @@ def general_inverse(matrix: Array) -> tuple[Array, Array, Array]:
     size = len(matrix)
     if size > 3:
         stacked = _lanes_first(matrix)
-        return _lanes_last(jnp.linalg.inv(stacked)), *jnp.linalg.slogdet(stacked)
+        sign, logdet = jnp.linalg.slogdet(stacked)
+        return _lanes_last(jnp.linalg.inv(stacked)), sign, logdet
     if size == 1:
         adjugate = jnp.ones_like(matrix)
     elif size == 2:

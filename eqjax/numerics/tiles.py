@@ -50,10 +50,16 @@ def _over_tiles(function: Callable[[Any], Any], tiling: Tiling, buffers: Any, ti
     @jax.jit  # traced once, for its shapes and for the loop
     def tile(index: Array) -> Any:
         at = index * tiling.width
-        return stored(function(stored(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, tiling.width, -1), buffers))))
+        return stored(
+            function(stored(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, tiling.width, -1), buffers)))
+        )
 
     def write(index: Array, results: Any) -> Any:
-        return jax.tree.map(partial(lax.dynamic_update_slice_in_dim, start_index=index * tiling.width, axis=-1), results, tile(index))
+        return jax.tree.map(
+            partial(lax.dynamic_update_slice_in_dim, start_index=index * tiling.width, axis=-1),
+            results,
+            tile(index),
+        )
 
     empty = jax.tree.map(lambda x: lax.empty((*x.shape[:-1], tiling.capacity), x.dtype), tile.eval_shape(tiles))
     return lax.fori_loop(jnp.zeros_like(tiles), tiles, write, empty)

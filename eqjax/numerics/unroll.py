@@ -178,7 +178,12 @@ class _Replay:
         return self.once(("whole", *key), bind, *operands)
 
     def reshaped(
-        self, name: str, params: dict[str, Any], grids: list[np.ndarray], source: tuple[int, ...], target: tuple[int, ...]
+        self,
+        name: str,
+        params: dict[str, Any],
+        grids: list[np.ndarray],
+        source: tuple[int, ...],
+        target: tuple[int, ...],
     ) -> Any:
         """The results' entries, or None where no rule applies."""
         grid, lanes = grids[0], target[-2:]
@@ -189,7 +194,11 @@ class _Replay:
             if any((i < grid.ndim) != (axes[i] < offset) for i, size in enumerate(source) if size > 1):
                 return None
             placed = tuple(source[axes.index(axis)] if axis in axes else 1 for axis in range(len(target)))
-            grid = self.each((name, placed[-2:], lanes), lambda x: jnp.broadcast_to(lax.reshape(x, placed[-2:]), lanes), grid)
+            grid = self.each(
+                (name, placed[-2:], lanes),
+                lambda x: jnp.broadcast_to(lax.reshape(x, placed[-2:]), lanes),
+                grid,
+            )
             return [np.broadcast_to(grid.reshape(placed[:-2]), target[:-2])]
         if len(source) < 2:
             return None

@@ -47,7 +47,10 @@ class Bound:
     def units(self, unit: float) -> np.ndarray:
         """[rows]: the factor from the engine's parameters to the data's."""
         family = self.spec.family
-        powers = np.append(family.flags(lambda domain: domain.power or 0.0)[: family.covariance_rows], [1.0] * family.mean_rows)
+        powers = np.append(
+            family.flags(lambda domain: domain.power or 0.0)[: family.covariance_rows],
+            [1.0] * family.mean_rows,
+        )
         return unit**powers
 
 
@@ -149,8 +152,10 @@ def bind(model: Model, mean: str, setting: Setting) -> Bound:
 
     layout = Layout(labels, joined=joined)
     limits.require_parameters(str(model), shape[0], groups**2 if joined else groups, 0 if layout.arrow else layout.size)
-    arrays = map(_lane, (lower, upper - lower, fixed, design.subjects, design.shapes))
-    return Bound(model, mean, Spec(family, layout), Frame(*arrays, times, terms))
+    frame = Frame(
+        _lane(lower), _lane(upper - lower), _lane(fixed), _lane(design.subjects), _lane(design.shapes), times, terms
+    )
+    return Bound(model, mean, Spec(family, layout), frame)
 
 
 def _fixed_values(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[tuple[int, Any]]:

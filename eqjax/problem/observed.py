@@ -30,9 +30,8 @@ def observe(data: Data, request: Request) -> tuple[Problem, Sample]:
     scale = 1.0 if request.scales(structure_times(design)) else unit
     problem = formulate(request, design, data.groups, unit / scale, variances * scale**2)
     _require_variation(data, problem, between, within, unit)
-    return problem, tuple(
-        Block(None if mean is None else mean * scale, scatter * scale**2) for mean, scatter in sample
-    )
+    _require_full_rank(problem, sample)
+    return problem, tuple(Block(None if mean is None else mean * scale, scatter * scale**2) for mean, scatter in sample)
 
 
 def require_kind(data: Data, request: Request, rotation: str) -> None:
@@ -51,6 +50,23 @@ def require_kind(data: Data, request: Request, rotation: str) -> None:
             )
 
 
+def _require_full_rank(problem: Problem, sample: Sample) -> None:
+    spec = problem.alternative.spec
+    if not (spec.family.structure.saturated and problem.design.complete and problem.alternative.mean == "free"):
+        return
+    scatters = np.moveaxis(sample[0].scatter[:, :, 0, :, 0], -1, 0)
+    for group, scatter in enumerate([scatters.sum(0)] if spec.pooled else scatters if spec.layout.separable else []):
+        scale = np.sqrt(np.diag(scatter))
+        if not scale.all() or np.linalg.eigvalsh(scatter / scale / scale[:, None])[0] < 1e-13:
+            place = (
+                "The pooled covariance" if spec.pooled else f"The covariance of group {problem.setting.groups[group]!r}"
+            )
+            raise DataError(
+                f"{place} is singular: an occasion is constant, or a combination of the others. "
+                "Leave that occasion out, or use a structured covariance."
+            )
+
+
 def _mean_squares(design: Design, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """[groups] each: the scatter of the subjects' levels, and that within subjects, about the fitted mean."""
     mean, scatter = (part[..., 0] for part in sample[0])
@@ -62,7 +78,11 @@ def _mean_squares(design: Design, sample: Sample) -> tuple[np.ndarray, np.ndarra
     else:
         weights = np.sqrt(design.shapes)
         between = np.einsum("itg,ijtg,jtg->tg", weights, scatter, weights) / sizes
-    within = np.trace(scatter) - between + sum(block.scatter[0, 0, ..., 0] for block in sample[1:2 + (design.rotation == "instruments")])
+    within = (
+        np.trace(scatter)
+        - between
+        + sum(block.scatter[0, 0, ..., 0] for block in sample[1 : 2 + (design.rotation == "instruments")])
+    )
     contrasts = np.maximum((design.subjects * (sizes - 1)).sum(0), 1)
     return between.sum(0) / design.n, within.sum(0) / contrasts
 

@@ -113,7 +113,9 @@ class Problem:
         budgets = ((2**15, 2**9), (2**21, 2**15)) if platform() == "cpu" else ((2**25, 2**17),) * 2
         width, capacity = (min(most, 1 << max(budget // size, 1).bit_length() - 1) for budget, most in budgets)
         width = min(capacity, max(width, 16))  # a narrower tile would leave the vector registers half empty
-        null, alternative = (replace(bound, spec=replace(bound.spec, tiling=Tiling(width, capacity))) for bound in self.bounds)
+        null, alternative = (
+            replace(bound, spec=replace(bound.spec, tiling=Tiling(width, capacity))) for bound in self.bounds
+        )
         return replace(self, null=null, alternative=alternative)
 
     @property
@@ -145,12 +147,21 @@ def formulate(request: Request, design: Design, groups: tuple[str, ...], unit: f
     pinned = validity.pinned_entries(null, alternative, setting)
     if layout.size <= null.spec.layout.size:
         raise DataError(_nothing_to_test(request, design))
-    return Problem(request, setting, null, alternative, likelihood_ratio_law(null, alternative, pinned), bool(pinned.any()))
+    return Problem(
+        request,
+        setting,
+        null,
+        alternative,
+        likelihood_ratio_law(null, alternative, pinned),
+        bool(pinned.any()),
+    )
 
 
 def _nothing_to_test(request: Request, design: Design) -> str:
     hypothesis = request.question.hypothesis
-    if len(design.n) == 1 and (set(hypothesis.null.shared) - set(hypothesis.alternative.shared) or "parallel" in request.means):
+    if len(design.n) == 1 and (
+        set(hypothesis.null.shared) - set(hypothesis.alternative.shared) or "parallel" in request.means
+    ):
         return (
             f"{hypothesis} compares groups, and there is only one group. "
             "Give at least two groups (in a table, name their column with `group`)."

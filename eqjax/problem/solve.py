@@ -70,7 +70,9 @@ def solve_replicates(problem: Problem, quantities: frozenset[str], blocks: Sampl
 def _well_behaved(bound: Bound) -> bool:
     """Whether the usual starts are known to reach the highest maximum."""
     family = bound.spec.family
-    return bound.spec.starts_at_peak or (family.rotation == "exchangeable" and not (family.mean_rows or family.residual))
+    return bound.spec.starts_at_peak or (
+        family.rotation == "exchangeable" and not (family.mean_rows or family.residual)
+    )
 
 
 def solve_observed(problem: Problem, quantities: frozenset[str], blocks: Sample) -> Analysis:

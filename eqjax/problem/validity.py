@@ -94,7 +94,9 @@ def require_identified(bound: Bound, setting: Setting) -> None:
             return
     points = _probes(bound, setting, _PROBES)
     for lane in range(_PROBES):
-        information = likelihood.fisher_information(bound.spec.family, points[..., lane, None], bound.frame)
+        information = likelihood.fisher_information(
+            bound.spec.family, jnp.asarray(points[..., lane, None]), bound.frame
+        )
         found = _unidentified(bound, np.nan_to_num(np.asarray(information)[..., 0]))
         if found is None:
             return
@@ -132,9 +134,9 @@ def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndar
         pinned[rows] = alternative.spec.mask(lambda domain: domain.closed)[rows] & at_zero
     elif nested and not holds_everything:
         points, frames = _probes(null, setting, _PROBES), (null.frame, alternative.frame)
-        specs = (replace(bound.spec, tiling=Tiling(_PROBES, _PROBES)) for bound in (null, alternative))
-        peak, matched = project(*specs, frames, points, EXHAUSTIVE)
-        nested, pinned = bool(np.all(matched)), np.asarray(_near_edge(alternative, peak)).all(-1)
+        inner, outer = (replace(bound.spec, tiling=Tiling(_PROBES, _PROBES)) for bound in (null, alternative))
+        peak, matched = project(inner, outer, frames, points, EXHAUSTIVE)
+        nested, pinned = bool(np.all(matched)), np.asarray(_near_edge(alternative, peak).all(-1))
     if not nested:
         raise DataError(
             f"The models are not nested: the null, {null.model} with a {null.mean} mean, allows distributions that "
@@ -144,8 +146,7 @@ def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndar
     return pinned
 
 
-def _near_edge(bound: Bound, peak: Peak) -> jax.Array:
+def _near_edge(bound: Bound, peak: Peak) -> np.ndarray:
     # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
-    point = np.asarray(peak.point)
     closed = bound.spec.mask(lambda domain: domain.closed)[..., None]
-    return peak.at_edge | (closed & (point < 1e-6))
+    return peak.at_edge | (closed & (peak.point < 1e-6))

@@ -86,10 +86,15 @@ def _table_html(table: Table) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
         pairs = zip(cells, sides, strict=True)
-        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{_markup(cell)}</{tag}>' for cell, side in pairs) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:{side}">{_markup(cell)}</{tag}>' for cell, side in pairs)
+            + "</tr>"
+        )
 
     body = "".join(row(cells, "td") for cells in table.rows)
-    return f"<p><b>{_markup(table.title)}</b></p><table><thead>{row(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+    head = row(table.header, "th")
+    return f"<p><b>{_markup(table.title)}</b></p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
 def as_html(document: Document) -> str:

@@ -22,7 +22,11 @@ def recompute(replicates: int = 100_000, seed: int = 0) -> pd.DataFrame:
             experiment = Experiment(_HYPOTHESES[table], n=[n] * _GROUPS, p=p, truth=truth, seed=seed * 100 + index)
             experiment.add_untied()
             found = Simulation({}, experiment.run(range(replicates), advance=advance), {})
-            sizes, errors, distances = found.rejection_rate(), found.standard_error(), found.cramer_von_mises()
+            sizes, errors, distances = (
+                found.rejection_rate(),
+                found.standard_error(),
+                found.cramer_von_mises(),
+            )
             for cell in cells.to_dict("records"):
                 name = cell["test"]
                 twin = f"{name}_untied" if f"{name}_untied" in sizes else name
@@ -39,13 +43,25 @@ def document(frame: pd.DataFrame) -> Document:
         "is w_star with the default block."
     ]
     for table, cells in frame.groupby("table"):
-        for measure, title, digits in (("size", "sizes", (".3f", ".4f")), ("cvm", "Cramer-von Mises", ("6.1f", "6.1f"))):
+        for measure, title, digits in (
+            ("size", "sizes", (".3f", ".4f")),
+            ("cvm", "Cramer-von Mises", ("6.1f", "6.1f")),
+        ):
             rows = []
             for setting, tests in cells.groupby(["p", "n", "rho"]):
                 pairs = zip(tests[f"printed_{measure}"], tests[f"{measure}_untied"], strict=True)
                 full = tests.set_index("test")[measure]["w_star"]
-                rows.append([*map(str, setting), *(f"  {old:{digits[0]}} {new:{digits[1]}}" for old, new in pairs), f"{full:{digits[1]}}"])
+                rows.append(
+                    [
+                        *map(str, setting),
+                        *(f"  {old:{digits[0]}} {new:{digits[1]}}" for old, new in pairs),
+                        f"{full:{digits[1]}}",
+                    ]
+                )
             header = ["p", "n", "rho", *cells["test"].unique(), "full"]
             parts.append(Table(f"Table {table}, {_HYPOTHESES[table]}: {title}", header, rows, ()))
     failures = frame.groupby(["table", "p", "n", "rho"])["failures"].max().sum()
-    return [*parts, f"Failed replicates: {failures:,}. The largest standard error is {frame['standard_error'].max():.4f}."]
+    return [
+        *parts,
+        f"Failed replicates: {failures:,}. The largest standard error is {frame['standard_error'].max():.4f}.",
+    ]

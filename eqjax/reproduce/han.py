@@ -21,19 +21,37 @@ def recompute(replicates: int = 100_000, seed: int = 0) -> pd.DataFrame:
         sizes, variance = [n] * len(between), (between + (_P - 1) * within) / _P
         truth = {"variance": variance, "correlation": 1 - within / variance}
         found = simulate(
-            "equal_covariance", n=sizes, p=_P, truth=truth, mean="free", tests=_TESTS.values(), replicates=replicates, seed=seed
+            "equal_covariance",
+            n=sizes,
+            p=_P,
+            truth=truth,
+            mean="free",
+            tests=_TESTS.values(),
+            replicates=replicates,
+            seed=seed,
         )
         for cell in cells.drop(columns=["between", "within"]).to_dict("records"):
             name, level = _TESTS[cell["test"]], cell["level"]
             formula = theory.han_power if name == "han" else theory.union_intersection_power
-            ours = {"power": found.rejection_rate(level)[name], "standard_error": found.standard_error(level)[name]}
+            ours = {
+                "power": found.rejection_rate(level)[name],
+                "standard_error": found.standard_error(level)[name],
+            }
             rows.append({**cell, **ours, "theory": formula(sizes, _P, between, within, level)})
     return pd.DataFrame(rows)
 
 
 def document(frame: pd.DataFrame) -> Document:
     points = [
-        [str(k), str(n), f"{old:.4f}", *(f"{theory.han_critical_value([n] * k, _P, 0.0975, method=method):.4f}" for method in ("hill_davis", "exact"))]
+        [
+            str(k),
+            str(n),
+            f"{old:.4f}",
+            *(
+                f"{theory.han_critical_value([n] * k, _P, 0.0975, method=method):.4f}"
+                for method in ("hill_davis", "exact")
+            ),
+        ]
         for (k, n), old in _POINTS.items()
     ]
     return [

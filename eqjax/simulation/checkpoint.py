@@ -81,9 +81,17 @@ class Checkpoint:
             "replicates": [span.start, span.stop],
             "failures": tally.failures,
             "resample_failures": tally.resample_failures,
-            "tests": {name: {"defined": each.defined, "rejections": each.counts} for name, each in tally.counted().tests.items()},
+            "tests": {
+                name: {"defined": each.defined, "rejections": each.counts}
+                for name, each in tally.counted().tests.items()
+            },
         }
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, "piece": piece, "sha256": _digest(piece)}
+        content = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "piece": piece,
+            "sha256": _digest(piece),
+        }
         write_atomically(self._path(setting, span), json.dumps(plain(content)))
 
     def load(self, setting: str, span: range) -> Tally | None:
@@ -93,15 +101,18 @@ class Checkpoint:
         try:
             content = json.loads(path.read_bytes())
             newer = content["format"] == FORMAT and content["format_version"] > FORMAT_VERSION
-            piece = None if newer else content["piece"]
-            sound = piece and content["sha256"] == _digest(piece)
-            sound = sound and (piece["setting"], piece["replicates"]) == (setting, [span.start, span.stop])  # type: ignore[index]
+            piece = {} if newer else content["piece"]
+            expected = _digest(piece), setting, [span.start, span.stop]
+            sound = not newer and (content["sha256"], piece["setting"], piece["replicates"]) == expected
         except (OSError, ValueError, KeyError, TypeError):
-            newer, sound = False, False
+            newer = sound = False
         if newer:
             raise DataError(f"{str(path)!r} was written by a newer eqjax. Upgrade, or use another folder.")
-        if not sound or piece is None:
+        if not sound:
             warnings.warn(f"{str(path)!r} is damaged or belongs to another study; it is recomputed.", stacklevel=2)
             return None
-        tests = {name: Counts(self.levels, np.array(each["rejections"]), each["defined"]) for name, each in piece["tests"].items()}
+        tests = {
+            name: Counts(self.levels, np.array(each["rejections"]), each["defined"])
+            for name, each in piece["tests"].items()
+        }
         return Tally(len(span), piece["failures"], piece["resample_failures"], tests)

@@ -15,8 +15,9 @@ from eqjax.engine.analysis import FAILED, Analysis
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import question
-from eqjax.montecarlo.calibration import Calibration, Resampler
+from eqjax.montecarlo.calibration import Calibration
 from eqjax.montecarlo.draws import NormalSampler
+from eqjax.montecarlo.resampling import Resampler
 from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel, worker_devices
 from eqjax.numerics.runtime import float64
@@ -71,7 +72,9 @@ class Experiment:
         typical = np.where(planned.shapes[:, 0] > 0, np.einsum("iig->ig", blocks[0][:, :, 0]), np.inf).min(0)
         unit = power_of_two(np.exp(np.log(typical).mean() / 2)) if asked.scales(structure_times(planned)) else 1.0
         self.covariances = [block[..., None] / unit / unit for block in blocks]
-        self.problem = formulate(asked, planned, groups, unit, typical / unit / unit / planned.sizes[0]).for_replicates()
+        self.problem = formulate(
+            asked, planned, groups, unit, typical / unit / unit / planned.sizes[0]
+        ).for_replicates()
         self.tests = offer(self.problem, alternative, control, nuisance, ())
         self.calibration = Calibration(self.tests)
         self.names = self.tests.chosen(DEFAULT_TESTS if tests is None else tests)
@@ -126,16 +129,19 @@ class Experiment:
     def _resampler(self) -> Resampler:
         return Resampler(self.calibration, self.quantities, self.resamples, self.seed)
 
-    def analysed(self, source: Source, span: range) -> tuple[Analysis | None, Sample]:
+    def analysed(self, source: Source, span: range) -> tuple[Analysis | None, Sample, Sample]:
         if self.fits:
             prepare(self.problem, self.quantities, lambda: source(range(1)))
         blocks, sample = source(span)
-        return solve_replicates(self.problem, self.quantities, blocks) if self.fits else None, sample or ()
+        return solve_replicates(self.problem, self.quantities, blocks) if self.fits else None, sample or (), blocks
 
     def values(self, name: str, analysis: Any, sample: Sample) -> Values:
         """Any test but a resampled one."""
         if name in LIKELIHOOD_TESTS:
-            return Values(self.tests.values(name, analysis), self.problem.law if name == "w" else ChiSquare(self.problem.df))
+            return Values(
+                self.tests.values(name, analysis),
+                self.problem.law if name == "w" else ChiSquare(self.problem.df),
+            )
         if name == CALIBRATED:
             statistics, pvalues = self.calibration.exact_pvalues(analysis, sample, slice(None))
             return Values(statistics, None, pvalues)
@@ -146,12 +152,13 @@ class Experiment:
         return Values(outcome.statistic, None, outcome.pvalue)
 
     def _tally(self, span: range) -> Tally:
-        analysis, sample = self.analysed(self.source, span)
+        analysis, sample, blocks = self.analysed(self.source, span)
         columns, resample_failures = {}, 0
         for name in self.names:
             if name == CALIBRATED and self.calibration.simulates and analysis is not None:
                 statistics = self.calibration.values(analysis)
-                pvalues, resample_failures = self._resampler.pvalues(analysis.peaks[0].point, statistics, span.start)
+                sources = self._resampler.sources(blocks, analysis.peaks[0].point)
+                pvalues, resample_failures = self._resampler.pvalues(sources, statistics, span.start)
                 columns[name] = Values(statistics, None, pvalues)
             else:
                 columns[name] = self.values(name, analysis, sample)

@@ -36,7 +36,8 @@ def _settings(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[tup
     """Each cell's columns in the table, and its arguments."""
     axes = dict(_axes(grid))
     for values in product(*axes.values()):
-        setting, columns = dict(fixed), {}
+        setting = dict(fixed)
+        columns: dict[str, Any] = {}
         for path, value in zip(axes, values, strict=True):
             if path[0] == "truth":
                 given = {path[1]: value} if len(path) > 1 else value
@@ -49,7 +50,10 @@ def _settings(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[tup
         for name in ("hypothesis", "truth"):
             if setting.get(name) is None:
                 raise DataError(f"The study has no {name}. Give it, for all settings or in the grid.")
-        yield {name: _cell(value) for name, value in {"hypothesis": setting["hypothesis"], **columns}.items()}, setting
+        yield (
+            {name: _cell(value) for name, value in {"hypothesis": setting["hypothesis"], **columns}.items()},
+            setting,
+        )
 
 
 def _cell(value: Any) -> Any:
@@ -118,9 +122,11 @@ def study(
                 else:
                     pending.append((index, span))
         if client is None:
-            finished = enumerate(experiments[index].run(span, levels=counted) for index, span in pending)
+            finished: Iterator[tuple[int, Tally]] = enumerate(
+                experiments[index].run(span, levels=counted) for index, span in pending
+            )
         else:
-            finished = on_cluster(client, [(settings[index], span) for index, span in pending], counted)  # type: ignore[assignment]
+            finished = on_cluster(client, [(settings[index], span) for index, span in pending], counted)
         for position, tally in finished:
             index, span = pending[position]
             if store:

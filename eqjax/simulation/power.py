@@ -49,7 +49,7 @@ def _extremities(experiment: Experiment, source: Source, replicates: int, names:
     """[tests, replicates], larger being further from the null."""
 
     def chunk(span: range) -> list[np.ndarray]:
-        analysis, sample = experiment.analysed(source, span)
+        analysis, sample, _ = experiment.analysed(source, span)
         return [
             experiment.calibration.values(analysis)
             if name == CALIBRATED and experiment.calibration.simulates and analysis is not None
@@ -60,7 +60,9 @@ def _extremities(experiment: Experiment, source: Source, replicates: int, names:
     return np.hstack(list(in_parallel(chunk, experiment.chunks(range(replicates), resampled=False))))
 
 
-def _power_rows(experiment: Experiment, reference: Experiment | None, replicates: int, level: float) -> Iterator[dict[str, Any]]:
+def _power_rows(
+    experiment: Experiment, reference: Experiment | None, replicates: int, level: float
+) -> Iterator[dict[str, Any]]:
     names = experiment.names
     with float64():
         source = _nearest_null(experiment) if reference is None else reference.drawn(key_of(experiment.seed, 3))
@@ -70,7 +72,9 @@ def _power_rows(experiment: Experiment, reference: Experiment | None, replicates
         undefined = int(np.isnan(null).sum() + np.isnan(truth).sum())
         null, truth = null[~np.isnan(null)], truth[~np.isnan(truth)]
         if len(null) * level < 5 or len(truth) == 0:
-            raise DataError(f"{name!r} gave a number on only {len(null):,} null replicates, too few for level {level:g}. Use more.")
+            raise DataError(
+                f"{name!r} gave a number on only {len(null):,} null replicates, too few for level {level:g}. Use more."
+            )
         # The critical value is an estimate too; its error shows in the power one standard error to either side.
         spread = math.sqrt(level * (1 - level) / len(null))
         critical = np.quantile(null, np.clip(1 - level + np.array([0, -spread, spread]), 0, 1))
@@ -90,7 +94,11 @@ def _power_rows(experiment: Experiment, reference: Experiment | None, replicates
 def _shares(truth: Mapping[str, Any], groups: Any) -> np.ndarray:
     """Each group's size as a multiple of the size asked for."""
     if groups is None:
-        lists = [value for name, value in truth.items() if name in ("variance", "correlation")] if isinstance(truth, Mapping) else []
+        lists = (
+            [value for name, value in truth.items() if name in ("variance", "correlation")]
+            if isinstance(truth, Mapping)
+            else []
+        )
         groups = max((len(listed(value)) for value in lists), default=1)
     if np.iterable(groups):
         return np.array([whole_number("Each share in groups", share, 1) for share in groups])
@@ -138,7 +146,9 @@ def power(
             for size in curve:
                 design = n if size is None else size * _shares(each, groups)
                 experiment = Experiment.checked(hypothesis, truth=each, n=design, tests=tests, **options)
-                reference = None if null is None else Experiment(hypothesis, truth=null, n=design, tests=tests, **options)
+                reference = (
+                    None if null is None else Experiment(hypothesis, truth=null, n=design, tests=tests, **options)
+                )
                 counts = experiment.problem.design.n
                 place = {"truth": index, "n": int(counts.min()), "subjects": int(counts.sum())}
                 rows += [{**place, **row} for row in _power_rows(experiment, reference, replicates, level)]
@@ -165,7 +175,9 @@ class SampleSize(Printable):
 
     def _document(self) -> Document:
         sizes = ", ".join(map(str, self.group_sizes))
-        return [f"Groups of {sizes} subjects give a power of {self.power:.3f} (standard error {self.standard_error:.3f})."]
+        return [
+            f"Groups of {sizes} subjects give a power of {self.power:.3f} (standard error {self.standard_error:.3f})."
+        ]
 
 
 _simulated_power = power
@@ -203,10 +215,18 @@ def sample_size(
     low, high = 1, max(16, 2 * max(map(int, listed(options.get("p") or 1))))
     while not reaches(high):
         if high >= _LARGEST_GROUP:
-            raise DataError(f"Even {high:,} subjects a group do not reach a power of {wanted:g}. The truth may obey the null.")
+            raise DataError(
+                f"Even {high:,} subjects a group do not reach a power of {wanted:g}. The truth may obey the null."
+            )
         low, high = high, 4 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if reaches_if_possible(middle) else (middle, high)
     best, curve = tried[high].iloc[0], pd.concat([tried[size] for size in sorted(tried)], ignore_index=True)
-    return SampleSize(high, tuple((high * _shares(truth, groups)).tolist()), float(best["power"]), float(best["standard_error"]), curve)
+    return SampleSize(
+        high,
+        tuple((high * _shares(truth, groups)).tolist()),
+        float(best["power"]),
+        float(best["standard_error"]),
+        curve,
+    )

@@ -10,8 +10,8 @@ from jax import Array
 from eqjax.errors import DataError
 from eqjax.montecarlo.variates import Stream, chi_square_series, indices
 from eqjax.numerics.compilation import program
-from eqjax.problem.problem import Problem
 from eqjax.numerics.tiles import join, take
+from eqjax.problem.problem import Problem
 from eqjax.simulation.truth import Truth
 from eqjax.sufficient.means import fitted_cells
 from eqjax.sufficient.sample import Sample, reduce_terms

@@ -78,7 +78,11 @@ class Simulation(Printable):
         return {name: each.pvalues() for name, each in self._kept().items()}
 
     def _columns(self, level: float) -> dict[str, dict[str, Any]]:
-        rates, errors, distances = self.rejection_rate(level), self.standard_error(level), self.cramer_von_mises()
+        rates, errors, distances = (
+            self.rejection_rate(level),
+            self.standard_error(level),
+            self.cramer_von_mises(),
+        )
         return {
             name: {
                 "rejection_rate": rates[name],
@@ -92,7 +96,13 @@ class Simulation(Printable):
     def to_dict(self, level: float = 0.05) -> dict[str, Any]:
         """The setting and each test's figures, fit for strict JSON."""
         counts = {name: getattr(self._tally, name) for name in ("replicates", "failures", "resample_failures")}
-        content = {**self.setting, **counts, "level": level, "tests": self._columns(level), "omitted": self.omitted}
+        content = {
+            **self.setting,
+            **counts,
+            "level": level,
+            "tests": self._columns(level),
+            "omitted": self.omitted,
+        }
         return files.plain({"format": "eqjax.simulation", "format_version": FORMAT_VERSION, **content})
 
     def to_frame(self, level: float = 0.05) -> "pd.DataFrame":
@@ -107,17 +117,27 @@ class Simulation(Printable):
     def _document(self, level: float = 0.05) -> Document:
         setting = self.setting
         n = setting["n"]
-        sizes = f"{len(n)} x {n[0]}" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
+        sizes = f"{n[0]} in each of {len(n)} groups" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
         tails = "normal" if setting["t_df"] is None else f"multivariate t ({setting['t_df']:g} df)"
         rows = [
-            [name, f"{row['rejection_rate']:.4f}", f"{row['standard_error']:.4f}", number(row["cramer_von_mises"]), f"{row['undefined']:,}"]
+            [
+                name,
+                f"{row['rejection_rate']:.4f}",
+                f"{row['standard_error']:.4f}",
+                number(row["cramer_von_mises"]),
+                f"{row['undefined']:,}",
+            ]
             for name, row in self._columns(level).items()
         ]
         parts: list[str | Table] = [
-            f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, p = {setting['p']}; "
-            f"{setting['mean']} mean, {setting['estimator'].upper()}, seed {setting['seed']}. "
+            f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
+            f"p = {setting['p']}; {setting['mean']} mean, {setting['estimator'].upper()}, seed {setting['seed']}. "
             f"Failed fits: {self.failures:,}.",
-            Table(f"Rejections at level {level:g}", ["test", "rate", "s.e.", "Cramer-von Mises", "undefined"], rows),
+            Table(
+                f"Rejections at level {level:g}",
+                ["test", "rate", "s.e.", "Cramer-von Mises", "undefined"],
+                rows,
+            ),
         ]
         if any(self.undefined.values()):
             parts.append("Each rate leaves out its undefined replicates: failed fits, and estimates on a boundary.")
@@ -208,5 +228,7 @@ def simulate(
     )
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with progress_bar("Simulating", replicates, progress) as advance:
-        tally = experiment.run(range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance)
+        tally = experiment.run(
+            range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance
+        )
     return Simulation(describe(experiment), tally, experiment.omitted)

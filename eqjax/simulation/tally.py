@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class Tally:
     replicates: int
     failures: int
     resample_failures: int
-    tests: dict[str, Values] | dict[str, Counts]
+    tests: dict[str, Any]  # all Values or all Counts
 
     def counted(self, levels: tuple[float, ...] = LEVELS) -> "Tally":
         tests = {name: each if isinstance(each, Counts) else each.counted(levels) for name, each in self.tests.items()}
@@ -104,7 +105,11 @@ class Tally:
     def joined(parts: Sequence["Tally"]) -> "Tally":
         def column(name: str) -> Values | Counts:
             first, *rest = each = [part.tests[name] for part in parts]
-            return sum(rest, first) if isinstance(first, Counts) else Values.joined(each)  # type: ignore[arg-type]
+            return sum(rest, first) if isinstance(first, Counts) else Values.joined(each)
 
-        totals = (sum(getattr(part, field) for part in parts) for field in ("replicates", "failures", "resample_failures"))
-        return Tally(*totals, {name: column(name) for name in parts[0].tests})  # type: ignore[arg-type, call-arg]
+        return Tally(
+            sum(part.replicates for part in parts),
+            sum(part.failures for part in parts),
+            sum(part.resample_failures for part in parts),
+            {name: column(name) for name in parts[0].tests},
+        )

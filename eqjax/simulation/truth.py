@@ -21,7 +21,9 @@ from eqjax.problem.values import by_group, checked_params, listed
 from eqjax.sufficient.design import Design, complete_design, is_aligned, observed_design
 
 
-def planned_design(request: Request, n: Any, p: Any, q: Any, times: Any, like: Data | None) -> tuple[Design, tuple[str, ...]]:
+def planned_design(
+    request: Request, n: Any, p: Any, q: Any, times: Any, like: Data | None
+) -> tuple[Design, tuple[str, ...]]:
     """The design, with its groups' labels."""
     if like is not None:
         if not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
@@ -44,7 +46,9 @@ def planned_design(request: Request, n: Any, p: Any, q: Any, times: Any, like: D
     elif q is not None:
         raise DataError("q is the number of readings by a second instrument, for equal_precision. Leave it out.")
     occasions = np.broadcast_to(occasions, sizes.shape)
-    design = complete_design(request.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()))[1], instrument_of)
+    design = complete_design(
+        request.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()))[1], instrument_of
+    )
     return design, tuple(str(group + 1) for group in range(len(sizes)))
 
 
@@ -109,7 +113,10 @@ class Truth:
         p = self.design.p
         variance = np.trace(matrices) / p
         covariance = (matrices.sum((0, 1)) / p - variance) / max(p - 1, 1)
-        blocks = variance + (self.design.sizes - 1) * covariance, variance - covariance + 0 * self.design.sizes
+        blocks = (
+            variance + (self.design.sizes - 1) * covariance,
+            variance - covariance + 0 * self.design.sizes,
+        )
         return [block[None, None] for block in blocks]
 
 

@@ -67,14 +67,18 @@ class Membership(NamedTuple):
 
 
 def complete_design(
-    rotation: str, n: np.ndarray, sizes: np.ndarray, times: np.ndarray, instrument_of: np.ndarray | None = None
+    rotation: str,
+    n: np.ndarray,
+    sizes: np.ndarray,
+    times: np.ndarray,
+    instrument_of: np.ndarray | None = None,
 ) -> Design:
     """Every subject of group g has the first `sizes[g]` occasions."""
     if rotation == "dense":
         limits.require_dense(len(times), len(n))
-        shapes = np.arange(len(times))[:, None] < sizes
+        shapes: np.ndarray = np.arange(len(times))[:, None] < sizes
     elif instrument_of is not None and rotation == "instruments":
-        shapes = np.outer(np.bincount(instrument_of), np.ones(len(n)))
+        shapes = np.bincount(instrument_of)[:, None].repeat(len(n), 1)
     else:
         shapes = sizes[None]
     return Design(rotation, times, instrument_of, shapes[:, None].astype(int), n[None], aligned=True)

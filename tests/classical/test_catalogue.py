@@ -132,7 +132,5 @@ def test_default_pvalues_load_no_slow_scipy_module():
         "print([m for m in ('stats', 'optimize', 'integrate', 'interpolate') if f'scipy.{m}' in sys.modules])"
     )
     root = Path(__file__).parents[2]
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=root, capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "[]"

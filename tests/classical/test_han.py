@@ -26,9 +26,7 @@ def test_box_series_matches_the_repaired_formulas():
     a, a3 = np.sum(n / df) - 1, np.sum((n / df) ** 3) - 1
     c = 1 - p * a / (6 * n * (k - 1) * (p - 1))
     omega2 = -((a * p) ** 2) / (72 * (c * n) ** 2 * (k - 1) * (p - 1) ** 2)
-    omega3 = ((a * p) ** 3 / (108 * (k - 1) ** 2) - a3 * (1 + (p - 1) ** 3) / 15) / (
-        3 * (c * n * (p - 1)) ** 3
-    )
+    omega3 = ((a * p) ** 3 / (108 * (k - 1) ** 2) - a3 * (1 + (p - 1) ** 3) / 15) / (3 * (c * n * (p - 1)) ** 3)
     law = han_law(df + 1, p)
     assert_allclose([law.correction, law.omega(2), law.omega(3)], [c, omega2, omega3], 1e-10)
 
@@ -75,9 +73,7 @@ def test_percentage_points(k, n, chi2, hill_davis, exact):
 
 def test_union_intersection_limits_are_hartleys():
     # David (1952): the 5% points of Fmax for three variances on 15 and 30 degrees of freedom.
-    assert theory.union_intersection_critical_values([16] * 3, 3, 0.0975) == pytest.approx(
-        (3.54, 2.40), abs=0.01
-    )
+    assert theory.union_intersection_critical_values([16] * 3, 3, 0.0975) == pytest.approx((3.54, 2.40), abs=0.01)
 
 
 def test_union_intersection_names_the_pairs_that_differ():
@@ -131,9 +127,7 @@ def test_tables_1_and_2(shared):
         )
         alternative = [np.array(row[f"{name}_eigenvalues"].split(), float) for name in ("alpha", "beta")]
         if row["test"] == "UI":
-            assert theory.union_intersection_power(n, 3, *alternative, level) == pytest.approx(
-                expected, abs=5e-5
-            )
+            assert theory.union_intersection_power(n, 3, *alternative, level) == pytest.approx(expected, abs=5e-5)
             continue
         statistic = run("equal_covariance", "han", drawn_eigensums(n, 3, 20_000, *alternative)).statistic
         assert_rate(statistic > theory.han_critical_value(n, 3, level), expected)

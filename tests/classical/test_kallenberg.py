@@ -23,9 +23,7 @@ def run(test, data, **options):
 
 def expected_summary(n, p, q, first, second, subject):
     covariance = np.diag([first, second]) + subject * np.sqrt(np.outer([p, q], [p, q]))
-    return Paired(
-        n, p, q, (n - 1) * covariance, np.array(n * (p - 1.0) * first), np.array(n * (q - 1.0) * second)
-    )
+    return Paired(n, p, q, (n - 1) * covariance, np.array(n * (p - 1.0) * first), np.array(n * (q - 1.0) * second))
 
 
 @pytest.mark.parametrize(("p", "q"), [(3, 5), (2, 2), (4, 2)])
@@ -67,9 +65,7 @@ def test_statistics_from_the_papers_transformation(p, q):
         expected[f"psi_L{k}"] = -np.log(pvalues / (1 - pvalues)).sum()
         expected[f"psi_T{k}"] = -pvalues.min()
         for name, method in (("F", "fisher"), ("T", "tippett")):
-            assert run(f"psi_{name}{k}", data).pvalue == pytest.approx(
-                stats.combine_pvalues(pvalues, method).pvalue
-            )
+            assert run(f"psi_{name}{k}", data).pvalue == pytest.approx(stats.combine_pvalues(pvalues, method).pvalue)
         logit = stats.combine_pvalues(pvalues, "mudholkar_george").pvalue
         assert run(f"psi_L{k}", data).approximations["t"] == pytest.approx(logit)
     assert {name: float(run(name, data).statistic) for name in expected} == pytest.approx(expected)
@@ -110,9 +106,7 @@ def test_null_laws_at_large_n(test):
 @pytest.mark.parametrize(("p", "q"), [(2, 6), (6, 2)])
 def test_greater_means_that_the_first_instrument_is_less_precise(test, p, q):
     data = expected_summary(200, p, q, 3, 1, 0.1)
-    greater, less, either = (
-        run(test, data, alternative=side).pvalue for side in ("greater", "less", "two-sided")
-    )
+    greater, less, either = (run(test, data, alternative=side).pvalue for side in ("greater", "less", "two-sided"))
     assert greater < 0.001
     assert_allclose([less, either], [1 - greater, 2 * greater])
 
@@ -136,9 +130,7 @@ def test_pvalue_of_d_is_the_level_of_its_critical_constant(test):
     outcome, prime = run(test, data), f"{test}_prime"
     assert outcome.approximations[prime] == run(prime, data).pvalue
     for name, level in ((test, outcome.pvalue), (prime, outcome.approximations[prime])):
-        assert theory.kallenberg_critical_values(14, 2, 4, float(level))[name] == pytest.approx(
-            abs(outcome.statistic)
-        )
+        assert theory.kallenberg_critical_values(14, 2, 4, float(level))[name] == pytest.approx(abs(outcome.statistic))
 
 
 def test_slopes_are_the_limits_of_the_statistics():
@@ -149,9 +141,7 @@ def test_slopes_are_the_limits_of_the_statistics():
     limits = {name: statistic[name] for name in ("B2", "B3", "psi_F2", "psi_F3")}
     limits |= {name: 2 * statistic[name] for name in ("psi_L2", "psi_L3")}
     limits |= {"U": statistic["U"] ** 2, "D1": statistic["D1"] ** 2 / 1.5, "D2": statistic["D2"] ** 2 * 6}
-    assert {name: value / n for name, value in limits.items()} == pytest.approx(
-        {k: slopes[k] for k in limits}, 1e-4
-    )
+    assert {name: value / n for name, value in limits.items()} == pytest.approx({k: slopes[k] for k in limits}, 1e-4)
     moderate = expected_summary(3000, *setting)
     for name in ("T", "F", "psi_T2", "psi_T3"):
         assert -2 / 3000 * np.log(run(name, moderate).pvalue) == pytest.approx(slopes[name], abs=10 / 3000)
@@ -159,9 +149,7 @@ def test_slopes_are_the_limits_of_the_statistics():
 
 def test_local_slopes_are_the_limits_of_the_slopes():
     local, slopes = theory.local_slopes(3, 5, 0.5), theory.bahadur_slopes(3, 5, 1 + 1e-5, 1, 0.5)
-    assert {name: slope / 1e-10 for name, slope in slopes.items()} == pytest.approx(
-        {k: local[k] for k in slopes}, 1e-4
-    )
+    assert {name: slope / 1e-10 for name, slope in slopes.items()} == pytest.approx({k: local[k] for k in slopes}, 1e-4)
     assert local["w"] == pytest.approx(local["U"] + local["F_star"])
 
 
@@ -179,9 +167,7 @@ def test_pitman_efficiencies():
     assert theory.pitman_efficiency("D2", "B2", 3, 5, 1.0) == 1
 
 
-@pytest.mark.parametrize(
-    ("test", "size"), [("D1", 0.01), ("D1_prime", 0.13), ("D2_prime", 0.07), ("U", 0.05)]
-)
+@pytest.mark.parametrize(("test", "size"), [("D1", 0.01), ("D1_prime", 0.13), ("D2_prime", 0.07), ("U", 0.05)])
 def test_footnoted_levels(test, size):
     assert_rate(run(test, drawn_paired(10, 2, 2, 40_000)).pvalue < 0.05, size, 0.005)
 

@@ -15,9 +15,7 @@ from tests.classical.draws import assert_rate, assert_uniform, moments, raw_grou
 
 # Yokoyama (1995), section 4, with the printed rounding undone.
 SOAP_MEANS = np.array([[38, 55, 57, 77], [72, 80, 102, 116]]) / 120
-SOAP_WITHIN = np.array(
-    [[524, 364, 492, 200], [364, 613, 393, 513], [492, 393, 729, 429], [200, 513, 429, 709]]
-)
+SOAP_WITHIN = np.array([[524, 364, 492, 200], [364, 613, 393, 513], [492, 393, 729, 429], [200, 513, 429, 709]])
 SOAP = Moments(np.array([6, 6]), SOAP_MEANS, np.stack([SOAP_WITHIN / 4800] * 2))
 MEANS = ["constant", "parallel", "free"]
 
@@ -68,9 +66,7 @@ def test_smallest_pooled_design(hypothesis):
 @pytest.mark.parametrize("correlation", [-0.3, 0.6])
 def test_simulated_ratio_is_yokoyamas(mean, correlation):
     groups = raw_groups([7, 9], 4, correlation)
-    assert pooled_ratios(groups, mean, "ml")["random_effects"] == pytest.approx(
-        oracles.yokoyama(groups, mean)[0]
-    )
+    assert pooled_ratios(groups, mean, "ml")["random_effects"] == pytest.approx(oracles.yokoyama(groups, mean)[0])
 
 
 def test_exact_pvalue_away_from_the_boundary():
@@ -189,14 +185,10 @@ def test_laws_that_do_not_exist():
 @pytest.mark.shared
 @pytest.mark.parametrize(("mean", "key"), [("parallel", "parallel"), ("free", "manova")])
 def test_soap_table(shared, mean, key):
-    table = json.loads((shared / "tables/yokoyama_soap.json").read_text())[
-        "recomputed_from_unrounded_matrices"
-    ]
+    table = json.loads((shared / "tables/yokoyama_soap.json").read_text())["recomputed_from_unrounded_matrices"]
     row, outcome = table[key], run("random_effects", "modified", SOAP, mean)
     found = [outcome.statistic, outcome.approximations["mixture"], *outcome.variances.values()]
-    assert_allclose(
-        found, [row[k] for k in ("modified", "p_modified", "lambda2_unbiased", "sigma2_unbiased")], 1e-9
-    )
+    assert_allclose(found, [row[k] for k in ("modified", "p_modified", "lambda2_unbiased", "sigma2_unbiased")], 1e-9)
     assert EXACT_LAWS["random_effects"](SOAP.n, 4, mean, "ml")(row["stat"]) == pytest.approx(row["p_exact"])
     assert run("sphericity", "mauchly", SOAP).pvalue == pytest.approx(table["huynh_feldt"]["p_exact"])
     assert run("parallel_profiles", "wilks", SOAP).pvalue == pytest.approx(table["parallelism"]["p_F"])
@@ -205,9 +197,7 @@ def test_soap_table(shared, mean, key):
 @pytest.mark.shared
 @pytest.mark.parametrize("name", ["bodyweight", "obrienkaiser", "orthodont", "phosphate", "zeamays"])
 def test_peer_cases(shared, name):
-    wide = pd.read_csv(shared / f"peer-cases/{name}.csv").pivot(
-        index=["group", "subject"], columns="occasion"
-    )
+    wide = pd.read_csv(shared / f"peer-cases/{name}.csv").pivot(index=["group", "subject"], columns="occasion")
     summary = moments([rows.to_numpy(float) for _, rows in wide.groupby("group")])
     cases = json.loads((shared / f"peer-cases/{name}.json").read_text())["cases"]
     hypotheses = {"box_m": "equal_matrices", "mauchly": "sphericity"}

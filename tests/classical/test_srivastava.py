@@ -35,9 +35,7 @@ def test_ratio_statistics_from_raw_data():
     groups = raw_groups([8] * 4, 3, [0, 0.2, 0.95, 0.5])
     u, v, _ = mean_squares(groups)
     f = u / v
-    assert run("equal_covariance", "srivastava_range", groups).statistic == pytest.approx(
-        max(u * v) / min(u * v)
-    )
+    assert run("equal_covariance", "srivastava_range", groups).statistic == pytest.approx(max(u * v) / min(u * v))
     qmax = run("equal_correlation", "srivastava_qmax", groups, labels=tuple("abcd"))
     assert qmax.statistic == pytest.approx(max(f) / min(f))
     extremes = sorted(["abcd"[f.argmax()], "abcd"[f.argmin()]])
@@ -69,9 +67,7 @@ def test_unequal_size_statistics_from_raw_data():
         ("two-sided", 2 * np.minimum(upper, 1 - upper)),
     ):
         outcome = run("zero_correlation", "srivastava_max_f", groups, alternative=side)
-        assert_allclose(
-            [outcome.statistic, outcome.pvalue], [(u / v)[each.argmin()], 1 - (1 - each.min()) ** 3]
-        )
+        assert_allclose([outcome.statistic, outcome.pvalue], [(u / v)[each.argmin()], 1 - (1 - each.min()) ** 3])
     flat = stats.f.sf(occasions / v, p - 1, df[1])
     assert run("constant_mean", "srivastava_max_f", groups).pvalue == pytest.approx(1 - (1 - flat.min()) ** 3)
 
@@ -97,9 +93,7 @@ def test_exact_laws_at_unequal_sizes_and_levels(hypothesis, test):
     assert_uniform(run(hypothesis, test, [first + 5, 1e4 * (second - 3)]).pvalue)
 
 
-@pytest.mark.parametrize(
-    ("hypothesis", "test", "side"), [case for case in EXACT if case[0] != "constant_mean"]
-)
+@pytest.mark.parametrize(("hypothesis", "test", "side"), [case for case in EXACT if case[0] != "constant_mean"])
 def test_normal_approximations_at_large_n(hypothesis, test, side):
     outcome = run(hypothesis, test, drawn_eigensums([10**6] * 3, 3, 50), alternative=side)
     (approximation,) = outcome.approximations.values()
@@ -131,9 +125,7 @@ def test_range_is_blind_to_a_constant_product():
 
 def test_only_the_two_sided_test_sees_a_negative_correlation():
     sums = drawn_eigensums([31] * 3, 3, 20_000, [0.2, 1, 1], [1.4, 1, 1])
-    assert_rate(
-        run("zero_correlation", "srivastava_max_f", sums, alternative="greater").pvalue < 0.05, 0.034, 5e-4
-    )
+    assert_rate(run("zero_correlation", "srivastava_max_f", sums, alternative="greater").pvalue < 0.05, 0.034, 5e-4)
     assert_rate(run("zero_correlation", "srivastava_max_f", sums).pvalue < 0.05, 0.9995, 5e-4)
 
 
@@ -154,9 +146,7 @@ def test_critical_values_invert_the_pvalues(hypothesis, test, side):
 
 
 def test_five_percent_point_of_the_product():
-    assert theory.srivastava_critical_value("srivastava_product", [5] * 3, 3) == pytest.approx(
-        15.988, abs=5e-4
-    )
+    assert theory.srivastava_critical_value("srivastava_product", [5] * 3, 3) == pytest.approx(15.988, abs=5e-4)
 
 
 def test_max_f_limits():
@@ -168,14 +158,8 @@ def test_max_f_limits():
         "less": [f.ppf(each), [np.inf] * 2],
     }
     for side, limits in expected.items():
-        assert_allclose(
-            theory.srivastava_max_f_limits("zero_correlation", n, 3, 0.1, alternative=side).T, limits
-        )
-    assert_allclose(
-        theory.srivastava_max_f_limits("constant_mean", n, 3, 0.1)[:, 1], stats.f.isf(each, 2, 2 * n - 2)
-    )
+        assert_allclose(theory.srivastava_max_f_limits("zero_correlation", n, 3, 0.1, alternative=side).T, limits)
+    assert_allclose(theory.srivastava_max_f_limits("constant_mean", n, 3, 0.1)[:, 1], stats.f.isf(each, 2, 2 * n - 2))
     for hypothesis in ("zero_correlation", "constant_mean"):
-        exact, limit = (
-            theory.srivastava_max_f_limits(hypothesis, n * 10**5, 3, asymptotic=a) for a in (False, True)
-        )
+        exact, limit = (theory.srivastava_max_f_limits(hypothesis, n * 10**5, 3, asymptotic=a) for a in (False, True))
         assert_allclose(limit, exact, 2e-5)

@@ -32,9 +32,7 @@ def test_arrays_keep_gaps_and_each_groups_own_p():
     ],
 )
 def test_every_kind_of_gap_in_a_single_array_or_a_list(array):
-    assert (
-        matrices(Data.from_arrays(array)) == matrices(Data.from_arrays([array])) == {"1": [[1, None], [3, 4]]}
-    )
+    assert matrices(Data.from_arrays(array)) == matrices(Data.from_arrays([array])) == {"1": [[1, None], [3, 4]]}
 
 
 def test_empty_subjects_and_occasions_are_reported():

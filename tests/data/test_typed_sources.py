@@ -137,9 +137,7 @@ def test_tables_without_rows_are_refused():
 
 
 def test_the_only_sheet_with_the_columns_is_found():
-    data = read_text(
-        workbook(about=[["Read me"]], empty=[], data=[["Growth"], [], *TABLE[:4], [], *TABLE[4:]])
-    )
+    data = read_text(workbook(about=[["Read me"]], empty=[], data=[["Growth"], [], *TABLE[:4], [], *TABLE[4:]]))
     assert_is_the_table(data)
     assert "above the header" in notes(data) and "row 7 of sheet 'data'" in notes(data)
 

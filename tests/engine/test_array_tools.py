@@ -22,7 +22,13 @@ def lanes_last(matrices):
 
 
 def test_log_is_right_to_rounding():
-    x = np.concatenate([10.0 ** np.random.default_rng(0).uniform(-300, 300, 5000), 1 + np.linspace(-0.4, 0.5, 999), [1 + 1e-15]])
+    x = np.concatenate(
+        [
+            10.0 ** np.random.default_rng(0).uniform(-300, 300, 5000),
+            1 + np.linspace(-0.4, 0.5, 999),
+            [1 + 1e-15],
+        ]
+    )
     assert_allclose(log(x), np.log(x), rtol=5e-16, atol=0)
     assert np.isnan(log(np.array([0.0, -1.0, np.inf, np.nan]))).all()
 
@@ -50,8 +56,16 @@ def test_unrolling_changes_no_value(entries):
     def function(x):
         padded = jnp.pad(x[1:], ((1, 0), (0, 0), (0, 0), (0, 0)), constant_values=2.0)
         mixed = jnp.concatenate([linalg.matmul(x, linalg.transpose(padded)), jnp.stack([x[0], x[1] ** 2])])
-        looped = jax.lax.while_loop(lambda y: y.max() < 50, lambda y: 2 * jnp.abs(y) + linalg.over_groups(x[0]) ** 2, x[1])
-        return mixed.sum(0), mixed.max((0, 1)), looped, x[::-1], jax.grad(lambda y: jnp.sin(y[0, 1] * y[1]).sum())(x)
+        looped = jax.lax.while_loop(
+            lambda y: y.max() < 50, lambda y: 2 * jnp.abs(y) + linalg.over_groups(x[0]) ** 2, x[1]
+        )
+        return (
+            mixed.sum(0),
+            mixed.max((0, 1)),
+            looped,
+            x[::-1],
+            jax.grad(lambda y: jnp.sin(y[0, 1] * y[1]).sum())(x),
+        )
 
     x = np.random.default_rng(0).normal(size=(2, 2, 3, 4))
     for found, expected in zip(jax.jit(unrolled(function, entries=entries))(x), function(jnp.asarray(x)), strict=True):

@@ -9,7 +9,11 @@ from tests.helpers import EQUICORRELATION, FIVE, draw, statistics
 from tests.oracles.equicorrelation import Groups
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
-POINT = {"variance": np.array([1.3, 0.8, 2.1]), "correlation": np.array([0.3, -0.2, 0.6]), "mean": np.array([0.2, 1.4, 1.7])}
+POINT = {
+    "variance": np.array([1.3, 0.8, 2.1]),
+    "correlation": np.array([0.3, -0.2, 0.6]),
+    "mean": np.array([0.2, 1.4, 1.7]),
+}
 
 
 @pytest.mark.parametrize("mean", ["constant", "free"])
@@ -18,7 +22,10 @@ def test_estimates_and_logliks(hypothesis, mean):
     for seed, p in enumerate((2, 4, 11)):
         groups = draw(seed, p=p, correlation=(0.5, 0.1, -0.09))
         oracle, result = Groups(groups, mean), eqjax.hypotest(groups, hypothesis, mean=mean, tests=FIVE)
-        for fit, eigenvalues in ((result.alternative, oracle.unrestricted()), (result.null, getattr(oracle, hypothesis)())):
+        for fit, eigenvalues in (
+            (result.alternative, oracle.unrestricted()),
+            (result.null, getattr(oracle, hypothesis)()),
+        ):
             assert_allclose(fit.loglik, oracle.loglik(*eigenvalues), **TIGHT)
             for name, expected in oracle.params(*eigenvalues).items():
                 assert_allclose(fit.params[name], expected, **TIGHT)
@@ -81,7 +88,12 @@ def test_standard_errors(hypothesis):
     oracle, result = Groups(groups), eqjax.hypotest(groups, hypothesis, tests=FIVE)
     for fit, tied in ((result.alternative, ()), (result.null, result._evidence.problem.null.model.shared)):
         information = oracle.derivatives(*fit.params.values(), oracle.means)[1][:6, :6]
-        free = np.hstack([np.kron(np.eye(2)[:, [i]], np.ones((3, 1)) if name in tied else np.eye(3)) for i, name in enumerate(fit.params)])
+        free = np.hstack(
+            [
+                np.kron(np.eye(2)[:, [i]], np.ones((3, 1)) if name in tied else np.eye(3))
+                for i, name in enumerate(fit.params)
+            ]
+        )
         expected = np.sqrt(np.diag(free @ np.linalg.inv(free.T @ information @ free) @ free.T))
         assert_allclose(np.concatenate(list(fit.standard_errors.values())), expected, **TIGHT)
 

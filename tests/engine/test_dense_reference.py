@@ -24,7 +24,11 @@ def common_correlation(x):
 
 def check(result, reference):
     """The reference's finite differences are good to about 1e-6."""
-    assert_allclose([result.null.loglik, result.alternative.loglik], [reference.loglik(reference.tilde), reference.loglik(reference.hat)], atol=1e-8)
+    assert_allclose(
+        [result.null.loglik, result.alternative.loglik],
+        [reference.loglik(reference.tilde), reference.loglik(reference.hat)],
+        atol=1e-8,
+    )
     found = statistics(result)
     for name, expected in reference.statistics().items():
         assert_allclose(found[name], expected, rtol=1e-5, atol=1e-5, err_msg=name)
@@ -33,14 +37,26 @@ def check(result, reference):
 
 @pytest.mark.parametrize(
     ("gaps", "mean", "estimator"),
-    [(False, "free", "ml"), (False, "free", "reml"), (False, "constant", "reml"), (True, "constant", "ml"), (True, "constant", "reml"), (True, "parallel", "ml"), (False, "parallel", "reml")],
+    [
+        (False, "free", "ml"),
+        (False, "free", "reml"),
+        (False, "constant", "reml"),
+        (True, "constant", "ml"),
+        (True, "constant", "reml"),
+        (True, "parallel", "ml"),
+        (False, "parallel", "reml"),
+    ],
 )
 def test_equal_correlation(gaps, mean, estimator):
     groups = with_gaps(GROUPS) if gaps else GROUPS
     result = eqjax.hypotest(groups, "equal_correlation", mean=mean, estimator=estimator, tests=FIVE)
     reference = Reference(groups, each_group(symmetric), common_correlation, [1, 1, 1, 0.1], mean, estimator == "reml")
     check(result, reference)
-    assert_allclose(np.concatenate(list(result.alternative.standard_errors.values())), reference.standard_errors(), rtol=1e-5)
+    assert_allclose(
+        np.concatenate(list(result.alternative.standard_errors.values())),
+        reference.standard_errors(),
+        rtol=1e-5,
+    )
 
 
 def test_ar1_with_a_shared_correlation():
@@ -51,7 +67,13 @@ def test_ar1_with_a_shared_correlation():
 
 def test_tying_some_groups_and_fixing_another():
     null = Model(SYMMETRIC, shared={"correlation": ["1", "3"]}, fixed={"variance": {"2": 1.5}})
-    reference = Reference(GROUPS, each_group(symmetric), lambda x: [x[0], 1.5, x[1], x[2], x[3], x[2]], [1, 1, 0.1, 0.1], "constant")
+    reference = Reference(
+        GROUPS,
+        each_group(symmetric),
+        lambda x: [x[0], 1.5, x[1], x[2], x[3], x[2]],
+        [1, 1, 0.1, 0.1],
+        "constant",
+    )
     result = eqjax.hypotest(GROUPS, Hypothesis(null, Model(SYMMETRIC)), tests=FIVE)
     check(result, reference)
     assert result.null.params["variance"][1] == 1.5
@@ -60,7 +82,13 @@ def test_tying_some_groups_and_fixing_another():
 
 def test_an_alternative_with_ties_of_its_own():
     hypothesis = Hypothesis(Model(SYMMETRIC, shared="all"), Model(SYMMETRIC, shared=["correlation"]))
-    reference = Reference(GROUPS, lambda x: each_group(symmetric)(common_correlation(x)), lambda x: [x[0]] * 3 + [x[1]], [1, 0.1], "constant")
+    reference = Reference(
+        GROUPS,
+        lambda x: each_group(symmetric)(common_correlation(x)),
+        lambda x: [x[0]] * 3 + [x[1]],
+        [1, 0.1],
+        "constant",
+    )
     check(eqjax.hypotest(GROUPS, hypothesis, tests=FIVE), reference)
 
 
@@ -70,7 +98,9 @@ def test_ar1_nested_in_unstructured():
     def whole(theta):
         return [theta[[[0, 1, 3], [1, 2, 4], [3, 4, 5]]]]
 
-    result = eqjax.hypotest(groups, Hypothesis(Model(structures.ar1), Model(structures.unstructured)), mean="free", tests=FIVE)
+    result = eqjax.hypotest(
+        groups, Hypothesis(Model(structures.ar1), Model(structures.unstructured)), mean="free", tests=FIVE
+    )
     check(result, Reference(groups, whole, lambda x: autoregressive(*x, 3)[lower], [1, 0.3], "free"))
 
 
@@ -82,7 +112,10 @@ def test_the_dense_route_equals_the_block_route():
     hypothesis = Hypothesis(Model(by_hand, shared=["correlation"]), Model(by_hand))
     for estimator, scale in (("ml", 1), ("reml", 1e-100), ("ml", 1e100)):
         groups = [x * scale for x in GROUPS]
-        dense, block = (eqjax.hypotest(groups, h, mean="free", estimator=estimator, tests=FIVE) for h in (hypothesis, "equal_correlation"))
+        dense, block = (
+            eqjax.hypotest(groups, h, mean="free", estimator=estimator, tests=FIVE)
+            for h in (hypothesis, "equal_correlation")
+        )
         assert statistics(dense) == pytest.approx(statistics(block), rel=1e-8)
         assert_allclose(dense.null.params["variance"], block.null.params["variance"], rtol=1e-8)
         assert_allclose(dense.null.loglik, block.null.loglik, rtol=1e-10)

@@ -24,12 +24,17 @@ def oracle_w(groups, hypothesis):
 @pytest.mark.parametrize("mean", ["constant", "free"])
 def test_shifts_units_and_order_change_nothing(hypothesis, mean):
     for seed in range(8):
-        generator, groups = np.random.default_rng(seed), draw(seed, p=2 + seed)[:3] if seed < 6 else draw(seed)
+        generator, groups = (
+            np.random.default_rng(seed),
+            draw(seed, p=2 + seed)[:3] if seed < 6 else draw(seed),
+        )
         p = groups[0].shape[1]
         occasions, unit = generator.permutation(p), generator.choice([1e-100, -3.7, 1e100])
         shifts = generator.normal(0, 50, (3, p if mean == "free" else 1))
         changed = [unit * generator.permutation(groups[g] + shifts[g])[:, occasions] for g in generator.permutation(3)]
-        assert found(changed, hypothesis, mean=mean) == pytest.approx(found(groups, hypothesis, mean=mean), rel=1e-8, abs=1e-8)
+        assert found(changed, hypothesis, mean=mean) == pytest.approx(
+            found(groups, hypothesis, mean=mean), rel=1e-8, abs=1e-8
+        )
 
 
 def test_a_large_offset_costs_only_the_rounding_of_the_input(hypothesis):
@@ -82,7 +87,9 @@ def test_tiny_pvalues_keep_their_digits(hypothesis):
 
 
 def test_a_pvalue_below_every_float_is_not_zero(hypothesis):
-    result = eqjax.hypotest(draw(0, n=(2000,) * 3, variance=(1, 1e6, 1), correlation=(0, 0.99, 0)), hypothesis, tests=FIVE)
+    result = eqjax.hypotest(
+        draw(0, n=(2000,) * 3, variance=(1, 1e6, 1), correlation=(0, 0.99, 0)), hypothesis, tests=FIVE
+    )
     assert np.isfinite(result.statistic)
     assert 0 < result.pvalue < 1e-300
     assert "p < 1e-300" in " ".join(str(result).split())
@@ -96,10 +103,15 @@ def test_fewer_subjects_than_occasions(hypothesis):
 def test_a_fit_is_stationary_or_reported(hypothesis):
     for seed in range(15):
         generator = np.random.default_rng(seed)
-        groups = with_gaps(draw(seed, variance=np.exp(generator.normal(0, 2, 3)), correlation=generator.uniform(-0.3, 0.99, 3)))
+        groups = with_gaps(
+            draw(seed, variance=np.exp(generator.normal(0, 2, 3)), correlation=generator.uniform(-0.3, 0.99, 3))
+        )
         result = eqjax.hypotest(groups, hypothesis, tests="w")
         likelihood = eqjax.Likelihood(groups, eqjax.structures.compound_symmetry)
-        score, information = likelihood.score(result.alternative.params), likelihood.observed_information(result.alternative.params)
+        score, information = (
+            likelihood.score(result.alternative.params),
+            likelihood.observed_information(result.alternative.params),
+        )
         assert result.statistic >= 0
         assert score @ np.linalg.solve(information, score) < 1e-12
         assert np.linalg.eigvalsh(information)[0] > 0

@@ -6,6 +6,7 @@ from scipy import linalg, optimize
 
 def jacobian(function, x, step=1e-3):
     """Central differences of fourth order; the new axis comes last."""
+
     def at(shift):
         return np.asarray(function(x + shift))
 
@@ -38,7 +39,10 @@ class Reference:
         }[mean]
         self.rotation, self.constant = None, 0.0
         if reml:
-            self.rotation, self.constant = linalg.null_space(self.X.T), -0.5 * np.linalg.slogdet(self.X.T @ self.X)[1]
+            self.rotation, self.constant = (
+                linalg.null_space(self.X.T),
+                -0.5 * np.linalg.slogdet(self.X.T @ self.X)[1],
+            )
             self.y, self.X = self.rotation.T @ self.y, np.zeros((self.rotation.shape[1], 0))
         self.matrices, k = matrices, self.X.shape[1]
         self.embed = lambda x: np.concatenate([x[:k], embed(x[k:])])
@@ -96,7 +100,11 @@ class Reference:
         q = jacobian(lambda a: self.expected(*self.moments(a), hat) - self.expected(*self.moments(a), tilde), hat)
         m = i_tilde @ inv(s) @ j_hat @ inv(i_hat) @ s
         logdets = [np.linalg.slogdet(x)[1] for x in (i_tilde, i_hat, j_null, b.T @ m @ b, s)]
-        log_delta = np.dot(logdets, [0.5, 0.5, 0.5, -0.5, -1]) + df / 2 * np.log(u @ inv(m) @ u / w) + np.log(w / (u @ inv(s) @ q))
+        log_delta = (
+            np.dot(logdets, [0.5, 0.5, 0.5, -0.5, -1])
+            + df / 2 * np.log(u @ inv(m) @ u / w)
+            + np.log(w / (u @ inv(s) @ q))
+        )
         across = linalg.null_space(b.T).T
         gap = across @ (hat - tilde)
         return {

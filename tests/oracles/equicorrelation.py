@@ -115,7 +115,9 @@ class Groups:
         columns = [np.kron(np.eye(3)[:, [i]], common if i in tied else own) for i in range(3)]
         null, df = np.hstack(columns), len(tied) * (k - 1)
         score = (t - tau) @ np.linalg.solve(omega, t - tau)
-        logdets = [np.linalg.slogdet(x)[1] for x in (omega, null.T @ observed @ null, omega_hat, null.T @ expected @ null)]
+        logdets = [
+            np.linalg.slogdet(x)[1] for x in (omega, null.T @ observed @ null, omega_hat, null.T @ expected @ null)
+        ]
         log_delta = df / 2 * np.log(score / w) + np.log(w / ((theta_hat - theta) @ (t - tau)))
         log_delta += (logdets[0] + logdets[1] - logdets[2] - logdets[3]) / 2
         return {"w": w, "w_star": (w - log_delta) ** 2 / w, "w_star_star": w - 2 * log_delta, "score": score}

@@ -1,0 +1,83 @@
+"""Size and power of the calibrated test, and the comparison behind the choice of its statistic."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import eqjax
+from benchmarks.tables import heading, row
+
+GROUPS = [5] * 5
+UNEQUAL = [3, 5, 12]
+CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
+ALTERNATIVES = (
+    ("equal_correlation", GROUPS, 1, [0.1, 0.3, 0.5, 0.7, 0.9]),
+    ("equal_correlation", GROUPS, 1, [0.3, 0.3, 0.3, 0.3, 0.85]),
+    ("equal_correlation", UNEQUAL, 1, [0.85, 0.3, 0.3]),
+    ("equal_correlation", UNEQUAL, 1, [0.3, 0.3, 0.8]),
+    ("equal_covariance", GROUPS, [1, 1.5, 2, 2.5, 3], 0.5),
+    ("equal_covariance", UNEQUAL, [3, 1, 1], 0.5),
+    ("equal_covariance", UNEQUAL, 1, [0.3, 0.3, 0.7]),
+    ("equal_variance", GROUPS, [1, 1, 1, 1, 4], 0.0),
+    ("equal_variance", GROUPS, [1, 2, 3, 4, 5], 0.5),
+    ("equal_variance", UNEQUAL, [4, 1, 1], 0.25),
+)
+
+
+def _size(hypothesis: str, seed: int, **setting: Any) -> str:
+    found = eqjax.simulate(hypothesis, tests="calibrated", resamples=199, replicates=20_000, seed=seed, **setting)
+    return f"{found.rejection_rate()['calibrated']:.4f}" + (f" ({found.failures} failed)" if found.failures else "")
+
+
+def sizes() -> None:
+    seeds = iter(range(100))
+    heading("Size at .05; 20,000 replicates (s.e. .0015), 199 resamples", "Hypothesis", "n", "p = 5", "p = 10")
+    for hypothesis in ("equal_correlation", "equal_covariance"):
+        for n in (GROUPS, UNEQUAL):
+            truth = {"variance": 1, "correlation": 0.5}
+            row(hypothesis, n, *(_size(hypothesis, next(seeds), n=n, p=p, truth=truth) for p in (5, 10)))
+    for rho in CORRELATIONS:
+        truth = {"variance": 1, "correlation": rho}
+        row(
+            f"equal_variance, rho = {rho}",
+            GROUPS,
+            *(_size("equal_variance", next(seeds), n=GROUPS, p=p, truth=truth) for p in (5, 10)),
+        )
+
+    heading("random_effects at the soap design, n = (6, 6), p = 4", "Mean", "subject_variance 0", "1", "100")
+    for mean in ("parallel", "free"):
+        truths = [{"subject_variance": each, "error_variance": 1} for each in (0, 1, 100)]
+        row(
+            mean,
+            *(_size("random_effects", next(seeds), n=[6, 6], p=4, truth=truth, mean=mean) for truth in truths),
+        )
+
+
+def powers() -> None:
+    names = ["w", "w_star", "w_star_star", "score", "wald"]
+    heading(
+        "Power at .05, p = 5: size-corrected (200,000 replicates), and the calibrated test's loss against w_star",
+        *("Hypothesis", "n", "Variance", "Correlation", *names, "Loss (s.e.)"),
+    )
+    for hypothesis, n, variance, correlation in ALTERNATIVES:
+        setting: dict[str, Any] = {"n": n, "p": 5, "truth": {"variance": variance, "correlation": correlation}}
+        corrected = eqjax.power(hypothesis, tests=names, replicates=200_000, **setting).set_index("test")
+        # On the same replicates, the difference is known far more closely than either power.
+        found = eqjax.simulate(hypothesis, tests="calibrated", resamples=999, replicates=4_000, **setting)
+        by_w_star = found.statistics["calibrated"] > corrected["critical_value"]["w_star"]
+        loss = by_w_star.astype(float) - (found.pvalues["calibrated"] <= 0.05)
+        powers = (f"{each:.3f}" for each in corrected["power"])
+        row(
+            hypothesis,
+            n,
+            variance,
+            correlation,
+            *powers,
+            f"{loss.mean():.4f} ({loss.std() / np.sqrt(len(loss)):.4f})",
+        )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["sizes", "powers"]:
+        {"sizes": sizes, "powers": powers}[part]()

@@ -1,0 +1,64 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import eqjax
+from tests.helpers import draw
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return eqjax.hypotest(
+        dict(zip([r"$\notmath$", "b"], draw(0, n=(9, 9), variance=1, correlation=0.5), strict=True)),
+        "equal_correlation",
+    )
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_estimates_with_labels_as_text(result, ax):
+    assert eqjax.plot.estimates(result, ax=ax) is ax
+    ax.figure.draw_without_rendering()  # this would raise if the label were read as mathematics
+    assert_allclose(ax.lines[-1].get_ydata(), result.alternative.params["correlation"])
+    limits = result.intervals(contrasts=False).query("parameter == 'correlation'")[["lower", "upper"]][:2]
+    assert_allclose([segment[:, 1] for segment in ax.collections[0].get_segments()], limits)
+
+
+def test_the_simulated_null(result):
+    ax = eqjax.plot.null_distribution(result)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert 0.99 < heights @ np.diff(edges) <= 1
+    assert ax.lines[-1].get_xdata()[0] == result.statistic
+
+
+def test_a_profile_crosses_its_limit_at_the_interval(result, ax):
+    x, y = eqjax.plot.profile(result, "correlation", ax=ax).lines[1].get_data()
+    inside = x[y > ax.lines[2].get_ydata()[0]]
+    assert_allclose(
+        inside[[0, -1]],
+        result.intervals(contrasts=False).iloc[-1][["lower", "upper"]].astype(float),
+        atol=x[1] - x[0],
+    )
+
+
+def test_size(ax):
+    found = eqjax.simulate(
+        "equal_correlation", n=[5, 5], p=4, truth={"variance": 1, "correlation": 0}, replicates=1_000
+    )
+    line = next(line for line in eqjax.plot.size(found, ax=ax).lines if line.get_label() == "w")
+    assert dict(zip(*line.get_data(), strict=True))[0.05] == found.rejection_rate()["w"]
+
+
+def test_power(ax):
+    curve = pd.DataFrame(
+        {"truth": 0, "n": [20, 10], "test": "w", "level": 0.05, "power": [0.8, 0.4], "standard_error": 0.01}
+    )
+    assert eqjax.plot.power(curve, ax=ax).lines[0].get_xydata().tolist() == [[10, 0.4], [20, 0.8]]

@@ -1,0 +1,52 @@
+"""The public interface can only grow: add to these lists, and never take from them."""
+
+import inspect
+
+import eqjax
+
+NAMES = {
+    eqjax: "Data DataError FitError Hypothesis Likelihood Model Result Simulation example hypotest "
+    "interval nonnegative plot positive power read real sample_size simulate structure structures "
+    "study theory",
+    eqjax.structures: "antedependence ar1 compound_symmetry continuous_ar1 heterogeneous_compound_symmetry "
+    "random_effects spherical toeplitz unstructured",
+    eqjax.plot: "estimates null_distribution power profile size",
+    eqjax.theory: "bahadur_slopes han_critical_value han_power kallenberg_critical_values local_slopes "
+    "pitman_efficiency srivastava_critical_value srivastava_max_f_limits "
+    "union_intersection_critical_values union_intersection_power yokoyama_critical_value "
+    "yokoyama_pvalue",
+}
+MEMBERS = {
+    eqjax.Data: "complete describe from_arrays from_instruments from_summary gaps p select",
+    eqjax.Result: "alternative intervals null pairwise profile pvalue save statistic to_dict to_frame warnings",
+    eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
+    eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
+    "sufficient_statistics tau",
+}
+ARGUMENTS = {
+    eqjax.read: "source group subject occasion value instrument sheet encoding delimiter decimal thousands "
+    "date_format missing case_sensitive",
+    eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control",
+    eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
+    "control q times design t_df chunk_size keep progress",
+    eqjax.Model: "structure shared fixed equal mean",
+    eqjax.Hypothesis: "null alternative name",
+}
+
+
+def test_the_names_are_pinned_and_documented():
+    for module, names in NAMES.items():
+        assert sorted(module.__all__) == names.split()
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_the_members_are_pinned_and_documented():
+    for owner, names in MEMBERS.items():
+        members = {name: each for name, each in inspect.getmembers(owner) if not name.startswith("_")}
+        assert [name for name in members if name not in getattr(owner, "__dataclass_fields__", ())] == names.split()
+        assert all(members[name].__doc__ for name in names.split())
+
+
+def test_the_arguments_are_pinned():
+    for function, names in ARGUMENTS.items():
+        assert list(inspect.signature(function).parameters) == names.split()
