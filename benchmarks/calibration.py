@@ -45,6 +45,9 @@ def sizes() -> None:
             *(_size("equal_variance", next(seeds), n=GROUPS, p=p, truth=truth) for p in (5, 10)),
         )
 
+
+def soap() -> None:
+    seeds = iter(range(100, 200))
     heading("random_effects at the soap design, n = (6, 6), p = 4", "Mean", "subject_variance 0", "1", "100")
     for mean in ("parallel", "free"):
         truths = [{"subject_variance": each, "error_variance": 1} for each in (0, 1, 100)]
@@ -79,5 +82,5 @@ def powers() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["sizes", "powers"]:
-        {"sizes": sizes, "powers": powers}[part]()
+    for part in sys.argv[1:] or ["sizes", "soap", "powers"]:
+        {"sizes": sizes, "soap": soap, "powers": powers}[part]()

@@ -80,7 +80,7 @@ def null_distribution(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
         label=f"chi-square, {test.df} df",
     )
     shown = p_is(test.pvalue).replace("=", "<=" if test.is_bound else "=")
-    where = f"observed {test.statistic:.3g}" + " (off the scale)" * (test.statistic > end)
+    where = f"observed {test.statistic:.3g}" + (" (off the scale)" if test.statistic > end else "")
     ax.axvline(min(test.statistic, 0.995 * end), color="C3", label=f"{where}, {shown}")
     ax.set(xlim=(0, end), ylim=(0, 1.3 * heights.max()), xlabel=test.details["statistic"], ylabel="density")
     ax.set_title(_literal(result.hypothesis))

@@ -177,8 +177,10 @@ def _antedependence(order: int) -> Structure:
 
     def covariance(times: Array, innovation_variance: Array, coefficients: Array) -> Array:
         p = len(times)
-        whitening = jnp.eye(p).at[band(p).nonzero()].set(-coefficients)
-        return linalg.inverse_and_logdet(whitening.T @ (whitening / innovation_variance[:, None]))[0]
+        power, effects = jnp.zeros((p, p)).at[band(p).nonzero()].set(coefficients), jnp.eye(p)
+        for _ in range((p - 1).bit_length()):  # (I - B)^-1 = (I + B)(I + B^2)(I + B^4)..., since B^p = 0
+            power, effects = power @ power, effects + power @ effects
+        return (effects * innovation_variance) @ effects.T
 
     def starts(moments: Moments) -> list[Params]:
         matrix, p = moments.matrix, len(moments.matrix)

@@ -38,7 +38,7 @@ class Program:
     It compiles once for each shape and device, whichever thread asks first and wherever the arrays are.
     """
 
-    folder: Path | None = None  # set it only in a process that uses no structures but the built-in ones
+    folder: Path | None = None
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self.function, self.static = function, static
@@ -81,6 +81,12 @@ class Program:
             with suppress(DataError):  # a full or read-only disk only costs time
                 write_atomically(path, hashlib.sha256(stored).digest() + stored)
         return compiled
+
+
+def cache_programs(folder: Path) -> None:
+    """Only for a process that eqjax owns: a user's structure has no name that would identify it in a key."""
+    jax.config.update("jax_enable_compilation_cache", False)  # what comes from JAX's cache cannot be stored again
+    Program.folder = folder
 
 
 def _load(path: Path) -> Any:

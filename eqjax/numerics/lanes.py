@@ -15,10 +15,15 @@ from jax.extend import core
 from eqjax.numerics.unroll import ELEMENTWISE
 
 
-def _primitives(closed: Any) -> Iterator[str]:
-    for equation in closed.jaxpr.eqns:
-        name = equation.primitive.name
-        yield from _primitives(equation.params["jaxpr"]) if name == "jit" else [name]
+# These call LAPACK, which must not be given a batch: see `linalg._one_by_one`.
+_LAPACK = frozenset({"cholesky", "custom_linear_solve", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"})
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
 
 
 def _run(closed: Any, arguments: Sequence[Any], lanes: int) -> list[Any]:
@@ -54,7 +59,10 @@ def map_lanes(function: Callable[[Any], Array], tree: Any) -> Array:
     leaves = jax.tree.leaves(tree)
     lanes = leaves[0].shape[-1]
     closed = jax.make_jaxpr(function)(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), tree))
-    if any(name.startswith("custom") for name in _primitives(closed)):  # these cannot be bound again by hand
+    names = set(_primitives(closed.jaxpr))
+    if names & _LAPACK:
+        return jax.numpy.moveaxis(lax.map(function, jax.tree.map(lambda x: jax.numpy.moveaxis(x, -1, 0), tree)), 0, -1)
+    if any(name.startswith("custom") for name in names):  # these cannot be bound again by hand
         return jax.vmap(function, -1, -1)(tree)
     (result,) = _run(closed, leaves, lanes)
     shape = closed.out_avals[0].shape

@@ -4,6 +4,7 @@ With the lanes last, a small matrix operation is a few elementwise loops that th
 Batched LAPACK calls on tiny matrices are tens of times slower, so LAPACK takes only the large ones.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -82,6 +83,16 @@ def _lanes_last(matrix: Array) -> Array:
     return jnp.moveaxis(matrix, (-2, -1), (0, 1))
 
 
+def _one_by_one(function: Callable[[Array], Any], matrix: Array) -> Any:
+    """A LAPACK routine on each lane in turn.
+
+    Given a batch, jaxlib blocks one of XLA's threads until the others have done the work. Two such calls at once
+    on two cores then wait for each other for ever.
+    """
+    results = lax.map(function, _lanes_first(matrix).reshape(-1, *matrix.shape[:2]))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + matrix.shape[2:]), results)
+
+
 def _sweep(matrix: Array, *, repair: bool) -> tuple[Array, Array]:
     """The inverse and the pivots of a symmetric matrix; `repair` makes each pivot positive first."""
 
@@ -117,10 +128,12 @@ def _inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) <= SMALL:
         inverse, pivots = _sweep(matrix, repair=False)
         return inverse, log(pivots).sum(0)
-    factor = jnp.linalg.cholesky(_lanes_first(matrix))
-    identity = jnp.broadcast_to(jnp.eye(len(matrix)), factor.shape)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), identity)
-    return _lanes_last(inverse), 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+
+    def by_cholesky(one: Array) -> tuple[Array, Array]:
+        factor = jnp.linalg.cholesky(one)
+        return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(one))), 2 * jnp.log(jnp.diag(factor)).sum()
+
+    return _one_by_one(by_cholesky, matrix)
 
 
 @_inverse_and_logdet.defjvp
@@ -146,18 +159,20 @@ def positive_inverse(matrix: Array) -> tuple[Array, Array]:
         inverse, pivots = _sweep(matrix, repair=True)
         return inverse, (pivots > 0).all(0)
     scale = lax.rsqrt(jnp.abs(diagonal(matrix)) + 1e-150)
-    values, vectors = jnp.linalg.eigh(_lanes_first(jnp.nan_to_num(matrix * outer(scale, scale))))
-    inverse = (vectors / jnp.maximum(jnp.abs(values), 1e-14)[..., None, :]) @ vectors.mT
-    return _lanes_last(inverse) * outer(scale, scale), values[..., 0] > 0
+
+    def by_eigenvalues(one: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(one)
+        return (vectors / jnp.maximum(jnp.abs(values), 1e-14)) @ vectors.T, values[0] > 0
+
+    inverse, definite = _one_by_one(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
+    return inverse * outer(scale, scale), definite
 
 
 def general_inverse(matrix: Array) -> tuple[Array, Array, Array]:
     """The inverse of any square matrix, with the sign and the logarithm of its determinant."""
     size = len(matrix)
     if size > 3:
-        stacked = _lanes_first(matrix)
-        sign, logdet = jnp.linalg.slogdet(stacked)
-        return _lanes_last(jnp.linalg.inv(stacked)), sign, logdet
+        return _one_by_one(lambda one: (jnp.linalg.inv(one), *jnp.linalg.slogdet(one)), matrix)
     if size == 1:
         adjugate = jnp.ones_like(matrix)
     elif size == 2:
@@ -175,4 +190,4 @@ def cholesky(matrix: Array) -> Array:
         first = jnp.sqrt(matrix[0, 0])
         across = matrix[1, 0] / first
         return jnp.array([[first, 0 * first], [across, jnp.sqrt(matrix[1, 1] - across**2)]])
-    return _lanes_last(jnp.linalg.cholesky(_lanes_first(matrix)))
+    return _one_by_one(jnp.linalg.cholesky, matrix)

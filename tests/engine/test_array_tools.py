@@ -51,6 +51,18 @@ def test_inverses_and_determinants(size):
     assert np.linalg.eigvalsh(np.moveaxis(repaired, (0, 1), (-2, -1))).min() > 0
 
 
+@pytest.mark.parametrize(
+    "function", [linalg.inverse_and_logdet, linalg.positive_inverse, linalg.general_inverse, linalg.cholesky]
+)
+def test_lapack_is_never_given_a_batch(function):
+    """Concurrent batched calls deadlock in jaxlib."""
+    calls = [
+        line for line in jax.jit(function).lower(np.ones((13, 13, 2, 8))).as_text().splitlines() if "@lapack" in line
+    ]
+    assert calls
+    assert all("(tensor<13x13xf64>" in call for call in calls)
+
+
 @pytest.mark.parametrize("entries", [0, 27])
 def test_unrolling_changes_no_value(entries):
     def function(x):
@@ -72,7 +84,7 @@ def test_unrolling_changes_no_value(entries):
         assert_allclose(found, expected, rtol=1e-13)
 
 
-@pytest.mark.parametrize("wrap", [jnp.tanh, jax.nn.softplus])
+@pytest.mark.parametrize("wrap", [jnp.tanh, jax.nn.softplus, lambda s: jnp.linalg.det(s + jnp.eye(4))])
 def test_map_lanes_is_vmap(wrap):
     def function(params):
         distance = jnp.abs(np.arange(3.0)[:, None] - np.arange(3.0))
