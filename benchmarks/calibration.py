@@ -14,10 +14,13 @@ CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
 ALTERNATIVES = (
     ("equal_correlation", GROUPS, 1, [0.1, 0.3, 0.5, 0.7, 0.9]),
     ("equal_correlation", GROUPS, 1, [0.3, 0.3, 0.3, 0.3, 0.85]),
+    ("equal_correlation", GROUPS, 1, [0.85, 0.85, 0.85, 0.85, 0.3]),
+    ("equal_correlation", UNEQUAL, 1, [0.3, 0.85, 0.85]),
     ("equal_correlation", UNEQUAL, 1, [0.85, 0.3, 0.3]),
     ("equal_correlation", UNEQUAL, 1, [0.3, 0.3, 0.8]),
     ("equal_covariance", GROUPS, [1, 1.5, 2, 2.5, 3], 0.5),
     ("equal_covariance", UNEQUAL, [3, 1, 1], 0.5),
+    ("equal_covariance", UNEQUAL, [1, 3, 3], 0.5),
     ("equal_covariance", UNEQUAL, 1, [0.3, 0.3, 0.7]),
     ("equal_variance", GROUPS, [1, 1, 1, 1, 4], 0.0),
     ("equal_variance", GROUPS, [1, 2, 3, 4, 5], 0.5),

@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from eqjax.errors import DataError
+from eqjax.numerics.devices import chosen_device
 from eqjax.report.files import write_atomically
 
 # Left alone, XLA's CPU backend repeats a long expression in every loop that uses it. These options keep our
@@ -29,7 +30,7 @@ _OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_prefer_vector_width": 512,
 }
-_KEPT = 48  # executables of one program; each holds hundreds of memory mappings, and a process has 65,530
+_KEPT = 32  # executables of one program; each holds hundreds of memory mappings, and a process has 65,530
 
 
 class Program:
@@ -52,12 +53,12 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         static, arrays = arguments[: self.static], arguments[self.static :]
         leaves, tree = jax.tree.flatten(arrays)
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = chosen_device()
         key = static, tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
         with self._lock:
             slot = self._slots.setdefault(key, [threading.Lock(), None])
             self._slots.move_to_end(key)
-            if len(self._slots) > _KEPT:
+            if len(self._slots) > _KEPT + 2 * jax.local_device_count():
                 self._slots.popitem(last=False)
         with slot[0]:
             slot[1] = slot[1] or self._executable(key)

@@ -22,8 +22,14 @@ _compiled: set[Hashable] = set()
 _compiling = threading.Lock()
 
 
+def chosen_device() -> Any:
+    """JAX's default device, if the caller or a worker thread has set one."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
 def platform() -> str:
-    return jax.default_backend()
+    return getattr(chosen_device(), "platform", None) or jax.default_backend()
 
 
 def cores() -> int:
@@ -32,11 +38,11 @@ def cores() -> int:
 
 def worker_devices() -> list[Any]:
     """The device of each worker thread; None is the default one."""
-    devices = jax.local_devices()
-    if len(devices) > 1:
+    chosen, devices = chosen_device(), jax.local_devices()
+    if chosen is None and len(devices) > 1:
         return list(devices)
     # Twice as many as can run, so that one is always ready when another hands back its result.
-    return [None] * (2 * min(cores(), 8) if platform() == "cpu" else 2)
+    return [chosen] * (2 * min(cores(), 8) if platform() == "cpu" else 2)
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
@@ -62,7 +68,7 @@ def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> G
 
 def compile_together(key: Hashable, jobs: Sequence[Callable[[], Any]]) -> None:
     """Run the jobs at the same time, the first time that `key` is seen on this device."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = chosen_device()
     with _compiling:
         if (key, device) not in _compiled:
             with ThreadPoolExecutor(min(cores(), len(jobs))) as pool:

@@ -157,6 +157,8 @@ def describe(experiment: Experiment) -> dict[str, Any]:
             "t_df": experiment.t_df,
             "mean": problem.request.mean,
             "estimator": problem.request.estimator,
+            "nuisance": "full" if experiment.tests.delta == "log_delta" else "untied",
+            "resamples": experiment.resamples if experiment.resamples_each else None,
             "seed": experiment.seed,
         }
     )
