@@ -29,7 +29,7 @@ class TestResult:
         reason: Why there is no p-value, if there is none.
         standard_error, resamples: The Monte Carlo error and sample size of a simulated p-value.
         is_bound: No resample reached the statistic, so the true p-value is likely smaller still.
-        approximations: The papers' approximate p-values, by name.
+        approximations: The papers' approximate p-values, by name; for a simulated one, the best asymptotic one.
         details: Whatever else the test gives, such as corrections, epsilons or the pairs that differ.
         null_distribution: The resampled statistics.
     """
@@ -114,6 +114,8 @@ def calibrated_test(
         raise FitError(
             "No resample of the fitted null could be fitted. Try estimator='reml', or leave out 'calibrated'."
         )
+    beside = "w_star" if calibration.tests.delta in evidence.quantities else "w"
+    asymptotic = likelihood_test(evidence, calibration.tests, beside).pvalue
     kind = "exact by simulation" if calibration.pivotal else "double bootstrap" if calibration.double else "bootstrap"
     return TestResult(
         observed,
@@ -125,6 +127,7 @@ def calibrated_test(
         standard_error=float(found.standard_error),
         resamples=found.resamples,
         is_bound=found.pvalue <= 1 / (1 + found.resamples),
+        approximations={} if asymptotic is None else {beside: asymptotic},
         details={"statistic": statistic, "failures": found.failures, "stopped_early": found.stopped_early},
         null_distribution=found.null_distribution,
     )

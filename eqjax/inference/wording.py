@@ -27,8 +27,7 @@ def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
         return f"No verdict on whether {claim}: {test.reason}."
     evidence = f"{name} p {_pvalue(test)}" if test.is_bound else f"{name} {p_is(test.pvalue)}"
     if test.is_bound:
-        beside = [each for each in ("w_star", "w") if each in tests and tests[each].pvalue is not None]
-        evidence += "".join(f"; {each} gives {p_is(tests[each].pvalue)}" for each in beside[:1])
+        evidence += "".join(f"; {each} gives {p_is(pvalue)}" for each, pvalue in test.approximations.items())
     decision, caution = ("reject", "") if test.pvalue <= LEVEL else ("do not reject", " That does not prove it.")
     return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
 

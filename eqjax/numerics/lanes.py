@@ -14,7 +14,6 @@ from jax.extend import core
 
 from eqjax.numerics.unroll import ELEMENTWISE
 
-
 # These call LAPACK, which must not be given a batch: see `linalg._one_by_one`.
 _LAPACK = frozenset({"cholesky", "custom_linear_solve", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"})
 

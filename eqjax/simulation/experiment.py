@@ -61,7 +61,7 @@ class Experiment:
         t_df: float | None = None,
     ) -> None:
         asked = request(question(hypothesis), mean, estimator)
-        planned, groups = planned_design(asked, n, p, q, times, design)
+        planned, groups = planned_design(asked, n, p, q, times, design, truth)
         self.truth = parse_truth(truth, asked, planned, groups)
         self.seed, self.t_df = seed_of(seed), t_df
         self.resamples = 999 if resamples is None else whole_number("resamples", resamples, 1, 10**7)

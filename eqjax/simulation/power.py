@@ -12,6 +12,7 @@ from eqjax.arguments import fraction, whole_number
 from eqjax.engine.search import EXHAUSTIVE, fit
 from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
+from eqjax.models.named import question
 from eqjax.montecarlo.draws import NormalSampler
 from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel
@@ -91,15 +92,14 @@ def _power_rows(
         }
 
 
-def _shares(truth: Mapping[str, Any], groups: Any) -> np.ndarray:
+def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any) -> np.ndarray:
     """Each group's size as a multiple of the size asked for."""
     if groups is None:
-        lists = (
-            [value for name, value in truth.items() if name in ("variance", "correlation")]
-            if isinstance(truth, Mapping)
-            else []
-        )
-        groups = max((len(listed(value)) for value in lists), default=1)
+        models = question(hypothesis).hypothesis
+        domains = [*models.null.structure.domains.items(), *models.alternative.structure.domains.items()]
+        vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
+        values = truth.items() if isinstance(truth, Mapping) else ()
+        groups = max((len(listed(value)) for name, value in values if name not in vectors), default=1)
     if np.iterable(groups):
         return np.array([whole_number("Each share in groups", share, 1) for share in groups])
     return np.ones(whole_number("groups", groups, 1), int)
@@ -129,7 +129,7 @@ def power(
         n: The size of each group, for one design.
         sizes: Instead of `n`, subjects a group along a curve.
         groups: With `sizes`: the number of groups, or their relative sizes, such as [1, 2]. By default it is
-            the number of variances or correlations in `truth`.
+            the number of values that `truth` lists for a scalar parameter.
         null: The truth to simulate the critical values under, in place of the nearest null.
         options: p, mean, estimator, seed, t_df and the other settings of `simulate`.
     """
@@ -144,7 +144,7 @@ def power(
     with progress_bar("Simulating power", len(truths) * len(curve), progress) as advance:
         for index, each in enumerate(truths):
             for size in curve:
-                design = n if size is None else size * _shares(each, groups)
+                design = n if size is None else size * _shares(hypothesis, each, groups)
                 experiment = Experiment.checked(hypothesis, truth=each, n=design, tests=tests, **options)
                 reference = (
                     None if null is None else Experiment(hypothesis, truth=null, n=design, tests=tests, **options)
@@ -225,7 +225,7 @@ def sample_size(
     best, curve = tried[high].iloc[0], pd.concat([tried[size] for size in sorted(tried)], ignore_index=True)
     return SampleSize(
         high,
-        tuple((high * _shares(truth, groups)).tolist()),
+        tuple((high * _shares(hypothesis, truth, groups)).tolist()),
         float(best["power"]),
         float(best["standard_error"]),
         curve,

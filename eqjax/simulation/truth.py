@@ -22,13 +22,16 @@ from eqjax.sufficient.design import Design, complete_design, is_aligned, observe
 
 
 def planned_design(
-    request: Request, n: Any, p: Any, q: Any, times: Any, like: Data | None
+    request: Request, n: Any, p: Any, q: Any, times: Any, like: Data | None, truth: Any
 ) -> tuple[Design, tuple[str, ...]]:
     """The design, with its groups' labels."""
     if like is not None:
         if not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
             raise DataError("design takes an eqjax.Data, whose sizes and gaps replace n, p, q and times.")
         rotation = request.rotation(is_aligned(like))
+        by_occasion = isinstance(truth, Mapping) and not {"mean", "covariance"}.isdisjoint(truth)
+        if rotation == "exchangeable" and by_occasion and not (like.complete or like.exchangeable):
+            rotation = "dense"  # this truth needs to know which occasions are missing, not only how many
         require_kind(like, request, rotation)
         return observed_design(like, rotation)[0], like.groups
     if n is None or p is None:

@@ -55,7 +55,9 @@ def test_a_calibrated_pvalue_agrees_with_the_exact_law_of_an_equivalent_test():
 
 
 def test_a_pvalue_at_its_floor_prints_as_a_bound():
-    result = eqjax.hypotest(draw(0, n=(40, 40), variance=1, correlation=(0, 0.95)), "equal_correlation")
+    result = eqjax.hypotest(
+        draw(0, n=(40, 40), variance=1, correlation=(0, 0.95)), "equal_correlation", tests="calibrated"
+    )
     assert (result.pvalue, result.tests["calibrated"].is_bound) == (1e-4, True)
     assert "calibrated p <= 0.0001; w_star gives p = " in words(result)
 

@@ -60,6 +60,17 @@ def test_wishart_draws_with_gaps_and_fewer_subjects_than_occasions():
             assert_allclose(found.var(-1), df * spread, rtol=0.1)  # 5 standard errors of a chi-square's variance
 
 
+def test_a_true_profile_lands_on_the_occasions_that_were_observed():
+    design = eqjax.Data.from_arrays(with_gaps(draw(0)))
+    truth = {"variance": 1e-6, "correlation": 0, "mean": [3, 0, 0, -3]}
+    experiment = Experiment("equal_covariance", design=design, truth=truth)
+    with float64():
+        ((mean, _),), _ = experiment.source(range(1))
+    plan = experiment.problem.design
+    expected = plan.shapes * np.array(truth["mean"])[:, None, None]
+    assert_allclose(mean[..., 0] * experiment.problem.setting.unit, expected, atol=0.01)
+
+
 def test_sizes_match_an_independent_simulation_of_raw_data():
     found = eqjax.simulate("equal_correlation", **GILL, replicates=100_000)
     each = [
