@@ -31,6 +31,7 @@ check-package: $(VENV)/.dev
 
 bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
+	$(BIN)/python -m benchmarks.breakdown
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.large_input
 

@@ -18,6 +18,8 @@ ALTERNATIVES = (
     ("equal_correlation", UNEQUAL, 1, [0.3, 0.85, 0.85]),
     ("equal_correlation", UNEQUAL, 1, [0.85, 0.3, 0.3]),
     ("equal_correlation", UNEQUAL, 1, [0.3, 0.3, 0.8]),
+    ("equal_correlation", UNEQUAL, 1, [0.5, 0.3, 0.3]),
+    ("equal_correlation", UNEQUAL, 1, [0.1, 0.3, 0.3]),
     ("equal_covariance", GROUPS, [1, 1.5, 2, 2.5, 3], 0.5),
     ("equal_covariance", UNEQUAL, [3, 1, 1], 0.5),
     ("equal_covariance", UNEQUAL, [1, 3, 3], 0.5),

@@ -112,7 +112,7 @@ class Problem:
         size = max(1, self.work // len(self.design.shapes))
         budgets = ((2**15, 2**9), (2**21, 2**15)) if platform() == "cpu" else ((2**25, 2**17),) * 2
         width, capacity = (min(most, 1 << max(budget // size, 1).bit_length() - 1) for budget, most in budgets)
-        width = min(capacity, max(width, 16))  # a narrower tile would leave the vector registers half empty
+        width = min(capacity, max(width, 8))  # a narrower tile would leave the vector registers half empty
         null, alternative = (
             replace(bound, spec=replace(bound.spec, tiling=Tiling(width, capacity))) for bound in self.bounds
         )
