@@ -2,8 +2,8 @@
 
 Tying a variance while each group keeps a correlation gives rival maxima: a group whose own variance is below
 the common one can give way in either of its eigenvalues, and the higher the common variance, the more groups
-prefer the high correlation. So one climb starts below every maximum and one above. If they meet, that is the
-only one. If not, the stretch between them is searched with each group on its better branch.
+prefer the high correlation. So one climb starts below every maximum and one above. If they meet, that is taken
+for the only one. If not, the stretch between them is searched with each group on its better branch.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -53,7 +53,7 @@ def _on_best_branches(spec: Spec, climb: Callable[..., Peak], common: np.ndarray
 def _scattered(spec: Spec, start: np.ndarray) -> Iterator[np.ndarray]:
     """Starts around the first one. Ties hold, and the means stay."""
     layout, family = spec.layout, spec.family
-    spread = np.where(family.flags(lambda domain: domain.logarithmic), 1.5, 0.3) * family.flags(lambda _: True)
+    spread = np.where(family.flags(lambda domain: domain.logarithmic), 1.5, 0.3) * ~family.is_mean
     for noise in np.random.default_rng(0).normal(size=(_SCATTERED, layout.size + 1)):
         yield start + (noise[layout.slots] * spread[:, None] * layout.free)[..., None]
 

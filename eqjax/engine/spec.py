@@ -15,7 +15,7 @@ from eqjax.models.structure import Structure
 from eqjax.numerics import linalg
 from eqjax.numerics.derivatives import Rows
 from eqjax.numerics.lanes import map_lanes
-from eqjax.numerics.tiles import Tiling
+from eqjax.numerics.tiles import UNTILED, Tiling
 
 
 class Term(NamedTuple):
@@ -58,6 +58,11 @@ class Family:
     @property
     def covariance_rows(self) -> int:
         return sum(domain.entries(self.p) for domain in self.structure.domains.values())
+
+    @property
+    def is_mean(self) -> np.ndarray:
+        """[rows]"""
+        return np.arange(self.covariance_rows + self.mean_rows) >= self.covariance_rows
 
     def flags(self, test: Any) -> np.ndarray:
         """[rows]: `test(domain)` for the structure's rows, False for the means."""
@@ -106,7 +111,7 @@ class Family:
 class Spec:
     family: Family
     layout: Layout
-    tiling: Tiling = Tiling()  # noqa: RUF009
+    tiling: Tiling = UNTILED
 
     def mask(self, test: Any) -> np.ndarray:
         """[rows, groups]: the free entries whose domain passes `test`."""

@@ -7,84 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 from eqjax.engine.likelihood import loglik
+from eqjax.engine.rough import rough_mean, rough_moments
 from eqjax.engine.spec import Family, Frame, Spec, constant
 from eqjax.models.domains import Interval, Positive
-from eqjax.models.structure import Moments
 from eqjax.numerics import linalg
 from eqjax.numerics.elementary import log
 from eqjax.numerics.runtime import stored
 from eqjax.sufficient.sample import Sample
 
 GUESSES = 24
-
-
-def _mean_start(spec: Spec, frame: Frame, blocks: Sample) -> Array:
-    """Least squares for a group's own columns, which are orthogonal. The data are centred for the rest."""
-    term, rows = frame.terms[0], slice(spec.family.covariance_rows, None)
-    weighted = term.count * linalg.transpose(term.regressors)
-    sums = linalg.matvec(weighted, blocks[0].mean).sum(1)
-    squares = (weighted * linalg.transpose(term.regressors)).sum((1, 2))
-    return jnp.where(constant(spec.layout.tied[rows]), 0.0, sums / jnp.maximum(squares, 1e-30))
-
-
-def _moments(spec: Spec, frame: Frame, blocks: Sample, coefficients: Array | None) -> Moments:
-    family = spec.family
-
-    def over_terms(values: Array) -> Array:
-        sums = values.sum(-3)
-        return linalg.over_groups(sums) if spec.pooled else sums
-
-    def ratio(sums: Array, counts: Array) -> Array:
-        return over_terms(sums) * (1 / jnp.maximum(over_terms(counts), 1e-30))
-
-    term, block = frame.terms[0], blocks[0]
-    spread = block.scatter
-    if term.regressors is not None and block.mean is not None:
-        fitted = 0.0 if coefficients is None else linalg.matvec(term.regressors, coefficients[:, None])
-        spread = spread + term.count * linalg.outer(block.mean - fitted, block.mean - fitted)
-
-    if family.rotation == "exchangeable":
-        between, within = (
-            ratio(spread[0, 0], term.count),
-            ratio(blocks[1].scatter[0, 0], frame.terms[1].count),
-        )
-        covariance = (between - within) / ratio(term.count * frame.shapes[0], term.count)
-        if len(frame.subjects) > 1:  # keep clear of the end where unequal clusters' likelihood is unbounded
-            covariance = jnp.maximum(covariance, -0.5 * within / frame.shapes.max())
-        return Moments(within + covariance, covariance, covariance[None, None], frame.times)
-
-    if family.rotation == "instruments":
-        matrix = ratio(spread, term.count * jnp.sqrt(linalg.outer(frame.shapes, frame.shapes)))
-        errors = []
-        for i in range(2):
-            count = frame.terms[i + 1].count
-            unexplained = jnp.maximum(matrix[i, i] - jnp.maximum(matrix[0, 1], 0.0), 0.01 * matrix[i, i])
-            errors.append(jnp.where(over_terms(count) > 0, ratio(blocks[i + 1].scatter[0, 0], count), unexplained))
-        diagonal = jnp.where(linalg.identity_like(matrix), jnp.stack(errors), 0.0)
-        return Moments((errors[0] + errors[1]) / 2, matrix[0, 1], diagonal, frame.times)
-
-    pairs = term.count * linalg.outer(frame.shapes, frame.shapes)
-    matrix, own = ratio(spread, pairs), linalg.identity_like(spread[:, :, 0])
-    variance = ratio(linalg.diagonal(spread).sum(0), linalg.diagonal(pairs).sum(0))
-    variances = jnp.where(linalg.diagonal(matrix) > 1e-20 * variance, linalg.diagonal(matrix), variance)
-    # Correlations from the same subjects as their variances stay within bounds when there are gaps.
-    among = ratio(linalg.diagonal(spread)[:, None] * frame.shapes[None], pairs)
-    correlation = matrix * lax.rsqrt(among * linalg.transpose(among) + 1e-200)
-    correlation = jnp.where(own, 1.0, correlation)
-    if len(frame.subjects) > 1 or family.structure.least_freedom(family.p) > 1:
-        correlation = _made_definite(correlation, own)
-    matrix = correlation * linalg.outer(jnp.sqrt(variances), jnp.sqrt(variances))
-    average = (correlation.sum((0, 1)) - family.p) / max(family.p * (family.p - 1), 1)
-    return Moments(variance, variance * average, matrix, frame.times)
-
-
-def _made_definite(correlation: Array, own: Array) -> Array:
-    def shrink(matrix: Array, factor: Array) -> tuple[Array, None]:
-        largest = linalg.diagonal(linalg.inverse_and_logdet(matrix)[0]).max(0)
-        fine = jnp.isfinite(linalg.inverse_and_logdet(matrix)[1]) & (largest < 1e13)
-        return jnp.where(fine | own, matrix, factor * correlation), None
-
-    return lax.scan(shrink, correlation, jnp.array([0.95, 0.8, 0.5, 0.0]))[0]
 
 
 def tied_point(spec: Spec, frame: Frame, entries: Array) -> Array:
@@ -103,8 +34,8 @@ def _own_entries(spec: Spec, frame: Frame, blocks: Sample) -> list[Array]:
     """Starting values for each group, [rows, groups, replicates], before any tie."""
     family = spec.family
     lanes = blocks[0].scatter.shape[-2:]
-    coefficients = _mean_start(spec, frame, blocks) if family.mean_rows else None
-    moments = _moments(spec, frame, blocks, coefficients)
+    coefficients = rough_mean(spec, frame, blocks) if family.mean_rows else None
+    moments = rough_moments(spec, frame, blocks, coefficients)
 
     def with_means(entries: Array) -> Array:
         entries = jnp.broadcast_to(entries, (len(entries), *lanes))

@@ -87,7 +87,7 @@ class Likelihood:
             return point
         # The log-likelihood is quadratic in the mean, so one Newton step in it alone reaches the maximum.
         expansion = likelihood.expand(family, point, self._frame, self._blocks)
-        moving = jnp.broadcast_to(linalg.lanewise(~family.flags(lambda _: True), 3), point.shape)
+        moving = jnp.broadcast_to(linalg.lanewise(family.is_mean, 3), point.shape)
         return point + self._layout.solve(linalg.keep(expansion.information, moving), moving * expansion.score).step
 
     def _expansion(self, params: Params) -> likelihood.Expansion:

@@ -20,8 +20,11 @@ from eqjax.numerics.runtime import stored
 
 
 class Tiling(NamedTuple):
-    width: int = 1
-    capacity: int = 1
+    width: int
+    capacity: int
+
+
+UNTILED = Tiling(1, 1)
 
 
 def join(parts: Any) -> Any:

@@ -47,15 +47,12 @@ class Bound:
     def units(self, unit: float) -> np.ndarray:
         """[rows]: the factor from the engine's parameters to the data's."""
         family = self.spec.family
-        powers = np.append(
-            family.flags(lambda domain: domain.power or 0.0)[: family.covariance_rows],
-            [1.0] * family.mean_rows,
-        )
-        return unit**powers
+        return unit ** np.where(family.is_mean, 1.0, family.flags(lambda domain: domain.power or 0.0))
 
 
 def structure_times(design: Design) -> np.ndarray:
-    return design.instrument_of.astype(float) if design.rotation == "instruments" else design.times  # type: ignore[union-attr]
+    by_instrument = design.rotation == "instruments"
+    return np.asarray(design.instrument_of if by_instrument else design.times, float)
 
 
 def _tie_sets(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[list[int]]:

@@ -78,11 +78,8 @@ def _mean_squares(design: Design, sample: Sample) -> tuple[np.ndarray, np.ndarra
     else:
         weights = np.sqrt(design.shapes)
         between = np.einsum("itg,ijtg,jtg->tg", weights, scatter, weights) / sizes
-    within = (
-        np.trace(scatter)
-        - between
-        + sum(block.scatter[0, 0, ..., 0] for block in sample[1 : 2 + (design.rotation == "instruments")])
-    )
+    errors = sample[1:] if design.rotation == "instruments" else sample[1:2]  # not the spread of occasion means
+    within = np.trace(scatter) - between + sum(block.scatter[0, 0, ..., 0] for block in errors)
     contrasts = np.maximum((design.subjects * (sizes - 1)).sum(0), 1)
     return between.sum(0) / design.n, within.sum(0) / contrasts
 

@@ -195,6 +195,7 @@ def simulate(
         p: The number of occasions, or one a group. With two instruments, the first one's readings.
         truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
             the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions.
+            A list that fits a vector parameter is that vector in every group; nest it to vary by group.
         replicates: The number of data sets.
         seed: With the setting and a replicate's index, it alone decides that replicate's data.
         tests: The default is w, w_star, w_star_star and score.

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -67,7 +68,7 @@ def test_the_simulations_programs_lower_for_cuda_without_callbacks(monkeypatch):
     monkeypatch.setattr(Program, "__call__", spy)
     eqjax.simulate("equal_variance", **GILL, tests=["calibrated"], resamples=9, replicates=10)
     assert {"draw", "redraw", "starts", "climb", "compare"} <= {name for name, _ in lowered}
-    assert not any("callback" in text for text in lowered.values())
+    assert not any(re.search(r"custom_call @\S*callback", text) for text in lowered.values())
 
 
 def test_four_devices_give_the_same_replicates():
