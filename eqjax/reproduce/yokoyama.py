@@ -41,7 +41,7 @@ def recompute(replicates: int = 0, seed: int = 0) -> pd.DataFrame:
 
 def document(frame: pd.DataFrame) -> Document:
     rows = [
-        [*row[:3], number(row[3], 5), number(row[4], 5), number(row[5]), *map(probability, row[6:])]
+        [*row[:3], number(row[3], 5), f"{row[4]:.3f}", number(row[5]), *map(probability, row[6:])]
         for row in frame.itertuples(index=False)
     ]
     header = ["hypothesis", "mean", "test", "printed", "statistic", "printed p", "asymptotic p", "exact p"]
