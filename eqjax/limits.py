@@ -7,7 +7,8 @@ DENSE_ENTRIES = 20_000_000  # in the p x p matrices of all groups and patterns o
 GROUP_PARAMETERS = 1_500
 JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by group
 INFORMATION_ENTRIES = 50_000_000
-REPLICATES = 10**11  # with 10**7 resamples each, an index still fits 64 bits
+RESAMPLES = 10**7
+REPLICATES = 10**11  # with the most resamples each, an index still fits 64 bits
 
 _SMALLER = (
     "Use fewer occasions or groups, or compound symmetry with mean='constant' "

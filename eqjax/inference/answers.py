@@ -14,7 +14,6 @@ from eqjax.inference.evidence import Evidence
 from eqjax.montecarlo.calibration import Calibration
 from eqjax.montecarlo.resampling import Resampler
 from eqjax.problem.offered import ON_BOUNDARY, UNKNOWN_MIXTURE, Tests
-from eqjax.problem.reference import ChiSquare
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ def _probability(value: Any) -> float:
 def likelihood_test(evidence: Evidence, tests: Tests, name: str) -> TestResult:
     problem, analysis = evidence.problem, evidence.analysis
     statistic, df, mean = float(tests.values(name, analysis)), problem.df, problem.request.mean
-    law = problem.law if name == "w" else ChiSquare(df)
+    law = problem.law_of(name)
     if law is None:
         return TestResult(statistic, df, None, "none", False, mean, UNKNOWN_MIXTURE)
     if math.isfinite(statistic):

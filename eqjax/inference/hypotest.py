@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from eqjax import limits
 from eqjax.arguments import seed_of, whole_number
 from eqjax.errors import DataError
 from eqjax.inference.answers import TestResult, calibrated_test, classical_test, likelihood_test
@@ -16,7 +17,7 @@ from eqjax.montecarlo.calibration import Calibration
 from eqjax.montecarlo.resampling import Resampler
 from eqjax.numerics.runtime import float64
 from eqjax.problem.observed import as_data, observe
-from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, offer
+from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, inapplicable, offer
 from eqjax.problem.problem import request
 
 _TOO_SLOW = "This model is too slow to resample by default. Ask for it with `resamples`, such as 99."
@@ -59,7 +60,7 @@ def hypotest(
     """
     data, seed = as_data(data), seed_of(seed)
     if resamples is not None:
-        resamples = whole_number("resamples", resamples, 1, 10**7)
+        resamples = whole_number("resamples", resamples, 1, limits.RESAMPLES)
     asked = request(question(hypothesis), mean, estimator)
     with float64():
         problem, sample = observe(data, asked)
@@ -105,6 +106,6 @@ def hypotest(
                     answers[name] = classical_test(evidence, offered, name)
                 except DataError as error:
                     if tests is not None:
-                        raise DataError(f"The test {name!r} does not apply. {error}") from None
+                        raise inapplicable(name, error) from None
                     omitted[name] = str(error)
     return Result(evidence, answers, omitted, hypotest)

@@ -27,6 +27,11 @@ class Tiling(NamedTuple):
 UNTILED = Tiling(1, 1)
 
 
+def fitting(budget: int, each: int) -> int:
+    """The largest power of two of items that fits the budget, and at least one."""
+    return 1 << max(budget // each, 1).bit_length() - 1
+
+
 def join(parts: Any) -> Any:
     """Trees of arrays, joined along the replicates."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, -1), *parts)

@@ -64,6 +64,10 @@ class Tests:
         return procedure.run(_summary(self.problem, procedure.summary, sample, index), self.options)
 
 
+def inapplicable(name: str, reason: DataError) -> DataError:
+    return DataError(f"The test {name!r} does not apply. {reason}")
+
+
 def offer(problem: Problem, alternative: str, control: object, nuisance: str, labels: tuple[str, ...]) -> Tests:
     require_choice("alternative", alternative, ("two-sided", "greater", "less"))
     require_choice("nuisance", nuisance, ("full", "untied"))

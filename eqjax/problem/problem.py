@@ -11,7 +11,7 @@ from eqjax.errors import DataError, require_choice
 from eqjax.models.model import MEANS
 from eqjax.models.named import Question
 from eqjax.numerics.devices import platform
-from eqjax.numerics.tiles import Tiling
+from eqjax.numerics.tiles import Tiling, fitting
 from eqjax.problem import validity
 from eqjax.problem.binding import Bound, Setting, bind
 from eqjax.problem.reference import ChiSquare, likelihood_ratio_law
@@ -101,6 +101,10 @@ class Problem:
         """Whether the fits carry the mean, rather than leaving it absorbed."""
         return self.null.frame.terms[0].regressors is not None
 
+    def law_of(self, test: str) -> ChiSquare | None:
+        """The large-sample law of a likelihood test. Only w has a mixture at a boundary."""
+        return self.law if test == "w" else ChiSquare(self.df)
+
     def blocks(self, sample: Sample) -> Sample:
         return likelihood_blocks(sample, self.design.rotation, self.request.mean, self.regressed)
 
@@ -111,7 +115,7 @@ class Problem:
         """The same problem, run in tiles that fit a CPU's cache or fill an accelerator."""
         size = max(1, self.work // len(self.design.shapes))
         budgets = ((2**15, 2**9), (2**21, 2**15)) if platform() == "cpu" else ((2**25, 2**17),) * 2
-        width, capacity = (min(most, 1 << max(budget // size, 1).bit_length() - 1) for budget, most in budgets)
+        width, capacity = (min(most, fitting(budget, size)) for budget, most in budgets)
         width = min(capacity, max(width, 8))  # a narrower tile would leave the vector registers half empty
         null, alternative = (
             replace(bound, spec=replace(bound.spec, tiling=Tiling(width, capacity))) for bound in self.bounds

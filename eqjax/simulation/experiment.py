@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from eqjax import limits
 from eqjax.arguments import seed_of, whole_number
 from eqjax.data.container import Data
 from eqjax.engine.analysis import FAILED, Analysis
@@ -22,9 +23,8 @@ from eqjax.montecarlo.variates import key_of
 from eqjax.numerics.devices import in_parallel, worker_devices
 from eqjax.numerics.runtime import float64
 from eqjax.problem.binding import structure_times
-from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, ON_BOUNDARY, UNKNOWN_MIXTURE, Tests, offer
+from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, ON_BOUNDARY, UNKNOWN_MIXTURE, Tests, inapplicable, offer
 from eqjax.problem.problem import formulate, request
-from eqjax.problem.reference import ChiSquare
 from eqjax.problem.solve import prepare, solve_replicates
 from eqjax.simulation.raw import RawSampler
 from eqjax.simulation.tally import LEVELS, Tally, Values
@@ -64,7 +64,7 @@ class Experiment:
         planned, groups = planned_design(asked, n, p, q, times, design, truth)
         self.truth = parse_truth(truth, asked, planned, groups)
         self.seed, self.t_df = seed_of(seed), t_df
-        self.resamples = 999 if resamples is None else whole_number("resamples", resamples, 1, 10**7)
+        self.resamples = 999 if resamples is None else whole_number("resamples", resamples, 1, limits.RESAMPLES)
         if t_df is not None and not (isinstance(t_df, Real) and 2 < t_df < np.inf):
             raise DataError(f"t_df must be above 2, for the covariance to exist, not {t_df!r}.")
 
@@ -138,17 +138,14 @@ class Experiment:
     def values(self, name: str, analysis: Any, sample: Sample) -> Values:
         """Any test but a resampled one."""
         if name in LIKELIHOOD_TESTS:
-            return Values(
-                self.tests.values(name, analysis),
-                self.problem.law if name == "w" else ChiSquare(self.problem.df),
-            )
+            return Values(self.tests.values(name, analysis), self.problem.law_of(name))
         if name == CALIBRATED:
             statistics, pvalues = self.calibration.exact_pvalues(analysis, sample, slice(None))
             return Values(statistics, None, pvalues)
         try:
             outcome = self.tests.classical(name, sample, slice(None))
         except DataError as error:
-            raise DataError(f"The test {name!r} does not apply. {error}") from None
+            raise inapplicable(name, error) from None
         return Values(outcome.statistic, None, outcome.pvalue)
 
     def _tally(self, span: range) -> Tally:

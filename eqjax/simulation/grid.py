@@ -8,6 +8,7 @@ from eqjax import limits
 from eqjax.arguments import fraction, whole_number
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
+from eqjax.numerics.tiles import fitting
 from eqjax.problem.values import listed
 from eqjax.report.files import PathLike, plain
 from eqjax.report.progress import progress_bar
@@ -65,7 +66,7 @@ def _cell(value: Any) -> Any:
 
 def _spans(experiment: Experiment, replicates: int, piece_size: int | None) -> list[range]:
     work = experiment.problem.work * (experiment.resamples if experiment.resamples_each else 1)
-    size = piece_size or 1 << max(_WORK_A_PIECE // work, 16).bit_length() - 1
+    size = piece_size or max(fitting(_WORK_A_PIECE, work), 16)
     return [range(replicates)[start : start + size] for start in range(0, replicates, size)]
 
 

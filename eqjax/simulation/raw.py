@@ -10,7 +10,7 @@ from jax import Array
 from eqjax.errors import DataError
 from eqjax.montecarlo.variates import Stream, chi_square_series, indices
 from eqjax.numerics.compilation import program
-from eqjax.numerics.tiles import join, take
+from eqjax.numerics.tiles import fitting, join, take
 from eqjax.problem.problem import Problem
 from eqjax.simulation.truth import Truth
 from eqjax.sufficient.means import fitted_cells
@@ -39,7 +39,7 @@ class RawSampler:
                 f"This truth needs each measurement drawn, and {cells:,} a replicate is above the limit of "
                 f"{_MOST_CELLS:,}. Use fewer subjects, or normal data with no `mean`."
             )
-        self.step = min(problem.tiling.width, 1 << max(_CELLS_AT_ONCE // cells, 1).bit_length() - 1)
+        self.step = min(problem.tiling.width, fitting(_CELLS_AT_ONCE, cells))
         self.series = None if t_df is None else chi_square_series(t_df)[:, None, None, None]
         matrices = truth.matrices() / unit / unit * (1 if t_df is None else t_df - 2)  # truth is the covariance
         means = np.zeros((len(design.n), design.p)) if truth.means is None else truth.means / unit
