@@ -21,6 +21,7 @@ from jax.experimental import serialize_executable
 
 from eqjax.errors import DataError
 from eqjax.numerics.devices import chosen_device
+from eqjax.numerics.devices import platform as device_platform
 from eqjax.report.files import write_atomically
 
 # Left alone, XLA's CPU backend repeats a long expression in every loop that uses it. These options keep our
@@ -48,7 +49,8 @@ class Program:
         update_wrapper(self, function)
 
     def jitted(self, *static: Any) -> Any:
-        return jax.jit(lambda *arrays: self.function(*static, *arrays), compiler_options=_OPTIONS)
+        options = _OPTIONS if device_platform() == "cpu" else None  # a GPU cannot compile a barrier that is kept
+        return jax.jit(lambda *arrays: self.function(*static, *arrays), compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         static, arrays = arguments[: self.static], arguments[self.static :]
