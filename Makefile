@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 SHARE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-reference lint notebooks check-package bench accuracy clean
+.PHONY: demo test test-reference lint notebooks check-package check-gpu bench accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
@@ -31,9 +31,16 @@ notebooks: $(VENV)/.dev
 check-package: $(VENV)/.dev
 	bash .ci/check-package $(abspath $(BIN))/python
 
+# Compiles for an A100 without one. The GPU's compiler (700 MB, Linux only) gets an environment of its own.
+check-gpu: $(VENV)-gpu/.ready
+	cuda=$$(echo $(abspath $(VENV))-gpu/lib/python*/site-packages/nvidia/cu13); \
+	JAX_PLATFORMS=cpu PATH="$$cuda/bin:$$PATH" XLA_FLAGS="--xla_gpu_cuda_data_dir=$$cuda" \
+	$(VENV)-gpu/bin/python .ci/check_gpu.py $(CASES)
+
 bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.breakdown
+	$(BIN)/python -m benchmarks.tuning
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.large_input
 
@@ -42,10 +49,17 @@ accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.coverage
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) $(VENV)-gpu build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable .
+	version=$$($(@D)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$(@D)/bin/python -m pip install --quiet jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version nvidia-cuda-nvcc
+	touch $@
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

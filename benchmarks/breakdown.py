@@ -8,25 +8,26 @@ from unittest import mock
 import jax
 
 from benchmarks.tables import heading, row
-from eqjax.numerics.compilation import Program
+from eqjax.backend.programs import Program
 from eqjax.simulation.experiment import Experiment
 
-STEPS = {"draw": "Drawing", "starts": "Starting values", "climb": "Newton's method", "compare": "Statistics"}
+STEPS = ("Drawing", "Fits and statistics", "Retrying hard replicates")
 
 
 def shares(hypothesis: str) -> list[float]:
     experiment = Experiment(hypothesis, n=[5] * 5, p=5, truth={"variance": 1, "correlation": 0.5})
-    chunk, call = range(experiment.problem.tiling.capacity), Program.__call__
+    chunk, run = range(experiment.batch.capacity), Program._run
     spent: dict[str, float] = defaultdict(float)
 
-    def timed(program: Program, *arguments: Any) -> Any:
+    def timed(program: Program, batch: Any, arrays: Any, static: Any) -> Any:
         started = time.perf_counter()
-        result = jax.block_until_ready(call(program, *arguments))
-        spent[program.function.__name__] += time.perf_counter() - started
+        result = jax.block_until_ready(run(program, batch, arrays, static))
+        whole = batch is not None and arrays[-1] == len(chunk)
+        spent[STEPS[program.__name__ != "draw"] if whole else STEPS[2]] += time.perf_counter() - started
         return result
 
-    experiment.run(chunk)
-    with mock.patch.object(Program, "__call__", timed):
+    experiment.run(chunk, levels=None)
+    with mock.patch.object(Program, "_run", timed):
         started = time.perf_counter()
         for _ in range(20):
             experiment.run(chunk, levels=None, chunk_size=len(chunk))
@@ -36,6 +37,6 @@ def shares(hypothesis: str) -> list[float]:
 
 
 if __name__ == "__main__":
-    heading("Share of the time", "Hypothesis", *STEPS.values(), "Python and NumPy")
+    heading("Share of the time", "Hypothesis", *STEPS, "Python and NumPy")
     for name in ("equal_correlation", "equal_covariance", "equal_variance"):
         row(name, *(f"{share:.0%}" for share in shares(name)))

@@ -12,9 +12,8 @@ from scipy import special
 
 import eqjax
 from benchmarks.tables import heading, row
-from eqjax.inference.profile import QUANTITIES, Pinned, Target, pinning_request
-from eqjax.numerics.runtime import float64
-from eqjax.problem.solve import solve_replicates
+from eqjax.backend.precision import float64
+from eqjax.inference.profile import Pinned, Target, pinning_question
 from eqjax.simulation.experiment import Experiment
 
 CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
@@ -24,13 +23,13 @@ CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
 def coverage(target: Target, truth: Mapping[str, Any], groups: int, p: int, replicates: int = 100_000) -> float:
     common = target.kind == "value" and len(target.groups) > 1
     model = eqjax.Model(eqjax.structures.compound_symmetry, shared=[target.parameter] * common)
-    hypothesis = pinning_request(model, "constant", target, p).question.hypothesis
-    experiment = Experiment(hypothesis, n=[5] * groups, p=p, truth=truth, estimator="reml")
+    hypothesis = pinning_question(model, "constant", target, p).hypothesis
+    experiment = Experiment(hypothesis, n=[5] * groups, p=p, truth=truth, estimator="reml", tests="w_star")
     first, *rest = experiment.truth.params[target.parameter]
     value = first if target.kind == "value" else first - rest[0] if target.kind == "difference" else first / rest[0]
-    problem = Pinned(experiment.problem, target).at(value)
-    analysis = solve_replicates(problem, QUANTITIES, experiment.source(range(replicates))[0])
-    return float(np.mean(experiment.tests.values("w_star", analysis) <= special.chdtri(1, 0.05)))  # w* is r* squared
+    experiment.problem = Pinned(experiment.problem, target).at(value)
+    w_star = experiment.run(range(replicates), levels=None).tests["w_star"].statistics
+    return float(np.mean(w_star <= special.chdtri(1, 0.05)))  # w* is r* squared
 
 
 def main() -> None:

@@ -7,8 +7,9 @@ from .data.reader import read as read
 from .errors import DataError as DataError
 from .errors import FitError as FitError
 from .inference.hypotest import hypotest as hypotest
-from .inference.pieces import Likelihood as Likelihood
+from .inference.likelihood import Likelihood as Likelihood
 from .inference.result import Result as Result
+from .inference.statistics_fn import statistics_fn as statistics_fn
 from .models.domains import interval as interval
 from .models.domains import nonnegative as nonnegative
 from .models.domains import positive as positive
@@ -16,10 +17,10 @@ from .models.domains import real as real
 from .models.model import Hypothesis as Hypothesis
 from .models.model import Model as Model
 from .models.structure import structure as structure
-from .simulation.grid import study as study
 from .simulation.power import power as power
 from .simulation.power import sample_size as sample_size
 from .simulation.simulate import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
+from .simulation.study import study as study
 
 __version__: str

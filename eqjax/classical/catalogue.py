@@ -7,8 +7,8 @@ import numpy as np
 
 from eqjax.classical import han, kallenberg, multivariate, srivastava
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
-from eqjax.classical.numerics import Curve
 from eqjax.classical.pooled_laws import MEANS, PooledDesign
+from eqjax.classical.quadrature import Curve
 from eqjax.classical.records import Counts, Eigensums, Moments, Paired, Procedure
 
 PROCEDURES: dict[str, dict[str, Procedure]] = {

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from eqjax.classical import arguments, checks, srivastava
+from eqjax.classical import checks, srivastava, theory_arguments
 from eqjax.classical.han import han_law
 from eqjax.classical.kallenberg import difference_laws
 from eqjax.classical.log_laws import LogF, LogMeanSquare
 from eqjax.classical.mean_squares import degrees_of_freedom
-from eqjax.classical.numerics import level_of_each, upper_point
 from eqjax.classical.pooled_laws import MEANS, PooledDesign, mixture_df, mixture_pvalue
+from eqjax.classical.quadrature import level_of_each, upper_point
 from eqjax.classical.range_laws import range_pvalue
 from eqjax.classical.records import Floats, Options
 from eqjax.errors import require_choice
@@ -25,7 +25,7 @@ def han_critical_value(n: ArrayLike, p: int, level: float = 0.05, *, method: str
     `method` is "exact", "chi2", or "hill_davis" for the paper's equation (5).
     """
     require_choice("method", method, ("exact", "chi2", "hill_davis"))
-    law, level = han_law(arguments.sizes(n), arguments.whole("p", p, 2)), arguments.level(level)
+    law, level = han_law(theory_arguments.sizes(n), theory_arguments.whole("p", p, 2)), theory_arguments.level(level)
     if method == "exact":
         return law.correction * upper_point(law.pvalue, level)
     point = float(special.chdtri(law.df, level))
@@ -37,13 +37,13 @@ def han_critical_value(n: ArrayLike, p: int, level: float = 0.05, *, method: str
 
 def union_intersection_critical_values(n: ArrayLike, p: int, level: float = 0.05) -> tuple[float, float]:
     """Krishnaiah and Pathak's limits (a, b) on Fmax between and within subjects, for equal sizes `n`."""
-    sizes, each = arguments.sizes(n), level_of_each(arguments.level(level), 2)
+    sizes, each = theory_arguments.sizes(n), level_of_each(theory_arguments.level(level), 2)
     checks.require_equal_sizes(sizes, instead="han")
 
     def limit(df: int) -> float:
         return _ratio(upper_point(lambda x: range_pvalue(LogMeanSquare(df), len(sizes), x), each))
 
-    between, within = degrees_of_freedom(sizes, arguments.whole("p", p, 2))
+    between, within = degrees_of_freedom(sizes, theory_arguments.whole("p", p, 2))
     return limit(between[0]), limit(within[0])
 
 
@@ -63,7 +63,7 @@ def srivastava_critical_value(
     asymptotic law. Only the comparison with a control can be one-sided.
     """
     require_choice("test", test, _RATIO_TESTS + _CHI_SQUARE_TESTS)
-    sizes, p, level = arguments.sizes(n), arguments.whole("p", p, 2), arguments.level(level)
+    sizes, p, level = theory_arguments.sizes(n), theory_arguments.whole("p", p, 2), theory_arguments.level(level)
     options, df = Options("free", alternative), len(sizes) - 1
     if test != "srivastava_control":
         checks.require_two_sided(options)
@@ -93,8 +93,8 @@ def srivastava_max_f_limits(
     for the first, and (p - 1) F as chi-square for the second.
     """
     require_choice("hypothesis", hypothesis, ("zero_correlation", "constant_mean"))
-    sizes, p = arguments.sizes(n, least_groups=1), arguments.whole("p", p, 2)
-    each, options = level_of_each(arguments.level(level), len(sizes)), Options("free", alternative)
+    sizes, p = theory_arguments.sizes(n, least_groups=1), theory_arguments.whole("p", p, 2)
+    each, options = level_of_each(theory_arguments.level(level), len(sizes)), Options("free", alternative)
     between, within = degrees_of_freedom(sizes, p)
     if hypothesis == "constant_mean":
         checks.require_two_sided(options)
@@ -114,15 +114,17 @@ def kallenberg_critical_values(n: int, p: int, q: int, level: float = 0.05) -> d
 
     A constant that does not exist, as d1 at the 5% level with 8 subjects or fewer, is infinite.
     """
-    laws = difference_laws(arguments.whole("n", n, 2), arguments.whole("p", p, 2), arguments.whole("q", q, 2))
-    score = -special.ndtri(arguments.level(level) / 2)
+    laws = difference_laws(
+        theory_arguments.whole("n", n, 2), theory_arguments.whole("p", p, 2), theory_arguments.whole("q", q, 2)
+    )
+    score = -special.ndtri(theory_arguments.level(level) / 2)
     return {name: law.constant(score) for name, law in laws.items()}
 
 
 def yokoyama_critical_value(p: int, level: float = 0.05) -> float:
     """Yokoyama's c*: the upper point of the chi-square mixture, valid for many subjects."""
-    p = arguments.whole("p", p, 2)
-    return upper_point(lambda w: mixture_pvalue(w, p), arguments.level(level))
+    p = theory_arguments.whole("p", p, 2)
+    return upper_point(lambda w: mixture_pvalue(w, p), theory_arguments.level(level))
 
 
 def yokoyama_pvalue(
@@ -141,9 +143,12 @@ def yokoyama_pvalue(
     With `asymptotic` the law is the chi-square mixture at a ratio of 0, and one chi-square above it.
     """
     require_choice("mean", mean, MEANS)
-    w, ratio = arguments.number("statistic", statistic), arguments.number("variance_ratio", variance_ratio)
-    sizes = arguments.sizes(n, least_groups=1, least_subjects=1)
-    design = PooledDesign(sizes, arguments.whole("p", p, 2), mean, reml=modified)
+    w, ratio = (
+        theory_arguments.number("statistic", statistic),
+        theory_arguments.number("variance_ratio", variance_ratio),
+    )
+    sizes = theory_arguments.sizes(n, least_groups=1, least_subjects=1)
+    design = PooledDesign(sizes, theory_arguments.whole("p", p, 2), mean, reml=modified)
     design.require_rank(design.p)
     if not asymptotic:
         return float(design.random_effects_pvalue(w, ratio))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from eqjax.classical.numerics import increasing_root, survival
+from eqjax.classical.quadrature import increasing_root, survival
 from eqjax.classical.records import Floats
 
 Complexes = NDArray[np.complex128]

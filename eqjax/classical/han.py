@@ -6,7 +6,7 @@ from eqjax.classical import checks
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
 from eqjax.classical.log_laws import LogMeanSquare
 from eqjax.classical.mean_squares import bartlett, degrees_of_freedom, log_mean_squares, pair_details
-from eqjax.classical.numerics import any_of
+from eqjax.classical.quadrature import any_of
 from eqjax.classical.range_laws import range_pvalue
 from eqjax.classical.records import Counts, Eigensums, Floats, Options, Outcome
 

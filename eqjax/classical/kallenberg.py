@@ -11,7 +11,7 @@ from scipy import special
 from eqjax.classical import checks
 from eqjax.classical.log_laws import LogF
 from eqjax.classical.mean_squares import bartlett
-from eqjax.classical.numerics import any_of
+from eqjax.classical.quadrature import any_of
 from eqjax.classical.records import Floats, Options, Outcome, Paired
 from eqjax.errors import DataError
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from eqjax.classical.numerics import Curve, chebyshev_fit, increasing_root, interpolated, log_integral
+from eqjax.classical.quadrature import Curve, chebyshev_fit, increasing_root, interpolated, log_integral
 from eqjax.classical.records import Floats
 
 _DEPTH = 750.0  # exp(-750) is 0 in double precision

@@ -14,7 +14,7 @@ from scipy import special
 
 from eqjax.classical.gamma_laws import Factor, GammaLaw, mauchly_factors, wilks_factors
 from eqjax.classical.log_laws import LogF
-from eqjax.classical.numerics import (
+from eqjax.classical.quadrature import (
     Curve,
     chebyshev_fit,
     increasing_root,

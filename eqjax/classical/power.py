@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from eqjax.classical import arguments
+from eqjax.classical import theory_arguments
 from eqjax.classical.critical_values import han_critical_value, union_intersection_critical_values
 from eqjax.classical.han import han_law, han_m
 from eqjax.classical.kallenberg import drift_of_f, drift_of_t
@@ -64,10 +64,10 @@ def bahadur_slopes(
 
     The slopes of T, F, B2 and B3 are exact, the others approximate. A ratio of two is a Bahadur efficiency.
     """
-    p, q = arguments.whole("p", p, 2), arguments.whole("q", q, 2)
-    unit = arguments.variance("second_variance", second_variance)
-    ratio = arguments.variance("first_variance", first_variance) / unit
-    subject = arguments.variance("subject_variance", subject_variance, allow_zero=True) / unit
+    p, q = theory_arguments.whole("p", p, 2), theory_arguments.whole("q", q, 2)
+    unit = theory_arguments.variance("second_variance", second_variance)
+    ratio = theory_arguments.variance("first_variance", first_variance) / unit
+    subject = theory_arguments.variance("subject_variance", subject_variance, allow_zero=True) / unit
     s, c1, c2 = p + q, drift_of_t(p, q, subject), drift_of_f(p, q)
     difference = (q * ratio + p) / s
     # rho / sqrt(1 - rho^2), for the correlation rho of Z1 and Z2
@@ -91,8 +91,8 @@ def local_slopes(p: int, q: int, variance_ratio: float = 0.0) -> dict[str, float
     `variance_ratio` is tau^2 / sigma^2. Except for the psi tests, these are also the noncentralities of
     Theorem 1 over theta^2. "w", the likelihood ratio, attains the bound of Remark 3.
     """
-    p, q = arguments.whole("p", p, 2), arguments.whole("q", q, 2)
-    t = drift_of_t(p, q, arguments.variance("variance_ratio", variance_ratio, allow_zero=True)) ** 2
+    p, q = theory_arguments.whole("p", p, 2), theory_arguments.whole("q", q, 2)
+    t = drift_of_t(p, q, theory_arguments.variance("variance_ratio", variance_ratio, allow_zero=True)) ** 2
     f, b3 = drift_of_f(p, q) ** 2, p * q * (p + q - 2) / (2 * (p + q) ** 2)
     f_star = (p + q - 1) * (p - q) ** 2 / (2 * (p + q) ** 2 * (p + q - 2))
     slopes = _with_combinations(t=t, b2=f, b3=b3, d1=f, d2=f, u=t + f)
@@ -111,9 +111,9 @@ def pitman_efficiency(test: str, reference: str, p: int, q: int, variance_ratio:
 
 
 def _alternative(n: ArrayLike, between: ArrayLike, within: ArrayLike) -> tuple[Counts, list[Floats]]:
-    sizes = arguments.sizes(n)
+    sizes = theory_arguments.sizes(n)
     named = (("between", between), ("within", within))
-    return sizes, [arguments.variances(name, values, len(sizes)) for name, values in named]
+    return sizes, [theory_arguments.variances(name, values, len(sizes)) for name, values in named]
 
 
 def _with_combinations(**given: Floats | float) -> dict[str, float]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqjax.classical.log_laws import LogF, LogLaw, Normal
-from eqjax.classical.numerics import Curve, any_of, log_integral, survival
+from eqjax.classical.quadrature import Curve, any_of, log_integral, survival
 from eqjax.classical.records import Floats
 
 

@@ -15,7 +15,7 @@ from eqjax.classical.mean_squares import (
     pair_details,
     within_mean_squares,
 )
-from eqjax.classical.numerics import Curve, any_of, survival
+from eqjax.classical.quadrature import Curve, any_of, survival
 from eqjax.classical.range_laws import control_pvalue, range_pvalue
 from eqjax.classical.records import Counts, Eigensums, Floats, Options, Outcome
 from eqjax.errors import DataError

@@ -20,7 +20,7 @@ def start_engine() -> None:
     """Keep compiled programs between runs. The cache holds code, so only a private folder will do."""
     from platformdirs import user_cache_dir
 
-    from eqjax.numerics.compilation import cache_programs
+    from eqjax.backend.disk_cache import keep_programs_in
 
     chosen = os.environ.get("EQJAX_CACHE_DIR", user_cache_dir("eqjax"))
     if not chosen:
@@ -32,7 +32,7 @@ def start_engine() -> None:
     except OSError:
         return
     if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
-        cache_programs(folder)
+        keep_programs_in(folder)
 
 
 def check_destinations(output: Path | None, plot: Path | None = None) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.arrays import Integers
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import counted, listed, quoted
@@ -44,7 +44,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None,
     line_count = content.count(b"\n", start) + (start < len(content) and not content.endswith(b"\n"))
     if line_count == 0:
         raise DataError(f"There are no rows below the header in line {header.last_line}. Check the file.")
-    limits.require_cells(line_count, len(wanted))
+    size_limits.require_cells(line_count, len(wanted))
 
     cells, irregular = _parse(pa.py_buffer(content)[start:], header, positions)
     lines = header.last_line + 1 + np.arange(line_count)
@@ -64,7 +64,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None,
 
 
 def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -> _Header:
-    head = b"".join(islice(io.BytesIO(content[:_BLOCK_BYTES]), limits.HEADER_SEARCH_ROWS))
+    head = b"".join(islice(io.BytesIO(content[:_BLOCK_BYTES]), size_limits.HEADER_SEARCH_ROWS))
     candidates: list[_Header] = []
     for mark in _DELIMITERS if delimiter is None else (delimiter,):
         if mark == " " and any(found.matches == len(wanted) for found in candidates):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.header import locate
 from eqjax.data.phrases import quoted
 from eqjax.data.table import Column, Table, cell_text, mixed_column, typed_column
@@ -23,7 +23,7 @@ def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     names: list[Any] = [*frame.columns, *levels]
     positions = locate(names, wanted)
-    limits.require_cells(len(frame), len(wanted))
+    size_limits.require_cells(len(frame), len(wanted))
     columns = {}
     for name, position in zip(wanted, positions, strict=True):
         in_index = position >= frame.shape[1]
@@ -57,7 +57,7 @@ def read_arrow(frame: object, wanted: Sequence[str]) -> Table:
         raise DataError(f"Cannot read this {type(frame).__name__} as a table. Pass a whole frame.") from None
     names = table.column_names
     positions = locate(names, wanted)
-    limits.require_cells(len(table), len(wanted))
+    size_limits.require_cells(len(table), len(wanted))
     return Table(
         columns={
             name: typed_column(names[position], table.column(position))
@@ -76,10 +76,10 @@ def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
         file = parquet.ParquetFile(pa.BufferReader(content))
         schema, metadata = file.schema_arrow, file.metadata
         chosen = [schema.field(position).name for position in locate(schema.names, wanted)]
-        limits.require_cells(metadata.num_rows, len(wanted))
-        limits.require_within(
+        size_limits.require_cells(metadata.num_rows, len(wanted))
+        size_limits.require_within(
             sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups)),
-            limits.MAX_UNPACKED_PARQUET_BYTES,
+            size_limits.MAX_UNPACKED_PARQUET_BYTES,
             "bytes in an unpacked Parquet file",
             "Save only the columns in use.",
         )

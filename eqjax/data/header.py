@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.arrays import number_label
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.table import cell_text
@@ -31,7 +31,7 @@ def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) ->
     keys = [_folded(name) for name in wanted]
     best, best_score = 0, (0, 0)
     for index, row in enumerate(rows):
-        limits.require_within(len(row), limits.MAX_COLUMNS, "columns", "Save the table in long form.")
+        size_limits.require_within(len(row), size_limits.MAX_COLUMNS, "columns", "Save the table in long form.")
         names = [_folded(cell_text(cell)) for cell in row]
         present = set(names)
         score = (sum(key in present for key in keys), sum(map(bool, names)))

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.arrays import Floats, Integers, number_label
 from eqjax.data.dates import date_labels, parse_dates
 from eqjax.data.labels import Labels
@@ -33,7 +33,7 @@ class Occasions:
 
 
 def _require_few(count: int) -> None:
-    limits.require_within(count, limits.MAX_OCCASIONS, "occasions", "Check the subject and occasion columns.")
+    size_limits.require_within(count, size_limits.MAX_OCCASIONS, "occasions", "Check the subject and occasion columns.")
 
 
 def _numbered(codes: Integers, labels: list[str]) -> Occasions:

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.decoding import plain_utf8
 from eqjax.data.delimited import read_delimited
 from eqjax.data.frames import read_arrow, read_pandas, read_parquet
@@ -93,6 +93,6 @@ def _drain(file: IO[Any]) -> tuple[bytes, bool]:
 
 
 def _require_size(size: int) -> None:
-    limits.require_within(
-        size, limits.MAX_FILE_BYTES, "bytes in a file", "Save only the columns in use, or save as Parquet."
+    size_limits.require_within(
+        size, size_limits.MAX_FILE_BYTES, "bytes in a file", "Save only the columns in use, or save as Parquet."
     )

@@ -8,7 +8,7 @@ from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Table, cell_text, mixed_column
@@ -22,8 +22,8 @@ def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        limits.require_within(
-            unpacked, limits.MAX_UNPACKED_XLSX_BYTES, "bytes in an unpacked workbook", "Save it as CSV."
+        size_limits.require_within(
+            unpacked, size_limits.MAX_UNPACKED_XLSX_BYTES, "bytes in an unpacked workbook", "Save it as CSV."
         )
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it would lose on saving.
@@ -43,7 +43,7 @@ def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None
 def _top_rows(worksheet: Any) -> list[Sequence[object]]:
     # Some programs record a wrong extent for the sheet, which would cut rows off.
     worksheet.reset_dimensions()
-    return list(islice(worksheet.iter_rows(values_only=True), limits.HEADER_SEARCH_ROWS))
+    return list(islice(worksheet.iter_rows(values_only=True), size_limits.HEADER_SEARCH_ROWS))
 
 
 def _choose_sheet(worksheets: list[Any], wanted: Sequence[str], sheet: object, notes: list[str]) -> Any:
@@ -74,8 +74,8 @@ def _read_sheet(worksheet: Any, wanted: Sequence[str], notes: list[str]) -> Tabl
     cells: list[list[object]] = [[] for _ in positions]
     rows = worksheet.iter_rows(min_row=first_row, max_col=max(positions) + 1, values_only=True)
     for count, row in enumerate(rows, start=1):
-        limits.require_within(count, limits.MAX_SHEET_ROWS, "rows in a sheet", "Save it as CSV.")
-        limits.require_cells(count, len(positions))
+        size_limits.require_within(count, size_limits.MAX_SHEET_ROWS, "rows in a sheet", "Save it as CSV.")
+        size_limits.require_cells(count, len(positions))
         for column, position in zip(cells, positions, strict=True):
             column.append(row[position])
     header = [top[index][position] for position in positions]

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from eqjax.data.container import Data
+from eqjax.design.means import residuals
+from eqjax.design.sample import power_of_two
 from eqjax.inference.estimates import Fit
-from eqjax.inference.evidence import Evidence
-from eqjax.problem import units
-from eqjax.problem.binding import structure_times
+from eqjax.inference.observed import Observed
+from eqjax.problem.given_values import matrices
 from eqjax.report.document import p_is
-from eqjax.sufficient.sample import power_of_two, residuals
 
 _STRONG = 0.002
 _LARGEST_MATRIX = 100
@@ -35,9 +35,9 @@ def _complete_cases(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, 
             yield group, readings.occasion[rows[0]], values[rows]
 
 
-def _sums_of_squares(evidence: Evidence) -> Iterator[tuple[int, int, int, float, float, float]]:
+def _sums_of_squares(observed: Observed) -> Iterator[tuple[int, int, int, float, float, float]]:
     """The group, n and p; then the squares between subjects, between occasions, and left over."""
-    data, unit = evidence.data, evidence.problem.setting.unit
+    data, unit = observed.data, observed.problem.unit
     if (summary := data._summary) is not None:
         for group, (n, means, scatter) in enumerate(
             zip(data.n, summary.means / unit, summary.scatters / unit / unit, strict=True)
@@ -58,11 +58,11 @@ def _sums_of_squares(evidence: Evidence) -> Iterator[tuple[int, int, int, float,
         )
 
 
-def occasion_means(evidence: Evidence) -> str | None:
-    if evidence.problem.request.means != ("constant", "constant") or evidence.data.exchangeable:
+def occasion_means(observed: Observed) -> str | None:
+    if observed.problem.question.means != ("constant", "constant") or observed.data.exchangeable:
         return None
-    sums = np.array(list(_sums_of_squares(evidence)))
-    if len(sums) == 0 or evidence.data.p < 2:
+    sums = np.array(list(_sums_of_squares(observed)))
+    if len(sums) == 0 or observed.data.p < 2:
         return None
     groups, n, p, between, profile, left = sums.T
     with np.errstate(divide="ignore"):
@@ -75,13 +75,13 @@ def occasion_means(evidence: Evidence) -> str | None:
     worst = np.argmax(free - flat)
     return (
         f"The means differ between occasions ({p_is(pvalue)}), but mean='constant' counts that as error. In group "
-        f"{evidence.data.groups[int(groups[worst])]!r} it turns an intraclass correlation of {free[worst]:.2f} into "
+        f"{observed.data.groups[int(groups[worst])]!r} it turns an intraclass correlation of {free[worst]:.2f} into "
         f"{flat[worst]:.2f}. Use mean='free' or mean='parallel'."
     )
 
 
-def _scatters(evidence: Evidence, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
-    data = evidence.data
+def _scatters(observed: Observed, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
+    data = observed.data
     if data._summary is not None:
         for group, scatter in enumerate(data._summary.scatters):
             yield group, np.arange(data.p), data.n[group] - 1, scatter / unit / unit
@@ -91,20 +91,21 @@ def _scatters(evidence: Evidence, unit: float) -> Iterator[tuple[int, np.ndarray
         yield group, seen, len(values) - 1, centred.T @ centred
 
 
-def covariance_structure(evidence: Evidence, fit: Fit) -> str | None:
+def covariance_structure(observed: Observed, fit: Fit) -> str | None:
     """John's (1971) sphericity statistic on data whitened by the alternative's fit. It allows n < p."""
-    problem, data = evidence.problem, evidence.data
-    family, unit = problem.alternative.spec.family, problem.setting.unit
-    if family.structure.saturated or data.exchangeable or data.p > _LARGEST_MATRIX:
+    problem, data = observed.problem, observed.data
+    model, unit = problem.alternative, problem.unit
+    if model.structure.saturated or data.exchangeable or data.p > _LARGEST_MATRIX:
         return None
+    params = {name: fit.params[name] / unit ** (domain.power or 0) for name, domain, _ in model.parameters()}
+    fitted = matrices(model.structure, params, problem.design)
     statistic = df = weight = 0.0
-    for group, seen, freedom, scatter in _scatters(evidence, unit):
-        params = {name: fit.params[name][group] / unit ** (kind.power or 0) for name, kind, _ in family.parameters()}
-        matrix = units.matrix(family.structure, structure_times(problem.design), params)[np.ix_(seen, seen)]
+    for group, seen, freedom, scatter in _scatters(observed, unit):
+        matrix = fitted[group][np.ix_(seen, seen)]
         whitened, p = np.linalg.solve(matrix, scatter), len(seen)
         spread = p * np.sum(whitened * whitened.T) / np.trace(whitened) ** 2 - 1
         statistic += spread * (freedom * p + 2) / 2  # scaled so that its mean is the degrees of freedom
-        df += max(p * (p + 1) / 2 - family.covariance_rows, 0)
+        df += max(p * (p + 1) / 2 - model.covariance_rows, 0)
         weight += freedom * p / 2
     if df == 0 or statistic - df < 0.05 * weight:
         return None
@@ -112,7 +113,7 @@ def covariance_structure(evidence: Evidence, fit: Fit) -> str | None:
     if pvalue >= _STRONG / 2:
         return None
     return (
-        f"The covariance is far from {family.structure.name} ({p_is(pvalue)}), which both hypotheses assume, so "
+        f"The covariance is far from {model.structure.name} ({p_is(pvalue)}), which both hypotheses assume, so "
         "the p-values may mislead. Try a wider structure, or equal_matrices, which assumes none."
     )
 
@@ -124,9 +125,9 @@ def _standardised(values: np.ndarray, *classes: np.ndarray) -> np.ndarray:
     return values
 
 
-def heavy_tails(evidence: Evidence) -> str | None:
+def heavy_tails(observed: Observed) -> str | None:
     """The kurtosis of the subjects' levels, and of the deviations within subjects."""
-    data = evidence.data
+    data = observed.data
     if (readings := data._readings) is None:
         return None
     values = residuals(readings, data, "constant" if data.exchangeable else "free")

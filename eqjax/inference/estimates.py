@@ -4,18 +4,19 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from eqjax.engine import programs
-from eqjax.engine.layout import Layout
-from eqjax.inference.evidence import Evidence
+from eqjax.backend.precision import float64
+from eqjax.backend.programs import Program, to_host
+from eqjax.core import likelihood
+from eqjax.core.derivatives import Matrix, Vector
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point, Ties, dense_matrix
+from eqjax.design.design import Design
+from eqjax.design.sample import Sample
+from eqjax.inference.observed import Observed
 from eqjax.models.domains import Interval, Positive
-from eqjax.numerics.runtime import float64
-from eqjax.numerics.tiles import take
-from eqjax.problem.binding import Bound, Setting
-from eqjax.problem.problem import Problem
-from eqjax.sufficient.sample import Sample
 
 _AT_THE_END = 16.0  # a logarithmic coordinate this far out is within 1e-7 of the end it drifts to
 
@@ -39,33 +40,36 @@ class Fit:
     boundary: tuple[str, ...]
 
 
-def loglik_constant(bound: Bound, setting: Setting) -> float:
-    """What the engine leaves out: 2 pi, the data's unit, and REML's term for the absorbed means."""
-    design = setting.design
+def loglik_constant(model: Parameterization, design: Design, mean: str, estimator: str, unit: float) -> float:
+    """What the core leaves out: 2 pi, the data's unit, and REML's term for the absorbed means."""
     observations, constant = float((design.subjects * design.sizes).sum()), 0.0
-    regressors = bound.frame.terms[0].regressors
-    if setting.reml and regressors is not None:
-        observations -= regressors.any(axis=(0, 2, 3) if bound.spec.family.joined else (0, 2)).sum()
-    elif setting.reml and bound.mean == "free":
+    regressors = model.blocks[0].regressors
+    if estimator == "reml" and regressors is not None:
+        observations -= int(regressors.any(axis=(0, 1, 2) if model.ties.joined else (1, 2)).sum())
+    elif estimator == "reml" and mean == "free":
         observations -= design.sizes.sum()
-        constant = -0.5 * (design.sizes * np.log(design.n)).sum()
-    elif setting.reml:
-        observations -= design.shapes.size
-        constant = -0.5 * np.log(design.shapes * design.n).sum()
-    return float(constant - observations * (math.log(2 * math.pi) / 2 + math.log(setting.unit)))
+        constant = -0.5 * (design.sizes[:, 0] * np.log(design.n)).sum()
+    elif estimator == "reml":
+        observations -= design.patterns.size
+        constant = -0.5 * np.log(design.patterns[:, 0] * design.n[:, None]).sum()
+    return float(constant - observations * (math.log(2 * math.pi) / 2 + math.log(unit)))
 
 
-def _coordinate_covariance(layout: Layout, information: np.ndarray, moving: np.ndarray) -> np.ndarray:
+@Program
+def _curvature(model: Parameterization, point: Point, sample: Sample) -> tuple[Matrix, Vector, Matrix, Array]:
+    """The makings of the standard errors, the parameters, and the log-likelihood."""
+    expansion = likelihood.expand(model, point, sample)
+    return *likelihood.entry_jacobian(model, point), expansion.information, expansion.value.sum()
+
+
+def _coordinate_covariance(ties: Ties, information: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """[groups, rows, rows]: each group's block of the inverse information, the other entries held still."""
-    rows, groups = layout.slots.shape
-    mask = moving.reshape(len(information), -1)
-    information = np.where(mask[:, None] & mask[None], information, np.eye(len(information))[..., None])
-    if not layout.arrow:
-        inverse = np.pad(
-            np.linalg.inv(np.asarray(layout.dense(jnp.asarray(information[..., None])))[..., 0, 0]), (0, 1)
-        )
-        return inverse[layout.slots.T[:, :, None], layout.slots.T[:, None]]
-    blocks, (own, common) = np.moveaxis(information, -1, 0), (layout.own, layout.common)
+    (groups, rows), mask = ties.slots.shape, moving.reshape(len(information), -1)
+    blocks = np.where(mask[:, :, None] & mask[:, None], information, np.eye(mask.shape[1]))
+    if not ties.arrow:
+        inverse = np.pad(np.linalg.inv(to_host(dense_matrix(blocks, ties=ties))), (0, 1))
+        return inverse[ties.slots[:, :, None], ties.slots[:, None]]
+    own, common = ties.own, ties.common
     alone = np.linalg.inv(blocks[:, own[:, None], own])
     coupling = alone @ blocks[:, own[:, None], common]
     corner = np.linalg.inv((blocks[:, common[:, None], common] - blocks[:, common[:, None], own] @ coupling).sum(0))
@@ -76,48 +80,35 @@ def _coordinate_covariance(layout: Layout, information: np.ndarray, moving: np.n
     return covariance
 
 
-def _snapped(bound: Bound, point: np.ndarray, at_edge: np.ndarray, entries: np.ndarray) -> np.ndarray:
+def _snapped(model: Parameterization, point: Any, at_edge: Any, entries: np.ndarray) -> np.ndarray:
     """The entries, with those that drift to an open end put on it, and the fixed ones as they were given."""
-    spec, origin, width = bound.spec, bound.frame.origin[..., 0], bound.frame.width[..., 0]
-    low = at_edge & spec.mask(lambda domain: isinstance(domain, Interval | Positive)) & (point < -_AT_THE_END)
-    high = at_edge & spec.mask(lambda domain: isinstance(domain, Interval)) & (point > _AT_THE_END)
-    entries = np.where(low, origin, np.where(high, origin + width, entries))
-    return np.where(spec.layout.free, entries, bound.frame.fixed[..., 0])
-
-
-def compile_estimates(problem: Problem, sample: Sample) -> None:
-    """Ahead of their use, while other programs are compiling."""
-    bound = problem.alternative
-    programs.curvature(bound.spec.family, bound.frame, problem.blocks(sample), np.zeros(bound.frame.origin.shape))
+    low = at_edge & model.mask(lambda domain: isinstance(domain, Interval | Positive)) & (point < -_AT_THE_END)
+    high = at_edge & model.mask(lambda domain: isinstance(domain, Interval)) & (point > _AT_THE_END)
+    entries = np.where(low, model.origin, np.where(high, model.origin + model.width, entries))
+    return np.where(model.ties.free, entries, model.fixed)
 
 
 @float64()
-def fitted(evidence: Evidence, which: int) -> Fit:
+def fitted(observed: Observed, which: int) -> Fit:
     """The null (0) or the alternative (1)."""
-    problem, peak = evidence.problem, evidence.analysis.peaks[which]
-    bound = problem.bounds[which]
-    family, layout = bound.spec.family, bound.spec.layout
-    curvature = take(programs.curvature(family, bound.frame, evidence.blocks, peak.point[..., None]), 0)
-    rows, groups = layout.slots.shape
-    jacobian = np.moveaxis(curvature.jacobian, -1, 0)
-    if family.joined:
-        jacobian = np.einsum("igjg->gij", jacobian.reshape(rows, groups, rows, groups))
-    covariance = _coordinate_covariance(layout, curvature.information, layout.free & ~peak.at_edge)
+    problem, point, at_edge = observed.problem, observed.analysis.points[which], observed.analysis.at_edge[which]
+    model, question = problem.pair[which], problem.question
+    jacobian, entries, information, loglik = to_host(_curvature(model.untied(), point, problem.fitted(observed.sample)))
+    if model.ties.joined:
+        jacobian = np.einsum("gigj->gij", jacobian.reshape(point.shape * 2))
+    covariance = _coordinate_covariance(model.ties, information, model.ties.free & ~at_edge)
     with np.errstate(invalid="ignore"):
-        errors = np.sqrt(((jacobian @ covariance) * jacobian).sum(-1)).T
-    units = bound.units(problem.setting.unit)[:, None]
+        errors = np.sqrt(((jacobian @ covariance) * jacobian).sum(-1))
 
-    def by_parameter(entries: Any) -> dict[str, np.ndarray]:
-        entries = entries * units
-        return {
-            name: np.moveaxis(np.asarray(kind.unpack(entries[at], family.p)), -1, 0)
-            for name, kind, at in family.parameters()
-        }
+    def by_parameter(values: np.ndarray) -> dict[str, np.ndarray]:
+        values = values * problem.unit**model.powers
+        return {name: domain.unpack(values[:, rows], model.p) for name, domain, rows in model.parameters()}
 
+    constant = loglik_constant(model, problem.design, question.means[which], question.estimator, problem.unit)
     return Fit(
-        model=str(bound.model),
-        params=by_parameter(_snapped(bound, peak.point, peak.at_edge, curvature.entries)),
-        standard_errors=by_parameter(np.where(peak.at_edge, np.nan, errors)),
-        loglik=float(curvature.loglik) + loglik_constant(bound, problem.setting),
-        boundary=tuple(name for name, _, at in family.parameters() if peak.at_edge[at].any()),
+        model=str(question.models[which]),
+        params=by_parameter(_snapped(model, point, at_edge, entries.reshape(point.shape))),
+        standard_errors=by_parameter(np.where(at_edge, np.nan, errors)),
+        loglik=float(loglik) + constant,
+        boundary=tuple(name for name, _, rows in model.parameters() if at_edge[:, rows].any()),
     )

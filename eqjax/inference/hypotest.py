@@ -1,26 +1,18 @@
 """`hypotest`: one hypothesis on one data set."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
-from eqjax import limits
-from eqjax.arguments import seed_of, whole_number
+from eqjax.arguments import seed_of
+from eqjax.backend.precision import float64
 from eqjax.errors import DataError
-from eqjax.inference.answers import TestResult, calibrated_test, classical_test, likelihood_test
-from eqjax.inference.estimates import compile_estimates
-from eqjax.inference.evidence import Evidence
+from eqjax.inference.observed import Observed
+from eqjax.inference.pvalues import TestResult, calibrated_test, classical_test, likelihood_test
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
-from eqjax.models.named import question
-from eqjax.montecarlo.calibration import Calibration
-from eqjax.montecarlo.resampling import Resampler
-from eqjax.numerics.runtime import float64
-from eqjax.problem.observed import as_data, observe
-from eqjax.problem.offered import CALIBRATED, LIKELIHOOD_TESTS, inapplicable, offer
-from eqjax.problem.problem import request
-
-_TOO_SLOW = "This model is too slow to resample by default. Ask for it with `resamples`, such as 99."
+from eqjax.models.named import ask
+from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
+from eqjax.problem.from_data import as_data, observe
 
 
 def hypotest(
@@ -59,53 +51,23 @@ def hypotest(
         FitError: A likelihood could not be maximised.
     """
     data, seed = as_data(data), seed_of(seed)
-    if resamples is not None:
-        resamples = whole_number("resamples", resamples, 1, limits.RESAMPLES)
-    asked = request(question(hypothesis), mean, estimator)
+    question = ask(hypothesis, mean, estimator)
     with float64():
-        problem, sample = observe(data, asked)
-        offered = offer(problem, alternative, control, nuisance, data.instruments or data.groups)
-        calibration = Calibration(offered)
-        usual = [
-            CALIBRATED,
-            *LIKELIHOOD_TESTS,
-            *(name for name, each in offered.procedures.items() if each.default),
-        ]
-        names, omitted = offered.chosen(usual if tests is None else tests), {}
-        count = 0
-        if CALIBRATED in names and calibration.simulates:
-            count = resamples or calibration.affordable
-            if count == 0 and tests is not None:
-                raise DataError(_TOO_SLOW)
-            if count == 0:
-                names.remove(CALIBRATED)
-                omitted[CALIBRATED] = _TOO_SLOW
+        problem, sample = observe(data, question)
+        options: dict[str, Any] = {"resamples": resamples, "nuisance": nuisance}
+        labels = data.instruments or data.groups
+        battery = select(problem, tests, alternative=alternative, control=control, labels=labels, **options)
+        observed = Observed(data, sample, battery, {**options, "mean": mean, "estimator": estimator, "seed": seed})
 
-        quantities = offered.quantities([*names, calibration.statistic] if CALIBRATED in names else names)
-        resampler = Resampler(calibration, quantities, count, seed) if count else None
-        if resampler is not None:
-            resampler.prepare(partial(compile_estimates, problem, sample))
-        options = {
-            "mean": mean,
-            "estimator": estimator,
-            "resamples": resamples,
-            "seed": seed,
-            "nuisance": nuisance,
-        }
-        # With resamples, the data go through the same compiled programs as they do.
-        evidence = Evidence(data, resampler.problem if resampler else problem, sample, quantities, options)
-
-        answers: dict[str, TestResult] = {}
-        for name in names:
+        results: dict[str, TestResult] = {}
+        for name in battery.names:
             if name == CALIBRATED:
-                answers[name] = calibrated_test(evidence, calibration, resampler, may_stop=resamples is None)
+                results[name] = calibrated_test(observed, seed, may_stop=resamples is None)
             elif name in LIKELIHOOD_TESTS:
-                answers[name] = likelihood_test(evidence, offered, name)
+                results[name] = likelihood_test(observed, name)
             else:
                 try:
-                    answers[name] = classical_test(evidence, offered, name)
+                    results[name] = classical_test(observed, name)
                 except DataError as error:
-                    if tests is not None:
-                        raise inapplicable(name, error) from None
-                    omitted[name] = str(error)
-    return Result(evidence, answers, omitted, hypotest)
+                    battery = battery.without(name, str(error))
+    return Result(observed, results, dict(battery.omitted), hypotest)

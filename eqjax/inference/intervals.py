@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from eqjax.core.parameterization import Parameterization
 from eqjax.errors import DataError, FitError, require_choice
 from eqjax.inference.estimates import Fit
-from eqjax.inference.evidence import Evidence
+from eqjax.inference.observed import Observed
 from eqjax.inference.profile import Profile, Target
 from eqjax.models import library
 from eqjax.models.domains import Positive
-from eqjax.problem.binding import Bound
-from eqjax.problem.values import listed
-from eqjax.sufficient.sample import freedom
+from eqjax.problem.given_values import listed
 
 _MOST_GROUPS_PAIRED = 6
 _FURTHEST = 25.0  # on the search's logarithmic scale; a limit beyond it is the end of the range
@@ -27,18 +26,18 @@ class Limits(NamedTuple):
     method: str
 
 
-def _free_scalars(bound: Bound) -> Iterator[tuple[str, np.ndarray]]:
+def _free_scalars(model: Parameterization) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar parameter that is fixed nowhere, with its slot in each group."""
-    for name, domain, rows in bound.spec.family.parameters():
-        if domain.shape(bound.spec.family.p) == () and bound.spec.layout.free[rows].all():
-            yield name, bound.spec.layout.slots[rows.start]
+    for name, domain, rows in model.parameters():
+        if domain.shape(model.p) == () and model.ties.free[:, rows].all():
+            yield name, model.ties.slots[:, rows.start]
 
 
-def targets(evidence: Evidence, pairs: list[tuple[str, ...]]) -> Iterator[tuple[int, Target]]:
+def targets(observed: Observed, pairs: list[tuple[str, ...]]) -> Iterator[tuple[int, Target]]:
     """What has an interval, with the model it is taken in: the null (0) or the alternative (1)."""
-    problem, groups = evidence.problem, evidence.data.groups
-    if problem.alternative.model.structure is library.instruments:
-        if len(groups) > 1 and problem.alternative.model.shared:
+    problem, groups = observed.problem, observed.data.groups
+    if problem.alternative.structure is library.instruments:
+        if len(groups) > 1 and problem.question.hypothesis.alternative.shared:
             raise DataError("Intervals for two instruments are taken group by group. Do not share their parameters.")
         yield from ((1, Target("error_variance", "ratio", (label,))) for label in groups)
         return
@@ -53,7 +52,7 @@ def targets(evidence: Evidence, pairs: list[tuple[str, ...]]) -> Iterator[tuple[
         if len(groups) == 1:
             common.pop(name, None)
         elif name in common:
-            scale = isinstance(problem.alternative.model.structure.domains[name], Positive)
+            scale = isinstance(problem.alternative.structure.domains[name], Positive)
             for kind in ("difference", "ratio")[: 1 + scale]:
                 yield from ((1, Target(name, kind, labels)) for labels in pairs)
     yield from ((0, Target(name, "value", groups)) for name in common)
@@ -68,21 +67,21 @@ def _exactly(ends: np.ndarray) -> Limits:
     return Limits(float(ends[0]), float(ends[1]), "exact")
 
 
-def _exact(evidence: Evidence, bound: Bound, target: Target, level: float) -> Limits | None:
-    design, model = evidence.problem.design, bound.model
-    members = [evidence.data.groups.index(label) for label in target.groups]
-    sums = [float(block.scatter[0, 0, :, members].sum()) for block in evidence.sample]
-    dfs = [float(df[:, members].sum()) for df in freedom(design)]
-    if design.rotation == "instruments":
+def _exact(observed: Observed, which: int, target: Target, level: float) -> Limits | None:
+    problem, design = observed.problem, observed.problem.design
+    model, members = problem.question.models[which], [problem.groups.index(label) for label in target.groups]
+    sums = [float(block.scatter[members, :, 0, 0].sum()) for block in observed.sample]
+    dfs = [float(df[members].sum()) for df, _, _ in design.rotation.laws(design)]
+    if model.structure is library.instruments:
         return _exactly(_f_pivot(sums[1], dfs[1], sums[2], dfs[2], level)) if dfs[1] and dfs[2] else None
-    one_covariance = bound.spec.pooled or (len(members) == 1 and not model.shared)
-    sizes = design.sizes[:, members][design.subjects[:, members] > 0]
-    symmetric = model.structure is library.compound_symmetry and design.rotation == "exchangeable"
+    one_covariance = problem.pair[which].pooled or (len(members) == 1 and not model.shared)
+    sizes = design.sizes[members][design.subjects[members] > 0]
+    symmetric = model.structure is library.compound_symmetry and design.rotation == model.structure.rotation
     if not (symmetric and (target.parameter, target.kind) == ("correlation", "value") and one_covariance):
         return None
     if model.fixed or np.ptp(sizes):
         return None
-    flat = bound.mean == "constant"
+    flat = problem.question.means[which] == "constant"
     ratio = _f_pivot(sums[0], dfs[0], sums[1] + flat * sums[2], dfs[1] + flat * dfs[2], level)
     return _exactly((ratio - 1) / (ratio + sizes[0] - 1))
 
@@ -129,8 +128,8 @@ def _estimate(fit: Fit, target: Target, groups: tuple[str, ...]) -> tuple[float,
     return (first if target.kind == "value" else first - rest[0]), size
 
 
-def _describe(evidence: Evidence, target: Target) -> str:
-    data = evidence.data
+def _describe(observed: Observed, target: Target) -> str:
+    data = observed.data
     if target.kind == "value":
         return target.groups[0] if len(target.groups) == 1 else "common"
     if len(target.groups) == 2:
@@ -149,18 +148,18 @@ def _pairs(groups: tuple[str, ...], contrasts: Any) -> list[tuple[str, ...]]:
     return [pair]
 
 
-def interval_rows(evidence: Evidence, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
-    groups = evidence.data.groups
+def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
+    groups = observed.data.groups
     rows = []
-    for which, target in targets(evidence, _pairs(groups, contrasts)):
-        bound, (estimate, size) = evidence.problem.bounds[which], _estimate(fits[which], target, groups)
+    for which, target in targets(observed, _pairs(groups, contrasts)):
+        estimate, size = _estimate(fits[which], target, groups)
         try:
-            limits = _exact(evidence, bound, target, level) or from_profile(
-                Profile(evidence.data, bound.model, bound.mean, target), size, level
+            limits = _exact(observed, which, target, level) or from_profile(
+                Profile(observed, which, target), size, level
             )
         except FitError:
             limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
-        names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(evidence, target)}
+        names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(observed, target)}
         rows.append({**names, "estimate": float(estimate), **limits._asdict(), "level": level})
     if not rows:
         raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
@@ -168,20 +167,20 @@ def interval_rows(evidence: Evidence, fits: tuple[Fit, Fit], level: float, contr
 
 
 def profile_rows(
-    evidence: Evidence, fits: tuple[Fit, Fit], parameter: str, label: str | None, level: float
+    observed: Observed, fits: tuple[Fit, Fit], parameter: str, label: str | None, level: float
 ) -> list[dict[str, Any]]:
     """The curve a little beyond the interval of one target, named as in the table of intervals."""
     known = {
-        (each.parameter, _describe(evidence, each)): (which, each)
-        for which, each in targets(evidence, _pairs(evidence.data.groups, True))
+        (each.parameter, _describe(observed, each)): (which, each)
+        for which, each in targets(observed, _pairs(observed.data.groups, True))
     }
     require_choice("parameter", parameter, dict.fromkeys(name for name, _ in known))
     labels = [groups for name, groups in known if name == parameter]
     label = ("common" if "common" in labels else labels[0]) if label is None else str(label)
     require_choice("entry of the column 'groups'", label, labels)
     which, target = known[parameter, label]
-    bound, size = evidence.problem.bounds[which], _estimate(fits[which], target, evidence.data.groups)[1]
-    profile = Profile(evidence.data, bound.model, bound.mean, target)
+    size = _estimate(fits[which], target, observed.data.groups)[1]
+    profile = Profile(observed, which, target)
     value_at, reach = search_scale(profile, size), special.ndtri((1 + level) / 2) + 0.5
 
     def end(side: int) -> float:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from eqjax.errors import DataError
-from eqjax.inference.evidence import Evidence
+from eqjax.inference.observed import Observed
 
 
-def compares_groups(evidence: Evidence) -> bool:
+def compares_groups(observed: Observed) -> bool:
     """Whether the hypothesis says the same of any subset of the groups."""
-    null, alternative = (bound.model for bound in evidence.problem.bounds)
+    null, alternative = observed.problem.question.models
     ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == (
         "parallel",
         "free",
@@ -31,16 +31,16 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1.0)
 
 
-def pairwise_rows(evidence: Evidence, hypotest: Callable[..., Any], test: str, level: float) -> list[dict[str, Any]]:
-    question = evidence.problem.request.question
-    if not compares_groups(evidence):
+def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, level: float) -> list[dict[str, Any]]:
+    question = observed.problem.question
+    if not compares_groups(observed):
         raise DataError(f"{question.hypothesis} does not compare all groups alike, so it has no pairwise tests.")
-    pairs = list(combinations(evidence.data.groups, 2))
-    options = dict(evidence.options)
+    pairs = list(combinations(observed.data.groups, 2))
+    options = dict(observed.options)
     if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment
         options["resamples"] = max(9_999, round(20 * len(pairs) / level) - 1)
     results = [
-        hypotest(evidence.data.select(pair), question.key or question.hypothesis, tests=[test, "w"], **options)
+        hypotest(observed.data.select(pair), question.key or question.hypothesis, tests=[test, "w"], **options)
         for pair in pairs
     ]
     adjusted = holm(np.array([result.pvalue for result in results]))

@@ -1,7 +1,7 @@
 """The profile of one scalar quantity, as the test of a hypothesis that pins it to a value.
 
 A parameter is pinned by fixing it. A difference or a ratio is pinned by tying two entries and moving one's origin
-or width. Only numbers in the frame change from value to value, so one compiled fit traces the whole curve.
+or width. Only numbers change from value to value, so one compiled fit traces the whole curve.
 """
 
 from dataclasses import dataclass, replace
@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from eqjax.data.container import Data
-from eqjax.engine.analysis import BOUNDARY, Analysis
+from eqjax.backend.programs import Program, to_host
+from eqjax.core.analysis import Analysis
+from eqjax.core.parameterization import Parameterization
+from eqjax.errors import FitError
+from eqjax.inference.observed import Observed
 from eqjax.models.domains import Interval, Positive
 from eqjax.models.model import Hypothesis, Model
-from eqjax.models.named import question
-from eqjax.problem.observed import observe
-from eqjax.problem.problem import Problem, Request, request
-from eqjax.problem.solve import solve_observed
+from eqjax.models.named import ask
+from eqjax.models.question import Question
+from eqjax.problem.from_data import observe
+from eqjax.problem.problem import Problem
+from eqjax.problem.solve import solve_model, solve_observed
 
-QUANTITIES = frozenset({"log_delta"})
+WANTED = ("log_delta",)
+
+_entries = Program(Parameterization.entries)
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Target:
     groups: tuple[str, ...]
 
 
-def pinning_request(model: Model, mean: str, target: Target, p: int) -> Request:
+def pinning_question(model: Model, mean: str, target: Target, p: int) -> Question:
     """The hypothesis, with a placeholder for the value. Profiles always use the residual likelihood."""
     name = target.parameter
     if target.kind == "value":
@@ -42,7 +48,7 @@ def pinning_request(model: Model, mean: str, target: Target, p: int) -> Request:
         null = replace(model, shared={**shared, name: list(target.groups)})
     else:
         null = replace(model, equal=[*model.equal, name])
-    return request(question(Hypothesis(null, model)), mean, "reml")
+    return ask(Hypothesis(null, model), mean, "reml")
 
 
 class Pinned:
@@ -50,49 +56,43 @@ class Pinned:
 
     def __init__(self, problem: Problem, target: Target) -> None:
         self.problem, self.target = problem, target
-        _, self.domain, rows = next(
-            each for each in problem.null.spec.family.parameters() if each[0] == target.parameter
-        )
-        groups = [problem.setting.groups.index(label) for label in target.groups]
-        self.cells = [(rows.start, group) for group in groups]
+        _, self.domain, rows = next(each for each in problem.null.parameters() if each[0] == target.parameter)
+        groups = [problem.groups.index(label) for label in target.groups]
+        self.cells = [(group, rows.start) for group in groups]
         if target.kind == "ratio" and len(groups) == 1:
-            self.cells.append((rows.start + 1, groups[0]))
-        self.unit = 1.0 if target.kind == "ratio" else problem.setting.unit ** (self.domain.power or 0)
+            self.cells.append((groups[0], rows.start + 1))
+        self.unit = 1.0 if target.kind == "ratio" else problem.unit ** (self.domain.power or 0)
 
     def limits(self) -> tuple[float, float]:
         """The range of the target."""
-        frame = self.problem.alternative.frame
-        ends = [(frame.origin[cell].item(), (frame.origin + frame.width)[cell].item()) for cell in self.cells]
+        free = self.problem.alternative
+        ends = [(free.origin[cell].item(), (free.origin + free.width)[cell].item()) for cell in self.cells]
         if isinstance(self.domain, Interval) and self.target.kind != "ratio":
             return (ends[0][0] - ends[1][1], ends[0][1] - ends[1][0]) if self.target.kind == "difference" else ends[0]
         return (0.0 if isinstance(self.domain, Positive) and self.target.kind != "difference" else -np.inf), np.inf
 
     def at(self, value: float) -> Problem:
         null, value = self.problem.null, value / self.unit
-        origin, width, fixed = (np.array(array) for array in null.frame[:3])
+        origin, width, fixed = map(np.array, (null.origin, null.width, null.fixed))
         first = self.cells[0]
         if self.target.kind == "value":
-            slots = self.problem.alternative.spec.layout.slots
+            slots = self.problem.alternative.ties.slots
             fixed[slots == slots[first]] = value
         elif self.target.kind == "ratio":
             width[first] = value * width[self.cells[1]]
         else:
-            second, free = self.cells[1], self.problem.alternative.frame
+            second, free = self.cells[1], self.problem.alternative
             origin[second] = np.maximum(free.origin[second], free.origin[first] - value)
             origin[first] = origin[second] + value
             if isinstance(self.domain, Interval):
                 upper = free.origin + free.width
                 width[first] = width[second] = np.minimum(upper[second], upper[first] - value) - origin[second]
-        frame = null.frame._replace(origin=origin, width=width, fixed=fixed)
-        return replace(self.problem, null=replace(null, frame=frame))
+        return replace(self.problem, null=replace(null, origin=origin, width=width, fixed=fixed))
 
-    def estimate(self, point: np.ndarray) -> Any:
-        """The target at a point of the alternative, which may have a replicate axis."""
-        frame = self.problem.alternative.frame
-        first, *other = (
-            frame.origin[cell].item() + frame.width[cell].item() * np.asarray(self.domain.forward(point[cell]))
-            for cell in self.cells
-        )
+    def estimate(self, point: Any) -> Any:
+        """The target at a point of the alternative."""
+        entries = to_host(_entries(self.problem.alternative, point))
+        first, *other = (entries[cell] for cell in self.cells)
         if self.target.kind == "value":
             return first * self.unit
         with np.errstate(divide="ignore"):
@@ -104,24 +104,28 @@ def signed_roots(analysis: Analysis, excess: Any) -> tuple[Any, Any]:
     r = np.sign(excess) * np.sqrt(analysis.statistics["w"])
     with np.errstate(divide="ignore", invalid="ignore"):
         corrected = r - analysis.statistics["log_delta"] / r
-    return r, np.where(np.isfinite(corrected) & (analysis.status & BOUNDARY == 0), corrected, r)
+    return r, np.where(np.isfinite(corrected), corrected, r)
 
 
 class Profile:
     """A target's signed likelihood roots on one data set."""
 
-    def __init__(self, data: Data, model: Model, mean: str, target: Target) -> None:
+    def __init__(self, observed: Observed, which: int, target: Target) -> None:
+        data, question = observed.data, observed.problem.question
+        model, mean = question.models[which], question.means[which]
         # Groups that have nothing in common with the target's do not affect it. The target's come first, so
         # that every choice of them is the same compiled problem.
         apart = not (model.shared or model.fixed or mean == "parallel")
         others = [] if apart else [label for label in data.groups if label not in target.groups]
-        problem, sample = observe(data.select([*target.groups, *others]), pinning_request(model, mean, target, data.p))
-        self.pinned, self.blocks = Pinned(problem, target), problem.blocks(sample)
-        free = solve_observed(replace(problem, null=problem.alternative), frozenset(), self.blocks)
-        self.estimate = float(self.pinned.estimate(free.peaks[1].point))
-        self.corrected = not free.status & BOUNDARY
+        problem, sample = observe(data.select([*target.groups, *others]), pinning_question(model, mean, target, data.p))
+        self.pinned, self.sample = Pinned(problem, target), problem.fitted(sample)
+        free = solve_model(problem.alternative, self.sample)
+        if not free.converged:
+            raise FitError(f"The residual likelihood of {model} could not be maximised, so it has no profile.")
+        self.estimate = float(self.pinned.estimate(free.point))
+        self.corrected = not free.at_edge.any()
 
     def roots(self, value: float) -> tuple[float, float]:
-        analysis = solve_observed(self.pinned.at(value), QUANTITIES, self.blocks)
+        analysis = solve_observed(self.pinned.at(value), WANTED, self.sample)
         r, r_star = signed_roots(analysis, self.estimate - value)
         return float(r), float(r_star)

@@ -6,15 +6,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from eqjax.arguments import fraction
+from eqjax.backend.precision import float64
+from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
-from eqjax.engine.analysis import SURPASSED
 from eqjax.inference import assumptions, wording
-from eqjax.inference.answers import TestResult
 from eqjax.inference.estimates import Fit, fitted
-from eqjax.inference.evidence import Evidence
 from eqjax.inference.intervals import interval_rows, profile_rows
+from eqjax.inference.observed import Observed
 from eqjax.inference.pairwise import compares_groups, pairwise_rows
-from eqjax.numerics.runtime import float64
+from eqjax.inference.pvalues import TestResult
 from eqjax.report import files
 from eqjax.report.document import Document, Printable
 
@@ -46,18 +46,18 @@ class Result(Printable):
 
     def __init__(
         self,
-        evidence: Evidence,
+        observed: Observed,
         tests: dict[str, TestResult],
         omitted: dict[str, str],
         hypotest: Callable[..., "Result"],
     ) -> None:
-        self._evidence, self._hypotest = evidence, hypotest
-        request = evidence.problem.request
-        self.data: Data = evidence.data
+        self._observed, self._hypotest = observed, hypotest
+        question = observed.problem.question
+        self.data: Data = observed.data
         self.hypothesis, self.mean, self.estimator = (
-            str(request.question.hypothesis),
-            request.means[1],
-            request.estimator,
+            str(question.hypothesis),
+            question.means[1],
+            question.estimator,
         )
         self.tests, self.omitted = tests, omitted
         usable = (name for name in (*_PREFERRED, *tests) if name in tests and tests[name].pvalue is not None)
@@ -76,24 +76,24 @@ class Result(Printable):
     @cached_property
     def null(self) -> Fit:
         """The fit under the null: `.params`, `.standard_errors`, `.loglik` and `.boundary`."""
-        return fitted(self._evidence, 0)
+        return fitted(self._observed, 0)
 
     @cached_property
     def alternative(self) -> Fit:
         """The fit under the alternative."""
-        return fitted(self._evidence, 1)
+        return fitted(self._observed, 1)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Doubtful assumptions, estimates on a boundary and failed resamples, in plain words."""
-        evidence = self._evidence
+        observed = self._observed
         with float64():
             checks = [
-                assumptions.occasion_means(evidence),
-                assumptions.covariance_structure(evidence, self.alternative),
-                assumptions.heavy_tails(evidence),
+                assumptions.occasion_means(observed),
+                assumptions.covariance_structure(observed, self.alternative),
+                assumptions.heavy_tails(observed),
             ]
-        unbounded = bool(evidence.analysis.status & SURPASSED)
+        unbounded = bool(observed.analysis.status & SURPASSED)
         fitting = wording.fit_warnings(self.null, self.alternative, unbounded, self.tests.get("calibrated"))
         return (*filter(None, checks), *fitting)
 
@@ -105,23 +105,23 @@ class Result(Printable):
         is True for every pair of up to six groups, False for none, or the labels of one pair. The intervals are
         not adjusted for their number.
         """
-        return _frame(interval_rows(self._evidence, (self.null, self.alternative), fraction("level", level), contrasts))
+        return _frame(interval_rows(self._observed, (self.null, self.alternative), fraction("level", level), contrasts))
 
     @float64()
     def profile(self, parameter: str, groups: str | None = None, level: float = 0.95) -> "pd.DataFrame":
         """The profile residual likelihood (w, r and r_star) across the interval of one row of `intervals`."""
         fits = self.null, self.alternative
-        return _frame(profile_rows(self._evidence, fits, parameter, groups, fraction("level", level)))
+        return _frame(profile_rows(self._observed, fits, parameter, groups, fraction("level", level)))
 
     def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
         """The recommended test on each pair of groups, with Holm's adjustment for their number."""
-        return _frame(pairwise_rows(self._evidence, self._hypotest, self.recommended, fraction("level", level)))
+        return _frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))
 
     @property
     def _invites_pairs(self) -> bool:
         rejected = self.pvalue is not None and self.pvalue <= wording.LEVEL
         pooled = self.data._summary is not None and self.data._summary.pooled
-        return rejected and len(self.data.groups) > 2 and compares_groups(self._evidence) and not pooled
+        return rejected and len(self.data.groups) > 2 and compares_groups(self._observed) and not pooled
 
     def _test_rows(self) -> dict[str, dict[str, Any]]:
         shown = [each.name for each in fields(TestResult) if each.repr]
@@ -159,12 +159,12 @@ class Result(Printable):
         files.save(path, self.to_dict, self.to_frame)
 
     def _document(self, pairs_hint: str | None = "result.pairwise()") -> Document:
-        question = self._evidence.problem.request.question
+        question = self._observed.problem.question
         return [
             wording.verdict(question.claim, self.recommended, self.tests),
-            wording.setting(self.data, self.hypothesis, self._evidence.problem.request),
+            wording.setting(self.data, self.hypothesis, self._observed.problem.question),
             *wording.estimate_tables(self.data, self.null, self.alternative),
-            wording.test_table(self.tests, self.recommended, self._evidence.problem.request.mean),
+            wording.test_table(self.tests, self.recommended, self._observed.problem.question.mean),
             *wording.remarks(self.tests, self.omitted),
             *(f"Note: {note}" for note in self.data.notes),
             *(f"Warning: {warning}" for warning in self.warnings),

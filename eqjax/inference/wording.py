@@ -7,9 +7,9 @@ from operator import itemgetter
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.inference.answers import TestResult
 from eqjax.inference.estimates import Fit
-from eqjax.problem.problem import Request
+from eqjax.inference.pvalues import TestResult
+from eqjax.models.question import Question
 from eqjax.report.document import Table, number, p_is, probability
 
 LEVEL = 0.05
@@ -32,9 +32,9 @@ def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
     return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
 
 
-def setting(data: Data, hypothesis: str, request: Request) -> str:
-    means = " against ".join(dict.fromkeys(request.means))
-    return f"Hypothesis: {hypothesis}; {means} mean, {request.estimator.upper()}. Data: {data.describe()}."
+def setting(data: Data, hypothesis: str, question: Question) -> str:
+    means = " against ".join(dict.fromkeys(question.means))
+    return f"Hypothesis: {hypothesis}; {means} mean, {question.estimator.upper()}. Data: {data.describe()}."
 
 
 def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

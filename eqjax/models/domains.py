@@ -1,6 +1,6 @@
 """Where a parameter may lie, and the map from the optimiser's coordinates onto that set.
 
-Coordinates are shaped [entries, *lanes]. An elementwise domain maps each entry to
+An elementwise domain maps each entry to
 `origin + width * shape(coordinate)`. Origin and width are data rather than code, so one compiled fit serves
 every p, and a tie between entries with different origins or widths fixes their difference or ratio.
 """
@@ -14,14 +14,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from eqjax.backend import linalg
 from eqjax.errors import DataError
-from eqjax.numerics import linalg
-from eqjax.numerics.elementary import log
 
 Size = int | Callable[[int], int] | None
-Bound = float | Callable[[int], float]
+End = float | Callable[[int], float]
+Entries = Float[Array, "*groups entries"]
 
 
 @dataclass(frozen=True)
@@ -61,19 +61,19 @@ class Domain:
         lower, upper = self.bounds(p)
         return f"in {'[' if self.closed else '('}{lower:.6g}, {upper:.6g})"
 
-    def forward(self, coordinates: Array) -> Array:
+    def forward(self, coordinates: Entries) -> Entries:
         return coordinates
 
-    def backward(self, entries: Array) -> Array:
+    def backward(self, entries: Entries) -> Entries:
         """The inverse of `forward`. It serves starting values, so it moves one that is outside to within."""
         return entries
 
-    def unpack(self, entries: Array, p: int) -> Array:
+    def unpack(self, entries: Any, p: int) -> Any:
         """The value that a structure receives, from its entries."""
-        return entries.reshape(self.shape(p) + entries.shape[1:])
+        return entries.reshape(entries.shape[:-1] + self.shape(p))
 
-    def pack(self, value: Array, p: int) -> Array:
-        return value.reshape((self.entries(p), *value.shape[len(self.shape(p)) :]))
+    def pack(self, value: Any, p: int) -> Any:
+        return value.reshape((*value.shape[: value.ndim - len(self.shape(p))], self.entries(p)))
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class Positive(Domain):
     def bounds(self, p: int) -> tuple[float, float]:
         return 0.0, math.inf
 
-    def forward(self, coordinates: Array) -> Array:
+    def forward(self, coordinates: Entries) -> Entries:
         return jnp.exp(coordinates)
 
-    def backward(self, entries: Array) -> Array:
-        return log(jnp.where(entries > 0, entries, 0.1))
+    def backward(self, entries: Entries) -> Entries:
+        return jnp.log(jnp.where(entries > 0, entries, 0.1))
 
 
 @dataclass(frozen=True)
@@ -96,29 +96,29 @@ class Nonnegative(Positive):
 
     closed = True
 
-    def forward(self, coordinates: Array) -> Array:
+    def forward(self, coordinates: Entries) -> Entries:
         return jnp.expm1(coordinates)
 
-    def backward(self, entries: Array) -> Array:
+    def backward(self, entries: Entries) -> Entries:
         return jnp.log1p(jnp.maximum(entries, 0.0))
 
 
 @dataclass(frozen=True)
 class Interval(Domain):
-    lower: Bound = 0.0
-    upper: Bound = 1.0
+    lower: End = 0.0
+    upper: End = 1.0
     logarithmic = True
 
     def bounds(self, p: int) -> tuple[float, float]:
         lower, upper = (float(end(p) if callable(end) else end) for end in (self.lower, self.upper))
         return lower, upper
 
-    def forward(self, coordinates: Array) -> Array:
+    def forward(self, coordinates: Entries) -> Entries:
         return jax.nn.sigmoid(coordinates)
 
-    def backward(self, entries: Array) -> Array:
+    def backward(self, entries: Entries) -> Entries:
         inside = jnp.where(entries > 0, jnp.where(entries < 1, entries, 0.95), 0.05)
-        return log(inside / (1 - inside))
+        return jnp.log(inside / (1 - inside))
 
 
 @dataclass(frozen=True)
@@ -133,14 +133,14 @@ class SymmetricMatrix(Domain):
     def entries(self, p: int) -> int:
         return p * (p + 1) // 2
 
-    def unpack(self, entries: Array, p: int) -> Array:
+    def unpack(self, entries: Any, p: int) -> Any:
         rows, columns = np.tril_indices(p)
         position = np.zeros((p, p), int)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-        return entries[position]
+        return entries[..., position]
 
-    def pack(self, value: Array, p: int) -> Array:
-        return value[np.tril_indices(p)]
+    def pack(self, value: Any, p: int) -> Any:
+        return value[..., *np.tril_indices(p)]
 
 
 @dataclass(frozen=True)
@@ -154,18 +154,18 @@ class CovarianceMatrix(SymmetricMatrix):
     def describe(self, p: int) -> str:
         return "symmetric and positive definite"
 
-    def forward(self, coordinates: Array) -> Array:
-        p = math.isqrt(2 * len(coordinates))
+    def forward(self, coordinates: Entries) -> Entries:
+        p = math.isqrt(2 * coordinates.shape[-1])
         square = self.unpack(coordinates, p)
-        below = linalg.lanewise(np.tri(p, k=-1, dtype=bool), square.ndim)
-        factor = jnp.where(below, square, linalg.identity_like(square)) * jnp.exp(linalg.diagonal(square) / 2)
-        return self.pack(linalg.matmul(factor, linalg.transpose(factor)), p)
+        triangle = jnp.where(np.tri(p, k=-1, dtype=bool), square, np.eye(p))
+        factor = triangle * jnp.exp(linalg.diagonal(square) / 2)[..., None, :]
+        return self.pack(factor @ factor.mT, p)
 
-    def backward(self, entries: Array) -> Array:
-        p = math.isqrt(2 * len(entries))
+    def backward(self, entries: Entries) -> Entries:
+        p = math.isqrt(2 * entries.shape[-1])
         factor = linalg.cholesky(self.unpack(entries, p))
-        root = linalg.diagonal(factor)
-        return self.pack(jnp.where(linalg.identity_like(factor), 2 * jnp.log(root), factor / root), p)
+        root = linalg.diagonal(factor)[..., None, :]
+        return self.pack(jnp.where(linalg.eye(factor), 2 * jnp.log(root), factor / root), p)
 
 
 @dataclass(frozen=True)
@@ -182,23 +182,23 @@ class Autocorrelations(Domain):
     def describe(self, p: int) -> str:
         return "the autocorrelations of a positive definite matrix"
 
-    def forward(self, coordinates: Array) -> Array:
+    def forward(self, coordinates: Entries) -> Entries:
         return _levinson(jnp.tanh(coordinates / 2), partial_given=True)
 
-    def backward(self, entries: Array) -> Array:
+    def backward(self, entries: Entries) -> Entries:
         return 2 * jnp.arctanh(_levinson(entries, partial_given=False))
 
 
-def _levinson(given: Array, *, partial_given: bool) -> Array:
+def _levinson(given: Entries, *, partial_given: bool) -> Entries:
     """Ordinary autocorrelations from partial ones, or the reverse (clipped into the valid range)."""
 
     def push(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first[None], rest[:-1]])
+        return jnp.concatenate([first, rest[..., :-1]], -1)
 
     def next_lag(state: Any, value: Array) -> tuple[Any, Array]:
         # Forward and backward prediction errors; `recent` holds the autocorrelations, latest first.
         forward, backward, recent, residual = state
-        predicted = linalg.dot(forward, recent)
+        predicted = linalg.dot(forward, recent)[..., None]
         partial = value if partial_given else jnp.clip((value - predicted) / residual, -1 + 1e-9, 1 - 1e-9)
         ordinary = predicted + partial * residual
         state = (
@@ -209,8 +209,9 @@ def _levinson(given: Array, *, partial_given: bool) -> Array:
         )
         return state, ordinary if partial_given else partial
 
-    zeros, one = jnp.zeros_like(given), jnp.ones_like(given[0])
-    return jax.lax.scan(next_lag, (zeros, push(one, zeros), zeros, one), given)[1]
+    zeros, one = jnp.zeros_like(given), jnp.ones_like(given[..., :1])
+    found = jax.lax.scan(next_lag, (zeros, push(one, zeros), zeros, one), jnp.moveaxis(given, -1, 0)[..., None])[1]
+    return jnp.moveaxis(found[..., 0], 0, -1)
 
 
 def real(size: Size = None) -> Domain:
@@ -228,7 +229,7 @@ def nonnegative(size: Size = None) -> Domain:
     return Nonnegative(size)
 
 
-def interval(lower: Bound, upper: Bound, size: Size = None) -> Domain:
+def interval(lower: End, upper: End, size: Size = None) -> Domain:
     """A parameter strictly between two finite bounds. A bound, like `size`, may be a function of p."""
     given = [end for end in (lower, upper) if not callable(end)]
     finite = all(isinstance(end, Real) and math.isfinite(end) for end in given)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from eqjax.backend import linalg
+from eqjax.design.levels import EXCHANGEABLE, INSTRUMENTS
+from eqjax.design.rotation import Moments
 from eqjax.errors import DataError
 from eqjax.models.domains import Autocorrelations, CovarianceMatrix, Domain, Interval, Nonnegative, Positive
-from eqjax.models.structure import Moments, Params, Structure
-from eqjax.numerics import linalg
+from eqjax.models.structure import Params, Structure
 
 VARIANCE = Positive(power=2)
 VARIANCES = Positive(lambda p: p, power=2)
@@ -26,7 +28,8 @@ def _by_name(name: str) -> Structure:
 
 def _builtin(domains: dict[str, Domain], **known: Any) -> Callable[[Callable[..., Array]], Structure]:
     def decorate(function: Callable[..., Array]) -> Structure:
-        made = Structure(function.__name__, function, domains, rebuild=(_by_name, (function.__name__,)), **known)
+        name = function.__name__
+        made = Structure(name, function, domains, False, name, rebuild=(_by_name, (name,)), **known)
         object.__setattr__(made, "__doc__", function.__doc__)
         return made
 
@@ -47,13 +50,13 @@ def _correlations(moments: Moments) -> Array:
 
 
 def _at_lag(matrix: Array, lag: int) -> Array:
-    return jnp.diagonal(matrix, lag, 0, 1).mean(-1) if lag < len(matrix) else jnp.zeros_like(matrix[0, 0])
+    return jnp.where(np.eye(len(matrix), k=lag, dtype=bool), matrix, 0.0).sum() / max(len(matrix) - lag, 1)
 
 
 @_builtin(
     {"variance": VARIANCE},
-    starts=lambda moments: [{"variance": moments.variance}],
-    rotation="exchangeable",
+    starts=lambda moments, _: [{"variance": moments.variance}],
+    rotation=EXCHANGEABLE,
     exact_start=True,
     blocks=lambda size, variance: (variance, variance),
 )
@@ -64,8 +67,8 @@ def spherical(times: Array, variance: Array) -> Array:
 
 @_builtin(
     {"variance": VARIANCE, "correlation": EQUICORRELATION},
-    starts=lambda moments: [{"variance": moments.variance, "correlation": moments.covariance / moments.variance}],
-    rotation="exchangeable",
+    starts=lambda moments, _: [{"variance": moments.variance, "correlation": moments.covariance / moments.variance}],
+    rotation=EXCHANGEABLE,
     exact_start=True,
     blocks=lambda size, variance, correlation: (
         variance * (1 + (size - 1) * correlation),
@@ -77,7 +80,7 @@ def compound_symmetry(times: Array, variance: Array, correlation: Array) -> Arra
     return variance * _equicorrelated(times, correlation)
 
 
-def _random_effects_starts(moments: Moments) -> list[Params]:
+def _random_effects_starts(moments: Moments, times: Array) -> list[Params]:
     subject = jnp.maximum(moments.covariance, 0.0)
     return [{"subject_variance": subject, "error_variance": moments.variance - subject}]
 
@@ -85,7 +88,7 @@ def _random_effects_starts(moments: Moments) -> list[Params]:
 @_builtin(
     {"subject_variance": COMPONENT, "error_variance": VARIANCE},
     starts=_random_effects_starts,
-    rotation="exchangeable",
+    rotation=EXCHANGEABLE,
     blocks=lambda size, subject_variance, error_variance: (
         error_variance + size * subject_variance,
         error_variance,
@@ -96,9 +99,9 @@ def random_effects(times: Array, subject_variance: Array, error_variance: Array)
     return subject_variance + error_variance * jnp.eye(len(times))
 
 
-def _heterogeneous_starts(moments: Moments) -> list[Params]:
+def _heterogeneous_starts(moments: Moments, times: Array) -> list[Params]:
     p = len(moments.matrix)
-    average = (_correlations(moments).sum((0, 1)) - p) / max(p * (p - 1), 1)
+    average = (_correlations(moments).sum() - p) / max(p * (p - 1), 1)
     return [{"variance": linalg.diagonal(moments.matrix), "correlation": average}]
 
 
@@ -108,7 +111,7 @@ def heterogeneous_compound_symmetry(times: Array, variance: Array, correlation: 
     return jnp.outer(jnp.sqrt(variance), jnp.sqrt(variance)) * _equicorrelated(times, correlation)
 
 
-def _ar1_starts(moments: Moments) -> list[Params]:
+def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"variance": moments.variance, "correlation": _at_lag(_correlations(moments), 1)}]
 
 
@@ -122,9 +125,9 @@ def ar1(times: Array, variance: Array, correlation: Array) -> Array:
     return matrix
 
 
-def _continuous_ar1_starts(moments: Moments) -> list[Params]:
+def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
     neighbours = jnp.clip(_at_lag(_correlations(moments), 1), 0.05, 1.0)
-    spacing = jnp.abs(jnp.diff(moments.times)).mean()
+    spacing = jnp.abs(jnp.diff(times)).mean()
     return [{"variance": moments.variance, "correlation": neighbours ** (1 / spacing)}]
 
 
@@ -134,10 +137,10 @@ def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
     return variance * jnp.exp(jnp.log(correlation) * jnp.abs(times[:, None] - times[None, :]))
 
 
-def _toeplitz_starts(moments: Moments) -> list[Params]:
+def _toeplitz_starts(moments: Moments, times: Array) -> list[Params]:
     first = _at_lag(_correlations(moments), 1)
-    lags = linalg.lanewise(np.arange(1, len(moments.matrix)), first.ndim + 1)
-    average = jnp.broadcast_to(moments.covariance / moments.variance, (len(lags), *first.shape))
+    lags = np.arange(1, len(moments.matrix))
+    average = jnp.full(len(lags), moments.covariance / moments.variance)
     return [{"variance": moments.variance, "correlation": guess} for guess in (first**lags, average)]
 
 
@@ -149,7 +152,7 @@ def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
 
 @_builtin(
     {"covariance": CovarianceMatrix(power=2)},
-    starts=lambda moments: [{"covariance": moments.matrix}],
+    starts=lambda moments, _: [{"covariance": moments.matrix}],
     least_freedom=lambda p: p,
     exact_start=True,
     saturated=True,
@@ -182,34 +185,37 @@ def _antedependence(order: int) -> Structure:
             power, effects = power @ power, effects + power @ effects
         return (effects * innovation_variance) @ effects.T
 
-    def starts(moments: Moments) -> list[Params]:
+    def starts(moments: Moments, times: Array) -> list[Params]:
         matrix, p = moments.matrix, len(moments.matrix)
         # Occasion j's regression is a row of the inverse of the window that ends at j.
-        windows = np.arange(p) + np.arange(-min(order, p - 1), 1)[:, None]
-        inside = linalg.lanewise(windows >= 0, matrix.ndim)
-        last = linalg.inverse_and_logdet(linalg.keep(matrix[windows[:, None], windows[None]], inside))[0][-1]
+        windows = np.arange(p)[:, None] + np.arange(-min(order, p - 1), 1)
+        blocks = linalg.keep(matrix[windows[:, :, None], windows[:, None]], windows >= 0)
+        last = linalg.inverse_and_logdet(blocks)[0][:, -1]
         occasion, predictor = band(p).nonzero()
-        slopes = -(last / last[-1])[predictor - occasion - 1, occasion]
-        return [{"innovation_variance": 1 / last[-1], "coefficients": slopes}]
+        slopes = -(last / last[:, -1:])[occasion, predictor - occasion - 1]
+        return [{"innovation_variance": 1 / last[:, -1], "coefficients": slopes}]
 
     domains = {"innovation_variance": VARIANCES, "coefficients": Domain(lambda p: band(p).sum(), power=0)}
+    name = f"antedependence({order})"
     return Structure(
-        f"antedependence({order})",
+        name,
         covariance,
         domains,
-        starts,
+        user_defined=False,
+        fingerprint=name,
+        starts=starts,
         least_freedom=lambda p: min(order + 1, p),
         exact_start=True,
         rebuild=(antedependence, (order,)),
     )
 
 
-def _huynh_feldt_starts(moments: Moments) -> list[Params]:
+def _huynh_feldt_starts(moments: Moments, times: Array) -> list[Params]:
     p = len(moments.matrix)
     rotation = jnp.asarray(_helmert(p))
-    rotated = jnp.einsum("ai,ij...,bj->ab...", rotation, moments.matrix, rotation)
+    rotated = rotation @ moments.matrix @ rotation.T
     last = linalg.inverse_and_logdet(rotated)[0][0]
-    contrast = linalg.diagonal(rotated)[1:].mean(0)
+    contrast = linalg.diagonal(rotated)[1:].mean()
     return [{"contrast_variance": contrast, "level_variance": 1 / last[0], "slopes": -last[1:] / last[0]}]
 
 
@@ -233,15 +239,14 @@ def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, s
 
 
 def _instrument_blocks(sizes: Array, subject_variance: Array, error_variance: Array) -> tuple[Array, ...]:
-    first, second = (error_variance[i] + sizes[i] * subject_variance for i in range(2))
-    across = jnp.sqrt(sizes[0] * sizes[1]) * subject_variance
-    return jnp.array([[first, across], [across, second]]), error_variance[0], error_variance[1]
+    shared = jnp.sqrt(linalg.outer(sizes, sizes)) * subject_variance[..., None, None]
+    return shared + error_variance[..., None] * np.eye(2), error_variance
 
 
-def _instrument_starts(moments: Moments) -> list[Params]:
+def _instrument_starts(moments: Moments, times: Array) -> list[Params]:
     # The likelihood can peak with the subjects' variation credited to either instrument, or to neither.
     errors, subject = linalg.diagonal(moments.matrix), jnp.maximum(moments.covariance, 0.0)
-    shares = linalg.lanewise(np.array([0.2, 2.0]), errors.ndim)
+    shares = np.array([0.2, 2.0])
     tilted = [
         {"subject_variance": subject + errors[i] / 2, "error_variance": errors * share}
         for i, share in enumerate((shares, shares[::-1]))
@@ -252,7 +257,7 @@ def _instrument_starts(moments: Moments) -> list[Params]:
 @_builtin(
     {"subject_variance": COMPONENT, "error_variance": Nonnegative(2, power=2)},
     starts=_instrument_starts,
-    rotation="instruments",
+    rotation=INSTRUMENTS,
     blocks=_instrument_blocks,
 )
 def instruments(times: Array, subject_variance: Array, error_variance: Array) -> Array:

@@ -1,25 +1,15 @@
 """The named hypotheses, built as a user would build them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
 from eqjax.models.model import Hypothesis, Model
-
-
-class Question(NamedTuple):
-    """A hypothesis with what is known about it beyond its two models."""
-
-    hypothesis: Hypothesis
-    key: str | None
-    claim: str  # the null, in words
-    mean: str  # the default
-    pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
-    stand_in: str | None = None  # an exact classical test that spares resampling
+from eqjax.models.question import Question
 
 
 def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, **known: Any) -> tuple[str, Question]:
-    return key, Question(Hypothesis(null, alternative, name=key), key, claim, mean, **known)
+    return key, Question(Hypothesis(null, alternative, name=key), key, claim, (mean, mean), **known)
 
 
 def _symmetric(**options: Any) -> Model:
@@ -117,10 +107,12 @@ NAMED = dict(
 )
 
 
-def question(hypothesis: str | Hypothesis) -> Question:
+def ask(hypothesis: str | Hypothesis, mean: str | None = None, estimator: str = "ml") -> Question:
     if isinstance(hypothesis, Hypothesis):
-        return Question(hypothesis, None, f"the covariance follows {hypothesis.null}", "constant")
-    if not isinstance(hypothesis, str):
+        question = Question(hypothesis, None, f"the covariance follows {hypothesis.null}", ("constant", "constant"))
+    elif isinstance(hypothesis, str):
+        require_choice("hypothesis", hypothesis, NAMED)
+        question = NAMED[hypothesis]
+    else:
         raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
-    require_choice("hypothesis", hypothesis, NAMED)
-    return NAMED[hypothesis]
+    return question.under(mean, estimator)

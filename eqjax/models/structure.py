@@ -3,23 +3,16 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, SupportsIndex
 
 from jax import Array
 
+from eqjax.design.dense import DENSE
+from eqjax.design.rotation import Moments, Rotation
 from eqjax.errors import DataError
 from eqjax.models.domains import Domain
 
 Params = Mapping[str, Array]
-
-
-class Moments(NamedTuple):
-    """A rough covariance estimate, from which a structure offers starting values. Lanes come last."""
-
-    variance: Array
-    covariance: Array  # the average over pairs of occasions
-    matrix: Array  # p x p and positive definite, or the rotation's own small summary
-    times: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,24 +22,26 @@ class Structure:
     name: str
     function: Callable[..., Array]
     domains: Mapping[str, Domain]
+    user_defined: bool = True
+    fingerprint: str = ""  # equal for structures that compute the same; a user's gets one from `identity.pinned`
     # The rest is what the built-in structures know of themselves.
-    starts: Callable[[Moments], Sequence[Params]] | None = None
-    rotation: str = "dense"
+    starts: Callable[[Moments, Array], Sequence[Params]] | None = None  # from one group's moments, and the times
+    rotation: Rotation = DENSE
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     exact_start: bool = False  # on complete data its start is the maximum
     saturated: bool = False  # it holds every covariance matrix
-    rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None
+    rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None  # how it is unpickled
 
     def __call__(self, times: Any, *args: Any, **params: Any) -> Array:
         return self.function(times, *args, **params)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        # A built-in travels by name, so that a worker process finds the fits it has compiled for it.
         return self.rebuild or super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
-        return f"<structure {self.name}({', '.join(self.domains)})>"
+        mark = f" {self.fingerprint}" if self.user_defined and self.fingerprint else ""
+        return f"<structure {self.name}({', '.join(self.domains)}){mark}>"
 
 
 def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:

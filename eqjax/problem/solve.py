@@ -1,112 +1,99 @@
-"""Runs the engine on one data set or on many replicates, giving more effort to those that need it."""
+"""Runs the core on one data set or on a batch of replicates, giving more effort to those that need it."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import jax
 import numpy as np
 
-from eqjax.engine import programs
-from eqjax.engine.analysis import (
-    ALTERNATIVE_FAILED,
-    FAILED,
-    NOT_NESTED,
-    NULL_FAILED,
-    UNSETTLED,
-    Analysis,
-    analyse,
-)
-from eqjax.engine.newton import Peak
-from eqjax.engine.search import CAREFUL, EXHAUSTIVE, QUICK
+from eqjax.backend import batches
+from eqjax.backend.policy import Batch
+from eqjax.backend.programs import to_host
+from eqjax.core.analysis import ALTERNATIVE_FAILED, DOUBTFUL, FAILED, NOT_NESTED, NULL_FAILED, Analysis, Hints, analyse
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise
+from eqjax.design.sample import Sample
 from eqjax.errors import DataError, FitError
-from eqjax.numerics.devices import compile_together
-from eqjax.numerics.tiles import take
-from eqjax.problem.binding import Bound
 from eqjax.problem.problem import Problem
-from eqjax.sufficient.sample import Block, Sample
 
 _LARGE_WORK = 30_000_000  # from here a Hessian costs as much as hundreds of gradients
 _SEARCH_WORK = 1_000_000
 
 
-def prepare(problem: Problem, quantities: frozenset[str], *others: Callable[[], Any]) -> None:
-    """Compile the problem's programs side by side, with any `others`, by running them on zeros."""
-    plan, design = problem.plan(quantities), problem.design
-    lanes = (*design.subjects.shape, 1)
-    rows = [len(design.shapes)] + [1] * (len(problem.null.frame.terms) - 1)
-    blocks = tuple(
-        Block(None if term.regressors is None else np.zeros((size, *lanes)), np.zeros((size, size, *lanes)))
-        for size, term in zip(rows, problem.null.frame.terms, strict=True)
-    )
-    points = tuple(np.zeros((*bound.spec.layout.slots.shape, 1)) for bound in problem.bounds)
-    jobs = [partial(programs.compare, plan, problem.frames, blocks, points, points[1] if plan.projects else None)]
-    for bound, point in zip(problem.bounds, points, strict=True):
-        if not bound.spec.starts_at_peak:
-            jobs.insert(1, partial(programs.climb, bound.spec, bound.frame, blocks, point, np.int32(0), np.False_))
-        jobs.append(partial(programs.starts, bound.spec, bound.frame, blocks))
-    compile_together((plan, lanes, design.complete), [*jobs, *others])
+def _in_batch(
+    problem: Problem, wanted: tuple[str, ...], fits: bool, effort: int, sample: Sample, count: int, batch: Batch
+) -> Analysis:
+    return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), wanted=wanted, fits=fits)
 
 
-def solve_replicates(problem: Problem, quantities: frozenset[str], blocks: Sample) -> Analysis:
-    """Of the fits, only the null's point is kept."""
-    plan = problem.plan(quantities)
-
-    def run(part: Sample, effort: int) -> Analysis:
-        found = analyse(plan, problem.frames, part, effort)
-        return found._replace(peaks=(Peak(found.peaks[0].point, None, None, None),))
-
-    analysis = run(blocks, QUICK)
+def solve_replicates(
+    problem: Problem, wanted: tuple[str, ...], sample: Sample, count: int, batch: Batch, *, fits: bool = False
+) -> Analysis:
+    """The first `count` of a batch. It stays on its device, and only the status is read."""
+    run = partial(_in_batch, problem, wanted, fits)
+    analysis = run(QUICK, sample, count, batch)
     for effort in (CAREFUL, EXHAUSTIVE):
-        again = np.flatnonzero(analysis.status & (UNSETTLED | FAILED))
-        if len(again) == 0:
-            break
-        analysis, better = jax.tree.map(np.array, analysis), run(take(blocks, again), effort)
-        for old, new in zip(jax.tree.leaves(analysis), jax.tree.leaves(better), strict=True):
-            old[..., again] = new
+        hard = np.flatnonzero(to_host(analysis.status)[:count] & DOUBTFUL)
+        analysis = batches.retry(partial(run, effort), sample, analysis, hard, batch)
     return analysis
 
 
-def _well_behaved(bound: Bound) -> bool:
+def _well_behaved(model: Parameterization) -> bool:
     """Whether the usual starts are known to reach the highest maximum."""
-    family = bound.spec.family
-    return bound.spec.starts_at_peak or (
-        family.rotation == "exchangeable" and not (family.mean_rows or family.residual)
-    )
+    ties = model.ties
+    exact = model.structure.exact_start and (ties.unconstrained or (model.pooled and ties.arrow and ties.free.all()))
+    scalar_blocks = not model.rotation.knows_occasions and model.patterns.shape[-1] == 1
+    return bool(exact or scalar_blocks) and model.blocks[0].regressors is None
 
 
-def solve_observed(problem: Problem, quantities: frozenset[str], blocks: Sample) -> Analysis:
-    """One data set, without the replicate axis."""
+def first_effort(problem: Problem) -> int:
+    """For one data set, which gets the widest search that is cheap."""
+    if all(map(_well_behaved, problem.pair)):
+        return QUICK
+    return CAREFUL if problem.work > _SEARCH_WORK else EXHAUSTIVE
 
-    def run(effort: int, hints: Any) -> Analysis:
-        return take(analyse(problem.plan(quantities), problem.frames, blocks, effort, hints), 0)
 
-    def ascents() -> Any:
-        from eqjax.engine.lbfgs import ascend  # Optax is slow to import, and most fits never need it
+def _ascent(model: Parameterization, sample: Sample) -> np.ndarray:
+    from eqjax.core.lbfgs import ascend  # Optax is slow to import, and most fits never need it
 
-        return [np.asarray(ascend(bound.spec, bound.frame, blocks)) for bound in problem.bounds]
+    return to_host(ascend(model, sample))
 
-    prepare(problem, quantities)
-    plain = all(map(_well_behaved, problem.bounds))
-    large = problem.work > _LARGE_WORK and not plain
-    hints = ascents() if large else (None, None)
-    for effort in range(QUICK if plain else CAREFUL if problem.work > _SEARCH_WORK else EXHAUSTIVE, EXHAUSTIVE + 1):
+
+def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
+    """One data set, on the host. Given the `batch` of its resamples, it goes through their program."""
+
+    def run(effort: int, hints: Hints | None) -> Analysis:
+        if batch is None or hints is not None:
+            return to_host(analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), wanted=wanted))
+        few = batches.batch_for_few(batch)
+        return batches.fetch(_in_batch(problem, wanted, True, effort, batches.repeated(sample, few), 1, few), 0)
+
+    def ascents() -> Hints:
+        return _ascent(problem.null, sample), _ascent(problem.alternative, sample)  # type: ignore[return-value]
+
+    least = first_effort(problem)
+    hints = ascents() if problem.work > _LARGE_WORK and least > QUICK else None
+    for effort in range(least, EXHAUSTIVE + 1):
         analysis = run(effort, hints)
-        if not analysis.status & (UNSETTLED | FAILED):
+        if not analysis.status & DOUBTFUL:
             return analysis
-    if analysis.status & FAILED and not large:
+    if analysis.status & FAILED and hints is None:
         analysis = run(EXHAUSTIVE, ascents())
     if analysis.status & FAILED:
         raise _failure(problem, int(analysis.status))
     return analysis
 
 
+def solve_model(model: Parameterization, sample: Sample) -> Maximum:
+    """One model alone, with every effort. The caller checks that it converged."""
+    found = to_host(maximise(model, sample, np.int64(EXHAUSTIVE)))
+    return found if found.converged else to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
+
+
 def _failure(problem: Problem, status: int) -> Exception:
-    null, alternative = problem.null.model, problem.alternative.model
+    null, alternative = problem.question.models
     if status & (NULL_FAILED | ALTERNATIVE_FAILED):
         role, model = ("alternative", alternative) if status & ALTERNATIVE_FAILED else ("null", null)
         remedy = "Check for occasions that copy or add up to others, or use a structure with fewer parameters."
-        if problem.request.estimator == "ml" and not problem.design.aligned:
+        if problem.question.estimator == "ml" and not problem.design.aligned:
             remedy = f"With gaps or unequal clusters the ML likelihood can be unbounded: try estimator='reml'. {remedy}"
         return FitError(
             f"The fit of the {role}, {model}, did not converge: neither Newton's method nor L-BFGS found a point "

@@ -1,55 +1,53 @@
 """Whether a model can be estimated, and whether the null lies within the alternative."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from itertools import islice
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from eqjax.engine import likelihood
-from eqjax.engine.analysis import project
-from eqjax.engine.newton import Peak
-from eqjax.engine.search import EXHAUSTIVE
-from eqjax.engine.spec import Frame, Spec
-from eqjax.engine.starts import GUESSES, guess, tied_point
+from eqjax.backend.programs import Program, to_host
+from eqjax.core import likelihood
+from eqjax.core.analysis import project
+from eqjax.core.parameterization import Mask, Parameterization
+from eqjax.core.search import EXHAUSTIVE
+from eqjax.core.starts import GUESSES, guess
+from eqjax.core.ties import Point, Ties, dense_matrix
+from eqjax.design.design import Design
 from eqjax.errors import DataError
-from eqjax.models.model import MEANS
-from eqjax.numerics.tiles import Tiling
-from eqjax.problem.binding import Bound, Setting
+from eqjax.models.model import MEANS, Model
+from eqjax.models.question import Question
 
 _PROBES = 8
 
+_information = Program(likelihood.fisher_information)
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _probe(spec: Spec, frame: Frame, count: int, variances: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Points in general position, one a lane, and whether each gives a covariance."""
-    family, layout = spec.family, spec.layout
-    noise = np.random.default_rng(1).normal(size=(layout.size + 1, count))[layout.slots] * layout.free[..., None]
-    if family.structure.starts is None:
-        entries = jax.vmap(lambda i: guess(family, frame, variances[:, None], i)[..., 0], out_axes=-1)(
-            jnp.arange(count)
-        )
-        entries = jnp.pad(entries, ((0, family.mean_rows), (0, 0), (0, 0)))
-        point = tied_point(spec, frame, entries) + 0.1 * noise
+
+@Program
+def _probe(model: Parameterization, variances: Array, index: Array, noise: Point) -> tuple[Point, Bool[Array, ""]]:
+    """A point in general position, and whether it gives a covariance."""
+    if model.structure.user_defined:
+        point = model.coordinates(jnp.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))) + 0.1 * noise
     else:
-        anchor = tied_point(spec, frame, family.entries(jnp.zeros_like(frame.origin), frame))
-        spread = np.where(family.flags(lambda domain: domain.logarithmic), 1.0, 0.1)
-        point = anchor + spread[:, None, None] * noise
-    point = jnp.where(spec.mask(lambda domain: domain.closed)[..., None], jnp.abs(point), point)
-    value = likelihood.loglik(family, point, frame, likelihood.expected_blocks(family, point, frame))
-    return point, jnp.isfinite(value).all(0)
+        spread = np.where(model.flags(lambda domain: domain.logarithmic), 1.0, 0.1)
+        point = model.coordinates(model.entries(jnp.zeros_like(noise))) + spread * noise
+    point = jnp.where(model.closed, jnp.abs(point), point)
+    return point, jnp.isfinite(likelihood.loglik(model, point, likelihood.expected_sample(model, point))).all()
 
 
-def _probes(bound: Bound, setting: Setting, wanted: int) -> np.ndarray:
-    count = wanted if bound.model.structure.starts else GUESSES
-    points, valid = map(np.asarray, _probe(bound.spec, bound.frame, count, setting.variances))
-    if not valid.any():
+def _probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
+    ties, count = parameterized.ties, GUESSES if model.structure.user_defined else _PROBES
+    noise = np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
+    tried = (to_host(_probe(parameterized, variances, np.int64(i), each)) for i, each in enumerate(noise))
+    point = None
+    for point in islice((point for point, valid in tried if valid), _PROBES):
+        yield point
+    if point is None:
         raise DataError(
-            f"{bound.model} returns no valid covariance: its matrix was not finite and positive definite at any "
+            f"{model} returns no valid covariance: its matrix was not finite and positive definite at any "
             f"of {count} trial values of the parameters. Check the function, its domains and any fixed values."
         )
-    return points[..., np.resize(np.flatnonzero(valid), wanted)]
 
 
 def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
@@ -62,19 +60,20 @@ def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
     return None if values[0] > 1e-11 else (np.abs(vectors[:, values <= 1e-11]) > 1e-3).any(1)
 
 
-def _unidentified(bound: Bound, information: np.ndarray) -> tuple[np.ndarray, int | None] | None:
+def _unidentified(
+    ties: Ties, information: Float[np.ndarray, "parts rows rows"]
+) -> tuple[np.ndarray, int | None] | None:
     """The rows that the data say nothing of, and their group if they are one group's."""
-    layout = bound.spec.layout
-    if not layout.arrow:
-        matrix = np.asarray(layout.dense(jnp.asarray(information[..., None])))[..., 0, 0]
+    if not ties.arrow:
+        matrix = to_host(dense_matrix(information, ties=ties))
         flat = _flat_direction(matrix, np.diag(matrix))
         if flat is None:
             return None
-        rows, groups = np.nonzero(np.append(flat, False)[layout.slots])
+        rows, groups = np.nonzero(np.append(flat, False)[ties.slots.T])
         return rows, groups[0] if len(set(groups)) == 1 else None
-    own, common = layout.own, layout.common
-    whole = remaining = information[np.ix_(common, common)].sum(-1)
-    for group, block in enumerate(np.moveaxis(information, -1, 0)):
+    own, common = ties.own, ties.common
+    whole = remaining = information.sum(0)[np.ix_(common, common)]
+    for group, block in enumerate(information):
         inner, across = block[np.ix_(own, own)], block[np.ix_(own, common)]
         if (flat := _flat_direction(inner, np.diag(inner))) is not None:
             return own[flat], group
@@ -83,70 +82,67 @@ def _unidentified(bound: Bound, information: np.ndarray) -> tuple[np.ndarray, in
     return None if flat is None else (common[flat], None)
 
 
-def require_identified(bound: Bound, setting: Setting) -> None:
+def require_identified(
+    model: Model, parameterized: Parameterization, design: Design, groups: tuple[str, ...], variances: np.ndarray
+) -> None:
     """The Fisher information must have full rank at some point in general position."""
-    structure, design = bound.model.structure, setting.design
-    if structure.starts is not None and (design.rotation != "dense" or (design.complete and design.p > 1)):
+    structure = model.structure
+    if not structure.user_defined and (not design.rotation.knows_occasions or (design.complete and design.p > 1)):
         return
     if structure.saturated and design.p > 12:  # the rank is then known without a large matrix
-        pairs = np.einsum("itg,jtg,tg->ijg", design.shapes, design.shapes, design.subjects)
-        if (pairs.sum(-1) if bound.spec.pooled else pairs).all():
+        pairs = np.einsum("gti,gtj,gt->gij", design.patterns, design.patterns, design.subjects)
+        if (pairs.sum(0) if parameterized.pooled else pairs).all():
             return
-    points = _probes(bound, setting, _PROBES)
-    for lane in range(_PROBES):
-        information = likelihood.fisher_information(
-            bound.spec.family, jnp.asarray(points[..., lane, None]), bound.frame
-        )
-        found = _unidentified(bound, np.nan_to_num(np.asarray(information)[..., 0]))
+    faults = []
+    for point in _probes(model, parameterized, variances):
+        found = _unidentified(parameterized.ties, np.nan_to_num(to_host(_information(parameterized.untied(), point))))
         if found is None:
             return
-        if lane == 0:
-            rows, group = found
-    names = " and ".join(map(repr, dict.fromkeys(bound.labels()[row] for row in rows)))
-    place = "" if group is None or len(setting.groups) == 1 else f" in group {setting.groups[group]!r}"
+        faults.append(found)
+    rows, group = faults[0]
+    names = " and ".join(map(repr, dict.fromkeys(parameterized.labels()[row] for row in rows)))
+    place = "" if group is None or len(groups) == 1 else f" in group {groups[group]!r}"
     raise DataError(
-        f"In {bound.model}, {names} is not identified{place}: different values give the same distribution of "
+        f"In {model}, {names} is not identified{place}: different values give the same distribution of "
         "the observed occasions. Fix or remove a parameter, share it across groups, or measure more occasions."
     )
 
 
-def _ties_hold(null: Bound, alternative: Bound, rows: slice) -> bool:
+def _ties_hold(null: Parameterization, alternative: Parameterization, rows: slice) -> bool:
     """Whether the null keeps every tie and fixed value of the alternative, in the same rows."""
-    inner, outer = null.spec.layout.slots[rows], alternative.spec.layout.slots[rows]
-    values, held = null.frame.fixed[rows, :, 0], alternative.frame.fixed[rows, :, 0]
+    inner, outer = null.ties.slots[:, rows], alternative.ties.slots[:, rows]
+    values, held = null.fixed[:, rows], alternative.fixed[:, rows]
     if np.any((outer < 0) & ((inner >= 0) | (values != held))):
         return False
     tied = outer >= 0
     return np.unique([outer[tied], inner[tied], values[tied]], axis=1).shape[1] == len(np.unique(outer[tied]))
 
 
-def pinned_entries(null: Bound, alternative: Bound, setting: Setting) -> np.ndarray:
+def pinned_entries(
+    question: Question, null: Parameterization, alternative: Parameterization, variances: np.ndarray
+) -> Mask:
     """Raise unless the models are nested. Return the alternative's entries that the null holds at an edge."""
-    family, layout = alternative.spec.family, alternative.spec.layout
-    rows = slice(family.covariance_rows)
-    pinned = np.zeros(layout.slots.shape, bool)
-    nested = MEANS.index(null.mean) <= MEANS.index(alternative.mean)
-    untied = null.spec.pooled or not layout.tied[rows].any()
-    holds_everything = family.structure.saturated and layout.free[rows].all() and untied
-    if null.model.structure is alternative.model.structure:
+    ties, rows = alternative.ties, slice(alternative.covariance_rows)
+    pinned = np.zeros(ties.slots.shape, bool)
+    nested = MEANS.index(question.means[0]) <= MEANS.index(question.means[1])
+    untied = null.pooled or not ties.tied[:, rows].any()
+    holds_everything = alternative.structure.saturated and ties.free[:, rows].all() and untied
+    if null.structure is alternative.structure:
         nested &= _ties_hold(null, alternative, rows)
-        at_zero = ~null.spec.layout.free[rows] & (null.frame.fixed[rows, :, 0] == 0)
-        pinned[rows] = alternative.spec.mask(lambda domain: domain.closed)[rows] & at_zero
+        pinned[:, rows] = alternative.closed[:, rows] & ~null.ties.free[:, rows] & (null.fixed[:, rows] == 0)
     elif nested and not holds_everything:
-        points, frames = _probes(null, setting, _PROBES), (null.frame, alternative.frame)
-        inner, outer = (replace(bound.spec, tiling=Tiling(_PROBES, _PROBES)) for bound in (null, alternative))
-        peak, matched = project(inner, outer, frames, points, EXHAUSTIVE)
-        nested, pinned = bool(np.all(matched)), np.asarray(_near_edge(alternative, peak).all(-1))
+        pinned[:] = True
+        for point in _probes(question.models[0], null, variances):
+            found, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
+            # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
+            pinned &= found.at_edge | (alternative.closed & (found.point < 1e-6))
+            if not (nested := bool(matched)):
+                break
     if not nested:
+        null_words, alternative_words = map("{} with a {} mean".format, question.models, question.means)
         raise DataError(
-            f"The models are not nested: the null, {null.model} with a {null.mean} mean, allows distributions that "
-            f"the alternative, {alternative.model} with a {alternative.mean} mean, does not. Exchange the two, or "
-            "choose a wider alternative such as Model(structures.unstructured)."
+            f"The models are not nested: the null, {null_words}, allows distributions that the alternative, "
+            f"{alternative_words}, does not. Exchange the two, or choose a wider alternative such as "
+            "Model(structures.unstructured)."
         )
     return pinned
-
-
-def _near_edge(bound: Bound, peak: Peak) -> np.ndarray:
-    # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
-    closed = bound.spec.mask(lambda domain: domain.closed)[..., None]
-    return peak.at_edge | (closed & (peak.point < 1e-6))

@@ -10,13 +10,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from eqjax.core.parameterization import Parameterization
 from eqjax.errors import DataError
-from eqjax.models.structure import Structure
-from eqjax.numerics.runtime import float64
-from eqjax.problem.binding import Bound
+from eqjax.models.model import Model
 from eqjax.report.files import PathLike, plain, write_atomically
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.tally import Counts, Tally
@@ -30,34 +28,25 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
 
 
-def _structure(structure: Structure, times: np.ndarray) -> Any:
-    """A built-in by its name, and a user's by the operations and constants of its function."""
-    if structure.rebuild is not None:
-        return structure.name
-    p = len(times)
-    params = {name: np.zeros(domain.shape(p)) for name, domain in structure.domains.items()}
-    traced = jax.make_jaxpr(lambda at, values: structure.function(at, **values))(times, params)
-    domains = [(name, domain.closed, repr(domain.bounds(p))) for name, domain in structure.domains.items()]
-    return [str(traced), [np.asarray(constant) for constant in traced.consts], domains]
+def _model(model: Model, mean: str, parameterized: Parameterization) -> Any:
+    fixed = [(name, repr(plain(value))) for name, value in sorted((model.fixed or {}).items())]
+    return [model.structure.fingerprint, mean, parameterized.ties.slots.T, fixed]
 
 
-def _model(bound: Bound) -> Any:
-    fixed = [(name, repr(plain(value))) for name, value in sorted((bound.model.fixed or {}).items())]
-    return [_structure(bound.model.structure, bound.frame.times), bound.mean, bound.spec.layout.slots, fixed]
-
-
-@float64()
 def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
-    """Everything that decides a replicate's result, and the levels that it is counted at."""
-    problem, truth, options = experiment.problem, experiment.truth, experiment.tests.options
-    design = problem.design
+    """Everything that decides a replicate's result, and the levels that it is counted at.
+
+    Saved pieces are found by it, so its layout is part of the format.
+    """
+    problem, truth, battery = experiment.problem, experiment.truth, experiment.battery
+    design, question, options = problem.design, problem.question, battery.options
     return _digest(
         {
             "generator": GENERATOR,
-            "models": [problem.key, problem.request.estimator, *map(_model, problem.bounds)],
-            "design": [design.times, design.instrument_of, design.shapes, design.subjects, design.aligned],
-            "truth": [_structure(truth.structure, design.times), truth.params, truth.means, experiment.t_df],
-            "tests": [experiment.names, experiment.tests.delta, options.alternative, options.control],
+            "models": [question.key, question.estimator, *map(_model, question.models, question.means, problem.pair)],
+            "design": [design.times, design.instrument_of, design.patterns.T, design.subjects.T, design.aligned],
+            "truth": [truth.structure.fingerprint, truth.params, truth.means, experiment.t_df],
+            "tests": [battery.names, battery.key("log_delta"), options.alternative, options.control],
             "draws": [experiment.seed, experiment.resamples],
             "levels": levels,
         }
@@ -81,10 +70,7 @@ class Checkpoint:
             "replicates": [span.start, span.stop],
             "failures": tally.failures,
             "resample_failures": tally.resample_failures,
-            "tests": {
-                name: {"defined": each.defined, "rejections": each.counts}
-                for name, each in tally.counted().tests.items()
-            },
+            "tests": {name: {"defined": each.defined, "rejections": each.counts} for name, each in tally.tests.items()},
         }
         content = {
             "format": FORMAT,

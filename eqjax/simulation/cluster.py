@@ -1,32 +1,32 @@
 """Runs a study's pieces on a Dask cluster. Dask reruns whatever a lost worker held."""
 
-import pickle
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
-from eqjax.errors import import_extra
+from eqjax.errors import DataError, import_extra
+from eqjax.simulation.checkpoint import fingerprint
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.tally import Tally
 
-# A worker unpickles each hypothesis once, so that its structures keep their identity and their compiled fits.
-_unpickled = lru_cache(maxsize=32)(pickle.loads)
 
-
-def _run(hypothesis: bytes, options: Mapping[str, Any], span: range, levels: tuple[float, ...]) -> Tally:
-    return Experiment(_unpickled(hypothesis), **options).run(span, levels=levels)
+def _run(setting: Mapping[str, Any], name: str, span: range, levels: tuple[float, ...]) -> Tally:
+    experiment = Experiment(**setting)
+    if fingerprint(experiment, levels) != name:
+        raise DataError(
+            "A worker would compute another study than this one. Give the workers the same versions of eqjax and "
+            "JAX, and the same modules that your structures read."
+        )
+    return experiment.run(span, levels=levels)
 
 
 def on_cluster(
-    client: Any, pieces: Sequence[tuple[Mapping[str, Any], range]], levels: tuple[float, ...]
+    client: Any, pieces: Sequence[tuple[Mapping[str, Any], str, range]], levels: tuple[float, ...]
 ) -> Iterator[tuple[int, Tally]]:
     """Each piece's position and tally, as they finish."""
-    distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
-    dumps = lru_cache(maxsize=None)(cloudpickle.dumps)
-    positions = {}
-    for position, (setting, span) in enumerate(pieces):
-        options = {name: value for name, value in setting.items() if name != "hypothesis"}
-        positions[client.submit(_run, dumps(setting["hypothesis"]), options, span, levels, pure=False)] = position
+    distributed = import_extra("distributed", "cluster")
+    # As a partial, so that Dask does not search the setting for keys of its own.
+    positions = {client.submit(partial(_run, *piece, levels), pure=False): at for at, piece in enumerate(pieces)}
     try:
         for future in distributed.as_completed(list(positions)):
             yield positions.pop(future), future.result()

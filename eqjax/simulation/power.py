@@ -3,26 +3,27 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from eqjax.arguments import fraction, whole_number
-from eqjax.engine.search import EXHAUSTIVE, fit
+from eqjax.backend.batches import repeated
+from eqjax.backend.devices import in_parallel
+from eqjax.backend.linalg import outer
+from eqjax.backend.precision import float64
+from eqjax.design.sample import Block
 from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
-from eqjax.models.named import question
-from eqjax.montecarlo.draws import NormalSampler
-from eqjax.montecarlo.variates import key_of
-from eqjax.numerics.devices import in_parallel
-from eqjax.numerics.runtime import float64
-from eqjax.problem.offered import CALIBRATED
-from eqjax.problem.values import listed
+from eqjax.models.named import ask
+from eqjax.problem.battery import CALIBRATED
+from eqjax.problem.given_values import listed
+from eqjax.problem.solve import solve_model
 from eqjax.report.document import Document, Printable
 from eqjax.report.progress import progress_bar
+from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
+from eqjax.resampling.variates import indices, key_of
 from eqjax.simulation.experiment import Experiment, Source
-from eqjax.sufficient.sample import Block
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,30 +34,27 @@ _LARGEST_GROUP = 1_000_000
 @float64()
 def _nearest_null(experiment: Experiment) -> Source:
     """Normal data from the null that is nearest the truth, which is what a calibration resamples at large n."""
-    null = experiment.problem.null
-    blocks = []
-    for term, covariance in zip(null.frame.terms, experiment.covariances, strict=True):
-        seen = True if term.observed is None else term.observed[:, None] & term.observed[None]
-        scatter = term.count * covariance * seen
-        blocks.append(Block(None if term.regressors is None else np.zeros(scatter.shape[1:]), scatter))
-    found = fit(null.spec, null.frame, tuple(blocks), EXHAUSTIVE)
-    if not found.converged[0]:
-        raise FitError(f"The null, {null.model}, could not be fitted to the truth, so it gives no critical value.")
-    sampler = NormalSampler(experiment.problem, whole=experiment.whole)
-    return partial(sampler.from_null, found.peak.point, key_of(experiment.seed, 3))
+    problem, batch, sample = experiment.problem, experiment.batch, []
+    for block, covariance in zip(problem.null.blocks, experiment.covariances, strict=True):
+        seen = True if block.observed is None else outer(block.observed, block.observed)
+        scatter = block.copies[..., None, None] * covariance * seen
+        sample.append(Block(None if block.regressors is None else np.zeros(scatter.shape[:-1]), scatter))
+    found = solve_model(problem.null, tuple(sample))
+    if not found.converged:
+        null = problem.question.hypothesis.null
+        raise FitError(f"The null, {null}, could not be fitted to the truth, so it gives no critical value.")
+    shared = NormalSampler.of(problem, whole=experiment.whole), key_of(experiment.seed, 3)
+    points = repeated(found.point, batch, batch.capacity)
+    return lambda span: draw_from_null.over(batch, len(span), shared, (points, indices(span, batch)))
 
 
-def _extremities(experiment: Experiment, source: Source, replicates: int, names: list[str]) -> np.ndarray:
+def _extremities(experiment: Experiment, source: Source, replicates: int, names: Sequence[str]) -> np.ndarray:
     """[tests, replicates], larger being further from the null."""
 
     def chunk(span: range) -> list[np.ndarray]:
-        analysis, sample, _ = experiment.analysed(source, span)
-        return [
-            experiment.calibration.values(analysis)
-            if name == CALIBRATED and experiment.calibration.simulates and analysis is not None
-            else experiment.values(name, analysis, sample).extremity
-            for name in names
-        ]
+        drawn, count = source(span), len(span)
+        analysis = experiment.analysed(drawn, count)
+        return [experiment.values(name, analysis, drawn[1], count).fetched(count).extremity for name in names]
 
     return np.hstack(list(in_parallel(chunk, experiment.chunks(range(replicates), resampled=False))))
 
@@ -64,7 +62,7 @@ def _extremities(experiment: Experiment, source: Source, replicates: int, names:
 def _power_rows(
     experiment: Experiment, reference: Experiment | None, replicates: int, level: float
 ) -> Iterator[dict[str, Any]]:
-    names = experiment.names
+    battery, names = experiment.battery, experiment.battery.names
     with float64():
         source = _nearest_null(experiment) if reference is None else reference.drawn(key_of(experiment.seed, 3))
     nulls = _extremities(reference or experiment, source, replicates, names)
@@ -80,7 +78,7 @@ def _power_rows(
         spread = math.sqrt(level * (1 - level) / len(null))
         critical = np.quantile(null, np.clip(1 - level + np.array([0, -spread, spread]), 0, 1))
         rate, above, below = (truth[:, None] > critical).mean(0)
-        on_pvalue = name in experiment.tests.procedures or (name == CALIBRATED and not experiment.calibration.simulates)
+        on_pvalue = name in battery.procedures or (name == CALIBRATED and not battery.resamples)
         yield {
             "test": name,
             "level": level,
@@ -95,7 +93,7 @@ def _power_rows(
 def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any) -> np.ndarray:
     """Each group's size as a multiple of the size asked for."""
     if groups is None:
-        models = question(hypothesis).hypothesis
+        models = ask(hypothesis).hypothesis
         domains = [*models.null.structure.domains.items(), *models.alternative.structure.domains.items()]
         vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
         values = truth.items() if isinstance(truth, Mapping) else ()

@@ -150,15 +150,15 @@ def describe(experiment: Experiment) -> dict[str, Any]:
     problem, truth = experiment.problem, experiment.truth
     return files.plain(
         {
-            "hypothesis": str(problem.request.question.hypothesis),
+            "hypothesis": str(problem.question.hypothesis),
             "n": problem.design.n,
             "p": problem.design.p,
             "truth": truth.params if truth.means is None else {**truth.params, "mean": truth.means},
             "t_df": experiment.t_df,
-            "mean": problem.request.mean,
-            "estimator": problem.request.estimator,
-            "nuisance": "full" if experiment.tests.delta == "log_delta" else "untied",
-            "resamples": experiment.resamples if experiment.resamples_each else None,
+            "mean": problem.question.mean,
+            "estimator": problem.question.estimator,
+            "nuisance": experiment.battery.nuisance,
+            "resamples": experiment.battery.resamples or None,
             "seed": experiment.seed,
         }
     )
@@ -234,4 +234,4 @@ def simulate(
         tally = experiment.run(
             range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance
         )
-    return Simulation(describe(experiment), tally, experiment.omitted)
+    return Simulation(describe(experiment), tally, experiment.battery.omitted)

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
+from eqjax.backend.batches import fetch
+from eqjax.backend.programs import Program, to_host
 from eqjax.errors import DataError
-from eqjax.problem.reference import ChiSquare
+from eqjax.problem.chi_square import ChiSquare
 
 GRID = np.arange(1, 2000) / 2000
 LEVELS = (1e-6, 1e-5, 1e-4, *GRID.tolist())
@@ -19,13 +23,27 @@ def _critical_values(law: ChiSquare, levels: tuple[float, ...]) -> np.ndarray:
     return law.critical(np.array(levels))
 
 
+@Program
+def _histogram(values: Float[Array, " batch"], sign: Array, count: Array, edges: Array) -> Int[Array, " bins"]:
+    """Of the first `count` values that are numbers: how many, times `sign`, reach just 0, 1, ... of the edges."""
+    counted = ~jnp.isnan(values) & (jnp.arange(len(values)) < count)
+    bins = jnp.zeros(len(values), jnp.int32)
+    for bit in reversed(range(len(edges).bit_length())):  # a binary search
+        further = bins + (1 << bit)
+        bins = jnp.where(edges.at[further - 1].get(mode="fill", fill_value=jnp.nan) <= sign * values, further, bins)
+    return jnp.zeros(len(edges) + 1, jnp.int32).at[bins].add(counted.astype(jnp.int32))
+
+
 @dataclass(frozen=True, eq=False)
 class Values:
-    """One test on each replicate, NaN where it gave no number. The p-values are given, or follow from `law`."""
+    """One test on each replicate, NaN where it gave no number. The p-values are given, or follow from `law`.
 
-    statistics: np.ndarray
+    While it holds a batch on a device, it can only be `fetched` or `counted`.
+    """
+
+    statistics: Any
     law: ChiSquare | None
-    given_pvalues: np.ndarray | None = None
+    given_pvalues: Any = None
 
     @property
     def defined(self) -> int:
@@ -52,9 +70,17 @@ class Values:
         count = len(ordered)
         return 1 / (12 * count) + float(np.sum((ordered - (np.arange(count) + 0.5) / count) ** 2)) if count else np.nan
 
-    def counted(self, levels: tuple[float, ...]) -> "Counts":
-        ordered = np.sort(self.extremity)[: self.defined]
-        return Counts(levels, len(ordered) - np.searchsorted(ordered, self._thresholds(levels)), len(ordered))
+    def fetched(self, count: int) -> "Values":
+        statistics, pvalues = fetch((self.statistics, self.given_pvalues), slice(count))
+        return Values(statistics, self.law, pvalues)
+
+    def counted(self, count: int, levels: tuple[float, ...]) -> "Counts":
+        values, sign = (self.statistics, 1.0) if self.given_pvalues is None else (self.given_pvalues, -1.0)
+        thresholds = self._thresholds(levels)
+        edges = np.sort(thresholds)
+        bins = to_host(_histogram(values, np.float64(sign), np.int64(count), edges))
+        reaching = np.cumsum(bins[::-1], dtype=int)[::-1]
+        return Counts(levels, reaching[np.searchsorted(edges, thresholds) + 1], int(reaching[0]))
 
     @staticmethod
     def joined(parts: Sequence["Values"]) -> "Values":
@@ -96,10 +122,6 @@ class Tally:
     failures: int
     resample_failures: int
     tests: dict[str, Any]  # all Values or all Counts
-
-    def counted(self, levels: tuple[float, ...] = LEVELS) -> "Tally":
-        tests = {name: each if isinstance(each, Counts) else each.counted(levels) for name, each in self.tests.items()}
-        return Tally(self.replicates, self.failures, self.resample_failures, tests)
 
     @staticmethod
     def joined(parts: Sequence["Tally"]) -> "Tally":

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from eqjax.data import limits
+from eqjax.data import size_limits
 from eqjax.data.reader import read
 from eqjax.errors import DataError
 from tests.data.tables import (
@@ -174,6 +174,6 @@ def test_truncated_files_are_refused():
 def test_limits(limit, source, monkeypatch, tmp_path):
     path = tmp_path / "table.csv"
     path.write_bytes(CSV.encode())
-    monkeypatch.setattr(limits, limit, 2)
+    monkeypatch.setattr(size_limits, limit, 2)
     with pytest.raises(DataError, match="past the limit of 2 "):
         read(path if source == "csv" else SOURCES[source](), **COLUMNS)

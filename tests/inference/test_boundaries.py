@@ -8,10 +8,9 @@ from scipy import stats
 
 import eqjax
 from eqjax import Data, Hypothesis, Model, structures
-from eqjax.engine import search
 from eqjax.problem import solve
 from tests.classical import oracles
-from tests.helpers import FIVE, assert_rate, draw, with_gaps
+from tests.helpers import FIVE, assert_rate, draw, evaluations, with_gaps
 from tests.oracles.equicorrelation import Groups
 
 RANDOM = structures.random_effects
@@ -114,7 +113,7 @@ def test_unequal_clusters_without_an_interior_maximum():
 def test_lbfgs_reaches_the_same_maximum(role, monkeypatch):
     groups = with_gaps(draw(11, n=(6, 5, 7)))
     expected = eqjax.hypotest(groups, "equal_correlation", tests="w").statistic
-    monkeypatch.setattr(search, "_EVALUATIONS", (2, 2, 2))  # too few for Newton's method alone
     if role == "large":
         monkeypatch.setattr(solve, "_LARGE_WORK", 0)
-    assert_allclose(eqjax.hypotest(groups, "equal_correlation", tests="w").statistic, expected, rtol=1e-9)
+    with evaluations(monkeypatch, (2, 2, 2)):  # too few for Newton's method alone
+        assert_allclose(eqjax.hypotest(groups, "equal_correlation", tests="w").statistic, expected, rtol=1e-9)

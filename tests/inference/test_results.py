@@ -63,7 +63,7 @@ def test_a_pvalue_at_its_floor_prints_as_a_bound():
 
 
 def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
-    monkeypatch.setattr("eqjax.montecarlo.resampling._SLOW_WORK", 0)
+    monkeypatch.setattr("eqjax.resampling.bootstrap._SLOW_WORK", 0)
     groups = with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6))
     stopped = eqjax.hypotest(groups, "equal_covariance", tests="calibrated").tests["calibrated"]
     whole = eqjax.hypotest(groups, "equal_covariance", tests="calibrated", resamples=9_999).tests["calibrated"]
@@ -76,7 +76,7 @@ def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
 def test_only_the_named_tests_are_computed():
     result = eqjax.hypotest(draw(0), "equal_covariance", tests="han")
     assert (list(result.tests), result.recommended) == (["han"], "han")
-    assert "analysis" not in vars(result._evidence)
+    assert "analysis" not in vars(result._observed)
 
 
 def test_summaries_give_the_same_tests_as_the_raw_data():

@@ -6,7 +6,7 @@ import eqjax
 
 NAMES = {
     eqjax: "Data DataError FitError Hypothesis Likelihood Model Result Simulation example hypotest "
-    "interval nonnegative plot positive power read real sample_size simulate structure structures "
+    "interval nonnegative plot positive power read real sample_size simulate statistics_fn structure structures "
     "study theory",
     eqjax.structures: "antedependence ar1 compound_symmetry continuous_ar1 heterogeneous_compound_symmetry "
     "random_effects spherical toeplitz unstructured",
@@ -29,6 +29,7 @@ ARGUMENTS = {
     eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
     "control q times design t_df chunk_size keep progress",
+    eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q",
     eqjax.Model: "structure shared fixed equal mean",
     eqjax.Hypothesis: "null alternative name",
 }

@@ -1,20 +1,18 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import eqjax
-from eqjax.engine import search
-from eqjax.montecarlo.variates import Stream, chi_square_series, key_of
-from eqjax.numerics.runtime import float64
+from eqjax.backend.precision import float64
+from eqjax.resampling.variates import Stream, chi_square_series, key_of
 from eqjax.simulation.experiment import Experiment
-from tests.helpers import assert_rate, draw, with_gaps
+from tests.helpers import GILL, assert_rate, draw, drawn, evaluations, with_gaps
 from tests.oracles.dense import autoregressive
 from tests.oracles.equicorrelation import Groups
-
-GILL = {"n": [5] * 5, "p": 5, "truth": {"variance": 1, "correlation": 0.5}}
 
 
 def assert_uniform(pvalues):
@@ -23,12 +21,12 @@ def assert_uniform(pvalues):
 
 @pytest.mark.parametrize("df", [1, 2.5, 4, 20, 10**7])
 def test_variates_are_the_quantiles_of_the_same_uniforms(df):
+    def both(index):
+        stream, slots = Stream(key_of(0), index), np.arange(1, 3)
+        return stream.normal(slots), stream.chi_square(chi_square_series(df), slots)
+
     with float64():
-        normal = Stream(key_of(0), np.arange(50_000, dtype=np.uint64)).normal((2,))
-        chi_square = Stream(key_of(0), np.arange(50_000, dtype=np.uint64)).chi_square(
-            np.tile(chi_square_series(df)[:, None, None], (2, 1))
-        )
-    normal = np.asarray(normal)
+        normal, chi_square = map(np.asarray, jax.jit(jax.vmap(both, out_axes=1))(np.arange(50_000, dtype=np.uint64)))
     assert_allclose(chi_square, stats.chi2.ppf(stats.norm.cdf(normal), df), rtol=2e-6)
     assert_uniform(stats.norm.cdf(normal).ravel())
     for first, second in (
@@ -43,18 +41,17 @@ def test_wishart_draws_with_gaps_and_fewer_subjects_than_occasions():
     design = eqjax.Data.from_arrays(with_gaps(draw(0, n=(4, 5, 5))))
     truth = {"covariance": autoregressive(2, 0.6, 4)}
     experiment = Experiment("equal_covariance", design=design, truth=truth, mean="free")
-    with float64():
-        ((mean, scatter),), _ = experiment.source(range(40_000))
-    plan, unit = experiment.problem.design, experiment.problem.setting.unit
-    for term, group in plan.terms():
+    ((mean, scatter),) = drawn(experiment, 40_000)
+    plan, unit = experiment.problem.design, experiment.problem.unit
+    for group, term in plan.terms():
         n, sigma = (
-            plan.subjects[term, group],
-            truth["covariance"] * np.outer(*[plan.shapes[:, term, group]] * 2) / unit**2,
+            plan.subjects[group, term],
+            truth["covariance"] * np.outer(*[plan.patterns[group, term]] * 2) / unit**2,
         )
         spread = sigma**2 + np.outer(np.diag(sigma), np.diag(sigma))
         for found, df in (
-            (scatter[:, :, term, group], n - 1),
-            (n * mean[:, None, term, group] * mean[None, :, term, group], 1),
+            (scatter[group, term], n - 1),
+            (n * mean[group, term, :, None] * mean[group, term, None], 1),
         ):
             assert np.all(np.abs(found.mean(-1) - df * sigma) <= 4.5 * np.sqrt(df * spread / 40_000))
             assert_allclose(found.var(-1), df * spread, rtol=0.1)  # 5 standard errors of a chi-square's variance
@@ -64,11 +61,10 @@ def test_a_true_profile_lands_on_the_occasions_that_were_observed():
     design = eqjax.Data.from_arrays(with_gaps(draw(0)))
     truth = {"variance": 1e-6, "correlation": 0, "mean": [3, 0, 0, -3]}
     experiment = Experiment("equal_covariance", design=design, truth=truth)
-    with float64():
-        ((mean, _),), _ = experiment.source(range(1))
+    ((mean, _),) = drawn(experiment, 1)
     plan = experiment.problem.design
-    expected = plan.shapes * np.array(truth["mean"])[:, None, None]
-    assert_allclose(mean[..., 0] * experiment.problem.setting.unit, expected, atol=0.01)
+    expected = plan.patterns * np.array(truth["mean"])
+    assert_allclose(mean[..., 0] * experiment.problem.unit, expected, atol=0.01)
 
 
 def test_sizes_match_an_independent_simulation_of_raw_data():
@@ -115,8 +111,8 @@ def test_counts_give_the_same_answers_as_kept_values():
 
 
 def test_failed_fits_are_counted_and_left_out(monkeypatch):
-    monkeypatch.setattr(search, "_EVALUATIONS", (4, 4, 4))
-    found = eqjax.simulate("equal_correlation", **GILL, replicates=2_000)
+    with evaluations(monkeypatch, (4, 4, 4)):
+        found = eqjax.simulate("equal_correlation", **GILL, replicates=2_000)
     assert 0 < found.failures == found.undefined["w"] == np.isnan(found.statistics["w"]).sum() < 2_000
     assert f"Failed fits: {found.failures:,}" in " ".join(str(found).split())
 

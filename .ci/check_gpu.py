@@ -1,0 +1,144 @@
+"""Compiles for an A100, with no GPU at hand, every program that these analyses would run there.
+
+eqjax is told that it is on a GPU, so it asks for that policy's programs and batches. Each goes through XLA's GPU
+compiler, which needs only the description in a100.txtpb. Nothing can be run that way, so the CPU computes the
+answers that lead on to the next program. `make check-gpu` sets up the environment.
+"""
+
+import re
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import topologies
+
+import eqjax
+from eqjax import Data, Hypothesis, Model, structures
+from eqjax.backend import batches, devices
+from eqjax.backend.policy import Batch, CpuPolicy, Policy
+from eqjax.backend.precision import float64
+from eqjax.backend.programs import Call, Program
+from eqjax.core import lbfgs
+
+LONGEST_LOOP = 31  # pivots and guesses stay below it, and every batch here is larger
+ALL_TESTS = ["calibrated", "w", "w_star", "w_star_star", "score", "wald"]
+TRUTH = {"variance": 1, "correlation": 0.5}
+
+DESCRIPTION = Path(__file__).with_name("a100.txtpb").read_text()
+A100 = topologies.get_topology_desc("a100", "cuda", target_config=DESCRIPTION, topology="1x1x1").devices[0]
+
+
+def faults(compiled: str) -> list[str]:
+    trips = [int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', compiled)]
+    loops = [f"a loop of {count:,} trips" for count in trips if count > LONGEST_LOOP]
+    return loops + re.findall(r'custom_call_target="([^"]*(?:callback|lapack)[^"]*)"', compiled)
+
+
+def check_the_check() -> None:
+    batch = jax.ShapeDtypeStruct((64, 4, 4), "float32", sharding=jax.sharding.SingleDeviceSharding(A100))
+    one_by_one = jax.jit(lambda x: jax.lax.map(jnp.linalg.cholesky, x)).lower(batch).compile().as_text()
+    if not faults(one_by_one):
+        sys.exit("A loop over the replicates went unnoticed: XLA's text has changed.")
+
+
+def groups(p: int, n: int) -> list[np.ndarray]:
+    lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    return list(np.random.default_rng(0).multivariate_normal(np.zeros(p), 0.3 + 0.7 * 0.5**lags, (2, n)))
+
+
+@eqjax.structure(variance=eqjax.positive(), decay=eqjax.interval(0, 1))
+def exponential(times: Any, variance: Any, decay: Any) -> Any:
+    return variance * decay ** jnp.abs(times[:, None] - times[None, :])
+
+
+def analyse(data: Data, hypothesis: Any, truth: dict[str, Any], **options: Any) -> None:
+    result = eqjax.hypotest(data, hypothesis, resamples=19, **options)
+    str(result), result.intervals(contrasts=False)
+    setting = {"design": data, "truth": truth, "replicates": 4, "keep": False, **options}
+    eqjax.simulate(hypothesis, tests=ALL_TESTS, resamples=3, **setting)
+    eqjax.simulate(hypothesis, t_df=5, **setting)
+
+
+def compound_symmetry() -> None:
+    analyse(eqjax.example(), "equal_correlation", TRUTH, mean="free")
+    result = eqjax.hypotest(eqjax.example(), "equal_variance", resamples=19)
+    result.intervals()
+    with float64():  # the fallback, which no sound data need
+        problem = result._observed.problem
+        lbfgs.ascend(problem.null, problem.fitted(result._observed.sample))
+    eqjax.power("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=200, progress=False)
+
+
+def autoregressive(p: int) -> None:
+    hypothesis = Hypothesis(Model(structures.ar1, shared="correlation"), Model(structures.ar1))
+    analyse(Data.from_arrays(groups(p, 10)), hypothesis, TRUTH, mean="free")
+
+
+def gaps() -> None:
+    values = groups(4, 10)
+    values[0][0, 3] = values[1][2, 1] = np.nan
+    analyse(Data.from_arrays(values), "equal_correlation", TRUTH, mean="free")
+
+
+def instruments() -> None:
+    readings = groups(3, 12)[0]
+    data = Data.from_instruments(readings[:, :1], readings[:, 1:])
+    analyse(data, "equal_precision", {"subject_variance": 1, "error_variance": 1})
+
+
+def users_structure() -> None:
+    hypothesis = Hypothesis(Model(exponential, shared="decay"), Model(exponential))
+    analyse(eqjax.example(), hypothesis, {"variance": 5, "decay": 0.8}, mean="free")
+
+
+CASES: dict[str, Callable[[], None]] = {
+    "compound_symmetry": compound_symmetry,
+    "ar1_4": lambda: autoregressive(4),
+    "ar1_13": lambda: autoregressive(13),
+    "gaps": gaps,
+    "instruments": instruments,
+    "users_structure": users_structure,
+}
+
+
+def main(names: list[str]) -> None:
+    check_the_check()
+    retry, pool, checks = batches.retry, ThreadPoolExecutor(1), []
+
+    def check(name: str, batch: Batch | None, lowered: Any) -> list[str]:
+        small = ["a batch no longer than a loop may be"] * (batch is not None and batch.capacity <= LONGEST_LOOP)
+        return [f"{name}: {fault}" for fault in faults(lowered.compile().as_text()) + small]
+
+    def executable(program: Program, call: Call, _: Any) -> Any:
+        assert type(call.policy) is Policy
+        checks.append(pool.submit(check, program.__name__, call.batch, program.lower(call, A100)))
+        on_cpu = call._replace(policy=CpuPolicy(), batch=call.batch and Batch(8, call.batch.capacity))
+        return program.lower(on_cpu, None).compile()
+
+    def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
+        return retry(redo, inputs, results, np.union1d(hard, [0]), batch)
+
+    found = []
+    with (
+        mock.patch.object(devices, "platform", lambda: "gpu"),
+        mock.patch.object(Program, "_executable", executable),
+        mock.patch.object(batches, "retry", always_retry),
+    ):
+        for name in names or CASES:
+            started = time.perf_counter()
+            CASES[name]()
+            found += [f"{name}, {fault}" for each in checks for fault in each.result()]
+            print(f"{name}: {len(checks)} programs compiled in {time.perf_counter() - started:.0f} s", flush=True)
+            checks.clear()
+    sys.exit("\n".join(found) or None)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

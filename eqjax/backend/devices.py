@@ -1,0 +1,66 @@
+"""Spreads work over JAX's devices, and over the cores of a single CPU device.
+
+A compiled program releases the interpreter's lock, so plain threads keep every core or accelerator busy.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import cycle
+from typing import Any, TypeVar
+
+import jax
+
+from eqjax.backend.precision import float64
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def chosen_device() -> Any:
+    """JAX's default device, if the caller or a worker thread has set one."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def platform() -> str:
+    return getattr(chosen_device(), "platform", None) or jax.default_backend()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_devices() -> list[Any]:
+    """The device of each worker thread; None is the default one."""
+    chosen, devices = chosen_device(), jax.local_devices()
+    if chosen is None and len(devices) > 1:
+        return list(devices)
+    # Twice as many as can run, so that one is always ready when another hands back its result.
+    return [chosen] * (2 * min(cores(), 8) if platform() == "cpu" else 2)
+
+
+def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    with float64(), jax.default_device(device):
+        return function(*arguments)
+
+
+def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Generator[Outcome, None, None]:
+    """`map`, in order, with only a few items in flight so that memory stays flat."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        # That setting is the caller's thread's own, and someone who is debugging wants one thing at a time.
+        yield from (_on(chosen_device(), function, item) for item in items)
+        return
+    devices = worker_devices()
+    pending: deque[Future[Outcome]] = deque()
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        for item, device in zip(items, cycle(devices), strict=False):
+            pending.append(pool.submit(_on, device, function, item))
+            if len(pending) > len(devices):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,88 @@
+"""Turns a graph back into JAX operations, with its elementwise arithmetic gathered into a few loops.
+
+XLA's CPU backend gives a loop several results only if it is a reduction. So each kernel ends in one, over an extra
+axis of length one, which the compiler's options keep from being simplified away.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+from eqjax.backend.lanes.graph import Node, reachable
+
+
+def placed(array: Any, places: Sequence[int], shape: Sequence[int]) -> Array:
+    """`array` broadcast to `shape`, with its axes at `places`."""
+    if list(places) != sorted(places):
+        array = lax.transpose(array, np.argsort(places).tolist())
+    return lax.broadcast_in_dim(array, tuple(shape), sorted(places))
+
+
+def _shares_loop(node: Node, position: int) -> bool:
+    """Whether this operand can be computed in the same loop as the node."""
+    operand = node.operands[position]
+    if node.places is None or operand.places is None or node.vectorises != operand.vectorises:
+        return False
+    return node.places[position] == tuple(range(len(node.shape)))
+
+
+def _stages(nodes: Sequence[Node]) -> dict[Node, int]:
+    """When each node is computed: a stage after its operands, or with those that can share its loop."""
+    stages: dict[Node, int] = {}
+    for node in nodes:
+        stages[node] = 0
+        for position, operand in enumerate(node.operands):
+            if operand in stages:
+                wait = not (operand.is_view or _shares_loop(node, position))
+                stages[node] = max(stages[node], stages[operand] + wait)
+    return stages
+
+
+def _run_kernel(nodes: Sequence[Node], results: Sequence[Node], values: dict[Node, Any]) -> None:
+    shape = (1, *nodes[0].shape)
+    local: dict[Any, Array] = {}
+
+    def read(operand: Node, places: tuple[int, ...]) -> Any:
+        if operand in local:
+            return local[operand]
+        if (operand, places) not in local:
+            local[operand, places] = placed(values[operand], [place + 1 for place in places], shape)
+        return local[operand, places]
+
+    for node in nodes:
+        assert node.make is not None and node.places is not None
+        local[node] = node.make(*map(read, node.operands, node.places))
+
+    if len(results) == 1:
+        if nodes[0].vectorises:
+            values[results[0]] = lax.squeeze(local[results[0]], [0])
+            return
+        results = [*results, *results]  # so that the call is not fused into a loop that could have vectorised
+    # The initial values are never read. If they were, LLVM would check each result for overlap, and not vectorise.
+    unread = tuple(np.zeros((), node.dtype) for node in results)
+    found = lax.reduce(tuple(local[node] for node in results), unread, lambda _, only: only, (0,))
+    values.update(zip(results, found, strict=True))
+
+
+def emit(outputs: Sequence[Node], given: Mapping[Node, Any]) -> list[Any]:
+    """The outputs' values, from those of the given nodes."""
+    nodes = [node for node in reachable(outputs, given.__contains__) if node not in given]
+    values = {**{node: node.constant for node in nodes if node.constant is not None}, **given}
+    stages = _stages([node for node in nodes if node.constant is None])
+    steps: dict[Any, list[Node]] = defaultdict(list)
+    for node in sorted(stages, key=lambda node: (stages[node], not node.is_view)):
+        steps[node if node.places is None else (stages[node], node.shape, node.vectorises)].append(node)
+    step_of = {node: step for step, members in steps.items() for node in members}
+    stored = {each for node in stages for each in node.operands if step_of.get(each) != step_of[node]} | set(outputs)
+
+    for members in steps.values():
+        node = members[0]
+        if node.places is not None:
+            _run_kernel(members, [member for member in members if member in stored], values)
+            continue
+        assert node.make is not None
+        values[node] = node.make(*(values[operand] for operand in node.operands))
+    return [values[node] for node in outputs]

@@ -1,0 +1,237 @@
+"""Inverses and determinants of stacks of matrices, by the routine that suits their size.
+
+A library call on a tiny matrix costs tens of times its arithmetic. So up to three rows the entries are written out,
+up to twelve a loop over the pivots works on the whole stack, and only larger matrices go to LAPACK or cuSOLVER.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Float
+
+_WRITTEN_OUT = 3
+_LOOPED = 12
+
+Matrices = Float[Array, "*stack rows rows"]
+Vectors = Float[Array, "*stack rows"]
+Scalars = Float[Array, "*stack"]
+State = TypeVar("State")
+
+
+def eye(matrix: Matrices) -> Bool[np.ndarray, "rows rows"]:
+    return np.eye(matrix.shape[-1], dtype=bool)
+
+
+def diagonal(matrix: Matrices) -> Vectors:
+    return jnp.where(eye(matrix), matrix, 0.0).sum(-1)
+
+
+def outer(left: Any, right: Any) -> Any:
+    return left[..., :, None] * right[..., None, :]
+
+
+def dot(left: Vectors, right: Vectors) -> Scalars:
+    return (left * right).sum(-1)
+
+
+def matvec(matrix: Any, vector: Any) -> Vectors:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def trace_of_product(left: Matrices, symmetric: Matrices) -> Scalars:
+    return (left * symmetric).sum((-2, -1))
+
+
+def keep(matrix: Matrices, mask: Any) -> Matrices:
+    """`matrix` with the rows and columns outside `mask` replaced by those of the identity."""
+    return jnp.where(mask[..., :, None] & mask[..., None, :], matrix, eye(matrix))
+
+
+def _entries(matrix: Matrices) -> list[list[Scalars]]:
+    return [[matrix[..., i, j] for j in range(matrix.shape[-1])] for i in range(matrix.shape[-1])]
+
+
+def _assembled(rows: list[list[Scalars]]) -> Matrices:
+    return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+
+
+def _for_each_pivot(size: int, step: Callable[[Any, State], State], state: State) -> State:
+    return lax.while_loop(lambda at: at[0] < size, lambda at: (at[0] + 1, step(*at)), (np.int32(0), state))[1]
+
+
+def _at(array: Array, index: Array, axis: int = -1) -> Array:
+    return lax.dynamic_index_in_dim(array, index, array.ndim + axis, keepdims=False)
+
+
+def _by_library(function: Callable[[Matrices], Any], matrix: Matrices) -> Any:
+    return lax.platform_dependent(matrix, cpu=partial(_one_by_one, function), default=function)
+
+
+def _one_by_one(function: Callable[[Matrices], Any], matrix: Matrices) -> Any:
+    """A LAPACK routine on each matrix in turn, under `vmap` too.
+
+    Given a batch, jaxlib blocks one of XLA's threads until the others have done the work. Two such calls at once
+    on two cores then wait for each other for ever.
+    """
+    results = sequential_vmap(partial(lax.map, function))(matrix.reshape(-1, *matrix.shape[-2:]))
+    return jax.tree.map(lambda x: x.reshape(matrix.shape[:-2] + x.shape[1:]), results)
+
+
+def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
+    """The inverse and the pivots of a symmetric matrix; `repair` makes each pivot positive first."""
+    size = matrix.shape[-1]
+
+    def reciprocal(pivot: Scalars, original: Scalars) -> Scalars:
+        return 1 / (jnp.maximum(jnp.abs(pivot), 1e-14 * jnp.abs(original) + 1e-150) if repair else pivot)
+
+    if size <= _WRITTEN_OUT:
+        swept, pivots = _entries(matrix), []
+        for k in range(size):
+            pivots.append(swept[k][k])
+            scale = reciprocal(swept[k][k], matrix[..., k, k])
+            row = [-1.0 if j == k else swept[k][j] for j in range(size)]
+            for i, j in zip(*np.tril_indices(size), strict=True):
+                swept[i][j] = swept[j][i] = (0.0 if k in (i, j) else swept[i][j]) - row[i] * scale * row[j]
+        return -_assembled(swept), jnp.stack(pivots, -1)
+
+    def eliminate(k: Array, state: tuple[Matrices, Vectors]) -> tuple[Matrices, Vectors]:
+        (swept, pivots), here = state, jnp.arange(size) == k
+        row = _at(swept, k, -2)
+        pivot = _at(row, k)[..., None]
+        row, rest = jnp.where(here, -1.0, row), jnp.where(here[:, None] | here, 0.0, swept)
+        return rest - outer(row, row * reciprocal(pivot, _at(pivots, k)[..., None])), jnp.where(here, pivot, pivots)
+
+    inverse, found = _for_each_pivot(size, eliminate, (matrix, diagonal(matrix)))
+    return -inverse, found
+
+
+def _differentiable(function: Callable[[Matrices], Any]) -> Callable[[Matrices], Any]:
+    """For a function that returns an inverse, a log-determinant, and then only flags.
+
+    As for JAX's own `inv`, the derivative is stated once rather than traced through the elimination.
+    """
+    wrapped = jax.custom_jvp(jax.jit(function))
+
+    @wrapped.defjvp
+    def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> Any:
+        (change,), (inverse, logdet, *flags) = tangents, wrapped(*primals)
+        still = [np.zeros(flag.shape, jax.dtypes.float0) for flag in flags]
+        return (inverse, logdet, *flags), (-inverse @ change @ inverse, trace_of_product(inverse, change.mT), *still)
+
+    return wrapped
+
+
+@_differentiable
+def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
+    """For a covariance matrix. The log-determinant is not finite unless the matrix is positive definite."""
+
+    def by_cholesky(stack: Matrices) -> tuple[Matrices, Scalars]:
+        factor = jnp.linalg.cholesky(stack)
+        identity = jnp.broadcast_to(jnp.eye(stack.shape[-1]), stack.shape)
+        return jax.scipy.linalg.cho_solve((factor, True), identity), 2 * jnp.log(diagonal(factor)).sum(-1)
+
+    if matrix.shape[-1] > _LOOPED:
+        return _by_library(by_cholesky, matrix)
+    inverse, pivots = _sweep(matrix, repair=False)
+    return inverse, jnp.log(pivots).sum(-1)
+
+
+@_differentiable
+def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*stack"]]:
+    """The inverse and log-determinant of a symmetric matrix made positive definite, and whether it was so already."""
+
+    def by_eigenvalues(stack: Matrices) -> tuple[Matrices, Vectors]:
+        values, vectors = jnp.linalg.eigh(stack)
+        return (vectors / jnp.maximum(jnp.abs(values), 1e-14)[..., None, :]) @ vectors.mT, values
+
+    if matrix.shape[-1] <= _LOOPED:
+        inverse, pivots = _sweep(matrix, repair=True)
+    else:
+        scale = 1 / jnp.sqrt(jnp.abs(diagonal(matrix)) + 1e-150)
+        inverse, values = _by_library(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
+        inverse, pivots = inverse * outer(scale, scale), values / scale**2
+    return inverse, jnp.log(jnp.abs(pivots)).sum(-1), (pivots > 0).all(-1)
+
+
+def _gauss_jordan(matrix: Matrices) -> tuple[Matrices, Vectors]:
+    """The inverse by partial pivoting, and the pivots, each negated if its rows were exchanged."""
+    size = matrix.shape[-1]
+    index = np.arange(size, dtype=float)
+
+    def eliminate(k: Array, state: tuple[Matrices, Matrices, Vectors]) -> tuple[Matrices, Matrices, Vectors]:
+        (left, right, pivots), here, column = state, index == k, _at(state[0], k)
+        heights = jnp.where(index >= k, jnp.abs(column), -1.0)
+        best = jnp.where(heights == heights.max(-1, keepdims=True), index, size - 1.0).min(-1, keepdims=True)
+        pivot = jnp.where(index == best, column, 0.0).sum(-1, keepdims=True)
+        column = jnp.where(index == best, _at(column, k)[..., None], column)
+
+        def reduced(half: Matrices) -> Matrices:
+            row = (matvec(half.mT, jnp.where(index == best, 1.0, 0.0)) / pivot)[..., None, :]
+            exchanged = jnp.where((index == best)[..., None], _at(half, k, -2)[..., None, :], half)
+            return jnp.where(here[:, None], row, exchanged - column[..., None] * row)
+
+        return reduced(left), reduced(right), jnp.where(here, jnp.where(best == k, pivot, -pivot), pivots)
+
+    start = matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape), jnp.ones(matrix.shape[:-1])
+    return _for_each_pivot(size, eliminate, start)[1:]
+
+
+@_differentiable
+def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*stack"]]:
+    """The inverse of any square matrix, the logarithm of its determinant's size, and whether that is positive."""
+    size = matrix.shape[-1]
+    if size > _LOOPED:
+        inverse, sign, logdet = _by_library(lambda stack: (jnp.linalg.inv(stack), *jnp.linalg.slogdet(stack)), matrix)
+        return inverse, logdet, sign > 0
+    if size > _WRITTEN_OUT:
+        inverse, pivots = _gauss_jordan(matrix)
+        logdet = jnp.log(jnp.abs(pivots)).sum(-1)
+        return inverse, logdet, (jnp.where(pivots < 0, 1, 0).sum(-1) & 1 == 0) & (logdet > -jnp.inf)
+    m = _entries(matrix)
+    if size == 1:
+        adjugate = [[jnp.ones_like(m[0][0])]]
+    elif size == 2:
+        adjugate = [[m[1][1], -m[0][1]], [-m[1][0], m[0][0]]]
+    else:
+        adjugate = [
+            [m[j - 2][i - 2] * m[j - 1][i - 1] - m[j - 2][i - 1] * m[j - 1][i - 2] for j in range(3)] for i in range(3)
+        ]
+    determinant = dot(matrix[..., 0, :], _assembled(adjugate)[..., 0])
+    return _assembled(adjugate) * (1 / determinant)[..., None, None], jnp.log(jnp.abs(determinant)), determinant > 0
+
+
+def inv(matrix: Matrices) -> Matrices:
+    return general_inverse(matrix)[0]
+
+
+def logdet(matrix: Matrices) -> Scalars:
+    """NaN where the determinant is not positive."""
+    _, size, positive = general_inverse(matrix)
+    return jnp.where(positive, size, jnp.nan)
+
+
+def cholesky(matrix: Matrices) -> Matrices:
+    """The lower factor, for starting values and draws. Only that of a tiny matrix can be differentiated."""
+    size = matrix.shape[-1]
+    if size > _LOOPED:
+        return _by_library(jnp.linalg.cholesky, matrix)
+
+    def eliminate(k: Any, state: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+        (rest, factor), index = state, np.arange(size)
+        row = rest[..., k, :] if isinstance(k, int) else _at(rest, k, -2)
+        pivot = row[..., k] if isinstance(k, int) else _at(row, k)
+        column = jnp.where(index >= k, row / jnp.sqrt(pivot)[..., None], 0.0)
+        return rest - outer(column, column), jnp.where(index == k, column[..., None], factor)
+
+    state = matrix, jnp.zeros_like(matrix)
+    if size > _WRITTEN_OUT:
+        return _for_each_pivot(size, eliminate, state)[1]
+    for k in range(size):
+        state = eliminate(k, state)
+    return state[1]

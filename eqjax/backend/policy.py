@@ -1,0 +1,121 @@
+"""How a backend runs the core: in what batches, mapped by what, and under which compiler options.
+
+The plain policy is the reference. An accelerator gets it, as does a JAX that the CPU policy was not tested on.
+EQJAX_POLICY=plain selects it anywhere.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from eqjax.backend import devices
+from eqjax.errors import require_choice
+
+TESTED_JAX = ("0.10", "0.12")
+_LITTLE_WORK = 1_000  # on arrays up to this size, optimising a program takes longer than it saves
+
+
+Function = Callable[[Any, Any], Any]  # of what the replicates share, and of one replicate
+
+
+class Batch(NamedTuple):
+    """A program's arrays hold `capacity` replicates on their last axis, and it works on `width` at a time."""
+
+    width: int
+    capacity: int
+
+
+def fitting(budget: int, each: int) -> int:
+    """The largest power of two of items that fits the budget, and at least one."""
+    return 1 << max(budget // each, 1).bit_length() - 1
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The plain policy: `jit`, `vmap` and `lax`, with no compiler option."""
+
+    def batch(self, size: int) -> Batch:
+        """For replicates that each take about `size` numbers."""
+        budget, most = (2**18, 2**11) if devices.platform() == "cpu" else (2**25, 2**17)
+        width = min(most, fitting(budget, size))
+        return Batch(width, width)
+
+    def for_few(self, batch: Batch) -> Batch:
+        """The batch for the hard replicates of a full one, and for one data set."""
+        width = max(batch.width // 32, 1)
+        return Batch(width, width)
+
+    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+        """`function(shared, replicate)` for at least the first `count` of the replicates in `each`."""
+        return jax.vmap(function, (None, -1), -1)(shared, each)
+
+    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
+        """For the compiler, given whether the program maps replicates, and its largest array's size."""
+        return {}
+
+
+@dataclass(frozen=True)
+class CpuPolicy(Policy):
+    """Tiles that fit the cache, each with its replicates as lanes. docs/performance.md has what each part buys."""
+
+    def batch(self, size: int) -> Batch:
+        capacity = min(2**15, fitting(2**21, size))
+        width = min(max(fitting(2**14, size), 8), 256)  # a narrower tile would leave the vectors half empty
+        return Batch(min(width, capacity), capacity)
+
+    def for_few(self, batch: Batch) -> Batch:
+        return batch  # its unused tiles cost nothing
+
+    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+        from eqjax.backend.lanes.interpreter import map_lanes
+
+        return _in_tiles(partial(map_lanes, function), shared, each, count, batch)
+
+    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
+        # JAX 0.10 still has its older emitters, which compile faster.
+        options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
+        if batched:  # the simplifier would undo the kernels of `lanes`
+            return {**options, "xla_disable_hlo_passes": "algsimp", "xla_cpu_prefer_vector_width": 512}
+        return {**options, "xla_backend_optimization_level": 0} if size <= _LITTLE_WORK else options
+
+
+def _in_tiles(mapped: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+    """Only the tiles that are in use. A tile waits for its own slowest replicate alone."""
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def tile(shared: Any, each: Any, at: Array) -> Any:
+        return mapped(shared, jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, batch.width, -1), each))
+
+    def write(index: Array, results: Any) -> Any:
+        at = index * batch.width
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=at, axis=-1)
+        return jax.tree.map(put, results, tile(shared, each, at))
+
+    shapes = tile.eval_shape(shared, each, count)
+    empty = jax.tree.map(lambda x: lax.empty((*x.shape[:-1], batch.capacity), x.dtype), shapes)
+    return lax.fori_loop(0 * count, -(-count // batch.width), write, empty)
+
+
+def one_by_one(function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+    """In place of a policy's `map`, for a function that prints: `vmap` would copy the print for every replicate."""
+
+    def alone(shared: Any, tile: Any) -> Any:
+        return jax.tree.map(lambda x: x[..., None], function(shared, jax.tree.map(lambda x: x[..., 0], tile)))
+
+    return _in_tiles(alone, shared, each, count, Batch(1, batch.capacity))
+
+
+def _release() -> str:
+    return ".".join(jax.__version__.split(".")[:2])
+
+
+def current() -> Policy:
+    chosen = os.environ.get("EQJAX_POLICY") or "auto"
+    require_choice("EQJAX_POLICY", chosen, ("auto", "plain"))
+    tuned = chosen == "auto" and devices.platform() == "cpu" and _release() in TESTED_JAX
+    return CpuPolicy() if tuned and not jax.config.jax_disable_jit else Policy()  # type: ignore[attr-defined]

@@ -1,0 +1,35 @@
+"""The JAX settings eqjax computes under, entered for a call and never set globally."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+from eqjax.errors import DataError
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Enter once in each thread. Outside a transform of the user's, return NumPy arrays from within."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),  # NaN is how a trial step says that it left the parameter space
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_float64_if_traced(tree: Any) -> None:
+    """A transform has rounded its arguments before we see them, so only its caller can set the precision."""
+    if is_traced(tree) and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise DataError(
+            "Under jit, grad or vmap, eqjax needs float64, which JAX leaves off. Call "
+            "jax.config.update('jax_enable_x64', True) first, or run the transform within `with jax.enable_x64():`."
+        )

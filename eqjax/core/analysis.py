@@ -1,0 +1,133 @@
+"""`analyse`: from sufficient statistics to test statistics. Data, resamples, simulations and intervals all call it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, UInt8
+
+from eqjax.backend.programs import Program
+from eqjax.core.likelihood import expected_sample, loglik
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.search import CAREFUL, EXHAUSTIVE, Effort, Maximum, maximise, stationary
+from eqjax.core.statistics import Scalar, further_statistics, likelihood_ratio
+from eqjax.core.ties import Point
+from eqjax.design.sample import Sample
+
+# Bits of a status. Failure is a status here, never an exception.
+NULL_FAILED, ALTERNATIVE_FAILED, NOT_NESTED, REVERSED, UNSETTLED, BOUNDARY, SURPASSED = (1 << i for i in range(7))
+FAILED = NULL_FAILED | ALTERNATIVE_FAILED | NOT_NESTED | REVERSED
+DOUBTFUL = FAILED | UNSETTLED  # more effort may help
+
+_NEGLIGIBLE_W = 1e-7  # below it delta is a ratio of rounding errors, and its limit is 1
+
+Status = UInt8[Array, ""]
+Hints = tuple[Point | None, Point | None]
+Maxima = tuple[Maximum, Maximum, Maximum | None]  # tilde, hat, and tilde in the alternative's rows if those differ
+
+
+class Analysis(NamedTuple):
+    statistics: dict[str, Scalar]  # NaN where a fit failed, or a boundary makes the statistic invalid
+    status: Status
+    points: tuple[Point, ...]  # the null's fit and the alternative's, if they were asked for
+    at_edge: tuple[Bool[Array, "groups rows"], ...]
+
+
+@Program
+def analyse(
+    null: Parameterization,
+    alternative: Parameterization,
+    effort: Effort,
+    sample: Sample,
+    hints: Hints = (None, None),
+    *,
+    wanted: tuple[str, ...],
+    fits: bool = True,
+    persist: bool = False,
+) -> Analysis:
+    """Always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
+
+    With `persist`, the effort rises for as long as the fits are in doubt. A batch does better to gather the few
+    replicates that need that, and call again.
+    """
+    search = _fit_until_settled if persist else _fit
+    (tilde, hat, projected), status = search(null, alternative, effort, lax.stop_gradient(sample), hints)
+
+    points = stationary(null, sample, tilde), stationary(alternative, sample, hat)
+    projection = None if projected is None else stationary(alternative, expected_sample(null, points[0]), projected)
+    w, rounding = likelihood_ratio(null, points[0], alternative, points[1], sample)
+    further = further_statistics(null, points[0], alternative, points[1], projection, sample, w, wanted)
+    return Analysis(_reported(w, further, rounding, status), status, points * fits, (tilde.at_edge, hat.at_edge) * fits)
+
+
+@Program
+def project(
+    null: Parameterization, point: Point, alternative: Parameterization, effort: Effort
+) -> tuple[Maximum, Bool[Array, ""]]:
+    """The alternative fitted to the expected statistics of a null point, and whether it matches them."""
+    tau = expected_sample(null, point)
+    found, ceiling = maximise(alternative, tau, effort), loglik(null, point, tau).sum()
+    return found, loglik(alternative, found.point, tau).sum() > ceiling - 1e-7 - 1e-11 * jnp.abs(ceiling)
+
+
+def _fit(
+    null: Parameterization, alternative: Parameterization, effort: Effort, sample: Sample, hints: Hints
+) -> tuple[Maxima, Status]:
+    tilde = maximise(null, sample, effort, hints[0])
+    if null.has_rows_of(alternative):
+        projected, nested, inside = None, jnp.bool_(True), alternative.coordinates(null.entries(tilde.point))
+    else:
+        projected, nested = project(null, tilde.point, alternative, jnp.maximum(effort, CAREFUL))
+        inside = projected.point
+    hat = maximise(alternative, sample, effort, hints[1], inside)
+
+    w, rounding = likelihood_ratio(null, tilde.point, alternative, hat.point, sample)
+    flags = {
+        NULL_FAILED: ~tilde.converged,
+        ALTERNATIVE_FAILED: ~hat.converged,
+        NOT_NESTED: ~nested,
+        REVERSED: ~(w >= -_NEGLIGIBLE_W - rounding),
+        UNSETTLED: ~(tilde.settled & hat.settled),
+        BOUNDARY: tilde.at_edge.any() | hat.at_edge.any(),
+        SURPASSED: tilde.surpassed | hat.surpassed,
+    }
+    status = sum((jnp.where(flag, bit, 0) for bit, flag in flags.items()), jnp.zeros((), int))
+    return (tilde, hat, projected), status.astype(jnp.uint8)
+
+
+def _fit_until_settled(
+    null: Parameterization, alternative: Parameterization, least: Effort, sample: Sample, hints: Hints
+) -> tuple[Maxima, Status]:
+    def attempt(state: tuple[Effort, Maxima, Status]) -> tuple[Effort, Maxima, Status]:
+        return state[0] + 1, *_fit(null, alternative, state[0], sample, hints)
+
+    def in_doubt(state: tuple[Effort, Maxima, Status]) -> Array:
+        return (state[0] <= EXHAUSTIVE) & (state[2] & DOUBTFUL > 0)
+
+    shapes = jax.eval_shape(_fit, null, alternative, least, sample, hints)[0]
+    none = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    return lax.while_loop(in_doubt, attempt, (least, none, jnp.uint8(DOUBTFUL)))[1:]
+
+
+def _reported(w: Scalar, further: dict[str, Scalar], rounding: Scalar, status: Status) -> dict[str, Scalar]:
+    """The tests' statistics, with what is only rounding set to zero and what is not valid to NaN."""
+    vanishes = w < rounding
+    found = {"w": jnp.where(status & FAILED > 0, jnp.nan, jnp.where(vanishes, 0.0, w))}
+
+    def valid(value: Scalar) -> Scalar:
+        return jnp.where(status & (FAILED | BOUNDARY) > 0, jnp.nan, jnp.where(vanishes, 0.0, value))
+
+    for name, value in further.items():
+        if not name.startswith("log_delta"):
+            found[name] = valid(value)
+            continue
+        log_delta, block = jnp.where(w < _NEGLIGIBLE_W + 1e4 * rounding, 0.0, value), name.removeprefix("log_delta")
+        w_star = valid((w - log_delta) ** 2 / w)
+        found |= {
+            name: valid(log_delta),
+            f"w_star{block}": w_star,
+            f"w_star_star{block}": valid(w - 2 * log_delta),
+            f"w_star_or_w{block}": jnp.where(jnp.isfinite(w_star), w_star, found["w"]),
+        }
+    return found

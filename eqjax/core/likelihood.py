@@ -1,0 +1,150 @@
+"""The grouped normal log-likelihood, written once, and everything that is a derivative of it.
+
+Each group's data are independent copies of a few small normal blocks. The log-likelihood is linear in their
+sufficient statistics, so its expectation is itself at the expected statistics. It is a sum over parts: the
+groups, or all of them as one where REML's shared regressors join them. Derivatives come as one block a part.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqjax.backend import linalg
+from eqjax.core.derivatives import Matrix, Vector, gradient, jacobian
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.sample import Block, BlockDesign, Sample, Tensor
+
+_ENTRIES_AT_ONCE = 2**21  # bounds the memory of the directions that are differentiated together
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _traced_once(function: Function) -> Function:
+    """For the null and the alternative together, since the likelihood does not depend on what is tied."""
+    traced = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return traced(*(each.untied() if isinstance(each, Parameterization) else each for each in arguments))
+
+    return cast(Function, call)
+
+
+def block_loglik(precision: Tensor, logdet: Tensor, count: Tensor, spread: Any) -> Float[Array, "groups terms"]:
+    """`count` copies of a normal vector with this scatter about its mean, without the 2 pi."""
+    return -0.5 * (count * logdet + linalg.trace_of_product(jnp.asarray(precision), spread))
+
+
+@_traced_once
+def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
+    value: Any = 0.0
+    for design, block, (mean, covariance) in zip(model.blocks, sample, model.normals(point), strict=True):
+        precision, logdet = linalg.inverse_and_logdet(covariance)
+        if model.restricted and design.regressors is not None:
+            mean, adjustment = _restriction(precision, design, block, model.ties.joined)
+            value += adjustment
+        spread = block.scatter if mean is None else block.spread(design.copies, mean)
+        each = block_loglik(precision, logdet, design.copies, spread).sum(1)
+        value += each.sum(0, keepdims=True) if model.ties.joined else each
+    return value
+
+
+def _restriction(precision: Array, design: BlockDesign, block: Block, joined: bool) -> tuple[Array | None, Array]:
+    """The generalised least squares mean, and what REML adds to the log-likelihood there."""
+
+    def by_part(values: Any) -> Array:
+        return values.sum((0, 1) if joined else 1, keepdims=True)
+
+    x, count = jnp.asarray(design.regressors), design.copies[..., None]
+    weighted = x.mT @ precision
+    used = by_part(jnp.abs(x).sum(-2)) > 0
+    inverse, logdet = linalg.inverse_and_logdet(linalg.keep(by_part(count[..., None] * (weighted @ x)), used))
+    if block.mean is None:  # expected statistics: on average the fitted mean takes up this much scatter
+        taken = linalg.trace_of_product(inverse, by_part(weighted @ block.scatter @ weighted.mT))
+        return None, 0.5 * (taken - logdet)[:, 0]
+    coefficients = linalg.matvec(inverse, by_part(count * linalg.matvec(weighted, block.mean)))
+    return linalg.matvec(x, coefficients), -0.5 * logdet[:, 0]
+
+
+@_traced_once
+def expected_sample(model: Parameterization, point: Point) -> Sample:
+    """tau: the statistics at which `loglik` takes its expected value under `point`."""
+    blocks = []
+    for design, (mean, covariance) in zip(model.blocks, model.normals(point), strict=True):
+        if design.observed is not None:
+            covariance = jnp.where(linalg.outer(design.observed, design.observed), covariance, 0.0)
+        blocks.append(Block(mean, design.copies[..., None, None] * covariance))
+    return tuple(blocks)
+
+
+def absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
+    """The log-determinant of the information on the absorbed means, up to a constant."""
+    pairs = zip(model.blocks, model.normals(point), strict=True)
+    each = (design.absorbed * linalg.inverse_and_logdet(covariance)[1] for design, (_, covariance) in pairs)
+    return -jnp.sum(sum(each, jnp.zeros(())))
+
+
+def _gradient(model: Parameterization, function: Callable[[Point], Array], point: Point) -> tuple[Vector, Array]:
+    slope, value = gradient(function, point)
+    return slope.reshape(1, -1) if model.ties.joined else slope, value
+
+
+def _jacobian(model: Parameterization, function: Callable[[Point], Any], point: Point) -> tuple[Any, Any]:
+    groups, terms, size = model.patterns.shape
+    regressors = model.blocks[0].regressors
+    size = max(size, 1 if regressors is None else regressors.shape[-1])
+    by_part = point.reshape(1, -1) if model.ties.joined else point
+    at_once = max(1, _ENTRIES_AT_ONCE // (groups * terms * size * size))
+    return jacobian(lambda moved: function(moved.reshape(point.shape)), by_part, at_once)
+
+
+@_traced_once
+def score(model: Parameterization, point: Point, sample: Sample) -> tuple[Vector, Float[Array, " parts"]]:
+    """U, and the log-likelihood."""
+    return _gradient(model, lambda at: loglik(model, at, sample), point)
+
+
+class Expansion(NamedTuple):
+    """The log-likelihood to second order."""
+
+    value: Float[Array, " parts"]
+    score: Vector
+    information: Matrix  # J, the observed one
+
+
+@_traced_once
+def expand(model: Parameterization, point: Point, sample: Sample) -> Expansion:
+    (hessian, _), (slope, value) = _jacobian(model, lambda at: score(model, at, sample), point)
+    return Expansion(value, slope, -hessian)
+
+
+@_traced_once
+def score_covariance(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Matrix:
+    """S(a, b) = d2 Q / da db, where Q(a, b) = l(b; tau(a)) is the expected log-likelihood."""
+    return _jacobian(truth, lambda at: score(model, b, expected_sample(truth, at))[0], a)[0].mT
+
+
+def fisher_information(model: Parameterization, point: Point) -> Matrix:
+    """I(a) = S(a, a)."""
+    return score_covariance(model, point, model, point)
+
+
+def likelihood_covariance(alternative: Parameterization, hat: Point, null: Parameterization, tilde: Point) -> Vector:
+    """Skovgaard's q = d [Q(a, hat) - Q(a, tilde)] / da at hat."""
+
+    def difference(a: Point) -> Array:
+        tau = expected_sample(alternative, a)
+        return loglik(alternative, hat, tau) - loglik(null, tilde, tau)
+
+    return _gradient(alternative, difference, hat)[0]
+
+
+@_traced_once
+def entry_jacobian(model: Parameterization, point: Point) -> tuple[Matrix, Vector]:
+    """d parameter / d coordinate, and the parameters."""
+    return _jacobian(model, lambda at: model.entries(at).reshape(1 if model.ties.joined else len(at), -1), point)

@@ -1,0 +1,103 @@
+"""Damped Newton ascent from one starting point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from eqjax.backend import linalg
+from eqjax.core.likelihood import Expansion, expand
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.sample import Sample
+from eqjax.models.domains import Interval
+
+# The decrement g' J^-1 g is twice the log-likelihood still to gain, whatever the parameters' units.
+# A fit has converged when it is this small and J is positive definite; one more step then squares the error.
+DECREMENT = 1e-10
+LONGEST_STEP = 2.0  # in logarithmic coordinates
+DRIFT = 1e-3  # a step this long that gains nothing is heading for the open end of a domain
+
+
+class Climb(NamedTuple):
+    """Where a climb ended. A unit is a set of groups that have to be fitted together."""
+
+    point: Point
+    value: Float[Array, " parts"]  # the log-likelihood before the last step
+    converged: Bool[Array, " units"]
+    at_edge: Bool[Array, "groups rows"]  # on a closed boundary, or drifting to an open end
+
+
+class _State(NamedTuple):
+    point: Point
+    value: Float[Array, " parts"]
+    step: Point
+    length: Float[Array, " units"]  # of the next trial step; 0 once the climb is over
+    converged: Bool[Array, " units"]
+    evaluations: Int[Array, ""]
+
+
+def _direction(model: Parameterization, point: Point, at: Expansion, held: Array) -> tuple[Point, Array, Array]:
+    """The step, its decrement, and whether the information is positive definite."""
+    ties, logarithmic = model.ties, model.flags(lambda domain: domain.logarithmic)
+    score, information = at.score, at.information
+    frozen = held & ties.tied if model.has_rivals else np.zeros(point.shape, bool)
+    blocked = np.zeros(point.shape, bool)
+    if model.closed.any():
+        # Bertsekas's rule: a coordinate that would cross its boundary goes straight to it.
+        reach = ties.pool(score) / jnp.abs(ties.pool(linalg.diagonal(information)))
+        blocked = model.closed & (point + reach <= 0) & ~frozen
+    if model.closed.any() or model.has_rivals:
+        moving = ~(frozen | blocked).reshape(score.shape)
+        information, score = linalg.keep(information, moving), jnp.where(moving, score, 0.0)
+
+    def damping(step: Point) -> Array:
+        return LONGEST_STEP / jnp.maximum(jnp.where(logarithmic, jnp.abs(step), 0.0).max(-1), LONGEST_STEP)
+
+    step, definite = ties.solve(information, score, damping)
+    step = jnp.where(blocked, -point, step)
+    return step, ties.by_unit(linalg.dot(step.reshape(score.shape), at.score)), definite
+
+
+def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, held: Array) -> Climb:
+    """At most `limit` evaluations. While `held`, a model with rival maxima keeps its tied parameters still."""
+    ties = model.ties
+
+    def moved(point: Point, step: Point) -> Point:
+        return jnp.where(model.closed, jnp.maximum(point + step, 0.0), point + step)
+
+    def advance(state: _State) -> _State:
+        trial = moved(state.point, state.length[:, None] * state.step)
+        expansion = expand(model, trial, sample)
+        step, decrement, definite = _direction(model, trial, expansion, held)
+        height, before, climbing = ties.by_unit(expansion.value), ties.by_unit(state.value), state.length > 0
+        accepted = climbing & (height >= before - 1e-8 - 1e-13 * jnp.abs(height)) & jnp.isfinite(height + decrement)
+        converged = accepted & definite & (decrement < DECREMENT)
+        shorter = jnp.where((state.length > 1e-9) & (before > -jnp.inf), 0.3 * state.length, 0.0)
+        return _State(
+            point=jnp.where(accepted[:, None], trial, state.point),
+            value=jnp.where(accepted, expansion.value, state.value),
+            step=jnp.where(accepted[:, None], step, state.step),
+            length=jnp.where(converged, 0.0, jnp.where(accepted, 1.0, shorter)),
+            converged=state.converged | converged,
+            evaluations=state.evaluations + 1,
+        )
+
+    value = jnp.full(1 if ties.joined else len(start), -jnp.inf)
+    units = ties.by_unit(value).shape
+    first = _State(start, value, jnp.zeros_like(start), jnp.ones(units), jnp.zeros(units, bool), jnp.zeros((), int))
+    last = lax.while_loop(lambda state: (state.evaluations < limit) & (state.length > 0).any(), advance, first)
+
+    point = moved(last.point, jnp.where(last.converged[:, None], last.step, 0.0))
+    drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
+    saturated = _saturated(model, last.point).any(-1)
+    converged = last.converged & ~(saturated if ties.separable else saturated.any())
+    return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)))
+
+
+def _saturated(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:
+    """A parameter within rounding of an open bound. The score vanishes there even if the likelihood soars."""
+    low, high = (jnp.log(model.width / (4e-15 * jnp.abs(end))) for end in (model.origin, model.origin + model.width))
+    return model.mask(lambda domain: isinstance(domain, Interval)) & ((point < -low) | (point > high))

@@ -1,0 +1,149 @@
+"""A model on a design: the map from free coordinates to the mean and covariance of every block."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eqjax.backend import linalg
+from eqjax.core.ties import Point, Ties
+from eqjax.design.rotation import Rotation
+from eqjax.design.sample import BlockDesign, Tensor
+from eqjax.models.domains import Domain, Interval, Positive
+from eqjax.models.structure import Structure
+
+_STATIC = {"static": True}
+
+Mask = Bool[np.ndarray, "groups rows"]
+Normal = tuple[Float[Array, "groups terms size"] | None, Float[Array, "groups _ size size"]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Parameterization:
+    """Each group has the same rows: the structure's entries, and then the mean's coefficients.
+
+    The static fields decide what is compiled. The arrays may change freely: new counts, bounds, fixed values or
+    times need no new program, and neither does a new p where no p x p matrix is needed.
+    """
+
+    structure: Structure = field(metadata=_STATIC)
+    rotation: Rotation = field(metadata=_STATIC)
+    mean_rows: int = field(metadata=_STATIC)
+    restricted: bool = field(metadata=_STATIC)  # REML with regressors, which are profiled out instead of having rows
+    ties: Ties = field(metadata=_STATIC)
+    origin: Float[Tensor, "groups rows"]  # an entry is origin + width * its domain's map of the coordinate
+    width: Float[Tensor, "groups rows"]
+    fixed: Float[Tensor, "groups rows"]  # the values of the fixed entries
+    subjects: Float[Tensor, " groups"]
+    patterns: Float[Tensor, "groups terms entries"]
+    times: Float[Tensor, " p"]
+    blocks: tuple[BlockDesign, ...]
+
+    @property
+    def p(self) -> int:
+        return len(self.times)
+
+    def parameters(self) -> Iterator[tuple[str, Domain, slice]]:
+        start = 0
+        for name, domain in self.structure.domains.items():
+            stop = start + domain.entries(self.p)
+            yield name, domain, slice(start, stop)
+            start = stop
+
+    @property
+    def covariance_rows(self) -> int:
+        return self.ties.slots.shape[1] - self.mean_rows
+
+    @property
+    def is_mean(self) -> Bool[np.ndarray, " rows"]:
+        return np.arange(self.ties.slots.shape[1]) >= self.covariance_rows
+
+    def labels(self) -> list[str]:
+        """The name of the parameter in each row."""
+        names = [name for name, _, rows in self.parameters() for _ in range(rows.start, rows.stop)]
+        return names + ["mean"] * self.mean_rows
+
+    def flags(self, test: Callable[[Domain], Any]) -> np.ndarray:
+        """[rows]: `test(domain)` for the structure's rows, and False for the means."""
+        each = [np.full(rows.stop - rows.start, test(domain)) for _, domain, rows in self.parameters()]
+        return np.concatenate([*each, np.zeros(self.mean_rows, bool)])
+
+    def mask(self, test: Callable[[Domain], bool]) -> Mask:
+        """The free entries whose domain passes `test`."""
+        return self.flags(test) & self.ties.free
+
+    @property
+    def closed(self) -> Mask:
+        """The free entries whose coordinate stops at zero."""
+        return self.mask(lambda domain: domain.closed)
+
+    @property
+    def powers(self) -> Float[np.ndarray, " rows"]:
+        """The power of the data's unit that each row carries."""
+        return np.where(self.is_mean, 1.0, self.flags(lambda domain: domain.power or 0.0))
+
+    @property
+    def pooled(self) -> bool:
+        """Whether all the groups have one covariance."""
+        slots = self.ties.slots[:, : self.covariance_rows]
+        return bool(np.all(slots == slots[0]) and (len(slots) == 1 or np.all(slots >= 0)))
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether a scale is tied or fixed while a correlation is a group's own, which allows several maxima."""
+        scales, ties = self.flags(lambda domain: isinstance(domain, Positive)), self.ties
+        correlations = self.mask(lambda domain: isinstance(domain, Interval))
+        return bool((scales & (ties.tied | ~ties.free)).any() and (correlations & ~ties.tied).any())
+
+    def has_rows_of(self, other: "Parameterization") -> bool:
+        """Whether the two differ only in what is tied or fixed."""
+        return self.structure is other.structure and self.mean_rows == other.mean_rows
+
+    def untied(self) -> "Parameterization":
+        """With the same likelihood, which does not depend on the ties."""
+        labels = np.arange(self.ties.slots.size).reshape(self.ties.slots.shape)
+        return replace(self, ties=Ties(labels, joined=self.ties.joined))
+
+    def in_units(self, unit: Any, variances: Float[Tensor, " groups"]) -> "Parameterization":
+        """For data divided by `unit`, whose variance within a subject is then roughly `variances`."""
+        where = variances.__array_namespace__().where
+        typical = where(self.ties.tied, variances.min(), variances[:, None])
+        exponents = self.flags(lambda domain: domain.closed * (2 if domain.power is None else domain.power) / 2)
+        width = where(self.flags(lambda domain: domain.closed), typical**exponents, self.width)
+        return replace(self, width=width, fixed=self.fixed / unit**self.powers)
+
+    def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
+        parts = [function(domain)(point[:, rows]) for _, domain, rows in self.parameters() if rows.stop > rows.start]
+        return jnp.concatenate([*parts, point[:, self.covariance_rows :]], -1)
+
+    def entries(self, point: Point) -> Point:
+        """The parameters themselves, row for row."""
+        return self._by_parameter(lambda domain: domain.forward, point) * self.width + self.origin
+
+    def coordinates(self, entries: Point) -> Point:
+        """The point with these entries, once the fixed are set and the tied are averaged."""
+        shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
+        if self.ties.tied.any():
+            weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
+            shapes = jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
+        return self._by_parameter(lambda domain: domain.backward, shapes)
+
+    def normals(self, point: Point) -> list[Normal]:
+        """Each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
+        params = {}
+        for name, domain, rows in self.parameters():
+            shape = domain.forward(point[:, rows]) if rows.stop > rows.start else point[:, rows]
+            params[name] = domain.unpack(self.origin[:, rows] + self.width[:, rows] * shape, self.p)
+        covariances = self.rotation.covariances(self.structure, params, self.patterns, self.times)
+        found = []
+        for block, covariance in zip(self.blocks, covariances, strict=True):
+            mean = None
+            if self.mean_rows and block.regressors is not None:
+                mean = linalg.matvec(block.regressors, point[:, None, self.covariance_rows :])
+            found.append((mean, covariance if block.observed is None else linalg.keep(covariance, block.observed)))
+        return found

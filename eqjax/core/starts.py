@@ -1,0 +1,107 @@
+"""Starting points: a built-in structure's own from rough moments, or the best of a spread of guesses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from eqjax.backend import linalg
+from eqjax.core.likelihood import loglik
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.rotation import Moments
+from eqjax.design.sample import Sample, Tensor
+from eqjax.models.domains import Interval, Positive
+
+GUESSES = 24
+
+
+def _rough_mean(model: Parameterization, sample: Sample) -> Float[Array, "groups columns"]:
+    """Least squares for a group's own columns, which are orthogonal. The data are centred for the rest."""
+    design = model.blocks[0]
+    if not model.mean_rows or design.regressors is None:
+        return jnp.zeros((len(design.copies), 0))
+    weighted = design.copies[..., None, None] * design.regressors.mT
+    sums, squares = linalg.matvec(weighted, sample[0].mean).sum(1), (weighted * design.regressors.mT).sum((1, 3))
+    return jnp.where(model.ties.tied[:, model.covariance_rows :], 0.0, sums / jnp.maximum(squares, 1e-30))
+
+
+def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array) -> Moments:
+    def ratio(sums: Tensor, counts: Tensor) -> Array:
+        top, bottom = (each.sum(1).sum(0, keepdims=True) if model.pooled else each.sum(1) for each in (sums, counts))
+        return top / jnp.maximum(bottom, 1e-30)
+
+    first = model.blocks[0]
+    fitted = linalg.matvec(first.regressors, coefficients[:, None]) if model.mean_rows else 0.0
+    spreads = [sample[0].spread(first.copies, fitted), *(block.scatter for block in sample[1:])]
+    return model.rotation.moments(model.structure, ratio, model.patterns, model.blocks, spreads)
+
+
+def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
+    """Starting values for each group, before any tie."""
+    coefficients = _rough_mean(model, sample)
+    moments, groups = _rough_moments(model, sample, coefficients), len(coefficients)
+
+    def with_means(entries: Array) -> Point:
+        return jnp.concatenate([jnp.broadcast_to(entries, (groups, model.covariance_rows)), coefficients], -1)
+
+    if model.structure.starts is not None:
+        return [
+            with_means(jnp.concatenate([kind.pack(start[name], model.p) for name, kind, _ in model.parameters()], -1))
+            for start in jax.vmap(model.structure.starts, (0, None))(moments, jnp.asarray(model.times))
+        ]
+
+    def keep_best(state: tuple[Any, Point, Array]) -> tuple[Any, Point, Array]:
+        index, best, highest = state
+        entries = with_means(guess(model, moments.variance, index))
+        height = model.ties.by_unit(loglik(model, model.coordinates(entries), sample))
+        return index + 1, jnp.where((height > highest)[:, None], entries, best), jnp.fmax(height, highest)
+
+    first = 0, jnp.zeros(model.origin.shape), jnp.full(groups if model.ties.separable else 1, -jnp.inf)
+    return [lax.while_loop(lambda state: state[0] < GUESSES, keep_best, first)[1]]
+
+
+def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
+    """Where there are rival maxima, the first two lie below and above them all."""
+    first, *others = _own_entries(model, sample)
+    rest = list(map(model.coordinates, others))
+    if not model.has_rivals:
+        return [model.coordinates(first), *rest]
+    scales, tied = model.flags(lambda domain: isinstance(domain, Positive)), model.ties.tied
+    correlations = model.mask(lambda domain: isinstance(domain, Interval)) & ~tied
+    low, high = (model.coordinates(jnp.where(scales & tied, end, first)) for end in (first.min(0), first.max(0)))
+    raised = jnp.where(scales, model.entries(high) / first, 1.0).max(-1, keepdims=True)
+    return [low, jnp.where(correlations, jnp.maximum(high, 0.0) + 0.5 + jnp.log(jnp.maximum(raised, 1.0)), high), *rest]
+
+
+def guess(model: Parameterization, variance: Float[Array, " #groups"], index: Any) -> Float[Array, "groups entries"]:
+    """One of GUESSES values of a structure's entries, sized by the data's variance and the times' spacing."""
+
+    def chosen(table: np.ndarray) -> Array:
+        return lax.dynamic_index_in_dim(table.astype(float), index, keepdims=False)
+
+    generator, log_variance = np.random.default_rng(0), jnp.log(variance)[:, None]
+    spacing = jnp.log(jnp.abs(jnp.diff(model.times)).mean()) if model.p > 1 else 0.0
+    parts = []
+    for _, domain, rows in model.parameters():
+        spread = generator.normal(size=(GUESSES, 1)) + 0.3 * generator.normal(size=(GUESSES, rows.stop - rows.start))
+        by_time, by_variance = generator.choice([0, 0, 1, -1, 2], GUESSES), generator.choice([0, 0.5, 1], GUESSES)
+        spread[0], by_time[0], by_variance[0] = 0, 0, 1
+        noise, size = chosen(spread), chosen(by_time) * spacing
+        if isinstance(domain, Interval):
+            parts.append(model.origin[:, rows] + model.width[:, rows] * domain.forward(1.5 * noise + size))
+            continue
+        if domain.power is None:
+            size = size + chosen(by_variance) * log_variance
+        else:
+            size = domain.power / 2 * log_variance + (size if domain.power == 0 else 0.0)
+        if isinstance(domain, Positive):
+            parts.append(jnp.exp(size + noise * (0.7 if domain.power else 1.5)))
+        elif domain.power is None:  # perhaps a logarithm itself
+            parts.append(size + 0.5 * noise + 0.2)
+        else:
+            parts.append(jnp.exp(size) * (0.4 * noise + 0.3))
+    return jnp.concatenate([jnp.broadcast_to(part, (len(model.origin), part.shape[-1])) for part in parts], -1)

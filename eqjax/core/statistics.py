@@ -1,0 +1,104 @@
+"""The likelihood's test statistics, line for line as in docs/mathematics.md.
+
+A hat marks the alternative's fit and a tilde the null's. The formulas do not depend on the coordinates used at
+either point, so a null that only ties or fixes parameters keeps its own. What a program does not use, it drops.
+"""
+
+from collections.abc import Collection
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqjax.backend.linalg import dot, general_inverse, inv, logdet, matvec
+from eqjax.core.derivatives import Matrix, Vector
+from eqjax.core.likelihood import (
+    absorbed_logdet,
+    entry_jacobian,
+    expand,
+    fisher_information,
+    likelihood_covariance,
+    loglik,
+    score,
+    score_covariance,
+)
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.sample import Sample
+
+Scalar = Float[Array, ""]
+
+
+def likelihood_ratio(
+    null: Parameterization, at_null: Point, alternative: Parameterization, hat: Point, sample: Sample
+) -> tuple[Scalar, Scalar]:
+    """w, and the rounding to expect in it."""
+    l_hat, l_tilde = loglik(alternative, hat, sample), loglik(null, at_null, sample)
+    return 2 * (l_hat - l_tilde).sum(), 1e-14 * (jnp.abs(l_tilde).sum() + alternative.subjects.sum())
+
+
+def further_statistics(
+    null: Parameterization,
+    at_null: Point,
+    alternative: Parameterization,
+    hat: Point,
+    projection: Point | None,
+    sample: Sample,
+    w: Scalar,
+    wanted: Collection[str],
+) -> dict[str, Scalar]:
+    """Of score, wald, log_delta and log_delta_untied. `projection` is the null's fit in the alternative's rows."""
+    ties, d = alternative.ties, alternative.ties.size - null.ties.size
+    at_hat, at_tilde = (alternative, hat), (null, at_null) if projection is None else (alternative, projection)
+
+    # Without ties in the alternative every matrix is block diagonal, and is kept as its blocks.
+    def matrix(blocks: Matrix) -> Matrix:
+        return blocks if ties.unconstrained else ties.dense(blocks)
+
+    def vector(blocks: Vector) -> Vector:
+        return blocks if ties.unconstrained else ties.gather(blocks)
+
+    def directions(information: Matrix, with_null: Matrix) -> Matrix:
+        """B, from the information at tilde and the covariance of the score there with the null's own."""
+        return inv(matrix(information)) @ (with_null if ties.unconstrained else ties.dense(with_null, null.ties))
+
+    def null_logdet(m: Matrix, own_only: bool) -> Scalar:
+        """Of a matrix in the null's parameters."""
+        if ties.unconstrained or null.ties.size == 0:
+            return null.ties.logdet(m, own_only=own_only)
+        return logdet(m).sum()
+
+    tilde_blocks, hat_blocks = fisher_information(*at_tilde), fisher_information(*at_hat)
+    with_null = tilde_blocks if projection is None else score_covariance(null, at_null, *at_tilde).mT
+    U, I_tilde, I_hat = vector(score(*at_tilde, sample)[0]), matrix(tilde_blocks), matrix(hat_blocks)
+    found = {"score": dot(U, matvec(inv(I_tilde), U)).sum()}
+
+    if "log_delta" in wanted or "log_delta_untied" in wanted:
+        J = matrix(expand(*at_hat, sample).information)
+        J_null = expand(null, at_null, sample).information
+        S = matrix(score_covariance(*at_hat, *at_tilde))
+        q = vector(likelihood_covariance(*at_hat, *at_tilde))
+        M = I_tilde @ inv(S) @ J @ inv(I_hat) @ S
+        M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(inv(J), matvec(S, matvec(inv(I_tilde), U)))))
+        B = None if projection is None and ties.unconstrained else directions(tilde_blocks, with_null)
+        BMB = M if B is None else B.mT @ M @ B  # where B only ties rows, `null_logdet` applies it
+        means = absorbed_logdet(*at_hat) - absorbed_logdet(*at_tilde)
+        # `untied` keeps only the groups' own parameters in the nuisance block, as Gill et al. do.
+        for name, untied in (("log_delta", False), ("log_delta_untied", True)):
+            if name in wanted:
+                found[name] = (
+                    (logdet(I_tilde) / 2 + logdet(I_hat) / 2 - general_inverse(S)[1]).sum()
+                    + (means + null.ties.logdet(J_null, own_only=untied) - null_logdet(BMB, untied)) / 2
+                    + d / 2 * jnp.log(dot(U, M_inverse_U).sum() / w)
+                    + jnp.log(w / dot(U, matvec(inv(S), q)).sum())
+                )
+
+    if "wald" in wanted:
+        (to_hat, theta_hat), (to_tilde, theta_tilde) = entry_jacobian(*at_hat), entry_jacobian(*at_tilde)
+        W = matrix(inv(to_hat).mT @ hat_blocks @ inv(to_hat))  # I_hat in the parameters as named
+        gap = vector(theta_hat - theta_tilde) / vector(jnp.ones_like(theta_hat))
+        if null.ties.size:
+            B = directions(inv(to_tilde).mT @ tilde_blocks @ inv(to_tilde), inv(to_tilde).mT @ with_null)
+            normal, pull = B.mT @ W @ B, matvec(B.mT, matvec(W, gap))
+            gap -= matvec(B, null.ties.solve(normal, pull)[0] if ties.unconstrained else matvec(inv(normal), pull))
+        found["wald"] = dot(gap, matvec(W, gap)).sum()
+    return {name: found[name] for name in wanted}

@@ -1,0 +1,160 @@
+"""Which entries of the groups' parameters are free, tied or fixed, and the linear algebra that follows.
+
+Vectors and matrices come as one block a group. Where every row is a group's own, common to all groups, or fixed,
+the whole matrix is an arrow and is solved in O(groups). Any other pattern is assembled into one dense matrix.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from eqjax.backend import linalg
+from eqjax.backend.programs import Program
+from eqjax.core.derivatives import Matrix, Vector
+
+FIXED = -1
+
+Point = Float[Array, "groups rows"]
+
+
+class Ties:
+    """`slots` numbers the free parameters from 0, row by row; entries that are tied have the same number.
+
+    `joined` says that the likelihood does not split by group, so its derivatives come as one block.
+    """
+
+    def __init__(self, labels: Int[np.ndarray, "groups rows"], *, joined: bool = False) -> None:
+        self.free = free = labels != FIXED
+        self.slots: np.ndarray = np.full(labels.shape, FIXED)
+        _, self.slots[free], uses = np.unique(labels[free], return_inverse=True, return_counts=True)
+        self.size, self.joined = len(uses), joined
+        members = np.append(uses, 0)[self.slots]
+        self.tied = members > 1
+        own = np.all(free & ~self.tied, axis=0)
+        common = np.all(self.slots == self.slots[0], axis=0) & self.tied[0] & (members[0] == len(labels))
+        self.own, self.common = np.flatnonzero(own), np.flatnonzero(common)
+        self.arrow = not joined and bool(np.all(own | common | ~free.any(axis=0)))
+        self.separable = self.arrow and not common.any()  # each group is then a problem of its own
+        self._key = (self.slots.shape, self.slots.tobytes(), joined)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"Ties({self.slots.tolist()}, joined={self.joined})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ties) and self._key == other._key
+
+    @cached_property
+    def unconstrained(self) -> bool:
+        return self.arrow and len(self.own) == self.slots.shape[1]
+
+    def by_unit(self, values: Float[Array, " parts"]) -> Float[Array, " units"]:
+        """Summed over each unit: the groups that have to be fitted together."""
+        return values if self.separable else values.sum(0, keepdims=True)
+
+    def gather(self, vector: Any) -> Float[Array, "1 slots"]:
+        """The sum over each free parameter's entries."""
+        return jnp.zeros(self.size + 1).at[self.slots.ravel()].add(vector.ravel())[None, :-1]
+
+    def spread(self, vector: Float[Array, "1 slots"]) -> Point:
+        """From slots back to groups and rows, with zero where an entry is fixed."""
+        return jnp.append(vector[0], 0.0)[self.slots]
+
+    def pool(self, vector: Vector) -> Point:
+        """Each entry replaced by the sum over the entries it is tied to."""
+        if not self.arrow:
+            return jnp.where(self.free, self.spread(self.gather(vector)), vector.reshape(self.slots.shape))
+        return jnp.where(self.tied[0], vector.sum(0), vector)
+
+    def dense(self, matrix: Any, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
+        """The whole matrix in the free parameters. Its columns may belong to other ties."""
+        columns = columns or self
+        down, across = self.slots.reshape(len(matrix), -1), columns.slots.reshape(len(matrix), -1)
+        sums = jnp.zeros((self.size + 1, columns.size + 1)).at[down[:, :, None], across[:, None]].add(matrix)
+        return sums[None, :-1, :-1]
+
+    def solve(
+        self, matrix: Matrix, vector: Vector, damping: Callable[[Point], Float[Array, " groups"]] | None = None
+    ) -> tuple[Point, Bool[Array, " units"]]:
+        """Solve a symmetric system in the free parameters, and say whether it was positive definite without repair.
+
+        `damping(step)` shortens each group's own part of the step, and the common part, separately: the result
+        still climbs, and one far group does not slow the rest.
+        """
+
+        def shortened(step: Point) -> Point:
+            if damping is None:
+                return step
+            return step * (damping(step)[:, None] if self.arrow else damping(step).min())
+
+        if self.size == 0:
+            return jnp.zeros(self.slots.shape), jnp.ones(len(vector), bool)
+        if not self.arrow:
+            inverse, _, definite = linalg.positive_inverse(self.dense(matrix))
+            return shortened(self.spread(linalg.matvec(inverse, self.gather(vector)))), definite
+
+        own, common = self.own, self.common
+        step, each = jnp.zeros(self.slots.shape), jnp.ones(len(vector), bool)
+        if len(own):
+            inverse, _, each = linalg.positive_inverse(_block(matrix, own, own))
+            alone = linalg.matvec(inverse, _select(vector, own))
+            step = shortened(self._placed(alone, own))
+        if self.separable:
+            return step, each
+
+        corner, pull = _block(matrix, common, common), _select(vector, common)
+        if len(own):
+            coupling = inverse @ _block(matrix, own, common)
+            corner -= _block(matrix, common, own) @ coupling
+            pull -= linalg.matvec(_block(matrix, common, own), alone)
+        inverse, _, definite = linalg.positive_inverse(self.by_unit(corner))
+        shift = shortened(self._placed(linalg.matvec(inverse, self.by_unit(pull)), common))
+        if len(own):
+            step -= self._placed(linalg.matvec(coupling, _select(shift, common)), own)
+        return step + shift, definite & each.all()
+
+    def _placed(self, part: Vector, rows: np.ndarray) -> Vector:
+        """These rows back in their places, with zeros for the rest."""
+        whole, done = jnp.zeros((len(part), self.slots.shape[1])), 0
+        for start, stop in _runs(rows):
+            whole += jnp.pad(part[:, done : done + stop - start], ((0, 0), (start, whole.shape[1] - stop)))
+            done += stop - start
+        return whole
+
+    def logdet(self, matrix: Matrix, *, own_only: bool = False) -> Float[Array, ""]:
+        """The log-determinant in the free parameters; NaN if that of a block is negative."""
+        if self.size == 0:
+            return jnp.zeros(())
+        if not self.arrow:
+            return linalg.logdet(self.dense(matrix))[0]
+        own, common = self.own, self.common
+        result = linalg.logdet(_block(matrix, own, own)).sum() if len(own) else jnp.zeros(())
+        if own_only or not len(common):
+            return result
+        corner = _block(matrix, common, common)
+        if len(own):
+            corner -= _block(matrix, common, own) @ linalg.inv(_block(matrix, own, own)) @ _block(matrix, own, common)
+        return result + linalg.logdet(corner.sum(0))
+
+
+@Program
+def dense_matrix(matrix: Matrix, *, ties: Ties) -> Float[Array, "slots slots"]:
+    return ties.dense(matrix)[0]
+
+
+def _runs(rows: np.ndarray) -> list[tuple[int, int]]:
+    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)]
+
+
+def _select(array: Array, rows: np.ndarray) -> Array:
+    return jnp.concatenate([array[..., start:stop] for start, stop in _runs(rows)], -1)
+
+
+def _block(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    return _select(_select(matrix, columns).mT, rows).mT

@@ -1,0 +1,107 @@
+"""The rotation that serves every structure: none at all, with one p x p block for each pattern of gaps."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from eqjax import limits
+from eqjax.backend import linalg
+from eqjax.data.container import Readings
+from eqjax.design import means
+from eqjax.design.rotation import ByTerm, Moments, Ratio, Rotation
+from eqjax.design.sample import Block, BlockDesign, Sample, Tensor, mean_and_scatter
+
+if TYPE_CHECKING:
+    from eqjax.design.design import Design
+
+_BITS = 62  # occasions in one word of a key
+_SHRINKAGE = np.array([0.95, 0.8, 0.5, 0.0])
+
+
+class Dense(Rotation):
+    """A pattern marks the observed occasions."""
+
+    knows_occasions = True
+
+    def keys(self, readings: Readings, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
+        word, bit = np.divmod(readings.occasion, _BITS)
+        starts = readings.starts[:-1]
+        return np.array([np.add.reduceat((word == i) * (1 << bit), starts) for i in range(p // _BITS + 1)])
+
+    def patterns(self, keys: np.ndarray, p: int) -> np.ndarray:
+        word, bit = np.divmod(np.arange(p), _BITS)
+        return keys[word].T >> bit & 1
+
+    def first_occasions(self, sizes: np.ndarray, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
+        return np.arange(p) < sizes[:, None]
+
+    def occasions(self, pattern: np.ndarray, instrument_of: np.ndarray | None) -> np.ndarray:
+        return np.flatnonzero(pattern)
+
+    def require_size(self, p: int, terms: int) -> None:
+        limits.require_dense(p, terms)
+
+    def summarise(self, values: Tensor, present: Tensor, seen: Tensor, instrument_of: Any, aligned: bool) -> Sample:
+        return (mean_and_scatter(values, present),)
+
+    def of_summary(self, n: np.ndarray, means: np.ndarray, scatters: np.ndarray) -> Sample:
+        return (Block(means[:, None], scatters[:, None]),)
+
+    def laws(self, design: "Design") -> list[tuple[ByTerm, np.ndarray, int]]:
+        return [(np.maximum(design.subjects - 1, 0), design.patterns > 0, 0)]
+
+    def squares(self, design: "Design", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+        between = spread.sum((-2, -1)) / np.maximum(design.sizes, 1)
+        return between, spread.trace(0, -2, -1) - between
+
+    def counts(self, design: "Design") -> list[tuple[ByTerm, np.ndarray | None]]:
+        return [(design.subjects, None if design.complete else design.patterns > 0)]
+
+    def absorbed(self, design: "Design", mean: str) -> list[ByTerm] | None:
+        return [np.ones_like(design.subjects)] if mean == "free" else None
+
+    def regressors(self, design: "Design", mean: str) -> tuple[np.ndarray, np.ndarray]:
+        own, common = means.columns(mean, design.p, design.instrument_of)
+        matrix = np.hstack([own, common])
+        return matrix * design.patterns[..., None], np.arange(matrix.shape[1]) >= own.shape[1]
+
+    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor, times: Tensor) -> Any:
+        return (jax.vmap(lambda each: structure.function(times, **each))(params).astype(float)[:, None],)
+
+    def moments(
+        self, structure: Any, ratio: Ratio, patterns: Tensor, blocks: tuple[BlockDesign, ...], spreads: list[Tensor]
+    ) -> Moments:
+        (spread,), (terms, p) = spreads, patterns.shape[1:]
+        pairs = blocks[0].copies[..., None, None] * linalg.outer(patterns, patterns)
+        matrix, squares = ratio(spread, pairs), linalg.diagonal(jnp.asarray(spread))
+        variance = ratio(squares.sum(-1), linalg.diagonal(pairs).sum(-1))
+        variances = linalg.diagonal(matrix)
+        variances = jnp.where(variances > 1e-20 * variance[:, None], variances, variance[:, None])
+        # Correlations from the same subjects as their variances stay within bounds when there are gaps.
+        among = ratio(linalg.outer(squares, patterns), pairs)
+        correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(among * among.mT + 1e-200))
+        if terms > 1 or structure.least_freedom(p) > 1:
+            correlation = _made_definite(correlation)
+        average = (correlation.sum((-2, -1)) - p) / max(p * (p - 1), 1)
+        deviations = jnp.sqrt(variances)
+        return Moments(variance, variance * average, correlation * linalg.outer(deviations, deviations))
+
+
+def _made_definite(correlation: Float[Array, "groups p p"]) -> Float[Array, "groups p p"]:
+    def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, matrix, _ = state
+        inverse, logdet = linalg.inverse_and_logdet(matrix)
+        fine = jnp.isfinite(logdet) & (linalg.diagonal(inverse).max(-1) < 1e13)
+        shrunk = jnp.asarray(_SHRINKAGE)[step] * correlation
+        return step + 1, jnp.where(fine[:, None, None] | linalg.eye(matrix), matrix, shrunk), fine.all()
+
+    first = jnp.int32(0), correlation, jnp.bool_(False)
+    return lax.while_loop(lambda state: (state[0] < len(_SHRINKAGE)) & ~state[2], shrink, first)[1]
+
+
+DENSE = Dense()

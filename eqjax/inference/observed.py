@@ -1,0 +1,33 @@
+"""One data set under one hypothesis, with its fits computed when they are first needed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from eqjax.backend.precision import float64
+from eqjax.core.analysis import Analysis
+from eqjax.data.container import Data
+from eqjax.design.sample import Sample
+from eqjax.problem.battery import Battery
+from eqjax.problem.problem import Problem
+from eqjax.problem.solve import solve_observed
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    data: Data
+    sample: Sample
+    battery: Battery
+    options: Mapping[str, Any]  # the keywords of hypotest that a test of some of the groups repeats
+
+    @property
+    def problem(self) -> Problem:
+        return self.battery.problem
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        problem, battery = self.problem, self.battery
+        with float64():
+            batch = problem.batch() if battery.resamples else None
+            return solve_observed(problem, battery.wanted, problem.fitted(self.sample), batch)

@@ -1,0 +1,125 @@
+"""Each test's statistic and p-value for one data set."""
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eqjax.core.analysis import BOUNDARY
+from eqjax.errors import DataError, FitError
+from eqjax.inference.observed import Observed
+from eqjax.problem.battery import CALIBRATED
+from eqjax.resampling.bootstrap import Bootstrap
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """One test of one data set.
+
+    Attributes:
+        statistic, df, pvalue: None where there is none. A p-value too small for a float is held at 2e-308.
+        method: Where the p-value comes from.
+        exact: Whether that is the exact null law, computed or simulated, rather than an approximation.
+        mean: The mean model this test used. Some of the papers' tests fix their own.
+        reason: Why there is no p-value, if there is none.
+        standard_error, resamples: The Monte Carlo error and sample size of a simulated p-value.
+        is_bound: No resample reached the statistic, so the true p-value is likely smaller still.
+        approximations: The papers' approximate p-values, by name; for a simulated one, the best asymptotic one.
+        details: Whatever else the test gives, such as corrections, epsilons or the pairs that differ.
+        null_distribution: The resampled statistics.
+    """
+
+    __test__ = False  # the name would otherwise make pytest collect it from a user's test module
+
+    statistic: float | None
+    df: float | tuple[float, ...] | None
+    pvalue: float | None
+    method: str
+    exact: bool
+    mean: str
+    reason: str | None = None
+    standard_error: float | None = None
+    resamples: int | None = None
+    is_bound: bool = False
+    approximations: Mapping[str, float] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+    null_distribution: np.ndarray | None = field(default=None, repr=False, compare=False)
+
+
+def _probability(value: Any) -> float:
+    return min(max(float(value), sys.float_info.min), 1.0)
+
+
+def likelihood_test(observed: Observed, name: str) -> TestResult:
+    problem, battery, analysis = observed.problem, observed.battery, observed.analysis
+    statistic, df, mean = float(analysis.statistics.get(battery.key(name), np.nan)), problem.df, problem.question.mean
+    law, reason = problem.law_of(name), battery.lacks_law(name)
+    if law is None:
+        return TestResult(statistic, df, None, "none", False, mean, reason)
+    if math.isfinite(statistic):
+        details = {"log_delta": float(analysis.statistics[battery.key("log_delta")])} if "star" in name else {}
+        pvalue = _probability(law.tail(np.array(statistic)))
+        return TestResult(statistic, df, pvalue, str(law), False, mean, details=details)
+    if reason is None and analysis.status & BOUNDARY:
+        reason = "an estimate lies on a boundary of its range, where this test is not valid"
+    reason = reason or "a determinant or quadratic form in Skovgaard's correction is not positive for these data"
+    return TestResult(None, df, None, "none", False, mean, reason)
+
+
+def classical_test(observed: Observed, name: str) -> TestResult:
+    """Raises DataError if the test does not apply."""
+    data = observed.data
+    if data.exchangeable:
+        raise DataError(
+            "It fits a mean for each occasion, and these data have no occasions. Name the `occasion` column."
+        )
+    outcome = observed.battery.classical(name, observed.sample)
+    unit = observed.problem.unit
+    return TestResult(
+        float(outcome.statistic),
+        outcome.df,
+        _probability(outcome.pvalue),
+        "exact" if outcome.exact else "approximate",
+        outcome.exact,
+        outcome.mean,
+        approximations={key: _probability(value) for key, value in outcome.approximations.items()},
+        details={**outcome.details, **{key: value * unit * unit for key, value in outcome.variances.items()}},
+    )
+
+
+def calibrated_test(observed: Observed, seed: int, *, may_stop: bool) -> TestResult:
+    problem, battery, analysis = observed.problem, observed.battery, observed.analysis
+    calibration, df, mean = battery.calibration, problem.df, problem.question.mean
+    statistic, value = calibration.statistic, analysis.statistics[battery.key(CALIBRATED)]
+    if not calibration.simulates:
+        exact, pvalue = battery.exactly_calibrated(value, observed.sample)
+        details: dict[str, Any] = {"statistic": statistic}
+        method = f"exact law of {statistic}"
+        return TestResult(float(exact), df, _probability(pvalue), method, True, mean, details=details)
+
+    sample = problem.fitted(observed.sample)
+    found = Bootstrap(battery, seed).observed(sample, analysis.points[0], float(value), may_stop=may_stop)
+    if found.resamples == 0:
+        raise FitError(
+            "No resample of the fitted null could be fitted. Try estimator='reml', or leave out 'calibrated'."
+        )
+    beside = "w_star" if battery.key("w_star") in analysis.statistics else "w"
+    asymptotic = likelihood_test(observed, beside).pvalue
+    kind = "exact by simulation" if calibration.pivotal else "double bootstrap" if calibration.double else "bootstrap"
+    return TestResult(
+        float(value),
+        df,
+        found.pvalue,
+        f"{statistic}, {kind}",
+        calibration.pivotal,
+        mean,
+        standard_error=float(found.standard_error),
+        resamples=found.resamples,
+        is_bound=found.pvalue <= 1 / (1 + found.resamples),
+        approximations={} if asymptotic is None else {beside: asymptotic},
+        details={"statistic": statistic, "failures": found.failures, "stopped_early": found.stopped_early},
+        null_distribution=found.null_distribution,
+    )

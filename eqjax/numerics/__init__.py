@@ -1,1 +1,0 @@
-"""Array tools for many small problems at once. Matrix axes come first, and the lanes last."""

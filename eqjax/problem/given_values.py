@@ -1,0 +1,83 @@
+"""Parameter values as users give them: shaped, checked against their domains, and made into covariances."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from eqjax.backend.precision import is_traced
+from eqjax.backend.programs import Program, to_host
+from eqjax.design.dense import DENSE
+from eqjax.design.design import Design
+from eqjax.design.rotation import Rotation
+from eqjax.errors import DataError
+from eqjax.models.domains import Domain
+from eqjax.models.structure import Structure
+
+
+def listed(value: Any) -> list[Any]:
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def as_value(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        value = np.asarray(given, float)
+    except (TypeError, ValueError):
+        value = None
+    if value is None or value.shape not in (shape, () if len(shape) < 2 else shape):
+        wanted = f"an array of shape {shape}" if shape else "a number"
+        raise DataError(f"{name!r} takes {wanted}, or one for each group, not {given!r}.")
+    return np.broadcast_to(value, shape)
+
+
+def by_group(name: str, given: Any, shape: tuple[int, ...], groups: int) -> Any:
+    """[groups, *shape]. A value that has the parameter's own shape is that of every group."""
+    if is_traced(given):  # its positions take the same path as numbers would
+        value = jax.numpy.asarray(given, float)
+        return value.ravel()[by_group(name, np.arange(value.size).reshape(value.shape), shape, groups).astype(int)]
+    each = listed(given)
+    if np.iterable(given) and len(each) == groups and np.array(each, object).shape != shape:
+        return np.array([as_value(name, value, shape) for value in each])
+    return np.broadcast_to(as_value(name, given, shape), (groups, *shape))
+
+
+def require_inside(what: str, name: str, value: np.ndarray, domain: Domain, p: int) -> None:
+    if not (np.isfinite(value).all() and domain.contains(value, p)):
+        shown = np.array2string(value, threshold=8)
+        raise DataError(f"{what} {name} = {shown} is outside the parameter space: it must be {domain.describe(p)}.")
+
+
+def checked_params(
+    what: str, structure: Structure, given: Mapping[str, Any], design: Design, groups: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """Each of the structure's parameters, [groups, ...]."""
+    params = {}
+    for name, domain in structure.domains.items():
+        if name not in given:
+            raise DataError(f"No value for {name!r}. {structure.name} needs {', '.join(structure.domains)}.")
+        params[name] = by_group(name, given[name], domain.shape(design.p), len(groups))
+        if is_traced(params[name]):
+            continue
+        for label, value, size in zip(groups, params[name], structure.rotation.domain_sizes(design), strict=True):
+            require_inside(f"In group {label!r}, {what}", name, value, domain, size)
+    return params
+
+
+@Program
+def _covariances(params: Any, patterns: Array, times: Array, *, structure: Structure, rotation: Rotation) -> Any:
+    return rotation.covariances(structure, params, patterns, times)
+
+
+def block_covariances(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> list[np.ndarray]:
+    """Those of the design's rotation at parameters [groups, ...], each [groups, terms or 1, size, size]."""
+    arrays = dict(params), design.patterns.astype(float), design.structure_times
+    return list(to_host(_covariances(*arrays, structure=structure, rotation=design.rotation)))
+
+
+def matrices(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> np.ndarray:
+    """[groups, occasions, occasions]"""
+    return to_host(_covariances(dict(params), None, design.structure_times, structure=structure, rotation=DENSE))[0][
+        :, 0
+    ]

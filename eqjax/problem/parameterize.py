@@ -1,0 +1,136 @@
+"""One model put on one design: its ties as slots, and its domains and counts as numbers."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from eqjax import limits
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import FIXED, Ties
+from eqjax.design.design import Design
+from eqjax.design.sample import BlockDesign
+from eqjax.errors import DataError, require_choice
+from eqjax.models.domains import Domain, Interval
+from eqjax.models.model import Model
+from eqjax.problem.given_values import as_value, require_inside
+
+Labels = Int[np.ndarray, "groups rows"]
+Numbers = Float[np.ndarray, "groups rows"]
+
+
+def parameterize(
+    model: Model, mean: str, design: Design, groups: tuple[str, ...], *, reml: bool, absorb: bool
+) -> Parameterization:
+    """In the data's own unit. With `absorb`, means that are the sample means are left out of the fit."""
+    structure, rotation = model.structure, design.rotation
+    entries = [domain.entries(design.p) for domain in structure.domains.values()]
+    limits.require_parameters(str(model), sum(entries), len(groups), 0)
+
+    absorbed = rotation.absorbed(design, mean) if absorb and design.subjects.shape[1] == 1 else None
+    regressors, shared = None, np.zeros(0, bool)
+    if absorbed is None:
+        regressors, shared = rotation.regressors(design, mean)
+        regressors = regressors * (design.subjects > 0)[..., None, None]
+    restricted = reml and regressors is not None
+    joined = restricted and bool(shared.any()) and len(groups) > 1
+    if joined and regressors is not None:
+        limits.require_dense(design.p + len(groups), design.subjects.size)
+        regressors = _side_by_side(regressors, shared)
+    mean_rows = 0 if restricted else len(shared)
+
+    shape = len(groups), sum(entries) + mean_rows
+    labels = np.arange(math.prod(shape)).reshape(shape, order="F")
+    lower, upper, fixed = np.zeros(shape), np.ones(shape), np.zeros(shape)
+    if mean_rows and regressors is not None:
+        _tie_means(labels[:, -mean_rows:], regressors, shared)
+    sizes = structure.rotation.domain_sizes(design)
+    for (name, domain), count, stop in zip(structure.domains.items(), entries, np.cumsum(entries), strict=True):
+        rows = slice(stop - count, stop)
+        if isinstance(domain, Interval):
+            lower[:, rows], upper[:, rows] = np.array([domain.bounds(size) for size in sizes]).T[..., None]
+        _tie(model, name, groups, labels[:, rows], lower[:, rows], upper[:, rows])
+        for group, given in _fixed_values(model, name, groups):
+            value = as_value(name, given, domain.shape(design.p))
+            require_inside("The fixed", name, value, domain, sizes[group])
+            _fix(labels[:, rows], fixed[:, rows], group, domain, value, design.p)
+
+    ties = Ties(labels, joined=joined)
+    limits.require_parameters(str(model), shape[1], len(groups) ** (1 + joined), 0 if ties.arrow else ties.size)
+    # Blocks that know no occasions read only the patterns, so one compiled fit serves every p.
+    times = design.structure_times if rotation.knows_occasions else np.arange(2.0)
+    counts = design.n.astype(float), design.patterns.astype(float)
+    blocks = tuple(_blocks(design, absorbed, regressors, reml))
+    return Parameterization(
+        structure, rotation, mean_rows, restricted, ties, lower, upper - lower, fixed, *counts, times, blocks
+    )
+
+
+def _blocks(
+    design: Design, absorbed: list[np.ndarray] | None, regressors: np.ndarray | None, reml: bool
+) -> Iterator[BlockDesign]:
+    """Under REML, a copy that has a mean of its own tells nothing of the covariance."""
+    for i, (count, observed) in enumerate(design.rotation.counts(design)):
+        own = np.zeros(count.shape) if absorbed is None else absorbed[i].astype(float)
+        yield BlockDesign(count - own * reml, own * (not reml), observed, None if i else regressors)
+
+
+def _side_by_side(regressors: np.ndarray, shared: Bool[np.ndarray, " columns"]) -> np.ndarray:
+    """One design matrix for all groups: each group's own columns, and then the shared ones."""
+    own = regressors[..., ~shared, None] * np.eye(len(regressors))[:, None, None, None]
+    return np.concatenate([own.reshape(*regressors.shape[:-1], -1), regressors[..., shared]], -1)
+
+
+def _tie_means(labels: Labels, regressors: np.ndarray, shared: Bool[np.ndarray, " columns"]) -> None:
+    used = np.count_nonzero(regressors, axis=(1, 2)) > 0  # a group may lack an occasion
+    labels[:, shared], used[:, shared] = labels[0, shared], used[:, shared].any(0)
+    labels[~used] = FIXED
+
+
+def _tie(model: Model, name: str, groups: tuple[str, ...], labels: Labels, lower: Numbers, upper: Numbers) -> None:
+    """One parameter's ties, in place. Tied entries take the range that suits them all."""
+    if name in model.equal:
+        labels[:] = labels[:, :1]
+    for listed in _tie_sets(model, name, groups) if labels.size else ():
+        members = np.isin(labels[:, 0], labels[listed, 0])
+        labels[members], lower[members], upper[members] = (
+            labels[members][0],
+            lower[members].max(0),
+            upper[members].min(0),
+        )
+
+
+def _tie_sets(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[list[int]]:
+    if name not in model.shared:
+        return
+    listed = model.shared[name] if isinstance(model.shared, Mapping) else "all"
+    if isinstance(listed, str) and listed == "all":
+        yield list(range(len(groups)))
+        return
+    if not isinstance(listed, list | tuple | set):
+        raise DataError(f"shared[{name!r}] must be 'all' or a list of group labels, not {listed!r}.")
+    for labels in listed if all(isinstance(item, list | tuple | set) for item in listed) else [listed]:
+        for label in labels:
+            require_choice("group", str(label), groups)
+        yield [groups.index(str(label)) for label in labels]
+
+
+def _fix(labels: Labels, fixed: Numbers, group: int, domain: Domain, value: np.ndarray, p: int) -> None:
+    """One group's value of a parameter, in place; and that of any group tied to it."""
+    members = np.isin(labels, labels[group]) & (labels != FIXED)
+    members[group] = True
+    fixed[:], labels[members] = np.where(members, domain.pack(value, p), fixed), FIXED
+
+
+def _fixed_values(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[tuple[int, Any]]:
+    if not model.fixed or name not in model.fixed:
+        return
+    given = model.fixed[name]
+    if not isinstance(given, Mapping):
+        yield from ((group, given) for group in range(len(groups)))
+        return
+    for label, value in given.items():
+        require_choice("group", str(label), groups)
+        yield groups.index(str(label)), value

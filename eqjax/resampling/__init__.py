@@ -1,0 +1,1 @@
+"""Replicates: drawing them, and calibrating a p-value by them."""

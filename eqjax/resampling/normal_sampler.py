@@ -1,0 +1,94 @@
+"""Draws the sufficient statistics of normal data directly, so the cost does not grow with n."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eqjax.backend import linalg
+from eqjax.backend.programs import Program
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.sample import Block, Sample, Tensor
+from eqjax.problem.problem import Problem, fitted_sample
+from eqjax.resampling.variates import Stream, chi_square_series
+
+_STATIC = {"static": True}
+
+Drawn = tuple[Sample, Sample | None]  # as the likelihood takes it; and whole, if the papers' tests are to read it
+
+
+class _Wishart(NamedTuple):
+    """How to draw one block, by Bartlett's decomposition."""
+
+    series: Float[Tensor, "coefficients groups terms size"]  # of the chi-squares on the factor's diagonal
+    reached: Bool[Tensor, "groups terms size"]  # the factor's columns that the degrees of freedom reach
+    observed: Bool[Tensor, "groups terms size"]
+    mean_scale: Float[Tensor, "groups terms"] | None  # 1 / sqrt(subjects), or None for a block without a mean
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NormalSampler:
+    """Replicates on a problem's design."""
+
+    mean: str = field(metadata=_STATIC)
+    whole: bool = field(metadata=_STATIC)
+    covariance_of: tuple[int, ...] = field(metadata=_STATIC)  # for each block, which of the model's it has
+    null: Parameterization
+    blocks: tuple[_Wishart, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, *, whole: bool = False) -> "NormalSampler":
+        design = problem.design
+        blocks: list[_Wishart] = []
+        has_mean = problem.regressed or design.rotation.knows_occasions
+        mean_scale = (design.subjects > 0) / np.sqrt(np.maximum(design.subjects, 1)) if has_mean else None
+        laws = design.rotation.laws(design)
+        for df, observed, _ in laws:
+            remaining = np.maximum(df[..., None] - np.arange(observed.shape[-1]), 0)
+            distinct, where = np.unique(remaining, return_inverse=True)
+            series = np.array([chi_square_series(each) for each in distinct.tolist()]).T[:, where]
+            blocks.append(_Wishart(series, remaining > 0, observed, None if blocks else mean_scale))
+        return cls(problem.question.mean, whole, tuple(law[2] for law in laws), problem.null.untied(), tuple(blocks))
+
+
+@Program
+def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Array) -> Drawn:
+    """One replicate, given square roots of the blocks' covariances."""
+    stream, used = Stream(key, index), 0
+    groups, terms, _ = sampler.blocks[0].reached.shape
+
+    def slots(*shape: int) -> np.ndarray:
+        """[groups, terms, *shape]. Their order is part of what a seed means."""
+        nonlocal used
+        first, used = used + 1, used + math.prod(shape) * terms * groups
+        return np.moveaxis(np.arange(first, used + 1).reshape(*shape, terms, groups), (-1, -2), (0, 1))
+
+    sample = []
+    for block, which in zip(sampler.blocks, sampler.covariance_of, strict=True):
+        size, root = block.reached.shape[-1], jnp.where(block.observed[..., None], roots[which], 0.0)
+        diagonal = jnp.where(block.reached, stream.chi_square(block.series, slots(size)), 0.0)[..., None]
+        if size == 1:
+            scatter = root * root * diagonal
+        else:
+            below = np.tri(size, k=-1, dtype=bool) & block.reached[..., None, :]
+            normals = jnp.where(below, stream.normal(slots(size, size)), 0.0)
+            factor = root @ jnp.where(linalg.eye(root), jnp.sqrt(diagonal), normals)
+            scatter = factor @ factor.mT
+        centre = None
+        if block.mean_scale is not None:
+            centre = block.mean_scale[..., None] * linalg.matvec(root, stream.normal(slots(size)))
+        sample.append(Block(centre, scatter))
+    return fitted_sample(sampler.null, tuple(sample), sampler.mean), tuple(sample) if sampler.whole else None
+
+
+@Program
+def draw_from_null(sampler: NormalSampler, key: Array, point: Point, index: Array) -> Drawn:
+    return draw(
+        sampler, tuple(linalg.cholesky(covariance) for _, covariance in sampler.null.normals(point)), key, index
+    )

@@ -1,0 +1,82 @@
+"""Random numbers that are a function of (key, replicate, slot) alone, with no rejection loop.
+
+`jax.random` spends about a microsecond on a chi-square on a CPU, and a second compiling its generator. Here the
+bits come from SplitMix64 (Steele, Lea and Flood 2014), and a variate from a Chebyshev series for its quantile
+function, right to 1e-7. A change of degrees of freedom therefore moves every replicate smoothly.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt64
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from eqjax.backend.policy import Batch
+from eqjax.design.sample import Tensor
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_DEGREE = 31
+# The series run in x = +-sqrt(t / (t + _KNEE)) / _END, for t = -log(4 u (1 - u)), which is at most 36.
+_KNEE = 25.0
+_END = math.sqrt(36 / (36 + _KNEE))
+
+
+def key_of(seed: int, *stream: int) -> np.ndarray:
+    """Independent keys from one seed: for the simulated data, their resamples, and so on."""
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2, np.uint64)
+
+
+def indices(span: range, batch: Batch) -> UInt64[np.ndarray, " batch"]:
+    """Those of a batch that begins with these replicates."""
+    return np.arange(span.start, span.start + batch.capacity, dtype=np.uint64)
+
+
+def _mix(state: Array) -> Array:
+    state = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ state >> 27) * np.uint64(0x94D049BB133111EB)
+    return state ^ state >> 31
+
+
+class Stream:
+    """One replicate's own sequence. Its slots count from 1, and any of them can be read at any time."""
+
+    def __init__(self, key: UInt64[Array, " 2"], index: UInt64[Array, ""]) -> None:
+        self.state = _mix(_mix(key[0] + index * _GOLDEN) + key[1])
+
+    def _variates(self, series: Any, slots: Any) -> Array:
+        bits = _mix(self.state + slots.astype(np.uint64) * _GOLDEN)
+        centred = ((bits >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1  # 2u - 1, never 0 or +-1
+        t = jnp.abs(jnp.log((1 - centred) * (1 + centred)))
+        twice = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -2 / _END, 2 / _END)
+        last = before = 0.0
+        for k in range(_DEGREE, 0, -1):  # Clenshaw's recurrence
+            last, before = (series[k] - before) + twice * last, last
+        return series[0] + twice / 2 * last - before
+
+    def normal(self, slots: Int[Tensor, "*shape"]) -> Float[Array, "*shape"]:
+        return self._variates(_series(lambda sign, tail: -sign * special.ndtri(tail)), slots)
+
+    def chi_square(self, series: Float[Tensor, "coefficients *#shape"], slots: Int[Tensor, "*shape"]) -> Array:
+        """With the degrees of freedom of each `chi_square_series`."""
+        return jnp.exp(self._variates(series, slots))
+
+
+def _series(quantile: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    def at(x: np.ndarray) -> np.ndarray:
+        t = _KNEE / (1 / (x * _END) ** 2 - 1)
+        return quantile(np.sign(x), np.exp(-t) / (2 + 2 * np.sqrt(-np.expm1(-t))))
+
+    return chebyshev.chebinterpolate(at, _DEGREE)
+
+
+@lru_cache(maxsize=100_000)
+def chi_square_series(df: float) -> np.ndarray:
+    def log_quantile(sign: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        return np.log(2 * np.where(sign < 0, special.gammaincinv(df / 2, tail), special.gammainccinv(df / 2, tail)))
+
+    return _series(log_quantile) if df > 0 else np.zeros(_DEGREE + 1)

@@ -1,0 +1,142 @@
+"""`study`: a grid of simulations as one table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from eqjax import limits
+from eqjax.arguments import fraction, whole_number
+from eqjax.backend.batches import spans
+from eqjax.backend.policy import fitting
+from eqjax.errors import DataError
+from eqjax.models.model import Hypothesis
+from eqjax.problem.given_values import listed
+from eqjax.report.files import PathLike, plain
+from eqjax.report.progress import progress_bar
+from eqjax.simulation.checkpoint import Checkpoint, fingerprint
+from eqjax.simulation.cluster import on_cluster
+from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.simulate import Simulation
+from eqjax.simulation.tally import LEVELS, Tally
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WORK_A_PIECE = 2**25
+
+
+def _axes(grid: Mapping[str, Any]) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+    for name, values in grid.items():
+        nested = name == "truth" and isinstance(values, Mapping)
+        for path, each in (((name, key), item) for key, item in values.items()) if nested else [((name,), values)]:
+            if isinstance(each, str | Mapping) or not hasattr(each, "__len__") or len(each) == 0:
+                raise DataError(f"In the grid, {'.'.join(path)} must list the values to try, not {each!r}.")
+            yield path, list(each)
+
+
+def _settings(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each cell's columns in the table, and its arguments."""
+    axes = dict(_axes(grid))
+    for values in product(*axes.values()):
+        setting = dict(fixed)
+        columns: dict[str, Any] = {}
+        for path, value in zip(axes, values, strict=True):
+            if path[0] == "truth":
+                given = {path[1]: value} if len(path) > 1 else value
+                if not isinstance(given, Mapping):
+                    raise DataError(f"In the grid, each truth must map parameters to values, not {value!r}.")
+                setting["truth"] = {**setting.get("truth", {}), **given}
+                columns |= given
+            else:
+                setting[path[0]] = columns[path[0]] = value
+        for name in ("hypothesis", "truth"):
+            if setting.get(name) is None:
+                raise DataError(f"The study has no {name}. Give it, for all settings or in the grid.")
+        yield (
+            {name: _cell(value) for name, value in {"hypothesis": setting["hypothesis"], **columns}.items()},
+            setting,
+        )
+
+
+def _cell(value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return value if value is None or isinstance(value, int | float) else str(value)
+
+
+def _spans(experiment: Experiment, replicates: int, piece_size: int | None) -> Iterator[range]:
+    work = experiment.problem.work * max(experiment.battery.resamples, 1)
+    return spans(range(replicates), piece_size or max(fitting(_WORK_A_PIECE, work), 16))
+
+
+def study(
+    hypothesis: str | Hypothesis | None = None,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    replicates: int = 10_000,
+    levels: float | Sequence[float] = 0.05,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+    piece_size: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> "pd.DataFrame":
+    """`simulate` at every combination in a grid: one row for each setting, test and level.
+
+    A row equals `simulate` with the same arguments and seed, wherever and in whatever pieces it ran.
+
+    Args:
+        grid: Arguments of `simulate` (the hypothesis too) mapped to lists of values. Its "truth" may map each
+            parameter to such a list.
+        levels: The significance levels to report.
+        checkpoint: A folder that keeps each finished piece. Running the study again resumes from it.
+        client: A `dask.distributed.Client` to run the pieces on.
+        piece_size: Replicates in a piece; by default about a second's worth.
+        options: The arguments of `simulate` that all settings share.
+    """
+    import pandas as pd
+
+    replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
+    piece_size = None if piece_size is None else whole_number("piece_size", piece_size, 1)
+    wanted = [fraction("Each of levels", level) for level in listed(levels)]
+    counted = tuple(sorted({*LEVELS, *wanted}))
+    if not isinstance(grid or {}, Mapping) or not isinstance(options.get("truth", {}), Mapping):
+        raise DataError("grid and truth must each map names to values.")
+    cells, settings = zip(*_settings({**options, "hypothesis": hypothesis}, grid or {}), strict=True)
+    experiments = [Experiment.checked(**setting) for setting in settings]  # every fault shows before any work
+    store = None if checkpoint is None else Checkpoint(checkpoint, counted)
+    names = [fingerprint(experiment, counted) for experiment in experiments] if store or client else []
+
+    totals: dict[int, Tally] = {}
+    with progress_bar("Simulating", len(experiments) * replicates, progress) as advance:
+
+        def record(index: int, tally: Tally) -> None:
+            totals[index] = Tally.joined([totals[index], tally]) if index in totals else tally
+            advance(tally.replicates)
+
+        pending = []
+        for index, experiment in enumerate(experiments):
+            for span in _spans(experiment, replicates, piece_size):
+                if store and (saved := store.load(names[index], span)):
+                    record(index, saved)
+                else:
+                    pending.append((index, span))
+        if client is None:
+            finished: Iterator[tuple[int, Tally]] = enumerate(
+                experiments[index].run(span, levels=counted) for index, span in pending
+            )
+        else:
+            finished = on_cluster(client, [(settings[index], names[index], span) for index, span in pending], counted)
+        for position, tally in finished:
+            index, span = pending[position]
+            if store:
+                store.save(names[index], span, tally)
+            record(index, tally)
+
+    return pd.DataFrame(
+        {**cell, **row, "resample_failures": totals[index].resample_failures}
+        for index, cell in enumerate(cells)
+        for level in wanted
+        for row in Simulation({}, totals[index], {}).to_frame(level).to_dict("records")
+    )

@@ -1,1 +1,0 @@
-"""From data to the sufficient statistics of the block likelihood."""

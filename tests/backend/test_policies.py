@@ -1,0 +1,90 @@
+"""The plain policy, which an accelerator gets, against the CPU's."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eqjax
+from eqjax.backend import devices, policy
+from eqjax.backend.programs import Program
+from eqjax.models.named import NAMED
+from tests.helpers import EQUICORRELATION, FIVE, GILL
+
+TRUTHS = {
+    "equal_precision": {"subject_variance": 0.5, "error_variance": [1, 2]},
+    "equal_variance": {"variance": [1, 1, 2, 4, 6], "correlation": 0},  # rival maxima, so that some are retried
+}
+
+
+@pytest.mark.parametrize("hypothesis", NAMED)
+def test_the_policies_agree(hypothesis, monkeypatch):
+    small = {"n": [9, 8], "p": 3 if hypothesis == "sphericity" else 2}
+    setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small
+    setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE, "replicates": 200}
+    tuned = eqjax.simulate(hypothesis, **setting)
+    monkeypatch.setenv("EQJAX_POLICY", "plain")
+    plain = eqjax.simulate(hypothesis, **setting)
+    assert tuned.failures == plain.failures == 0
+    for name in FIVE:
+        assert np.isfinite(plain.statistics[name]).sum() > 100
+        assert_allclose(tuned.statistics[name], plain.statistics[name], rtol=1e-9, atol=1e-9, err_msg=name)
+
+
+def test_who_gets_the_plain_policy(monkeypatch):
+    def is_plain():
+        return type(policy.current()) is policy.Policy
+
+    monkeypatch.delenv("EQJAX_POLICY", raising=False)
+    monkeypatch.setattr(jax, "__version__", "0.10.2")
+    assert not is_plain()
+    for owner, name, value in ((jax, "__version__", "0.99.0"), (devices, "platform", lambda: "gpu")):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            assert is_plain()
+    monkeypatch.setenv("EQJAX_POLICY", "plain")
+    assert is_plain()
+    assert policy.current().options(batched=True, size=1) == policy.current().options(batched=False, size=1) == {}
+    monkeypatch.setenv("EQJAX_POLICY", "plane")
+    with pytest.raises(eqjax.DataError, match="Did you mean 'plain'"):
+        policy.current()
+
+
+class OnDevice:
+    """An array that only a program can read."""
+
+    def __init__(self, array):
+        self._array = array
+
+    def __array__(self, *_, **__):
+        pytest.fail("a device's array was read on the host")
+
+
+def unwrapped(tree):
+    return jax.tree.map(lambda leaf: getattr(leaf, "_array", leaf), tree)
+
+
+@pytest.mark.parametrize("more", [{}, {"t_df": 5}, {"tests": [*FIVE, "calibrated"], "resamples": 9}], ids=str)
+def test_a_counted_chunk_sends_the_host_only_its_status_and_counts(more, monkeypatch):
+    monkeypatch.setenv("EQJAX_POLICY", "plain")
+    setting = {**GILL, "truth": TRUTHS["equal_variance"], "tests": FIVE, "replicates": 200, **more}
+    expected = eqjax.simulate("equal_variance", **setting).rejection_rate()
+    run, device_get, ran, fetched = Program._run, jax.device_get, [], []
+
+    def run_on_device(self, batch, arrays, static):
+        ran.append((self.__name__, batch))
+        return jax.tree.map(OnDevice, run(self, batch, unwrapped(arrays), static))
+
+    def transfer(tree):
+        if any(name.startswith("draw") for name, _ in ran):
+            fetched.extend(jax.tree.leaves(unwrapped(tree)))
+        return device_get(unwrapped(tree))
+
+    monkeypatch.setattr(Program, "_run", run_on_device)
+    monkeypatch.setattr(jax, "device_get", transfer)
+    assert eqjax.simulate("equal_variance", **setting, keep=False).rejection_rate() == expected
+
+    few, full = sorted({batch.capacity for name, batch in ran if name == "analyse"})
+    assert few <= full // 16  # the hard replicates were retried in a small batch
+    status, counts, failed_resamples = ("uint8", (full,)), ("int32", (2003,)), ("int64", ())
+    assert {status, counts} <= {(str(x.dtype), x.shape) for x in fetched} <= {status, counts, failed_resamples}

@@ -1,0 +1,106 @@
+"""Autodiff against hand-derived results, at 1e-9."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import eqjax
+from tests.helpers import EQUICORRELATION, FIVE, draw, statistics
+from tests.oracles.equicorrelation import Groups
+
+TIGHT = {"rtol": 1e-9, "atol": 1e-9}
+POINT = {
+    "variance": np.array([1.3, 0.8, 2.1]),
+    "correlation": np.array([0.3, -0.2, 0.6]),
+    "mean": np.array([0.2, 1.4, 1.7]),
+}
+
+
+@pytest.mark.parametrize("mean", ["constant", "free"])
+@pytest.mark.parametrize("hypothesis", EQUICORRELATION)
+def test_estimates_and_logliks(hypothesis, mean):
+    for seed, p in enumerate((2, 4, 11)):
+        groups = draw(seed, p=p, correlation=(0.5, 0.1, -0.09))
+        oracle, result = Groups(groups, mean), eqjax.hypotest(groups, hypothesis, mean=mean, tests=FIVE)
+        for fit, eigenvalues in (
+            (result.alternative, oracle.unrestricted()),
+            (result.null, getattr(oracle, hypothesis)()),
+        ):
+            assert_allclose(fit.loglik, oracle.loglik(*eigenvalues), **TIGHT)
+            for name, expected in oracle.params(*eigenvalues).items():
+                assert_allclose(fit.params[name], expected, **TIGHT)
+
+
+@pytest.mark.parametrize("hypothesis", EQUICORRELATION)
+def test_statistics_follow_gills_equation(hypothesis):
+    for seed in range(5):
+        groups = draw(seed)
+        found = statistics(eqjax.hypotest(groups, hypothesis, tests=FIVE))
+        for name, expected in Groups(groups).statistics(hypothesis).items():
+            assert_allclose(found[name], expected, **TIGHT)
+
+
+@pytest.mark.parametrize("hypothesis", EQUICORRELATION[:2])
+def test_the_papers_nuisance_block(hypothesis):
+    groups = draw(7)
+    result = eqjax.hypotest(groups, hypothesis, tests="w_star", nuisance="untied")
+    expected = Groups(groups).statistics(hypothesis, untied=True)
+    assert_allclose(result.statistic, expected["w_star"], **TIGHT)
+    assert_allclose(result.tests["w_star"].details["log_delta"], (expected["w"] - expected["w_star_star"]) / 2, **TIGHT)
+
+
+@pytest.fixture(scope="module")
+def pieces():
+    groups = draw(3)
+    return eqjax.Likelihood(groups, eqjax.structures.compound_symmetry), Groups(groups)
+
+
+def test_score_and_informations(pieces):
+    likelihood, oracle = pieces
+    score, observed, expected = oracle.derivatives(*POINT.values())
+    assert likelihood.names[:4] == ("variance (1)", "variance (2)", "variance (3)", "correlation (1)")
+    assert_allclose(likelihood.score(POINT), score, **TIGHT)
+    assert_allclose(likelihood.observed_information(POINT), observed, **TIGHT)
+    assert_allclose(likelihood.expected_information(POINT), expected, **TIGHT)
+
+
+def test_a_mean_left_out_takes_its_best_value(pieces):
+    likelihood, oracle = pieces
+    covariance = {name: POINT[name] for name in ("variance", "correlation")}
+    assert_allclose(likelihood.loglik(covariance), oracle.loglik(*oracle.eigenvalues(**covariance)), **TIGHT)
+
+
+def test_canonical_parameter_tau_and_omega(pieces):
+    likelihood, oracle = pieces
+    theta, tau, omega = oracle.canonical(*oracle.eigenvalues(POINT["variance"], POINT["correlation"]), POINT["mean"])
+    # Gill's t is a fixed linear map of ours: his rotation divides by p, and his squares carry -1/2.
+    to_gill = np.kron([[0, -0.5 / oracle.p, 0], [oracle.p**-0.5, 0, 0], [0, 0, -0.5]], np.eye(3))
+    assert_allclose(likelihood.canonical_parameter(POINT), to_gill.T @ theta, **TIGHT)
+    assert_allclose(to_gill @ likelihood.tau(POINT), tau, **TIGHT)
+    assert_allclose(to_gill @ likelihood.omega(POINT) @ to_gill.T, omega, **TIGHT)
+    observed = oracle.canonical(*oracle.unrestricted(), oracle.means)[1]
+    assert_allclose(to_gill @ likelihood.sufficient_statistics(), observed, **TIGHT)
+
+
+@pytest.mark.parametrize("hypothesis", EQUICORRELATION)
+def test_standard_errors(hypothesis):
+    groups = draw(4)
+    oracle, result = Groups(groups), eqjax.hypotest(groups, hypothesis, tests=FIVE)
+    for fit, tied in (
+        (result.alternative, ()),
+        (result.null, result._observed.problem.question.hypothesis.null.shared),
+    ):
+        information = oracle.derivatives(*fit.params.values(), oracle.means)[1][:6, :6]
+        free = np.hstack(
+            [
+                np.kron(np.eye(2)[:, [i]], np.ones((3, 1)) if name in tied else np.eye(3))
+                for i, name in enumerate(fit.params)
+            ]
+        )
+        expected = np.sqrt(np.diag(free @ np.linalg.inv(free.T @ information @ free) @ free.T))
+        assert_allclose(np.concatenate(list(fit.standard_errors.values())), expected, **TIGHT)
+
+
+def test_the_example():
+    found = [eqjax.hypotest(eqjax.example(), name, mean="free", tests="w").statistic for name in EQUICORRELATION]
+    assert_allclose(found, [7.629226, 0.096297, 19.267427], atol=5e-7, rtol=0)
