@@ -5,15 +5,15 @@ up to twelve a loop over the pivots works on the whole stack, and only larger ma
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
+
+from eqjax.backend import lapack
 
 _WRITTEN_OUT = 3
 _LOOPED = 12
@@ -67,20 +67,6 @@ def _for_each_pivot(size: int, step: Callable[[Any, State], State], state: State
 
 def _at(array: Array, index: Array, axis: int = -1) -> Array:
     return lax.dynamic_index_in_dim(array, index, array.ndim + axis, keepdims=False)
-
-
-def _by_library(function: Callable[[Matrices], Any], matrix: Matrices) -> Any:
-    return lax.platform_dependent(matrix, cpu=partial(_one_by_one, function), default=function)
-
-
-def _one_by_one(function: Callable[[Matrices], Any], matrix: Matrices) -> Any:
-    """A LAPACK routine on each matrix in turn, under `vmap` too.
-
-    Given a batch, jaxlib blocks one of XLA's threads until the others have done the work. Two such calls at once
-    on two cores then wait for each other for ever.
-    """
-    results = sequential_vmap(partial(lax.map, function))(matrix.reshape(-1, *matrix.shape[-2:]))
-    return jax.tree.map(lambda x: x.reshape(matrix.shape[:-2] + x.shape[1:]), results)
 
 
 def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
@@ -137,7 +123,7 @@ def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
         return jax.scipy.linalg.cho_solve((factor, True), identity), 2 * jnp.log(diagonal(factor)).sum(-1)
 
     if matrix.shape[-1] > _LOOPED:
-        return _by_library(by_cholesky, matrix)
+        return lapack.on_stack(by_cholesky, matrix)
     inverse, pivots = _sweep(matrix, repair=False)
     return inverse, jnp.log(pivots).sum(-1)
 
@@ -154,7 +140,7 @@ def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "
         inverse, pivots = _sweep(matrix, repair=True)
     else:
         scale = 1 / jnp.sqrt(jnp.abs(diagonal(matrix)) + 1e-150)
-        inverse, values = _by_library(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
+        inverse, values = lapack.on_stack(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
         inverse, pivots = inverse * outer(scale, scale), values / scale**2
     return inverse, jnp.log(jnp.abs(pivots)).sum(-1), (pivots > 0).all(-1)
 
@@ -187,7 +173,9 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
     """The inverse of any square matrix, the logarithm of its determinant's size, and whether that is positive."""
     size = matrix.shape[-1]
     if size > _LOOPED:
-        inverse, sign, logdet = _by_library(lambda stack: (jnp.linalg.inv(stack), *jnp.linalg.slogdet(stack)), matrix)
+        inverse, sign, logdet = lapack.on_stack(
+            lambda stack: (jnp.linalg.inv(stack), *jnp.linalg.slogdet(stack)), matrix
+        )
         return inverse, logdet, sign > 0
     if size > _WRITTEN_OUT:
         inverse, pivots = _gauss_jordan(matrix)
@@ -220,7 +208,7 @@ def cholesky(matrix: Matrices) -> Matrices:
     """The lower factor, for starting values and draws. Only that of a tiny matrix can be differentiated."""
     size = matrix.shape[-1]
     if size > _LOOPED:
-        return _by_library(jnp.linalg.cholesky, matrix)
+        return lapack.on_stack(jnp.linalg.cholesky, matrix)
 
     def eliminate(k: Any, state: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
         (rest, factor), index = state, np.arange(size)

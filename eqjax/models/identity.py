@@ -17,7 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.flatten_util import ravel_pytree
 
+from eqjax.backend import lapack
 from eqjax.errors import DataError
 from eqjax.models.domains import Interval
 from eqjax.models.structure import Structure
@@ -40,6 +42,11 @@ def _trial_values(structure: Structure, p: int, seed: int) -> dict[str, np.ndarr
 
 def _matrix(function: Any, times: Any, /, **params: Any) -> Any:
     return jnp.asarray(function(times, **params))
+
+
+def _unbatched(function: Any, times: Any, /, **params: Any) -> Any:
+    vector, unravel = ravel_pytree(params)
+    return lapack.unbatched(lambda at, flat: function(at, **unravel(flat)))(times, vector)
 
 
 def _traced(name: str, function: Any, times: np.ndarray, params: dict[str, np.ndarray]) -> Any:
@@ -101,7 +108,8 @@ def pinned(structure: Structure, times: np.ndarray) -> Structure:
         *(np.asarray(constant).tobytes() for constant in constants),
         *(np.nan_to_num(np.round(part, 9)).tobytes() for value in values for part in value),
     )
-    found = replace(structure, function=frozen, domains=domains, fingerprint=fingerprint)
+    function = partial(_unbatched, frozen) if lapack.is_called_by(traced) else frozen
+    found = replace(structure, function=function, domains=domains, fingerprint=fingerprint)
     # A program that calls back into Python calls this very function's callbacks, so no other may share it.
     owner = id(structure.function) if "callback" in str(traced) else None
     return _pinned.setdefault((structure.name, fingerprint, owner), found)

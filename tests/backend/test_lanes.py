@@ -81,15 +81,8 @@ def other_types(shared, x):
     )
 
 
-def factorising(shared, x):
-    matrix = x @ x.T + jnp.eye(len(x))
-    return jnp.linalg.cholesky(matrix), jnp.linalg.solve(matrix, shared), jnp.linalg.eigvalsh(matrix)
-
-
 @pytest.mark.parametrize("size", [2, 3, 5])
-@pytest.mark.parametrize(
-    "function", [moving_entries, sums_and_products, indexing, derivatives, loops, other_types, factorising]
-)
+@pytest.mark.parametrize("function", [moving_entries, sums_and_products, indexing, derivatives, loops, other_types])
 def test_map_lanes_is_vmap(function, size):
     generator = np.random.default_rng(size)
     shared, each = generator.normal(size=(size, size)), generator.normal(size=(size, size, 8))
@@ -99,10 +92,3 @@ def test_map_lanes_is_vmap(function, size):
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)
-
-
-def test_a_users_lapack_calls_get_no_batch():
-    text = jax.jit(partial(map_lanes, factorising)).lower(np.eye(4), np.ones((4, 4, 8))).as_text()
-    calls = [line for line in text.splitlines() if "@lapack" in line]
-    assert calls
-    assert not any("8x4x4" in call for call in calls)

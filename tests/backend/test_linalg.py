@@ -1,9 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import eqjax
 from eqjax.backend import linalg
+from tests.helpers import draw
 
 pytestmark = pytest.mark.usefixtures("precise")
 
@@ -36,7 +39,7 @@ def test_the_stated_derivatives_are_those_of_jaxs_own(size):
         return linalg.inv(x)[0, 1] + linalg.general_inverse(x)[1]
 
     def theirs(x):
-        return jax.numpy.linalg.inv(x)[0, 1] + jax.numpy.linalg.slogdet(x)[1]
+        return jnp.linalg.inv(x)[0, 1] + jnp.linalg.slogdet(x)[1]
 
     x = np.random.default_rng(0).normal(size=(size, size))
     assert_allclose(jax.jit(jax.hessian(ours))(x), jax.jit(jax.hessian(theirs))(x), rtol=1e-9, atol=1e-9)
@@ -51,3 +54,19 @@ def test_lapack_is_never_given_a_batch(function):
     calls = [line for line in text.splitlines() if "@lapack" in line]
     assert calls
     assert all("(tensor<13x13xf64>" in call for call in calls)
+
+
+def test_a_users_lapack_calls_get_no_batch_and_the_right_derivatives():
+    def precision(times, r):
+        return jnp.eye(len(times)) - r * (jnp.abs(times[:, None] - times) == 1)
+
+    structure = eqjax.structure(r=eqjax.interval(0, 0.5))(lambda times, r: jnp.linalg.inv(precision(times, r)))
+    (values,) = draw(0, n=(8,), variance=1, correlation=0)
+    likelihood, r = eqjax.Likelihood([values], structure, mean="free"), np.array([0.1, 0.3])
+    lowered = jax.jit(jax.vmap(jax.hessian(lambda r: likelihood.loglik({"r": r})))).lower(r)
+    calls = [line for line in lowered.as_text().splitlines() if "@lapack" in line]
+    assert calls
+    assert all("(tensor<4x4xf64>" in call for call in calls)
+    # The log-likelihood is n/2 sum log(1 - r e) over the eigenvalues e of the neighbours' matrix, and linear terms.
+    e = 2 * np.cos(np.pi * np.arange(1, 5) / 5)
+    assert_allclose(lowered.compile()(r), -4 * ((e / (1 - r[:, None] * e)) ** 2).sum(1), rtol=1e-10)

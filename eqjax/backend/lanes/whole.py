@@ -1,28 +1,10 @@
 """The operations that are given whole arrays, with the lanes last."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend import core
-
-# These call LAPACK, which must not be given a batch: see `linalg._one_by_one`.
-_LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"})
-
-
-def _primitives(equations: Sequence[Any]) -> Iterator[str]:
-    for equation in equations:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _primitives(inner.eqns)
-
-
-def calls_lapack(equations: Sequence[Any]) -> bool:
-    return not _LAPACK.isdisjoint(_primitives(equations))
 
 
 def _with_lanes(equation: Any, lanes: int) -> tuple[list[bool], dict[str, Any], list[Any]] | None:
@@ -53,16 +35,8 @@ def over_lanes(equation: Any, marked: list[bool], lanes: int) -> tuple[Callable[
         result = equation.primitive.bind(*operands, **{**equation.params, **changes})
         return result if equation.primitive.multiple_results else [result]
 
-    def in_turn(*operands: Any) -> Sequence[Any]:
-        def one(lane: Any) -> Sequence[Any]:
-            return bind(*(x[..., lane] if has else x for x, has in zip(operands, marked, strict=True)))
-
-        return jax.tree.map(partial(jnp.moveaxis, source=0, destination=-1), lax.map(one, jnp.arange(lanes)))
-
     if not any(marked):
         return bind, marked
-    if calls_lapack([equation]):
-        return in_turn, marked
     if (found := _with_lanes(equation, lanes)) is not None and all(np.less_equal(marked, found[0])):
         return lambda *operands: bind(*operands, *found[2], **found[1]), found[0]
     return jax.vmap(bind, [-1 if has else None for has in marked], -1), marked
