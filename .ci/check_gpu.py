@@ -123,7 +123,7 @@ def main(names: list[str]) -> None:
         return program.lower(on_cpu, None).compile()
 
     def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
-        return retry(redo, inputs, results, np.union1d(hard, [0]), batch)
+        return retry(redo, inputs, results, np.union1d(hard, [0]) if redo.keywords["closed_forms"] else hard, batch)
 
     found = []
     with (

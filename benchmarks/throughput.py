@@ -1,6 +1,6 @@
 """Replicates a second beside hand-written C, NumPy, nlme and lavaan, with their answers checked against ours.
 
-Rates are by the wall clock, the best of three rounds that alternate between the programs. It runs on whatever
+Rates are by the wall clock, the best of seven rounds that alternate between the programs. It runs on whatever
 devices JAX finds.
 """
 
@@ -99,7 +99,7 @@ def main(folder: Path) -> None:
         if name != "equal_variance":
             runs["NumPy"] = partial(closed_form.sizes, name, 5, 5, 5, replicates, critical)
         compiling = timed(partial(our_sizes, name, [5] * 5, 1))[0]
-        rounds = [{who: timed(run) for who, run in runs.items()} for _ in range(3)]
+        rounds = [{who: timed(run) for who, run in runs.items()} for _ in range(7)]
         ours = rounds[0]["eqjax"][1]
         for who, (_, sizes) in rounds[0].items():
             if np.any(

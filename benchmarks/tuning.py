@@ -51,11 +51,9 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "The interpreter": with_vmap,
     "Its kernels with many results": partial(without_option, "xla_disable_hlo_passes"),
     "Its logarithm": partial(mock.patch.object, interpreter, "SUBSTITUTES", {}),
-    "Its shared reciprocals": partial(mock.patch.object, interpreter.Interpreter, "_div", None),
     "Tiles": lambda: mock.patch.object(CpuPolicy, "batch", lambda self, size: Batch(*[_batch(self, size)[1]] * 2)),
     "512-bit vectors": partial(without_option, "xla_cpu_prefer_vector_width"),
     "The older emitters": partial(without_option, "xla_cpu_use_fusion_emitters"),
-    "Light optimisation for little work": partial(without_option, "xla_backend_optimization_level"),
     "Threads": partial(mock.patch.object, devices, "worker_devices", lambda: [None]),
 }
 
@@ -68,19 +66,16 @@ def timed(variant: Any, slots: list[Any], work: Callable[[], Any]) -> float:
 
 
 def main() -> None:
-    columns = []
+    columns: list[list[float]] = []
     for hypothesis, n, replicates in CASES.values():
         work = partial(eqjax.simulate, hypothesis, n=n, p=5, truth={"variance": 1, "correlation": 0.5}, progress=False)
         runs = [partial(timed, variant, [OrderedDict(), OrderedDict()]) for variant in VARIANTS.values()]
         work(replicates=1)  # so that no variant pays for the first trace
         compiling = [run(partial(work, replicates=1)) for run in runs]
-        rounds = [[run(partial(work, replicates=replicates)) for run in runs] for _ in range(4)]
+        rounds = [[run(partial(work, replicates=replicates)) for run in runs] for _ in range(6)]
         columns += [list(map(min, *rounds)), compiling]
-    one = partial(eqjax.hypotest, eqjax.example(), AR1, tests="w_star")
-    one()
-    columns.append([min(timed(variant, [OrderedDict()] * 2, one) for _ in range(2)) for variant in VARIANTS.values()])
     titles = [f"{case}: {what}" for case in CASES for what in ("running", "compiling")]
-    heading("The time without it, as a multiple", "Part left out", *titles, "One data set: compiling")
+    heading("The time without it, as a multiple", "Part left out", *titles)
     for i, name in list(enumerate(VARIANTS))[1:]:
         row(name, *(f"{column[i] / column[0]:.2f}" for column in columns))
 

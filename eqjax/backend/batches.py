@@ -38,7 +38,11 @@ def repeated(tree: Any, batch: Batch, count: int = 1) -> Any:
 
 def fetch(tree: Any, index: int | slice) -> Any:
     """These replicates, on the host."""
-    return jax.tree.map(lambda array: array[..., index].copy(), to_host(tree))
+
+    def part(array: np.ndarray) -> np.ndarray:
+        return array if index == slice(array.shape[-1]) else array[..., index].copy()  # a view would keep the batch
+
+    return jax.tree.map(part, to_host(tree))
 
 
 @Program

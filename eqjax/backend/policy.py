@@ -17,7 +17,6 @@ from eqjax.backend import devices
 from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
-_LITTLE_WORK = 1_000  # on arrays up to this size, optimising a program takes longer than it saves
 
 
 Function = Callable[[Any, Any], Any]  # of what the replicates share, and of one replicate
@@ -54,8 +53,8 @@ class Policy:
         """`function(shared, replicate)` for at least the first `count` of the replicates in `each`."""
         return jax.vmap(function, (None, -1), -1)(shared, each)
 
-    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
-        """For the compiler, given whether the program maps replicates, and its largest array's size."""
+    def options(self, *, batched: bool) -> dict[str, Any]:
+        """For the compiler, given whether the program maps replicates."""
         return {}
 
 
@@ -76,12 +75,12 @@ class CpuPolicy(Policy):
 
         return _in_tiles(partial(map_lanes, function), shared, each, count, batch)
 
-    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
+    def options(self, *, batched: bool) -> dict[str, Any]:
         # JAX 0.10 still has its older emitters, which compile faster.
         options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
         if batched:  # the simplifier would undo the kernels of `lanes`
             return {**options, "xla_disable_hlo_passes": "algsimp", "xla_cpu_prefer_vector_width": 512}
-        return {**options, "xla_backend_optimization_level": 0} if size <= _LITTLE_WORK else options
+        return options
 
 
 def _in_tiles(mapped: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:

@@ -83,8 +83,7 @@ class Program:
         return mapped(of_one, shared, each, count, call.batch)
 
     def lower(self, call: Call, device: Any) -> Any:
-        size = max((np.prod(shape) for shape, _ in call.shapes), default=0)
-        options = call.policy.options(batched=call.batch is not None, size=size)
+        options = call.policy.options(batched=call.batch is not None)
         sharding = device and jax.sharding.SingleDeviceSharding(device)
         arguments = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in call.shapes)
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)

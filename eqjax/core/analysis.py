@@ -1,5 +1,6 @@
 """`analyse`: from sufficient statistics to test statistics. Data, resamples, simulations and intervals all call it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,13 +11,14 @@ from jaxtyping import Array, Bool, UInt8
 from eqjax.backend.programs import Program
 from eqjax.core.likelihood import expected_sample, loglik
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL, EXHAUSTIVE, Effort, Maximum, maximise, stationary
+from eqjax.core.search import CAREFUL, EXHAUSTIVE, Effort, Maximum, closed_form, maximise, stationary
 from eqjax.core.statistics import Scalar, further_statistics, likelihood_ratio
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
 # Bits of a status. Failure is a status here, never an exception.
 NULL_FAILED, ALTERNATIVE_FAILED, NOT_NESTED, REVERSED, UNSETTLED, BOUNDARY, SURPASSED = (1 << i for i in range(7))
+UNCONFIRMED = 1 << 7  # a closed form was not the maximum
 FAILED = NULL_FAILED | ALTERNATIVE_FAILED | NOT_NESTED | REVERSED
 DOUBTFUL = FAILED | UNSETTLED  # more effort may help
 
@@ -44,14 +46,16 @@ def analyse(
     *,
     wanted: tuple[str, ...],
     fits: bool = True,
+    closed_forms: bool = False,
     persist: bool = False,
 ) -> Analysis:
     """Always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
 
+    With `closed_forms`, a model that has one is checked there and not searched, which saves a third of the time.
     With `persist`, the effort rises for as long as the fits are in doubt. A batch does better to gather the few
     replicates that need that, and call again.
     """
-    search = _fit_until_settled if persist else _fit
+    search = _fit_until_settled if persist else partial(_fit, closed_forms=closed_forms)
     (tilde, hat, projected), status = search(null, alternative, effort, lax.stop_gradient(sample), hints)
 
     points = stationary(null, sample, tilde), stationary(alternative, sample, hat)
@@ -63,24 +67,33 @@ def analyse(
 
 @Program
 def project(
-    null: Parameterization, point: Point, alternative: Parameterization, effort: Effort
+    null: Parameterization, point: Point, alternative: Parameterization, effort: Effort, *, in_closed_form: bool = False
 ) -> tuple[Maximum, Bool[Array, ""]]:
     """The alternative fitted to the expected statistics of a null point, and whether it matches them."""
     tau = expected_sample(null, point)
-    found, ceiling = maximise(alternative, tau, effort), loglik(null, point, tau).sum()
+    found = closed_form(alternative, tau) if in_closed_form else maximise(alternative, tau, effort)
+    ceiling = loglik(null, point, tau).sum()
     return found, loglik(alternative, found.point, tau).sum() > ceiling - 1e-7 - 1e-11 * jnp.abs(ceiling)
 
 
 def _fit(
-    null: Parameterization, alternative: Parameterization, effort: Effort, sample: Sample, hints: Hints
+    null: Parameterization,
+    alternative: Parameterization,
+    effort: Effort,
+    sample: Sample,
+    hints: Hints,
+    closed_forms: bool = False,
 ) -> tuple[Maxima, Status]:
-    tilde = maximise(null, sample, effort, hints[0])
+    closed = [closed_forms and model.has_closed_form for model in (null, alternative)]
+    tilde = closed_form(null, sample) if closed[0] else maximise(null, sample, effort, hints[0])
     if null.has_rows_of(alternative):
         projected, nested, inside = None, jnp.bool_(True), alternative.coordinates(null.entries(tilde.point))
     else:
-        projected, nested = project(null, tilde.point, alternative, jnp.maximum(effort, CAREFUL))
+        projected, nested = project(
+            null, tilde.point, alternative, jnp.maximum(effort, CAREFUL), in_closed_form=closed[1]
+        )
         inside = projected.point
-    hat = maximise(alternative, sample, effort, hints[1], inside)
+    hat = closed_form(alternative, sample) if closed[1] else maximise(alternative, sample, effort, hints[1], inside)
 
     w, rounding = likelihood_ratio(null, tilde.point, alternative, hat.point, sample)
     flags = {
@@ -91,6 +104,7 @@ def _fit(
         UNSETTLED: ~(tilde.settled & hat.settled),
         BOUNDARY: tilde.at_edge.any() | hat.at_edge.any(),
         SURPASSED: tilde.surpassed | hat.surpassed,
+        UNCONFIRMED: (closed[0] & ~tilde.converged) | (closed[1] & ~(hat.converged & nested)),
     }
     status = sum((jnp.where(flag, bit, 0) for bit, flag in flags.items()), jnp.zeros((), int))
     return (tilde, hat, projected), status.astype(jnp.uint8)

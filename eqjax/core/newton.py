@@ -97,6 +97,12 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)))
 
 
+def is_maximum(model: Parameterization, sample: Sample, point: Point) -> Bool[Array, ""]:
+    """Whether this point is as near a maximum as a climb's last step would have come."""
+    _, decrement, definite = _direction(model, point, expand(model, point, sample), jnp.bool_(False))
+    return (definite & (decrement < 1e4 * DECREMENT**2)).all() & ~_saturated(model, point).any()
+
+
 def _saturated(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:
     """A parameter within rounding of an open bound. The score vanishes there even if the likelihood soars."""
     low, high = (jnp.log(model.width / (4e-15 * jnp.abs(end))) for end in (model.origin, model.origin + model.width))

@@ -100,6 +100,13 @@ class Parameterization:
         correlations = self.mask(lambda domain: isinstance(domain, Interval))
         return bool((scales & (ties.tied | ~ties.free)).any() and (correlations & ~ties.tied).any())
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the structure's start should be the maximum already."""
+        ties, first = self.ties, self.blocks[0]
+        simple = ties.unconstrained or (self.pooled and ties.arrow and ties.free.all())
+        return bool(self.structure.exact_start and simple and first.regressors is None and first.observed is None)
+
     def has_rows_of(self, other: "Parameterization") -> bool:
         """Whether the two differ only in what is tied or fixed."""
         return self.structure is other.structure and self.mean_rows == other.mean_rows

@@ -1,13 +1,24 @@
 """Runs the core on one data set or on a batch of replicates, giving more effort to those that need it."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from eqjax.backend import batches
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import to_host
-from eqjax.core.analysis import ALTERNATIVE_FAILED, DOUBTFUL, FAILED, NOT_NESTED, NULL_FAILED, Analysis, Hints, analyse
+from eqjax.core.analysis import (
+    ALTERNATIVE_FAILED,
+    DOUBTFUL,
+    FAILED,
+    NOT_NESTED,
+    NULL_FAILED,
+    UNCONFIRMED,
+    Analysis,
+    Hints,
+    analyse,
+)
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise
 from eqjax.design.sample import Sample
@@ -18,30 +29,29 @@ _LARGE_WORK = 30_000_000  # from here a Hessian costs as much as hundreds of gra
 _SEARCH_WORK = 1_000_000
 
 
-def _in_batch(
-    problem: Problem, wanted: tuple[str, ...], fits: bool, effort: int, sample: Sample, count: int, batch: Batch
-) -> Analysis:
-    return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), wanted=wanted, fits=fits)
+def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Any) -> Analysis:
+    return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
 
 
 def solve_replicates(
     problem: Problem, wanted: tuple[str, ...], sample: Sample, count: int, batch: Batch, *, fits: bool = False
 ) -> Analysis:
     """The first `count` of a batch. It stays on its device, and only the status is read."""
-    run = partial(_in_batch, problem, wanted, fits)
-    analysis = run(QUICK, sample, count, batch)
+    run = partial(_in_batch, problem, wanted=wanted, fits=fits)
+    analysis = run(QUICK, sample, count, batch, closed_forms=True)
+    confirmed = to_host(analysis.status)[:count] & UNCONFIRMED == 0
     for effort in (CAREFUL, EXHAUSTIVE):
-        hard = np.flatnonzero(to_host(analysis.status)[:count] & DOUBTFUL)
-        analysis = batches.retry(partial(run, effort), sample, analysis, hard, batch)
+        doubtful = to_host(analysis.status)[:count] & DOUBTFUL > 0
+        for closed_forms in (True, False):
+            hard = np.flatnonzero(doubtful & (confirmed == closed_forms))
+            analysis = batches.retry(partial(run, effort, closed_forms=closed_forms), sample, analysis, hard, batch)
     return analysis
 
 
 def _well_behaved(model: Parameterization) -> bool:
     """Whether the usual starts are known to reach the highest maximum."""
-    ties = model.ties
-    exact = model.structure.exact_start and (ties.unconstrained or (model.pooled and ties.arrow and ties.free.all()))
     scalar_blocks = not model.rotation.knows_occasions and model.patterns.shape[-1] == 1
-    return bool(exact or scalar_blocks) and model.blocks[0].regressors is None
+    return model.has_closed_form or (scalar_blocks and model.blocks[0].regressors is None)
 
 
 def first_effort(problem: Problem) -> int:
@@ -60,11 +70,14 @@ def _ascent(model: Parameterization, sample: Sample) -> np.ndarray:
 def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
     """One data set, on the host. Given the `batch` of its resamples, it goes through their program."""
 
-    def run(effort: int, hints: Hints | None) -> Analysis:
+    def run(effort: int, hints: Hints | None, closed_forms: bool = True) -> Analysis:
+        static = {"wanted": wanted, "fits": True, "closed_forms": closed_forms}
         if batch is None or hints is not None:
-            return to_host(analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), wanted=wanted))
-        few = batches.batch_for_few(batch)
-        return batches.fetch(_in_batch(problem, wanted, True, effort, batches.repeated(sample, few), 1, few), 0)
+            found = to_host(analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static))
+        else:
+            few = batches.batch_for_few(batch)
+            found = batches.fetch(_in_batch(problem, effort, batches.repeated(sample, few), 1, few, **static), 0)
+        return run(effort, hints, closed_forms=False) if found.status & UNCONFIRMED else found
 
     def ascents() -> Hints:
         return _ascent(problem.null, sample), _ascent(problem.alternative, sample)  # type: ignore[return-value]

@@ -52,11 +52,13 @@ class Stream:
         bits = _mix(self.state + slots.astype(np.uint64) * _GOLDEN)
         centred = ((bits >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1  # 2u - 1, never 0 or +-1
         t = jnp.abs(jnp.log((1 - centred) * (1 + centred)))
-        twice = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -2 / _END, 2 / _END)
-        last = before = 0.0
-        for k in range(_DEGREE, 0, -1):  # Clenshaw's recurrence
-            last, before = (series[k] - before) + twice * last, last
-        return series[0] + twice / 2 * last - before
+        x = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -1 / _END, 1 / _END)
+        # Clenshaw's recurrence, for the even terms and the odd ones side by side: both are series in 2 x^2 - 1.
+        twice, even, odd = 4 * x * x - 2, (0.0, 0.0), (0.0, 0.0)
+        for k in range(_DEGREE - 1, -1, -2):
+            even = (series[k] - even[1]) + twice * even[0], even[0]
+            odd = (series[k + 1] - odd[1]) + twice * odd[0], odd[0]
+        return even[0] - twice / 2 * even[1] + x * (odd[0] - odd[1])
 
     def normal(self, slots: Int[Tensor, "*shape"]) -> Float[Array, "*shape"]:
         return self._variates(_series(lambda sign, tail: -sign * special.ndtri(tail)), slots)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from eqjax.backend.batches import fetch
@@ -27,10 +28,15 @@ def _critical_values(law: ChiSquare, levels: tuple[float, ...]) -> np.ndarray:
 def _histogram(values: Float[Array, " batch"], sign: Array, count: Array, edges: Array) -> Int[Array, " bins"]:
     """Of the first `count` values that are numbers: how many, times `sign`, reach just 0, 1, ... of the edges."""
     counted = ~jnp.isnan(values) & (jnp.arange(len(values)) < count)
-    bins = jnp.zeros(len(values), jnp.int32)
-    for bit in reversed(range(len(edges).bit_length())):  # a binary search
-        further = bins + (1 << bit)
-        bins = jnp.where(edges.at[further - 1].get(mode="fill", fill_value=jnp.nan) <= sign * values, further, bins)
+    bits = len(edges).bit_length()
+    padded = jnp.pad(edges, (1, 2**bits - len(edges)), constant_values=jnp.nan)
+
+    def bisect(step: Array, bins: Array) -> Array:
+        further = bins + (np.int32(2 ** (bits - 1)) >> step)
+        edge = padded.at[further].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(edge <= sign * values, further, bins)
+
+    bins = lax.fori_loop(np.int32(0), np.int32(bits), bisect, jnp.zeros(len(values), jnp.int32))
     return jnp.zeros(len(edges) + 1, jnp.int32).at[bins].add(counted.astype(jnp.int32))
 
 

@@ -119,12 +119,6 @@ class Interpreter:
     def _add_any(self, aval: Any, *operands: Grid) -> Results:
         return [self.elementwise(lax.add_p, operands)]
 
-    def _div(self, aval: Any, top: Grid, bottom: Grid) -> Results:
-        """Derivatives divide by the same few numbers again and again, so each reciprocal is taken once."""
-        if aval.dtype != np.float64:
-            return None
-        return [self.elementwise(lax.mul_p, [top, self.elementwise(lax.div_p, [self.known(1, aval), bottom])])]
-
     def _stop_gradient(self, aval: Any, grid: Grid) -> Results:
         return [grid]
 
