@@ -6,13 +6,17 @@ BIN := $(VENV)/bin
 SHARE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-reference lint notebooks check-package check-gpu bench accuracy clean
+.PHONY: demo test test-oldest test-reference lint notebooks check-package check-gpu bench accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not shared"
+
+# The same with every dependency at its lower bound. JAX's is the usual one, so the compiled programs are shared.
+test-oldest: $(VENV)-oldest/.ready
+	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not shared"
 
 # Real data against nlme and lavaan, and the papers' tables; these skip without the folder ../shared.
 test-reference: $(VENV)/.test
@@ -47,12 +51,19 @@ bench: $(VENV)/.core
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.cluster_trials
 
 clean:
-	rm -rf $(VENV) $(VENV)-gpu build dist
+	rm -rf $(VENV) $(VENV)-gpu $(VENV)-oldest build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/bounds.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/bounds.txt --editable ".[test]"
+	touch $@
 
 $(VENV)-gpu/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

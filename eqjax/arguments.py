@@ -1,6 +1,8 @@
 """Checks of the plain arguments that several public functions take."""
 
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from numbers import Integral, Real
+from typing import Any
 
 from eqjax.errors import DataError
 
@@ -17,6 +19,15 @@ def fraction(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
         raise DataError(f"{name} must lie between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def reusable(given: Any) -> Any:
+    """With a list for every iterator in it, which would be empty at its second use or on a worker."""
+    if isinstance(given, Mapping):
+        return {name: reusable(value) for name, value in given.items()}
+    if isinstance(given, Iterator | KeysView | ValuesView) or type(given) is list:
+        return list(map(reusable, given))
+    return tuple(map(reusable, given)) if type(given) is tuple else given
 
 
 def seed_of(seed: object) -> int:

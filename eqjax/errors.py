@@ -14,6 +14,10 @@ class FitError(RuntimeError):
     """A likelihood could not be maximised. The message names the model and the remedy."""
 
 
+class ClusterError(RuntimeError):
+    """A cluster's workers could not run a study. The message names the cause and the remedy."""
+
+
 class MissingExtraError(ImportError):
     """An optional package is not installed. The message names the extra that brings it."""
 

@@ -45,6 +45,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
     },
     "random_effects": {"modified": Procedure(Moments, multivariate.modified_random_effects)},
     "sphericity": {"mauchly": Procedure(Moments, multivariate.mauchly)},
+    "spherical_differences": {"mauchly": Procedure(Moments, multivariate.mauchly_of_differences)},
     "parallel_profiles": {"wilks": Procedure(Moments, multivariate.wilks)},
     "equal_matrices": {"box_m": Procedure(Moments, multivariate.box_m)},
 }
@@ -56,6 +57,10 @@ def _pooled_law(
 ) -> Curve | None:
     design = PooledDesign(np.asarray(n), p, mean, reml=estimator == "reml")
     return law(design) if mean in MEANS and least_occasions <= p <= design.error_df else None
+
+
+def _spherical_differences_law(n: Counts, p: int, mean: str, estimator: str) -> Curve | None:
+    return PooledDesign(np.asarray(n), p + 1, mean, reml=estimator == "reml").sphericity_law().pvalue
 
 
 def _parallel_profiles_law(n: Counts, p: int, mean: str, estimator: str) -> Curve | None:
@@ -75,6 +80,7 @@ EXACT_LAWS: dict[str, Callable[[Counts, int, str, str], Curve | None]] = {
     "random_effects": partial(_pooled_law, lambda design: design.random_effects_pvalue, 2),
     "compound_symmetry": partial(_pooled_law, lambda design: design.compound_symmetry_law().pvalue, 2),
     "sphericity": partial(_pooled_law, lambda design: design.sphericity_law().pvalue, 3),
+    "spherical_differences": _spherical_differences_law,
     "parallel_profiles": _parallel_profiles_law,
     "equal_matrices": _equal_matrices_law,
 }

@@ -30,6 +30,13 @@ def mauchly(moments: Moments, options: Options) -> Outcome:
     return _corrected(-df * log_w, design.sphericity_law(), details)
 
 
+def mauchly_of_differences(moments: Moments, options: Options) -> Outcome:
+    """The same from the differences with one occasion, which is then all zeros."""
+    none = [(0, 0)] * (moments.means.ndim - 1)
+    means, scatters = np.pad(moments.means, [*none, (1, 0)]), np.pad(moments.scatters, [*none, (1, 0), (1, 0)])
+    return mauchly(Moments(moments.n, means, scatters), options)
+
+
 def wilks(moments: Moments, options: Options) -> Outcome:
     """Parallel against free mean profiles, with one unstructured covariance (Yokoyama's 4.2)."""
     checks.require_groups(moments.n)

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from eqjax.cli import planning, reproducing, testing
-from eqjax.errors import DataError, FitError, MissingExtraError
+from eqjax.errors import ClusterError, DataError, FitError, MissingExtraError
 from eqjax.report.document import printable
 
 app = typer.Typer(
@@ -20,12 +20,12 @@ for command in (testing.test, planning.simulate, planning.power, planning.study,
 
 
 def main() -> None:
-    """Exit status 2 is bad input, and 1 a fit that failed."""
+    """Exit status 2 is bad input, and 1 a fit or a cluster that failed."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="eqjax")
-    except (DataError, FitError, MissingExtraError) as error:
+    except (ClusterError, DataError, FitError, MissingExtraError) as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, FitError) else 2)
+        sys.exit(1 if isinstance(error, FitError | ClusterError) else 2)

@@ -53,3 +53,14 @@ def truth_of(given: list[str]) -> dict[str, Any]:
             raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {each!r}.")
         truth[name.strip()] = numbers(f"--truth {name}", value)
     return truth
+
+
+def times_of(given: list[str] | None) -> dict[str, float] | None:
+    times = {}
+    for each in names(given) or ():
+        label, _, time = each.rpartition("=")
+        try:
+            times[label.strip()] = float(time)
+        except ValueError:
+            raise DataError(f"--occasion-times takes OCCASION=NUMBER, such as Baseline=0, not {each!r}.") from None
+    return times or None

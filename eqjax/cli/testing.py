@@ -15,7 +15,9 @@ Text = Annotated[str | None, Option(help="See the manual's page on input; it is 
 
 
 def test(
-    file: Annotated[str | None, Argument(help="A CSV, TSV, xlsx or Parquet table, or - for standard input.")] = None,
+    file: Annotated[
+        str | None, Argument(help="A table: text, a workbook, Parquet, SPSS, Stata or SAS; - is standard input.")
+    ] = None,
     example: Annotated[bool, Option("--example", help="Use the dental data of Potthoff and Roy (1964).")] = False,
     hypothesis: Annotated[
         list[str] | None,
@@ -27,7 +29,7 @@ def test(
     value: Annotated[list[str] | None, Option(help="The column of values, or a wide table's columns.")] = None,
     instrument: Annotated[str | None, Option(help="The column that names one of two instruments.")] = None,
     mean: options.Mean = None,
-    estimator: options.Estimator = "ml",
+    estimator: Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")] = None,
     tests: options.Tests = None,
     resamples: options.Resamples = None,
     seed: options.Seed = 0,
@@ -42,7 +44,7 @@ def test(
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
-    sheet: Annotated[str | None, Option(help="The sheet of an xlsx file.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     encoding: Text = None,
     delimiter: Text = None,
     decimal: Text = None,
@@ -50,6 +52,9 @@ def test(
     date_format: Text = None,
     missing: Annotated[list[str] | None, Option(help="A further marker of a gap, such as -999.")] = None,
     case_sensitive: Annotated[bool, Option("--case-sensitive", help="Keep labels apart by letter case.")] = False,
+    occasion_times: Annotated[
+        list[str] | None, Option(help="Each occasion's time, such as 'Baseline=0,Week 2=2'.")
+    ] = None,
 ) -> None:
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
@@ -68,6 +73,7 @@ def test(
         "thousands": thousands,
     }
     labels: dict[str, Any] = {"date_format": date_format, "missing": missing or None, "case_sensitive": case_sensitive}
+    labels["occasion_times"] = options.times_of(occasion_times)
     data = (
         eqjax.example()
         if example

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from eqjax.backend import linalg
 from eqjax.core.ties import Point, Ties
 from eqjax.design.rotation import Rotation
-from eqjax.design.sample import BlockDesign, Tensor
+from eqjax.design.sample import BlockDesign, Tensor, times_power
 from eqjax.models.domains import Domain, Interval, Positive
 from eqjax.models.structure import Structure
 
@@ -122,7 +122,7 @@ class Parameterization:
         typical = where(self.ties.tied, variances.min(), variances[:, None])
         exponents = self.flags(lambda domain: domain.closed * (2 if domain.power is None else domain.power) / 2)
         width = where(self.flags(lambda domain: domain.closed), typical**exponents, self.width)
-        return replace(self, width=width, fixed=self.fixed / unit**self.powers)
+        return replace(self, width=width, fixed=times_power(self.fixed, unit, -self.powers))
 
     def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
         parts = [function(domain)(point[:, rows]) for _, domain, rows in self.parameters() if rows.stop > rows.start]

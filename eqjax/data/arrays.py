@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from numbers import Real
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eqjax.data.phrases import counted, quoted
+from eqjax.data.times import Guess, spelled_times
 from eqjax.errors import DataError
 
 Floats = NDArray[np.float64]
@@ -102,21 +104,38 @@ def as_labels(given: Iterable[object] | None, count: int, noun: str) -> tuple[st
     return labels
 
 
-def as_occasions(given: Iterable[Any] | None, p: int) -> tuple[tuple[str, ...], Floats]:
-    """The labels and times of p occasions, from numbers, dates, labels or nothing."""
+def as_occasions(given: Iterable[Any] | None, p: int, notes: list[str]) -> tuple[tuple[str, ...], Floats, Guess]:
+    """The labels and times of p occasions, from numbers, dates, labels or nothing; and what was guessed."""
     items = None if given is None else _as_list(given, "occasion")
     if items and all(isinstance(item, Real) for item in items):
         times = np.array(items, dtype=np.float64)
         if not np.isfinite(times).all():
             raise DataError("The occasions hold NaN or infinity. Give finite numbers, or labels.")
-        return as_labels(map(number_label, times), p, "occasion"), times
+        return as_labels(map(number_label, times), p, "occasion"), times, ""
     labels = as_labels(items, p, "occasion")
     if items and all(isinstance(item, date | np.datetime64) for item in items):
         moments = np.array(items, dtype="datetime64[us]")
         if np.isnat(moments).any():
             raise DataError("One of the occasions' dates is missing. Give a date for each.")
-        return labels, (moments - moments.min()) / np.timedelta64(1, "D")
-    return labels, np.arange(p, dtype=np.float64)
+        return labels, (moments - moments.min()) / np.timedelta64(1, "D"), ""
+    found: list[str] = []
+    spelled = _times_of_labels(labels, found) if items else None
+    if spelled is None or len(set(spelled)) < p:
+        return labels, np.arange(p, dtype=np.float64), "spacing" if items else ""
+    notes += found
+    return labels, spelled, ""
+
+
+def _times_of_labels(labels: tuple[str, ...], notes: list[str]) -> Floats | None:
+    from eqjax.data.dates import parse_dates  # It imports pandas, which arrays need for nothing else.
+
+    with suppress(DataError):  # dates that can be read in two ways remain labels
+        if (moments := parse_dates(list(labels), None, str, notes)) is not None:
+            return (moments - moments.min()) / np.timedelta64(1, "D")
+        if (spelled := spelled_times(labels)) is not None:
+            notes.append(spelled.note)
+            return spelled.times
+    return None
 
 
 def _as_list(given: Iterable[Any], noun: str) -> list[Any]:

@@ -70,11 +70,10 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         first, second = order[repeats[0] : repeats[0] + 2]
         raise _repeated(table, labels, rows[first], rows[second], occasions.labels[occasions.codes[first]])
     starts = np.flatnonzero(np.diff(subject[order], prepend=-1))
+    ids = _shared_ids(labels["subject"], rows[order[starts]], notes) if "subject" in labels else None
     readings = Readings(
-        matrix[observed][order], occasions.codes[order], np.append(starts, len(order)), group[order[starts]]
+        matrix[observed][order], occasions.codes[order], np.append(starts, len(order)), group[order[starts]], ids
     )
-    if "subject" in labels:
-        _note_shared_ids(labels["subject"], rows[order[starts]], notes)
     return Data(
         groups=tuple(groups),
         occasions=tuple(occasions.labels),
@@ -85,11 +84,18 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         notes=tuple(notes),
         _readings=readings,
         _instrument_of=instrument_of,
+        _guessed=occasions.guessed,
     )
 
 
 def _require_labels(table: Table, labels: dict[str, Labels], has_value: np.ndarray) -> None:
     for role, found in labels.items():
+        broken = np.flatnonzero(has_value & found.error_rows())
+        if len(broken):
+            raise DataError(
+                f"Column {quoted(found.column.name)} has the spreadsheet error {found.at(broken[0])} for a {role} in "
+                f"{listed(map(table.place, broken))}. Mend the formula, or remove the row."
+            )
         unlabelled = np.flatnonzero(has_value & (found.codes < 0))
         if len(unlabelled):
             raise DataError(
@@ -155,12 +161,15 @@ def _subject_keys(ids: Labels | None, rows: Integers, group: Integers, notes: li
     return pd.factorize(group * (within.max() + 1) + within, sort=True)[0]
 
 
-def _note_shared_ids(ids: Labels, row_of_subject: Integers, notes: list[str]) -> None:
+def _shared_ids(ids: Labels, row_of_subject: Integers, notes: list[str]) -> Integers | None:
+    """A number for each subject's id, if any id occurs in several groups."""
     codes = ids.codes[row_of_subject]
     shared = np.bincount(codes)[codes] > 1
-    if shared.any():
-        example = ids.at(row_of_subject[np.argmax(shared)])
-        notes.append(f"Ids such as {example} occur in several groups, and are a different subject in each.")
+    if not shared.any():
+        return None
+    example = ids.at(row_of_subject[np.argmax(shared)])
+    notes.append(f"Ids such as {example} occur in several groups, and are a different subject in each.")
+    return codes
 
 
 def _column_occasions(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices, read_only
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.summaries import scatter_matrices, sizes_and_means
+from eqjax.data.times import Guess
 from eqjax.errors import DataError, unknown
 
 ONLY_GROUP = "all"
@@ -32,6 +33,7 @@ class Readings:
     occasion: Integers
     starts: Integers
     group: Integers
+    ids: Integers | None = None  # equal for subjects of several groups that have one id
 
     def __post_init__(self) -> None:
         _freeze(self, values=np.float64, occasion=np.int64, starts=np.int64, group=np.int64)
@@ -61,7 +63,7 @@ class Data:
     Attributes:
         groups: The groups' labels.
         occasions: The occasions' labels.
-        times: The occasions' numbers; days since the first for dates; otherwise 0 to p - 1.
+        times: The occasions' numbers, or those in their labels; days for dates and durations; otherwise 0 to p - 1.
         n: The number of subjects in each group.
         exchangeable: Whether an occasion is only a position in a cluster. p is then the largest cluster.
         instruments: The names of two instruments. The first one's occasions come first.
@@ -78,6 +80,7 @@ class Data:
     _readings: Readings | None = None
     _summary: Summary | None = None
     _instrument_of: Integers | None = None
+    _guessed: Guess = ""
 
     def __post_init__(self) -> None:
         _freeze(self, times=np.float64)
@@ -158,15 +161,21 @@ class Data:
         """Data from one n x p array a group: a list of them, a mapping from labels, or a single array.
 
         NaN or a masked entry is a gap. A group with fewer columns has the first occasions only.
-        `occasions` are numbers or dates, which give the times, or labels.
+        `occasions` are numbers, dates or labels, which give the times as in `eqjax.read`. The columns keep their order.
         """
         matrices = group_matrices(groups)
-        labels, times = as_occasions(occasions, max(m.shape[1] for m in matrices.values()))
+        notes: list[str] = []
+        labels, times, guessed = as_occasions(occasions, max(m.shape[1] for m in matrices.values()), notes)
+        return cls._of_matrices(matrices, labels, times, guessed, notes)
+
+    @classmethod
+    def _of_matrices(
+        cls, matrices: dict[str, Floats], labels: tuple[str, ...], times: Floats, guessed: Guess, notes: list[str]
+    ) -> "Data":
         observed = [~np.isnan(matrix) for matrix in matrices.values()]
         sizes = np.concatenate([mask.sum(axis=1) for mask in observed])
         n = tuple(int(mask.any(axis=1).sum()) for mask in observed)
         used, occasion = _renumber(np.concatenate([np.nonzero(mask)[1] for mask in observed]), len(labels))
-        notes = []
         if len(sizes) > sum(n):
             notes.append(f"Left out {counted(len(sizes) - sum(n), 'subject')} with no value at all.")
         if not used.all():
@@ -185,6 +194,7 @@ class Data:
             n=n,
             notes=tuple(notes),
             _readings=readings,
+            _guessed=guessed,
         )
 
     @classmethod
@@ -205,8 +215,8 @@ class Data:
         """
         sizes, mean_matrix = sizes_and_means(n, means)
         group_labels = as_labels(groups, len(sizes), "group")
-        labels, times = as_occasions(occasions, mean_matrix.shape[1])
         notes: list[str] = []
+        labels, times, guessed = as_occasions(occasions, mean_matrix.shape[1], notes)
         scatters, pooled = scatter_matrices(group_labels, sizes, len(labels), covariances, within, notes)
         return cls(
             groups=group_labels,
@@ -215,6 +225,7 @@ class Data:
             n=tuple(sizes.tolist()),
             notes=tuple(notes),
             _summary=Summary(mean_matrix, scatters, pooled),
+            _guessed=guessed,
         )
 
     @classmethod
@@ -238,7 +249,8 @@ class Data:
             for index, (name, block) in enumerate(blocks.items())
             for replicate in range(block.shape[1])
         }
-        data = cls.from_arrays({ONLY_GROUP: np.hstack(list(blocks.values()))}, occasions=instrument_of)
+        matrices, times = group_matrices({ONLY_GROUP: np.hstack(list(blocks.values()))}), np.zeros(len(instrument_of))
+        data = cls._of_matrices(matrices, tuple(instrument_of), times, "", [])
         return replace(
             data,
             times=np.arange(data.p, dtype=np.float64),
@@ -271,7 +283,8 @@ def _select_readings(readings: Readings, chosen: list[int]) -> Readings:
     starts = np.append(0, np.cumsum(sizes))
     rows = np.repeat(readings.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
     group = np.repeat(np.arange(len(chosen)), np.diff(bounds)[chosen])
-    return Readings(readings.values[rows], readings.occasion[rows], starts, group)
+    ids = None if readings.ids is None else readings.ids[subjects]
+    return Readings(readings.values[rows], readings.occasion[rows], starts, group, ids)
 
 
 def _select_summary(summary: Summary, chosen: list[int]) -> Summary:

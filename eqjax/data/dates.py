@@ -11,15 +11,15 @@ from eqjax.errors import DataError
 
 _ISO = "ISO8601"
 _FULL_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})(?!\d)")
-_MAYBE_DATE = re.compile(r"\w+\W+\w+\W+\d|\d{4}-\d\d$|[^\W\d]+[ -]\d{4}$")
+_MAYBE_DATE = re.compile(r"\w+\W+\w+\W+\d|\d{4}-\d\d$|[^\W\d]+[ -]\d{4}$|\d{0,2}[A-Za-z]{3}-?\d\d")
 _DAYS = (
     *("%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y"),
     *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
     *("%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d"),
     *("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
-    *("%b %Y", "%B %Y", "%b-%Y"),
+    *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%b%Y", "%d%b%Y", "%d%b%y"),
 )
-_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", ":%H:%M", ":%H:%M:%S")
 
 
 def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: list[str]) -> np.ndarray | None:
@@ -51,9 +51,17 @@ def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: 
                 f"The date {quoted(texts[index])} in {place(index)} is ambiguous. "
                 f"Set date_format to {form!r} or {other_form!r}."
             )
+    if form == "%b-%y" and _could_be_days(texts, moments):
+        return None
     if form != _ISO:
         notes.append(f"Read the occasions as dates of the form {form!r}.")
     return moments
+
+
+def _could_be_days(texts: list[str], months: np.ndarray) -> bool:
+    """Jan-24 is a month, but Jan-24, Jan-31 and Feb-07 lie far closer together as days."""
+    days = _parsed([f"{text}-2000" for text in texts], "%b-%d-%Y")
+    return not np.isnat(days).any() and bool(np.ptp(days) + np.timedelta64(31, "D") < np.ptp(months))
 
 
 def _parsed(texts: list[str], form: str) -> np.ndarray:

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -22,6 +23,7 @@ from eqjax.errors import DataError
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _BLOCK_BYTES = 2**24
 _SPARE_SPACES = re.compile(rb"^ +| +$| +(?= )", re.MULTILINE)
+_changing_limit = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,28 @@ class _Header:
     matches: int
 
 
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit is the whole process's, so it is put back."""
+    with _changing_limit:
+        before = csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
+def _quotes_first(content: bytes, delimiter: str) -> bytes:
+    """Without the spaces before a quoted cell, behind which its quotation marks would be part of it."""
+    mark = re.escape(delimiter.encode())
+    if delimiter == " " or b' "' not in content:
+        return content
+    # The first form only steps over a well-quoted cell, whatever it holds.
+    cell = rb'(?:^|(?<=%b))(?:("(?:[^"]++|"")*+")| +("(?:[^"\n]++|"")*+") *(?=%b|$))' % (mark, mark)
+    return re.sub(cell, rb"\1\2", content, flags=re.MULTILINE)
+
+
+@_cells_of_any_length()
 def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None, notes: list[str]) -> Table:
     """The wanted columns of UTF-8 text. The delimiter is the one under which a row holds their names."""
     header = _find_header(content, wanted, delimiter)
@@ -40,13 +64,14 @@ def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None,
     note_title(header.above, notes)
     if header.delimiter == " ":
         content = _SPARE_SPACES.sub(b"", content)
+    content = _quotes_first(content, header.delimiter)
     start = sum(map(len, islice(io.BytesIO(content), header.last_line)))
     line_count = content.count(b"\n", start) + (start < len(content) and not content.endswith(b"\n"))
     if line_count == 0:
         raise DataError(f"There are no rows below the header in line {header.last_line}. Check the file.")
     size_limits.require_cells(line_count, len(wanted))
 
-    cells, irregular = _parse(pa.py_buffer(content)[start:], header, positions)
+    cells, irregular = _parse(pa.py_buffer(content)[start:], header, positions, _BLOCK_BYTES)
     lines = header.last_line + 1 + np.arange(line_count)
     if len(cells) + len(irregular) != line_count:
         lines = _first_lines(content, start, header, notes)
@@ -69,10 +94,9 @@ def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -
     for mark in _DELIMITERS if delimiter is None else (delimiter,):
         if mark == " " and any(found.matches == len(wanted) for found in candidates):
             break
-        text = (_SPARE_SPACES.sub(b"", head) if mark == " " else head).decode(errors="replace")
+        text = (_SPARE_SPACES.sub(b"", head) if mark == " " else _quotes_first(head, mark)).decode(errors="replace")
         reader = csv.reader(io.StringIO(text), delimiter=mark)
         rows, last_lines = [], []
-        # Under the wrong delimiter a wide line is one field, longer than the csv module allows.
         with suppress(csv.Error):
             for row in reader:
                 rows.append(row)
@@ -92,7 +116,7 @@ def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -
     return max(candidates, key=merit)
 
 
-def _parse(body: pa.Buffer, header: _Header, positions: list[int]) -> tuple[pa.Table, dict[int, str]]:
+def _parse(body: pa.Buffer, header: _Header, positions: list[int], block_bytes: int) -> tuple[pa.Table, dict[int, str]]:
     """The rows as wide as the header, and the text of the others by their index among all rows."""
     irregular: dict[int, str] = {}
 
@@ -108,7 +132,7 @@ def _parse(body: pa.Buffer, header: _Header, positions: list[int]) -> tuple[pa.T
             arrow_csv.ReadOptions(
                 column_names=[str(position) for position in range(len(header.names))],
                 use_threads=False,
-                block_size=_BLOCK_BYTES,
+                block_size=block_bytes,
             ),
             arrow_csv.ParseOptions(
                 delimiter=header.delimiter,
@@ -119,6 +143,8 @@ def _parse(body: pa.Buffer, header: _Header, positions: list[int]) -> tuple[pa.T
             arrow_csv.ConvertOptions(include_columns=kept, column_types=dict.fromkeys(kept, pa.string())),
         )
     except pa.ArrowInvalid as error:
+        if block_bytes < body.size:  # a row may be longer than a block
+            return _parse(body, header, positions, body.size)
         raise DataError(
             f"The rows cannot be told apart ({quoted(error)}). Look for an unclosed quotation mark."
         ) from None
@@ -160,10 +186,7 @@ def _with_irregular_rows(
     restored: list[list[str]] = [[] for _ in positions]
     short = []
     for index, text in irregular.items():
-        try:
-            row = next(csv.reader([text], delimiter=header.delimiter))
-        except csv.Error:
-            raise DataError(f"A cell in line {lines[index]} is too long. Check the delimiter.") from None
+        row = next(csv.reader([text], delimiter=header.delimiter))
         # Between spaces an empty cell leaves no trace, so there is no telling which one is absent.
         if "".join(row[width:]).strip() or (header.delimiter == " " and len(row) < width):
             raise DataError(

@@ -72,6 +72,9 @@ def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
     """The wanted columns of a Parquet file, whose size is checked before it is unpacked."""
     from pyarrow import parquet  # Needed for this format alone.
 
+    pa.array(
+        pd.PeriodIndex([], freq="D").array
+    )  # pandas tells Arrow of its periods and intervals only on their first use
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
         schema, metadata = file.schema_arrow, file.metadata
@@ -85,7 +88,7 @@ def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
         )
         # A long label on many rows is small on disk, and stays so in a dictionary.
         # Categories are left alone, since they would lose their order.
-        plain = [name for name in chosen if not pa.types.is_dictionary(schema.field(name).type)]
+        plain = [name for name in chosen if schema.field(name).type in (pa.string(), pa.large_string(), pa.binary())]
         table = parquet.ParquetFile(pa.BufferReader(content), read_dictionary=plain).read(columns=chosen)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise DataError(f"The Parquet file cannot be read ({quoted(error)}). Save it again.") from None

@@ -11,12 +11,13 @@ from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.table import cell_text
 from eqjax.errors import DataError, unknown
 
-_IGNORED_IN_NAMES = re.compile(r"[\s_\u200b\ufeff]+")
+_IGNORED_IN_NAMES = re.compile(r"_x000[9AD]_|[\s_\u200b\ufeff]")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _LONGEST_NAME = 100
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A name without its case and spacing, and a number without its spelling."""
     text = unicodedata.normalize("NFKC", name).strip()
     if _NUMBER.fullmatch(text):
         return number_label(float(text.replace(",", ".")))
@@ -28,11 +29,11 @@ def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) ->
 
     Among rows that hold none, the first of the widest is taken, so that a refusal can list its names.
     """
-    keys = [_folded(name) for name in wanted]
+    keys = [folded(name) for name in wanted]
     best, best_score = 0, (0, 0)
     for index, row in enumerate(rows):
         size_limits.require_within(len(row), size_limits.MAX_COLUMNS, "columns", "Save the table in long form.")
-        names = [_folded(cell_text(cell)) for cell in row]
+        names = [folded(cell_text(cell)) for cell in row]
         present = set(names)
         score = (sum(key in present for key in keys), sum(map(bool, names)))
         if score[0] == len(keys):
@@ -49,10 +50,10 @@ def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
         raise DataError("The table is empty. It needs a header row with the column names, and rows below it.")
     alike = defaultdict(list)
     for position, name in enumerate(names):
-        alike[_folded(name)].append(position)
+        alike[folded(name)].append(position)
     positions: dict[int, str] = {}
     for name in wanted:
-        near = alike.get(_folded(name), [])
+        near = alike.get(folded(name), [])
         found = [position for position in near if names[position] == name.strip()] or near
         if not found:
             raise unknown("column", name, (known[:_LONGEST_NAME] for known in names if known))

@@ -1,5 +1,7 @@
 """Turn a column of labels into codes. Only its distinct labels are cleaned and compared."""
 
+import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +13,10 @@ from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Column, as_text, flags
 
 _INVISIBLE = "[\u200b\ufeff\u00ad]"
-_SPACES = r"[\s\p{Zs}]+"
-_NOT_PLAIN = "[^!-~]"
+_SPACES = r"(?:[\s\p{Zs}]|_x00(?:0[9AD]|20|A0)_)+"  # with those that a workbook escaped
+_NOT_PLAIN = "[^!-~]|_x00"
+_OTHER_WIDTH = "[\uff01-\uffee]"
+_ERROR_CELL = r"^(?:#[\x{a1}\x{bf}]?\pL[\pL\d/_.]*[!?]|#N/[AD]|#NV|Err:\d{3}|###+)$"
 
 
 @dataclass(frozen=True)
@@ -27,19 +31,23 @@ class Labels:
     names: pa.Array
     ordered: bool
 
+    def error_rows(self) -> np.ndarray:
+        """Which rows hold a spreadsheet's error, such as #REF!, in place of a label."""
+        return np.append(flags(pc.match_substring_regex(self.names, _ERROR_CELL)), False)[self.codes]
+
     def at(self, row: int) -> str:
         """The label of a row, quoted for a message."""
         return quoted(self.names[self.codes[row]].as_py())
 
 
 def read_labels(column: Column, case_sensitive: bool, notes: list[str]) -> Labels:
-    """Labels that differ only in spacing, or in case, become one, under its commonest spelling."""
+    """Labels that differ only in spacing, width or case become one, under its commonest spelling."""
     encoded = column.cells.dictionary_encode().combine_chunks()
     spellings = keys = as_text(column.name, encoded.dictionary)
     if flags(pc.match_substring_regex(spellings, _NOT_PLAIN)).any():
         visible = pc.replace_substring_regex(spellings, _INVISIBLE, "")
         spellings = pc.utf8_trim_whitespace(pc.replace_substring_regex(visible, _SPACES, " "))
-        keys = pc.utf8_normalize(spellings, "NFD")
+        keys = _normalised(spellings)
     if not case_sensitive:
         keys = pc.utf8_lower(keys)
     merged = pc.if_else(pc.equal(keys, ""), None, keys).dictionary_encode()
@@ -55,8 +63,18 @@ def read_labels(column: Column, case_sensitive: bool, notes: list[str]) -> Label
     return Labels(column, np.append(label_of, -1)[spelling_of], names, encoded.type.ordered)
 
 
+def _normalised(texts: pa.Array) -> pa.Array:
+    """One form for accents, and for full-width letters. Not all of NFKC, which would turn 10 squared into 102."""
+    if flags(pc.match_substring_regex(texts, _OTHER_WIDTH)).any():
+        narrow = (
+            re.sub(_OTHER_WIDTH, lambda found: unicodedata.normalize("NFKC", found[0]), x) for x in texts.to_pylist()
+        )
+        texts = pa.array(list(narrow), texts.type)
+    return pc.utf8_normalize(texts, "NFD")
+
+
 def _note_case(column: Column, written: pa.Array, taken: pa.Array, notes: list[str]) -> None:
-    differs = pc.not_equal(pc.utf8_normalize(written, "NFD"), pc.utf8_normalize(taken, "NFD"))
+    differs = pc.not_equal(_normalised(written), _normalised(taken))
     pairs = zip(written.filter(differs), taken.filter(differs), strict=True)
     if examples := listed(f"{quoted(old.as_py())} as {quoted(new.as_py())}" for old, new in pairs):
         notes.append(

@@ -120,11 +120,22 @@ def read_values(table: Table, columns: Sequence[Column], spelling: Spelling, not
         values[written] = np.where(skipped, stored, parsed).reshape(len(written), rows)
     for word in spelling.missing:
         with suppress(ValueError):
-            values[values == float(word.replace(spelling.decimal or ".", "."))] = np.nan
+            marker = float(word.replace(spelling.decimal or ".", "."))
+            for column, numbers in zip(columns, values, strict=True):
+                numbers[_is_marker(numbers, marker, column.precision)] = np.nan
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
         raise DataError(f"The value in {place(column, row)} is infinite. Correct it, or leave the cell empty.")
     return values.T
+
+
+def _is_marker(numbers: Floats, marker: float, precision: type) -> np.ndarray:
+    """-99.9 is another number in single precision, and stays that one when it is widened or written out."""
+    if precision is np.float64 and not marker.is_integer():
+        precision = np.float32
+    with np.errstate(over="ignore"):
+        rounded = precision(marker)
+        return numbers.astype(precision) == rounded if 0 < abs(rounded) < np.inf else numbers == marker
 
 
 def _joined_text(columns: Sequence[Column]) -> pa.ChunkedArray:

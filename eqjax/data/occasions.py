@@ -1,7 +1,8 @@
 """Decide what the occasions are (numbers, dates or labels), and with that their order and times."""
 
 import heapq
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -12,11 +13,13 @@ import pyarrow.compute as pc
 from eqjax.data import size_limits
 from eqjax.data.arrays import Floats, Integers, number_label
 from eqjax.data.dates import date_labels, parse_dates
+from eqjax.data.header import folded
 from eqjax.data.labels import Labels
 from eqjax.data.numerals import MISSING_WORDS, not_numbers, parse_numbers
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Place, is_one_of
+from eqjax.data.times import Guess, spelled_times
 from eqjax.errors import DataError
 
 # More distinct successions than this come from shuffled rows, which have no order to recover.
@@ -30,6 +33,7 @@ class Occasions:
     codes: Integers
     labels: list[str]
     times: Floats
+    guessed: Guess = ""
 
 
 def _require_few(count: int) -> None:
@@ -77,23 +81,56 @@ def interpret(
     def place_of(index: int | np.integer) -> str:
         return place(first_cell[index])
 
-    stored = labels.column.stored_numbers()[first_cell]
-    scale = _numbers_or_dates(names, stored, spelling, delimiter, place_of, notes)
+    texts, stored = names.to_pylist(), labels.column.stored_numbers()[first_cell]
+    if spelling.occasion_times is not None:
+        return _at_times(codes, texts, _given_times(texts, spelling.occasion_times))
+    # Value labels, such as Week 12 for visit 3, say more than the codes that they name.
+    is_coded = labels.column.is_coded and not np.isnan(stored).any()
+    scale = _numbers_or_dates(names, stored + (np.nan if is_coded else 0), spelling, delimiter, place_of, notes)
     if scale is not None:
         distinct, rank = np.unique(scale, return_inverse=True)
         if distinct.dtype.kind == "M":
             days = (distinct - distinct[0]) / np.timedelta64(1, "D")
             return Occasions(rank[codes], date_labels(distinct), days)
         return Occasions(rank[codes], [number_label(number) for number in distinct], distinct)
+
     order = np.argsort(used) if labels.ordered else _order_of_rows(codes, series, len(used))
-    ordered = names.take(np.arange(len(used)) if order is None else order).to_pylist()
+    if (spelled := spelled_times(texts)) is not None:
+        notes.append(spelled.note)
+        in_order = order is not None and bool(np.all(np.diff(spelled.times[order]) >= 0))
+        past_midnight = spelled.is_clock and not in_order and np.ptp(spelled.times) > 0.5 and spelled.times.max() < 1
+        return replace(_at_times(codes, texts, spelled.times), guessed="order" if past_midnight else "")
+    if is_coded:
+        notes.append(f"Took the occasions' codes as their times: {listed(map(number_label, np.sort(stored)))}.")
+        return replace(_at_times(codes, texts, stored), guessed="spacing")
+
+    position = np.arange(len(used)) if order is None else np.argsort(order)
+    found = _at_times(codes, texts, position.astype(np.float64))
+    shown = listed(map(quoted, found.labels))
     if order is None:
         notes.append(
             "Subjects list the occasions in different orders, so they are taken as they first appear: "
-            f"{listed(map(quoted, ordered))}. Where order matters, give numbers or dates."
+            f"{shown}. Where order matters, set occasion_times."
         )
-        return _numbered(codes, ordered)
-    return _numbered(np.argsort(order)[codes], ordered)
+    elif len(used) > 2:
+        notes.append(f"Not every occasion gives a time, so they are taken as equally spaced: {shown}.")
+    return replace(found, guessed="spacing" if labels.ordered else "order")
+
+
+def _at_times(codes: Integers, texts: list[str], times: Floats) -> Occasions:
+    distinct, first, rank = np.unique(times, return_index=True, return_inverse=True)
+    return Occasions(rank[codes], [texts[index] for index in first], distinct)
+
+
+def _given_times(texts: list[str], given: Mapping[str, float]) -> Floats:
+    by_name = {folded(label): time for label, time in given.items()}
+    if absent := [quoted(text) for text in texts if folded(text) not in by_name]:
+        raise DataError(f"occasion_times has no time for {listed(absent)}. Give one for every occasion.")
+    times = np.array([given.get(text, by_name[folded(text)]) for text in texts])
+    for time in np.sort(times)[1:][np.diff(np.sort(times)) == 0]:
+        same = listed(quoted(text) for text, its in zip(texts, times, strict=True) if its == time)
+        raise DataError(f"occasion_times puts {same} all at {time:g}. Give each occasion a time of its own.")
+    return times
 
 
 def _numbers_or_dates(
@@ -114,13 +151,7 @@ def _numbers_or_dates(
     index = int(np.argmax(is_text))
     if is_one_of(names.filter(is_text), MISSING_WORDS).all():
         raise DataError(f"{quoted(texts[index])} in {place(index)} is no occasion. Fill it in, or remove the row.")
-    moments = parse_dates(texts, None, place, notes)
-    if moments is None and not is_text.all():
-        notes.append(
-            f"{quoted(texts[index])} in {place(index)} is not a number, "
-            "so all occasions are taken as equally spaced labels."
-        )
-    return moments
+    return parse_dates(texts, None, place, notes)
 
 
 def _order_of_rows(codes: Integers, series: Integers, count: int) -> Integers | None:

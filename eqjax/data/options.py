@@ -1,7 +1,9 @@
 """The options of `read` that say how a table is spelled."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
 
 from eqjax.data.phrases import quoted
 from eqjax.data.table import cell_text
@@ -23,6 +25,7 @@ class Spelling:
     date_format: str | None
     missing: tuple[str, ...]
     case_sensitive: bool
+    occasion_times: Mapping[str, float] | None
 
 
 def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
@@ -45,6 +48,16 @@ def delimiter_character(delimiter: str | None) -> str | None:
     if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
         raise DataError(f"The delimiter {quoted(delimiter)} cannot be used. Give one character, or 'tab'.")
     return character
+
+
+def times_by_label(given: object) -> dict[str, float] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not all(isinstance(x, Real) and isfinite(x) for x in given.values()):
+        raise DataError(
+            f"occasion_times must map each occasion to a number, as {{'Baseline': 0}}, not {quoted(given)}."
+        )
+    return {cell_text(label): float(time) for label, time in given.items()}
 
 
 def as_texts(given: object) -> tuple[str, ...]:

@@ -1,11 +1,11 @@
 """`read`: a long or wide table, from a file or a frame, as `Data`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from eqjax.data.assembly import Layout, assemble
 from eqjax.data.container import Data
-from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character
+from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character, times_by_label
 from eqjax.data.sources import load
 from eqjax.data.table import cell_text
 from eqjax.errors import DataError
@@ -27,15 +27,17 @@ def read(
     date_format: str | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     case_sensitive: bool = False,
+    occasion_times: Mapping[Any, float] | None = None,
 ) -> Data:
     """Read repeated measurements from a long or wide table.
 
-    Groups keep their order of first appearance. So do occasions, unless they are numbers, dates or
-    ordered categories, which sort. Whatever is skipped or decided on the way is in `Data.notes`.
+    Groups keep their order of first appearance. So do occasions, unless they are ordered categories or
+    have times: numbers, dates, durations, or labels such as "Week 12".
+    Whatever is skipped or decided on the way is in `Data.notes`.
 
     Args:
-        source: The path of a CSV, TSV, xlsx or Parquet file, "-" for standard input, an open file,
-            or a pandas or Polars frame.
+        source: The path of a CSV, TSV, xlsx or Parquet file, or with the extra `formats` an SPSS, Stata, SAS,
+            xls or ods file; "-" for standard input; an open file; or a pandas or Polars frame.
         group: The column of groups. Without it there is one group, "all".
         subject: The column of subject ids, which may restart in each group. A wide table can do
             without: each row is then a subject.
@@ -43,7 +45,7 @@ def read(
             Without it, a subject's rows are exchangeable members of a cluster.
         value: The column of values (long), or a list with one column an occasion (wide).
         instrument: The column that says which of two instruments took a reading.
-        sheet: The name of an xlsx sheet, or its position from 0. Needed if several have the columns.
+        sheet: The name of a workbook's sheet, or its position from 0. Needed if several have the columns.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         delimiter: The character between cells, if not a comma, semicolon, tab, bar or space.
         decimal: "." or ",", for numbers such as 1,234 that leave the decimal mark open.
@@ -51,6 +53,7 @@ def read(
         date_format: The `strptime` format of dates such as 01/02/2024 that leave it open.
         missing: Further values that mark a gap, such as -999.
         case_sensitive: Keep labels apart that differ only in case, such as the genotypes Aa and aa.
+        occasion_times: Each occasion's time, such as {"Baseline": 0, "Week 2": 2}. It sets their order too.
 
     Raises:
         DataError: The table cannot be read, or can be read in two ways.
@@ -64,7 +67,10 @@ def read(
         date_format=date_format,
         missing=as_texts(missing),
         case_sensitive=case_sensitive,
+        occasion_times=times_by_label(occasion_times),
     )
+    if occasion_times is not None and not (layout.is_wide or occasion is not None):
+        raise DataError("occasion_times needs occasions. Name their column with occasion.")
     notes: list[str] = []
     return assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
 

@@ -14,18 +14,15 @@ from eqjax.data.delimited import read_delimited
 from eqjax.data.frames import read_arrow, read_pandas, read_parquet
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import quoted
+from eqjax.data.statistical_files import read_statistical, statistical_format
 from eqjax.data.table import Table
-from eqjax.data.workbook import read_workbook
+from eqjax.data.workbook import is_workbook, read_workbook
 from eqjax.errors import DataError
 
 _CHUNK = 2**24
-_ZIP_START = b"PK\x03\x04"
 _PARQUET_START = b"PAR1\x15"
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as plain xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"$FL2": "an SPSS file. Export it as CSV or xlsx",
-    b"<stata_dta>": "a Stata file. Export it as CSV or xlsx",
     b"%PDF": "a PDF document. Save the table as CSV or xlsx",
 }
 
@@ -37,12 +34,14 @@ def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str
     if hasattr(source, "__arrow_c_stream__"):
         return read_arrow(source, wanted)
     content, is_decoded = _content(source)
-    if content.startswith(_ZIP_START):
+    if is_workbook(content):
         return read_workbook(content, wanted, spelling.sheet, notes)
     if spelling.sheet is not None:
-        raise DataError("sheet was given, but the file is no xlsx workbook. Leave sheet out.")
+        raise DataError("sheet was given, but the file is no workbook. Leave sheet out.")
     if content.startswith(_PARQUET_START):
         return read_parquet(content, wanted)
+    if statistical_format(content):
+        return read_statistical(content, wanted, spelling.encoding, notes)
     for start, description in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise DataError(f"The file is {description}.")

@@ -27,6 +27,8 @@ class Column:
     name: str
     cells: pa.ChunkedArray
     stored: Floats | None = None
+    is_coded: bool = False  # the text is a file's value labels, and `stored` the codes that they name
+    precision: type = np.float64  # in which the source stored its numbers
 
     @property
     def is_numeric(self) -> bool:
@@ -82,6 +84,17 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
     """A column from Arrow cells of one type. Durations become days."""
     chunks = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
     kind = chunks.type
+    if isinstance(kind.value_type if pa.types.is_dictionary(kind) else kind, pa.BaseExtensionType):
+        return mixed_column(name, _as_objects(chunks))
+    if pa.types.is_interval(kind):
+        days = [
+            None if x is None else x.months * 365.25 / 12 + x.days + x.nanoseconds / 864e11 for x in chunks.to_pylist()
+        ]
+        return Column(name, pa.chunked_array([days], pa.float64()))
+    if pa.types.is_dictionary(kind) and pa.types.is_duration(kind.value_type):
+        return typed_column(name, chunks.cast(kind.value_type))
+    if pa.types.is_float16(kind):
+        return Column(name, chunks.cast(pa.float32()), precision=np.float16)
     if pa.types.is_nested(kind):
         raise DataError(f"Column {quoted(name)} holds lists or records. Give one plain value a cell.")
     if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
@@ -94,7 +107,15 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
         chunks = pa.chunked_array([chunks.to_numpy() / np.timedelta64(1, "D")])
     elif pa.types.is_decimal(kind):
         return mixed_column(name, chunks.to_pylist())
-    return Column(name, chunks)
+    is_single = pa.types.is_float32(kind.value_type if pa.types.is_dictionary(kind) else kind)
+    return Column(name, chunks, precision=np.float32 if is_single else np.float64)
+
+
+def _as_objects(chunks: pa.ChunkedArray) -> list[object]:
+    """Periods, intervals and UUIDs mean something only as Python prints them."""
+    if pa.types.is_dictionary(chunks.type):
+        chunks = pa.chunked_array([chunk.dictionary_decode() for chunk in chunks.chunks], chunks.type.value_type)
+    return chunks.to_pandas().tolist() if chunks.type.extension_name.startswith("pandas.") else chunks.to_pylist()
 
 
 def as_text(name: str, cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

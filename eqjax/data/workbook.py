@@ -1,10 +1,12 @@
-"""Read one sheet of an xlsx workbook."""
+"""Read one sheet of an xlsx, xls or ods workbook."""
 
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,79 +14,117 @@ from eqjax.data import size_limits
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Table, cell_text, mixed_column
-from eqjax.errors import DataError, unknown
+from eqjax.errors import DataError, MissingExtraError, import_extra, unknown
+
+_ZIP_START = b"PK\x03\x04"
+_XLS_START = b"\xd0\xcf\x11\xe0"
+_ESCAPE = re.compile("_x([0-9A-C][0-9A-F]{3})_")
+
+Sheet = Callable[[], Iterator[Sequence[object]]]  # its rows from the first, afresh each time
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP_START, _XLS_START))
 
 
 def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None, notes: list[str]) -> Table:
     """The wanted columns of `sheet`, or of the only sheet that has them. Formulas give their saved values."""
-    import openpyxl  # Slow to import, and needed for this format alone.
-
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
+        with (_xlsx_sheets if _is_xlsx(content) else _other_sheets)(content) as sheets:
+            title = _choose_sheet(sheets, wanted, sheet, notes)
+            return _read_sheet(title, sheets[title], wanted, notes)
+    except (DataError, MissingExtraError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # damage fails in the zip, XML or cell layer, or as a panic of the Rust reader
+        kind = "a zip archive but no readable xlsx or ods workbook"
+        if content.startswith(_XLS_START):
+            kind = "no readable xls workbook, or has a password"
+        raise DataError(f"The file is {kind} ({quoted(error)}). Save the table again as plain xlsx or CSV.") from None
+
+
+def _is_xlsx(content: bytes) -> bool:
+    if not content.startswith(_ZIP_START):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
         size_limits.require_within(
             unpacked, size_limits.MAX_UNPACKED_XLSX_BYTES, "bytes in an unpacked workbook", "Save it as CSV."
         )
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that it would lose on saving.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-            with closing(book):
-                return _read_sheet(_choose_sheet(book.worksheets, wanted, sheet, notes), wanted, notes)
-    except (DataError, MemoryError):
-        raise
-    except Exception as error:  # A damaged workbook fails in the zip, XML or cell layer, each in its own way.
-        raise DataError(
-            f"The file is a zip archive but no readable xlsx workbook ({quoted(error)}). "
-            "Unpack it, or save the table again as xlsx or CSV."
-        ) from None
+        return "content.xml" not in archive.namelist()
 
 
-def _top_rows(worksheet: Any) -> list[Sequence[object]]:
-    # Some programs record a wrong extent for the sheet, which would cut rows off.
-    worksheet.reset_dimensions()
-    return list(islice(worksheet.iter_rows(values_only=True), size_limits.HEADER_SEARCH_ROWS))
+@contextmanager
+def _xlsx_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
+    import openpyxl  # Slow to import, and needed for this format alone.
+
+    def rows(worksheet: Any) -> Iterator[Sequence[object]]:
+        worksheet.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
+        return worksheet.iter_rows(values_only=True)
+
+    with warnings.catch_warnings():
+        # openpyxl warns of styles and extensions that it would lose on saving.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            yield {worksheet.title: partial(rows, worksheet) for worksheet in book.worksheets}
 
 
-def _choose_sheet(worksheets: list[Any], wanted: Sequence[str], sheet: object, notes: list[str]) -> Any:
-    by_title = {worksheet.title: worksheet for worksheet in worksheets}
-    if isinstance(sheet, int) and 0 <= sheet < len(worksheets):
-        return worksheets[sheet]
+@contextmanager
+def _other_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
+    calamine = import_extra("python_calamine", "formats")
+
+    def rows(title: str) -> Iterator[Sequence[object]]:
+        return iter(book.get_sheet_by_name(title).to_python(skip_empty_area=False))
+
+    with closing(calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))) as book:
+        tables = (each.name for each in book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet)
+        yield {title: partial(rows, title) for title in tables}
+
+
+def _unescaped(cell: object) -> object:
+    """A workbook writes a character that XML cannot hold by its number, as _x000D_."""
+    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), cell) if isinstance(cell, str) and "_x" in cell else cell
+
+
+def _top_rows(sheet: Sheet) -> list[Sequence[object]]:
+    return [list(map(_unescaped, row)) for row in islice(sheet(), size_limits.HEADER_SEARCH_ROWS)]
+
+
+def _choose_sheet(sheets: Mapping[str, Sheet], wanted: Sequence[str], sheet: object, notes: list[str]) -> str:
+    if isinstance(sheet, int) and 0 <= sheet < len(sheets):
+        return list(sheets)[sheet]
     if sheet is not None:
-        alike = [title for title in by_title if title.strip().casefold() == str(sheet).strip().casefold()]
+        alike = [title for title in sheets if title.strip().casefold() == str(sheet).strip().casefold()]
         if not alike:
-            raise unknown("sheet", sheet, by_title)
-        return by_title[sheet if sheet in alike else alike[0]]
-    matches = {title: likeliest_header(_top_rows(each), wanted)[1] for title, each in by_title.items()}
+            raise unknown("sheet", sheet, sheets)
+        return str(sheet) if sheet in alike else alike[0]
+    matches = {title: likeliest_header(_top_rows(each), wanted)[1] for title, each in sheets.items()}
     fitting = [title for title, count in matches.items() if count == len(wanted)]
     if len(fitting) > 1:
         raise DataError(f"The sheets {listed(map(quoted, fitting))} all have these columns. Set sheet to one.")
     title = max(matches, key=matches.__getitem__)
-    if len(worksheets) > 1:
+    if len(sheets) > 1:
         notes.append(f"Read sheet {quoted(title)}, the only one with these columns.")
-    return by_title[title]
+    return title
 
 
-def _read_sheet(worksheet: Any, wanted: Sequence[str], notes: list[str]) -> Table:
-    top = _top_rows(worksheet) or [()]
+def _read_sheet(title: str, sheet: Sheet, wanted: Sequence[str], notes: list[str]) -> Table:
+    top = _top_rows(sheet) or [()]
     index, _ = likeliest_header(top, wanted)
     positions = locate(top[index], wanted)
     note_title(top[:index], notes)
-    first_row = index + 2
     cells: list[list[object]] = [[] for _ in positions]
-    rows = worksheet.iter_rows(min_row=first_row, max_col=max(positions) + 1, values_only=True)
-    for count, row in enumerate(rows, start=1):
+    for count, row in enumerate(islice(sheet(), index + 1, None), start=1):
         size_limits.require_within(count, size_limits.MAX_SHEET_ROWS, "rows in a sheet", "Save it as CSV.")
         size_limits.require_cells(count, len(positions))
         for column, position in zip(cells, positions, strict=True):
-            column.append(row[position])
+            column.append(_unescaped(row[position]) if position < len(row) else None)
     header = [top[index][position] for position in positions]
-    title = quoted(worksheet.title)
     return Table(
         columns={
             name: mixed_column(cell_text(cell).strip(), column)
             for name, cell, column in zip(wanted, header, cells, strict=True)
         },
         header=header,
-        place=lambda row: f"row {first_row + row} of sheet {title}",
+        place=lambda row: f"row {index + 2 + row} of sheet {quoted(title)}",
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from eqjax.data.container import Data
 from eqjax.design.rotation import ByTerm, Patterns, Rotation
@@ -38,6 +38,11 @@ class Design:
     @property
     def complete(self) -> bool:
         return self.aligned and bool(np.all(self.sizes == self.p))
+
+    @property
+    def repeated(self) -> Bool[np.ndarray, " groups"]:
+        """Whether any subject of a group was measured twice."""
+        return (self.sizes * (self.subjects > 0)).max(1) > 1
 
     @property
     def structure_times(self) -> Float[np.ndarray, " p"]:

@@ -47,6 +47,13 @@ def rescaled(sample: Sample, factor: Any) -> Sample:
     return tuple(Block(None if mean is None else mean * factor, scatter * factor * factor) for mean, scatter in sample)
 
 
+def times_power(values: Any, unit: Any, power: Any) -> Any:
+    """values * unit^power, in NumPy or JAX. It overflows only if the result does, and then in silence."""
+    with np.errstate(over="ignore", under="ignore"):
+        half = np.float64(1) * unit ** (power / 2)
+        return values * half * half
+
+
 def power_of_two(magnitude: float) -> float:
     """A unit near `magnitude` that data can be divided by without rounding."""
     return float(np.ldexp(1.0, np.frexp(magnitude)[1] - 1)) if magnitude > 0 else 1.0

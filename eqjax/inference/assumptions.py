@@ -1,10 +1,11 @@
-"""Checks of the mean, the covariance structure and normality.
+"""Checks of the mean, the covariance structure, normality and the groups' independence.
 
 Each speaks only when the evidence is strong and the departure is large enough to matter, so that about one
 clean data set in a hundred draws a warning.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -12,12 +13,14 @@ from scipy import special
 from eqjax.data.container import Data
 from eqjax.design.means import residuals
 from eqjax.design.sample import power_of_two
-from eqjax.inference.estimates import Fit
+from eqjax.inference.estimates import fitted_matrices
 from eqjax.inference.observed import Observed
-from eqjax.problem.given_values import matrices
+from eqjax.models.named import ask
+from eqjax.problem.from_data import accepts
 from eqjax.report.document import p_is
 
 _STRONG = 0.002
+_SAME_SUBJECTS = 0.01  # repeated ids are a reason for doubt already
 _LARGEST_MATRIX = 100
 
 
@@ -72,11 +75,13 @@ def occasion_means(observed: Observed) -> str | None:
     inflation = (left + profile) / n / np.maximum(left / (n - 1), 1e-300)
     if not pvalue < _STRONG or inflation.max() < 1.02:
         return None
-    worst = np.argmax(free - flat)
+    worst, question = np.argmax(free - flat), observed.problem.question
+    means = [mean for mean in ("free", "parallel") if accepts(observed.data, replace(question, means=(mean, mean)))]
+    advice = f" Use {' or '.join(f'mean={mean!r}' for mean in means)}." if means else ""
     return (
         f"The means differ between occasions ({p_is(pvalue)}), but mean='constant' counts that as error. In group "
         f"{observed.data.groups[int(groups[worst])]!r} it turns an intraclass correlation of {free[worst]:.2f} into "
-        f"{flat[worst]:.2f}. Use mean='free' or mean='parallel'."
+        f"{flat[worst]:.2f}.{advice}"
     )
 
 
@@ -91,14 +96,13 @@ def _scatters(observed: Observed, unit: float) -> Iterator[tuple[int, np.ndarray
         yield group, seen, len(values) - 1, centred.T @ centred
 
 
-def covariance_structure(observed: Observed, fit: Fit) -> str | None:
+def covariance_structure(observed: Observed) -> str | None:
     """John's (1971) sphericity statistic on data whitened by the alternative's fit. It allows n < p."""
     problem, data = observed.problem, observed.data
     model, unit = problem.alternative, problem.unit
     if model.structure.saturated or data.exchangeable or data.p > _LARGEST_MATRIX:
         return None
-    params = {name: fit.params[name] / unit ** (domain.power or 0) for name, domain, _ in model.parameters()}
-    fitted = matrices(model.structure, params, problem.design)
+    fitted = fitted_matrices(observed, 1)
     statistic = df = weight = 0.0
     for group, seen, freedom, scatter in _scatters(observed, unit):
         matrix = fitted[group][np.ix_(seen, seen)]
@@ -112,9 +116,10 @@ def covariance_structure(observed: Observed, fit: Fit) -> str | None:
     pvalue = special.chdtrc(df, statistic)
     if pvalue >= _STRONG / 2:
         return None
+    advice = " Try a wider structure" + ", or equal_matrices, which assumes none" * accepts(data, ask("equal_matrices"))
     return (
         f"The covariance is far from {model.structure.name} ({p_is(pvalue)}), which both hypotheses assume, so "
-        "the p-values may mislead. Try a wider structure, or equal_matrices, which assumes none."
+        f"the p-values may mislead.{'' if data.instruments else advice + '.'}"
     )
 
 
@@ -152,3 +157,33 @@ def heavy_tails(observed: Observed) -> str | None:
                 "Every test here, the calibrated one too, then rejects too often. Look for outliers, or transform."
             )
     return None
+
+
+def shared_subjects(observed: Observed) -> str | None:
+    """An analysis of variance of the subjects' standardised levels by id, among the ids that several groups have."""
+    data = observed.data
+    if (readings := data._readings) is None or readings.ids is None:
+        return None
+    shared = np.bincount(readings.ids)[readings.ids] > 1
+    if not shared.any():
+        return None
+    values = residuals(readings, data, "constant" if data.exchangeable else "free")
+    values /= power_of_two(np.abs(values).max())
+    levels = (np.add.reduceat(values, readings.starts[:-1]) / np.diff(readings.starts))[shared]
+    group, ids = (np.unique(labels[shared], return_inverse=True)[1] for labels in (readings.group, readings.ids))
+    scores = _standardised(levels - (np.bincount(group, levels) / np.bincount(group))[group], group)
+    sizes = np.bincount(ids)
+    between = (np.bincount(ids, scores) ** 2 / sizes).sum()
+    # Each group's scale is estimated too. With two groups this is the exact test of their correlation.
+    df = np.array([len(sizes) - 1, len(ids) - len(sizes) - group.max()]) * (1 - 1 / max(len(sizes) - 1, 1))
+    if df.min() <= 0 or between == 0:
+        return None
+    ratio = between / df[0] / max((scores @ scores - between) / df[1], 1e-300)
+    pvalue = special.fdtrc(*df, ratio)
+    if not pvalue < _SAME_SUBJECTS:
+        return None
+    return (
+        f"{len(sizes):,} ids occur in several groups, and their values correlate across the groups "
+        f"(r = {(ratio - 1) / (ratio + sizes.mean() - 1):.2f}, {p_is(pvalue)}), so they seem to be the same subjects. "
+        "Every test here takes the groups to be independent, and its p-value is then not valid."
+    )

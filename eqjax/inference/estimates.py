@@ -13,8 +13,9 @@ from eqjax.core import likelihood
 from eqjax.core.derivatives import Matrix, Vector
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, Ties, dense_matrix
+from eqjax.design.dense import DENSE
 from eqjax.design.design import Design
-from eqjax.design.sample import Sample
+from eqjax.design.sample import Sample, times_power
 from eqjax.inference.observed import Observed
 from eqjax.models.domains import Interval, Positive
 
@@ -88,6 +89,21 @@ def _snapped(model: Parameterization, point: Any, at_edge: Any, entries: np.ndar
     return np.where(model.ties.free, entries, model.fixed)
 
 
+@Program
+def _matrices(model: Parameterization, point: Point, times: Array) -> Array:
+    entries = model.entries(point)
+    params = {name: domain.unpack(entries[:, rows], model.p) for name, domain, rows in model.parameters()}
+    return DENSE.covariances(model.structure, params, model.patterns, times)[0][:, 0]
+
+
+def fitted_matrices(observed: Observed, which: int) -> np.ndarray:
+    """[groups, p, p], in the problem's unit."""
+    problem = observed.problem
+    return to_host(
+        _matrices(problem.pair[which].untied(), observed.analysis.points[which], problem.design.structure_times)
+    )
+
+
 @float64()
 def fitted(observed: Observed, which: int) -> Fit:
     """The null (0) or the alternative (1)."""
@@ -101,7 +117,7 @@ def fitted(observed: Observed, which: int) -> Fit:
         errors = np.sqrt(((jacobian @ covariance) * jacobian).sum(-1))
 
     def by_parameter(values: np.ndarray) -> dict[str, np.ndarray]:
-        values = values * problem.unit**model.powers
+        values = times_power(values, problem.unit, model.powers)
         return {name: domain.unpack(values[:, rows], model.p) for name, domain, rows in model.parameters()}
 
     constant = loglik_constant(model, problem.design, question.means[which], question.estimator, problem.unit)

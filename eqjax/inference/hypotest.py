@@ -1,18 +1,35 @@
 """`hypotest`: one hypothesis on one data set."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from eqjax.arguments import seed_of
 from eqjax.backend.precision import float64
-from eqjax.errors import DataError
+from eqjax.data.container import Data
+from eqjax.errors import DataError, FitError
 from eqjax.inference.observed import Observed
-from eqjax.inference.pvalues import TestResult, calibrated_test, classical_test, likelihood_test
+from eqjax.inference.pvalues import (
+    TestResult,
+    calibrated_test,
+    classical_test,
+    is_reliable,
+    likelihood_test,
+    share_lost,
+)
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
-from eqjax.models.named import ask
+from eqjax.models.named import SPHERICAL_DIFFERENCES, ask
+from eqjax.models.question import Question
 from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
-from eqjax.problem.from_data import as_data, observe
+from eqjax.problem.differences import differences
+from eqjax.problem.from_data import accepts, as_data, observe
+
+_MOST_LOST = 0.01
+_PILOT = 199
+_BY_DIFFERENCES = (
+    " With mean='free', sphericity is tested on the differences between occasions, which these data allow."
+)
 
 
 def hypotest(
@@ -20,7 +37,7 @@ def hypotest(
     hypothesis: str | Hypothesis,
     *,
     mean: str | None = None,
-    estimator: str = "ml",
+    estimator: str | None = None,
     tests: str | Iterable[str] | None = None,
     resamples: int | None = None,
     seed: int | None = None,
@@ -37,7 +54,8 @@ def hypotest(
             parallel_profiles and equal_matrices.
         mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion). The default
             is "constant" for the three equal_ nulls on compound symmetry and for your own, else "free".
-        estimator: "ml" or "reml".
+        estimator: "ml" or "reml". By default ML; but REML, with a warning, where ML has no sound maximum or loses
+            1% of its resamples, as it can with unequal clusters.
         tests: The names to compute; only those are paid for. By default, all that apply.
         resamples: For the test "calibrated". By default 9,999; a slow model then uses fewer, and stops once
             the answer is clear.
@@ -51,23 +69,80 @@ def hypotest(
         FitError: A likelihood could not be maximised.
     """
     data, seed = as_data(data), seed_of(seed)
-    question = ask(hypothesis, mean, estimator)
-    with float64():
-        problem, sample = observe(data, question)
-        options: dict[str, Any] = {"resamples": resamples, "nuisance": nuisance}
-        labels = data.instruments or data.groups
-        battery = select(problem, tests, alternative=alternative, control=control, labels=labels, **options)
-        observed = Observed(data, sample, battery, {**options, "mean": mean, "estimator": estimator, "seed": seed})
+    question = ask(hypothesis, mean, "ml" if estimator is None else estimator)
+    tests = tests if tests is None or isinstance(tests, str) else list(tests)
+    repeated = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
 
-        results: dict[str, TestResult] = {}
-        for name in battery.names:
-            if name == CALIBRATED:
-                results[name] = calibrated_test(observed, seed, may_stop=resamples is None)
-            elif name in LIKELIHOOD_TESTS:
-                results[name] = likelihood_test(observed, name)
-            else:
-                try:
-                    results[name] = classical_test(observed, name)
-                except DataError as error:
-                    battery = battery.without(name, str(error))
-    return Result(observed, results, dict(battery.omitted), hypotest)
+    def put(data: Data, question: Question, detour: str | None = None) -> Observed:
+        problem, sample = observe(data, question)
+        options: dict[str, Any] = {"resamples": resamples, "nuisance": nuisance, "alternative": alternative}
+        battery = select(problem, tests, control=control, labels=data.instruments or data.groups, **options)
+        kept = repeated | ({"estimator": "reml"} if question.estimator == "reml" else {})
+        return Observed(data, sample, battery, kept, detour)
+
+    def answer(tested: Data, question: Question, detour: str | None = None) -> Result:
+        observed = put(tested, question, detour)
+        if estimator is not None or not question.allows_reml:
+            return _result(data, observed)
+        result, fault = _by_ml(data, observed)
+        if fault is None and result is not None:
+            return result
+        why = f"These results are by REML, because {fault}. Set estimator='ml' to see what ML gives."
+        try:
+            return _result(
+                data, put(tested, replace(question, estimator="reml"), " ".join(filter(None, [detour, why])))
+            )
+        except (DataError, FitError):
+            return result or _result(data, observed)  # REML is no way out, so ML's answer or its error stands
+
+    with float64():
+        try:
+            return answer(data, question)
+        except (DataError, FitError) as error:
+            if question.key != "sphericity" or data.p < 3 or (changes := differences(data)) is None:
+                raise
+            if question.mean != "free":
+                usable = accepts(changes, SPHERICAL_DIFFERENCES)
+                raise type(error)(f"{error}{_BY_DIFFERENCES if usable else ''}") from None
+        detour = (
+            "The covariance of all the occasions cannot be estimated from these data. Sphericity does not need it, "
+            f"so the tests and estimates are those of the differences, such as {changes.occasions[0]!r}."
+        )
+        return answer(changes, replace(SPHERICAL_DIFFERENCES, estimator=question.estimator), detour)
+
+
+def _result(data: Data, observed: Observed) -> Result:
+    battery, options = observed.battery, observed.options
+    results: dict[str, TestResult] = {}
+    for name in battery.names:
+        if name == CALIBRATED:
+            results[name] = calibrated_test(observed, options["seed"], may_stop=options["resamples"] is None)
+        elif name in LIKELIHOOD_TESTS:
+            results[name] = likelihood_test(observed, name)
+        else:
+            try:
+                results[name] = classical_test(observed, name)
+            except DataError as error:
+                battery = battery.without(name, str(error))
+    if CALIBRATED in results and not any(map(is_reliable, results.values())):
+        results["w"] = likelihood_test(observed, "w")  # so that there is another to recommend
+    return Result(data, observed, results, dict(battery.omitted), hypotest)
+
+
+def _by_ml(data: Data, observed: Observed) -> tuple[Result | None, str | None]:
+    """The result if there is one, and what is wrong with ML on these data."""
+
+    def fault(test: TestResult | None) -> str | None:
+        lost = 0 if test is None else share_lost(test)
+        return f"{lost:.0%} of the resamples had no maximum under ML" if lost >= _MOST_LOST else None
+
+    try:
+        battery = observed.battery
+        if battery.resamples > _PILOT and not observed.problem.design.aligned:  # a fit that fails is the slowest
+            pilot = replace(observed, battery=replace(battery, resamples=_PILOT))
+            if found := fault(calibrated_test(pilot, observed.options["seed"], may_stop=False)):
+                return None, found
+        result = _result(data, observed)
+    except FitError:
+        return None, "the ML likelihood of these data, or of their resamples, has no sound maximum"
+    return result, fault(result.tests.get(CALIBRATED))

@@ -9,8 +9,10 @@ from eqjax.backend.precision import float64
 from eqjax.core.analysis import Analysis
 from eqjax.data.container import Data
 from eqjax.design.sample import Sample
+from eqjax.errors import FitError
 from eqjax.problem.battery import Battery
 from eqjax.problem.problem import Problem
+from eqjax.problem.singularity import singularity
 from eqjax.problem.solve import solve_observed
 
 
@@ -20,6 +22,7 @@ class Observed:
     sample: Sample
     battery: Battery
     options: Mapping[str, Any]  # the keywords of hypotest that a test of some of the groups repeats
+    detour: str | None = None  # why the data or the estimator are not those that were asked for
 
     @property
     def problem(self) -> Problem:
@@ -30,4 +33,8 @@ class Observed:
         problem, battery = self.problem, self.battery
         with float64():
             batch = problem.batch() if battery.resamples else None
-            return solve_observed(problem, battery.wanted, problem.fitted(self.sample), batch)
+            try:
+                return solve_observed(problem, battery.wanted, problem.fitted(self.sample), batch)
+            except FitError as error:
+                cause = singularity(problem, self.sample, self.data.occasions)
+                raise FitError(f"{error} {cause}" if cause else str(error)) from None

@@ -12,6 +12,7 @@ import numpy as np
 from eqjax.backend.programs import Program, to_host
 from eqjax.core.analysis import Analysis
 from eqjax.core.parameterization import Parameterization
+from eqjax.design.sample import times_power
 from eqjax.errors import FitError
 from eqjax.inference.observed import Observed
 from eqjax.models.domains import Interval, Positive
@@ -61,7 +62,7 @@ class Pinned:
         self.cells = [(group, rows.start) for group in groups]
         if target.kind == "ratio" and len(groups) == 1:
             self.cells.append((groups[0], rows.start + 1))
-        self.unit = 1.0 if target.kind == "ratio" else problem.unit ** (self.domain.power or 0)
+        self.power = 0.0 if target.kind == "ratio" else self.domain.power or 0.0
 
     def limits(self) -> tuple[float, float]:
         """The range of the target."""
@@ -72,7 +73,7 @@ class Pinned:
         return (0.0 if isinstance(self.domain, Positive) and self.target.kind != "difference" else -np.inf), np.inf
 
     def at(self, value: float) -> Problem:
-        null, value = self.problem.null, value / self.unit
+        null, value = self.problem.null, times_power(value, self.problem.unit, -self.power)
         origin, width, fixed = map(np.array, (null.origin, null.width, null.fixed))
         first = self.cells[0]
         if self.target.kind == "value":
@@ -93,10 +94,12 @@ class Pinned:
         """The target at a point of the alternative."""
         entries = to_host(_entries(self.problem.alternative, point))
         first, *other = (entries[cell] for cell in self.cells)
-        if self.target.kind == "value":
-            return first * self.unit
+        if self.target.kind != "ratio":
+            return times_power(
+                first if self.target.kind == "value" else first - other[0], self.problem.unit, self.power
+            )
         with np.errstate(divide="ignore"):
-            return first / other[0] if self.target.kind == "ratio" else (first - other[0]) * self.unit
+            return first / other[0]
 
 
 def signed_roots(analysis: Analysis, excess: Any) -> tuple[Any, Any]:

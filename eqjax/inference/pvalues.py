@@ -49,6 +49,17 @@ class TestResult:
     null_distribution: np.ndarray | None = field(default=None, repr=False, compare=False)
 
 
+def share_lost(test: TestResult) -> float:
+    """Of a simulated p-value's resamples, those that could not be fitted."""
+    failures = test.details.get("failures", 0)
+    return failures and failures / (failures + (test.resamples or 0))
+
+
+def is_reliable(test: TestResult) -> bool:
+    """The resamples that fail are not a random part of them, so a p-value that lost many may be far off."""
+    return test.pvalue is not None and share_lost(test) <= 0.05
+
+
 def _probability(value: Any) -> float:
     return min(max(float(value), sys.float_info.min), 1.0)
 
@@ -103,9 +114,8 @@ def calibrated_test(observed: Observed, seed: int, *, may_stop: bool) -> TestRes
     sample = problem.fitted(observed.sample)
     found = Bootstrap(battery, seed).observed(sample, analysis.points[0], float(value), may_stop=may_stop)
     if found.resamples == 0:
-        raise FitError(
-            "No resample of the fitted null could be fitted. Try estimator='reml', or leave out 'calibrated'."
-        )
+        remedy = "Try estimator='reml', or leave" if problem.question.allows_reml else "Leave"
+        raise FitError(f"No resample of the fitted null could be fitted. {remedy} out 'calibrated'.")
     beside = "w_star" if battery.key("w_star") in analysis.statistics else "w"
     asymptotic = likelihood_test(observed, beside).pvalue
     kind = "exact by simulation" if calibration.pivotal else "double bootstrap" if calibration.double else "bootstrap"

@@ -9,12 +9,12 @@ from eqjax.arguments import fraction
 from eqjax.backend.precision import float64
 from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
-from eqjax.inference import assumptions, wording
+from eqjax.inference import assumptions, occasion_checks, wording
 from eqjax.inference.estimates import Fit, fitted
 from eqjax.inference.intervals import interval_rows, profile_rows
 from eqjax.inference.observed import Observed
 from eqjax.inference.pairwise import compares_groups, pairwise_rows
-from eqjax.inference.pvalues import TestResult
+from eqjax.inference.pvalues import TestResult, is_reliable
 from eqjax.report import files
 from eqjax.report.document import Document, Printable
 
@@ -41,11 +41,12 @@ class Result(Printable):
         tests: A `TestResult` for each name, with `.statistic`, `.df` and `.pvalue`.
         omitted: The usual tests that do not apply to these data, each with its reason.
         recommended: The name of the test behind `statistic` and `pvalue`: the calibrated one if it was
-            computed, else w_star, else w, else the first with a p-value.
+            computed and lost at most 5% of its resamples, else w_star, else w, else the first with a p-value.
     """
 
     def __init__(
         self,
+        data: Data,
         observed: Observed,
         tests: dict[str, TestResult],
         omitted: dict[str, str],
@@ -53,15 +54,15 @@ class Result(Printable):
     ) -> None:
         self._observed, self._hypotest = observed, hypotest
         question = observed.problem.question
-        self.data: Data = observed.data
+        self.data = data
         self.hypothesis, self.mean, self.estimator = (
             str(question.hypothesis),
             question.means[1],
             question.estimator,
         )
         self.tests, self.omitted = tests, omitted
-        usable = (name for name in (*_PREFERRED, *tests) if name in tests and tests[name].pvalue is not None)
-        self.recommended = next(usable, next(iter(tests)))
+        usable = (name for name in (*_PREFERRED, *tests) if name in tests and is_reliable(tests[name]))
+        self.recommended = next(usable, next((name for name in tests if name != "calibrated"), "calibrated"))
 
     @property
     def statistic(self) -> float | None:
@@ -89,12 +90,16 @@ class Result(Printable):
         observed = self._observed
         with float64():
             checks = [
+                observed.detour,
+                assumptions.shared_subjects(observed),
+                occasion_checks.guessed_times(observed),
+                occasion_checks.uneven_steps(observed),
                 assumptions.occasion_means(observed),
-                assumptions.covariance_structure(observed, self.alternative),
+                assumptions.covariance_structure(observed),
                 assumptions.heavy_tails(observed),
             ]
-        unbounded = bool(observed.analysis.status & SURPASSED)
-        fitting = wording.fit_warnings(self.null, self.alternative, unbounded, self.tests.get("calibrated"))
+        unbounded, question = bool(observed.analysis.status & SURPASSED), observed.problem.question
+        fitting = wording.fit_warnings(self.null, self.alternative, unbounded, question, self.tests.get("calibrated"))
         return (*filter(None, checks), *fitting)
 
     @float64()
@@ -163,7 +168,7 @@ class Result(Printable):
         return [
             wording.verdict(question.claim, self.recommended, self.tests),
             wording.setting(self.data, self.hypothesis, self._observed.problem.question),
-            *wording.estimate_tables(self.data, self.null, self.alternative),
+            *wording.estimate_tables(self._observed.data, self.null, self.alternative),
             wording.test_table(self.tests, self.recommended, self._observed.problem.question.mean),
             *wording.remarks(self.tests, self.omitted),
             *(f"Note: {note}" for note in self.data.notes),

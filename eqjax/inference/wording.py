@@ -1,5 +1,6 @@
 """A result in sentences and tables."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
@@ -8,7 +9,7 @@ import numpy as np
 
 from eqjax.data.container import Data
 from eqjax.inference.estimates import Fit
-from eqjax.inference.pvalues import TestResult
+from eqjax.inference.pvalues import TestResult, is_reliable
 from eqjax.models.question import Question
 from eqjax.report.document import Table, number, p_is, probability
 
@@ -132,20 +133,28 @@ def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str]) -> Iter
             yield f"{lead} {', '.join(name for name in reasons if reasons[name] == reason)}: {reason}"
 
 
-def fit_warnings(null: Fit, alternative: Fit, unbounded: bool, calibrated: TestResult | None) -> Iterator[str]:
+def fit_warnings(
+    null: Fit, alternative: Fit, unbounded: bool, question: Question, calibrated: TestResult | None
+) -> Iterator[str]:
+    doubtful = calibrated is not None and not is_reliable(calibrated)
     for role, fit in (("null", null), ("alternative", alternative)):
         if fit.boundary:
             yield (
                 f"Under the {role}, {' and '.join(fit.boundary)} is estimated on the boundary of its range, "
-                "where chi-square laws are a poor guide. Prefer the calibrated p-value."
+                "where chi-square laws are a poor guide." + " Prefer the calibrated p-value." * (not doubtful)
             )
+    sizes = np.concatenate([np.abs(value).ravel() for fit in (null, alternative) for value in fit.params.values()])
+    if np.isinf(sizes).any() or ((sizes > 0) & (sizes < sys.float_info.min)).any():
+        yield "Some estimates are beyond the range of a float, though the tests are not affected. Rescale the data."
     if unbounded:
         yield (
             "The likelihood rises higher towards a singular covariance, as ML can with unequal clusters. "
-            "The estimates are the interior maximum. REML does not have this fault."
+            "The estimates are the interior maximum." + " REML does not have this fault." * question.allows_reml
         )
     if calibrated is not None and calibrated.details.get("failures"):
         yield (
             f"{calibrated.details['failures']:,} resamples could not be fitted, and the calibrated p-value "
             f"rests on the other {calibrated.resamples:,}."
+            + " That is too many lost for it to be recommended." * doubtful
+            + " Try estimator='reml'." * (doubtful and question.allows_reml)
         )

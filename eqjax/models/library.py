@@ -115,7 +115,7 @@ def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"variance": moments.variance, "correlation": _at_lag(_correlations(moments), 1)}]
 
 
-@_builtin({"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0)}, starts=_ar1_starts)
+@_builtin({"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0)}, starts=_ar1_starts, reads="steps")
 def ar1(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`; `correlation` to the power of the distance in the list of occasions, not in time."""
     lags = _lags(len(times))
@@ -131,7 +131,7 @@ def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"variance": moments.variance, "correlation": neighbours ** (1 / spacing)}]
 
 
-@_builtin({"variance": VARIANCE, "correlation": Interval(power=0)}, starts=_continuous_ar1_starts)
+@_builtin({"variance": VARIANCE, "correlation": Interval(power=0)}, starts=_continuous_ar1_starts, reads="times")
 def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`; `correlation`, between 0 and 1, to the power of the distance in time."""
     return variance * jnp.exp(jnp.log(correlation) * jnp.abs(times[:, None] - times[None, :]))
@@ -144,7 +144,11 @@ def _toeplitz_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"variance": moments.variance, "correlation": guess} for guess in (first**lags, average)]
 
 
-@_builtin({"variance": VARIANCE, "correlation": Autocorrelations(lambda p: p - 1, power=0)}, starts=_toeplitz_starts)
+@_builtin(
+    {"variance": VARIANCE, "correlation": Autocorrelations(lambda p: p - 1, power=0)},
+    starts=_toeplitz_starts,
+    reads="steps",
+)
 def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`, and a `correlation` for each of the p - 1 lags."""
     return variance * jnp.append(1.0, correlation)[_lags(len(times))]
@@ -206,6 +210,7 @@ def _antedependence(order: int) -> Structure:
         starts=starts,
         least_freedom=lambda p: min(order + 1, p),
         exact_start=True,
+        reads="order",
         rebuild=(antedependence, (order,)),
     )
 
@@ -236,6 +241,17 @@ def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, s
     rotation = jnp.asarray(_helmert(len(times)))
     level, contrasts = rotation[0], rotation[1:] + jnp.outer(slopes, rotation[0])
     return level_variance * jnp.outer(level, level) + contrast_variance * contrasts.T @ contrasts
+
+
+def _difference_starts(moments: Moments, times: Array) -> list[Params]:
+    p = len(moments.matrix)
+    return [{"contrast_variance": (linalg.diagonal(moments.matrix).sum() - moments.matrix.sum() / (p + 1)) / p}]
+
+
+@_builtin({"contrast_variance": VARIANCE}, starts=_difference_starts, exact_start=True)
+def spherical_differences(times: Array, contrast_variance: Array) -> Array:
+    """Of the differences from one occasion, where the contrasts are spherical."""
+    return contrast_variance * (1 + jnp.eye(len(times)))
 
 
 def _instrument_blocks(sizes: Array, subject_variance: Array, error_variance: Array) -> tuple[Array, ...]:

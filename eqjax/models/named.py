@@ -1,5 +1,6 @@
 """The named hypotheses, built as a user would build them."""
 
+from dataclasses import replace
 from typing import Any
 
 from eqjax.errors import DataError, require_choice
@@ -105,6 +106,10 @@ NAMED = dict(
         ),
     ]
 )
+
+
+_DIFFERENCES = Hypothesis(Model(library.spherical_differences, shared="all"), _ONE_MATRIX, name="sphericity")
+SPHERICAL_DIFFERENCES = replace(NAMED["sphericity"], hypothesis=_DIFFERENCES, key="spherical_differences")
 
 
 def ask(hypothesis: str | Hypothesis, mean: str | None = None, estimator: str = "ml") -> Question:

@@ -32,6 +32,11 @@ class Question:
         """The narrower of the two means."""
         return min(self.means, key=MEANS.index)
 
+    @property
+    def allows_reml(self) -> bool:
+        """Whether REML could take the place of ML."""
+        return self.estimator == "ml" and self.means[0] == self.means[1]
+
     def under(self, mean: str | None, estimator: str) -> "Question":
         """With the user's options in place of the defaults."""
         require_choice("estimator", estimator, ("ml", "reml"))

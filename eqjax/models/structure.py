@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, SupportsIndex
+from typing import Any, Literal, SupportsIndex
 
 from jax import Array
 
@@ -30,6 +30,7 @@ class Structure:
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     exact_start: bool = False  # on complete data its start is the maximum
+    reads: Literal["", "order", "steps", "times"] = ""  # what it takes from the occasions; steps must be even
     saturated: bool = False  # it holds every covariance matrix
     rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None  # how it is unpickled
 

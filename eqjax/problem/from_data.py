@@ -12,6 +12,7 @@ from eqjax.design.sample import Sample, rescaled
 from eqjax.errors import DataError
 from eqjax.models.question import Question
 from eqjax.problem.problem import Problem, formulate
+from eqjax.problem.singularity import singularity
 
 
 def as_data(data: Any) -> Data:
@@ -33,7 +34,8 @@ def observe(data: Data, question: Question) -> tuple[Problem, Sample]:
     scale = 1.0 if question.has_units else unit
     problem = formulate(question, design, data.groups, unit / scale, variances * scale**2)
     _require_variation(data, problem, between, within, unit)
-    _require_full_rank(problem, sample)
+    if problem.alternative.structure.saturated and question.means[1] == "free":
+        _require_full_rank(problem, sample, data.occasions)
     return problem, rescaled(sample, scale)
 
 
@@ -53,19 +55,19 @@ def require_kind(data: Data, question: Question, rotation: Rotation) -> None:
         )
 
 
-def _require_full_rank(problem: Problem, sample: Sample) -> None:
+def accepts(data: Data, question: Question) -> bool:
+    """Whether these data could be put to another question, before a message advises it."""
+    try:
+        observe(data, question)
+    except DataError:
+        return False
+    return True
+
+
+def _require_full_rank(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> None:
     model = problem.alternative
-    if not (model.structure.saturated and problem.design.complete and problem.question.means[1] == "free"):
-        return
-    scatters = np.asarray(sample[0].scatter[:, 0])
-    for group, scatter in enumerate([scatters.sum(0)] if model.pooled else scatters if model.ties.separable else []):
-        scale = np.sqrt(np.diag(scatter))
-        if not scale.all() or np.linalg.eigvalsh(scatter / scale / scale[:, None])[0] < 1e-13:
-            place = "The pooled covariance" if model.pooled else f"The covariance of group {problem.groups[group]!r}"
-            raise DataError(
-                f"{place} is singular: an occasion is constant, or a combination of the others. "
-                "Leave that occasion out, or use a structured covariance."
-            )
+    if (model.pooled or model.ties.separable) and (fault := singularity(problem, sample, occasions)):
+        raise DataError(f"{fault} Leave that occasion out, or use a structured covariance.")
 
 
 def _require_variation(data: Data, problem: Problem, between: Any, within: Any, unit: float) -> None:
@@ -80,8 +82,10 @@ def _require_variation(data: Data, problem: Problem, between: Any, within: Any, 
     if (readings := data._readings) is not None:
         first_rows = readings.starts[np.searchsorted(readings.group, np.arange(len(data.n)))]
         floor = floor + data.p * (1e-15 * np.maximum.reduceat(np.abs(readings.values), first_rows) / unit) ** 2
-    for where, lacking in (("between", between <= floor), ("within", (within <= floor) & (data.p > 1))):
-        if lacking.all() if problem.alternative.pooled else lacking.any():
+    design = problem.design
+    for where, variation, possible in (("between", between, design.n > 1), ("within", within, design.repeated)):
+        lacking = (variation <= floor) & possible
+        if lacking.any() and (not problem.alternative.pooled or np.all(lacking == possible)):
             cause = "have the same mean" if where == "between" else "are constant, apart from any occasion effects"
             raise DataError(
                 f"Group {data.groups[lacking.argmax()]!r} has no variation {where} subjects: its subjects all "

@@ -43,6 +43,6 @@ def planned_design(
         raise DataError("q is the number of readings by a second instrument, for equal_precision. Leave it out.")
     occasions = np.broadcast_to(occasions, sizes.shape)
     design = complete_design(
-        question.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()))[1], instrument_of
+        question.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()), [])[1], instrument_of
     )
     return design, tuple(str(group + 1) for group in range(len(sizes)))

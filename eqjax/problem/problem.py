@@ -72,7 +72,7 @@ def formulate(
     question: Question, design: Design, groups: tuple[str, ...], unit: float, variances: Float[np.ndarray, " groups"]
 ) -> Problem:
     """`variances` are roughly those within a subject, of the data divided by `unit`."""
-    _require_suitable(question, design, groups)
+    design.rotation.require_design(design, groups)
     options = {"reml": question.estimator == "reml", "absorb": question.means[0] == question.means[1]}
     null, alternative = (
         parameterize(model, mean, design, groups, **options).in_units(unit, variances)
@@ -83,6 +83,10 @@ def formulate(
     for model, parameterized in zip(question.models[::-1], (alternative, null), strict=True):
         _require_subjects(parameterized, design, groups)
         validity.require_identified(model, parameterized, design, groups, variances)
+    if design.n.min() < 2:  # ML would take a lone subject's zero distance from its own mean for information
+        model, mean = question.hypothesis.alternative, question.means[1]
+        residual = parameterize(model, mean, design, groups, reml=True, absorb=True).in_units(unit, variances)
+        validity.require_identified(model, residual, design, groups, variances)
     pinned = validity.pinned_entries(question, null, alternative, variances)
     if ties.size <= null.ties.size:
         raise DataError(_nothing_to_test(question, design))
@@ -92,9 +96,11 @@ def formulate(
 
 def _nothing_to_test(question: Question, design: Design) -> str:
     hypothesis = question.hypothesis
-    if len(design.n) == 1 and (
-        set(hypothesis.null.shared) - set(hypothesis.alternative.shared) or "parallel" in question.means
-    ):
+    if question.key == "sphericity" and design.p == 2:
+        return "With two occasions sphericity always holds, since there is one difference: there is nothing to test."
+    null, alternative = question.models
+    ties_more = null.structure is alternative.structure and set(null.shared) - set(alternative.shared)
+    if len(design.n) == 1 and (ties_more or "parallel" in question.means):
         return (
             f"{hypothesis} compares groups, and there is only one group. "
             "Give at least two groups (in a table, name their column with `group`)."
@@ -105,26 +111,11 @@ def _nothing_to_test(question: Question, design: Design) -> str:
     )
 
 
-def _require_suitable(question: Question, design: Design, groups: tuple[str, ...]) -> None:
-    for group in np.flatnonzero(design.n < 2):
-        raise DataError(
-            f"Group {groups[group]!r} has one subject, which says nothing of how subjects vary. "
-            "Add subjects to it, or leave the group out."
-        )
-    if not all(model.structure.saturated or model.structure.user_defined for model in question.models):
-        for group in np.flatnonzero((design.sizes * (design.subjects > 0)).max(1) < 2):
-            raise DataError(
-                f"Group {groups[group]!r} has one measurement a subject, which says nothing of a correlation. "
-                "Check that `subject` names the column that repeats, or list every occasion's column in `value`."
-            )
-    design.rotation.require_design(design, groups)
-
-
 def _require_subjects(model: Parameterization, design: Design, groups: tuple[str, ...]) -> None:
     structure, slots = model.structure, model.ties.slots[:, 0]
     needed = structure.least_freedom(design.p)
     freedom = np.bincount(slots + 1, design.n - 1)[slots + 1]
-    for group in np.flatnonzero((freedom < needed) & (slots >= 0)):
+    for group in np.flatnonzero((freedom < needed) & (slots >= 0) & (needed > 1)):
         members = slots == slots[group]
         place = f"group {groups[group]!r} has" if members.sum() == 1 else "the groups together have"
         raise DataError(

@@ -106,7 +106,7 @@ def _failure(problem: Problem, status: int) -> Exception:
     if status & (NULL_FAILED | ALTERNATIVE_FAILED):
         role, model = ("alternative", alternative) if status & ALTERNATIVE_FAILED else ("null", null)
         remedy = "Check for occasions that copy or add up to others, or use a structure with fewer parameters."
-        if problem.question.estimator == "ml" and not problem.design.aligned:
+        if problem.question.allows_reml and not problem.design.aligned:
             remedy = f"With gaps or unequal clusters the ML likelihood can be unbounded: try estimator='reml'. {remedy}"
         return FitError(
             f"The fit of the {role}, {model}, did not converge: neither Newton's method nor L-BFGS found a point "
@@ -118,5 +118,7 @@ def _failure(problem: Problem, status: int) -> Exception:
         )
     return FitError(
         f"The alternative, {alternative}, has no maximum as high as the null's, so the likelihood ratio is "
-        "negative. Its likelihood may be unbounded: try estimator='reml', or a structure with fewer parameters."
+        "negative. Its likelihood may be unbounded: try "
+        + "estimator='reml', or " * problem.question.allows_reml
+        + "a structure with fewer parameters."
     )

@@ -87,9 +87,10 @@ def require_identified(
 ) -> None:
     """The Fisher information must have full rank at some point in general position."""
     structure = model.structure
-    if not structure.user_defined and (not design.rotation.knows_occasions or (design.complete and design.p > 1)):
+    ample = design.n.min() > 1 and design.repeated.all()
+    if ample and not structure.user_defined and (design.complete or not design.rotation.knows_occasions):
         return
-    if structure.saturated and design.p > 12:  # the rank is then known without a large matrix
+    if ample and structure.saturated and design.p > 12:  # the rank is then known without a large matrix
         pairs = np.einsum("gti,gtj,gt->gij", design.patterns, design.patterns, design.subjects)
         if (pairs.sum(0) if parameterized.pooled else pairs).all():
             return
@@ -102,9 +103,22 @@ def require_identified(
     rows, group = faults[0]
     names = " and ".join(map(repr, dict.fromkeys(parameterized.labels()[row] for row in rows)))
     place = "" if group is None or len(groups) == 1 else f" in group {groups[group]!r}"
+    unidentified = f"In {model}, {names} is not identified{place}"
+    suspects = np.arange(len(groups)) if group is None else [group]
+    if np.all(design.n[suspects] < 2):
+        raise DataError(
+            f"Group {groups[suspects[0]]!r} has one subject, which says nothing of how subjects vary. {unidentified}. "
+            "Add subjects, fix or share that parameter in both models, or leave the group out."
+        )
+    if not design.repeated[suspects].any():
+        raise DataError(
+            f"Group {groups[suspects[0]]!r} has one measurement a subject, which says nothing of a correlation. "
+            f"{unidentified}. Fix or share that parameter in both models; or check that `subject` names the column "
+            "that repeats, or that `value` lists every occasion's column."
+        )
     raise DataError(
-        f"In {model}, {names} is not identified{place}: different values give the same distribution of "
-        "the observed occasions. Fix or remove a parameter, share it across groups, or measure more occasions."
+        f"{unidentified}: different values give the same distribution of the observed occasions. Fix or remove a "
+        "parameter, share it across groups, or measure more occasions."
     )
 
 

@@ -7,11 +7,14 @@ folder may serve several studies, and nothing foreign or damaged is ever mixed i
 import hashlib
 import json
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eqjax import __version__
 from eqjax.core.parameterization import Parameterization
 from eqjax.errors import DataError
 from eqjax.models.model import Model
@@ -75,10 +78,29 @@ class Checkpoint:
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
+            "eqjax": __version__,
             "piece": piece,
             "sha256": _digest(piece),
         }
         write_atomically(self._path(setting, span), json.dumps(plain(content)))
+
+    def note_untrusted(self, spans: Sequence[range], settings: Sequence[str]) -> None:
+        """Before these spans of users' structures are computed: warn if eqjax 0.1 may have saved them already.
+
+        It did not see every constant of a structure, so two structures could share a piece. Its pieces carry no
+        version, and have other names than the same study's now.
+        """
+        endings, ours = {f"{span.start}-{span.stop}.json" for span in spans}, {setting[:20] for setting in settings}
+        for path in self.folder.glob("*.json") if endings else ():
+            setting, _, ending = path.name.partition("-")
+            with suppress(OSError, ValueError, TypeError):
+                if ending in endings and setting not in ours and "eqjax" not in json.loads(path.read_bytes()):
+                    warnings.warn(
+                        f"{str(self.folder)!r} has pieces from eqjax 0.1, which could mistake one user's structure for "
+                        "another. Those of this study's structures are recomputed. No file is deleted.",
+                        stacklevel=3,
+                    )
+                    return
 
     def load(self, setting: str, span: range) -> Tally | None:
         path = self._path(setting, span)

@@ -1,34 +1,61 @@
 """Runs a study's pieces on a Dask cluster. Dask reruns whatever a lost worker held."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from eqjax.errors import DataError, import_extra
+from eqjax import __version__
+from eqjax.errors import ClusterError, import_extra
 from eqjax.simulation.checkpoint import fingerprint
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.tally import Tally
 
+Piece = tuple[Mapping[str, Any], str, range]  # a setting, its fingerprint, and the replicates
 
-def _run(setting: Mapping[str, Any], name: str, span: range, levels: tuple[float, ...]) -> Tally:
+
+def run_piece(setting: Mapping[str, Any], name: str, span: range, levels: tuple[float, ...]) -> Tally:
     experiment = Experiment(**setting)
     if fingerprint(experiment, levels) != name:
-        raise DataError(
-            "A worker would compute another study than this one. Give the workers the same versions of eqjax and "
-            "JAX, and the same modules that your structures read."
+        raise ClusterError(
+            "A worker would compute another study than this one. Give the workers the same version of JAX, and the "
+            "same modules that your structures read."
         )
     return experiment.run(span, levels=levels)
 
 
-def on_cluster(
-    client: Any, pieces: Sequence[tuple[Mapping[str, Any], str, range]], levels: tuple[float, ...]
-) -> Iterator[tuple[int, Tally]]:
+def _task(pickled: bytes, version: str) -> Callable[[], Any]:
+    """It travels whole, and unpacks the piece only on a worker with this eqjax. Others answer with their version."""
+
+    def task() -> Any:
+        import pickle
+
+        try:
+            import eqjax
+        except ImportError:
+            return "none"
+        if eqjax.__version__ != version:
+            return eqjax.__version__
+        function, *arguments = pickle.loads(pickled)
+        return function(*arguments)
+
+    return task
+
+
+def on_cluster(client: Any, pieces: Sequence[Piece], levels: tuple[float, ...]) -> Iterator[tuple[int, Tally]]:
     """Each piece's position and tally, as they finish."""
-    distributed = import_extra("distributed", "cluster")
-    # As a partial, so that Dask does not search the setting for keys of its own.
-    positions = {client.submit(partial(_run, *piece, levels), pure=False): at for at, piece in enumerate(pieces)}
+    distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
+    tasks = (_task(cloudpickle.dumps((run_piece, *piece, levels)), __version__) for piece in pieces)
+    positions = {client.submit(task, pure=False): position for position, task in enumerate(tasks)}
     try:
-        for future in distributed.as_completed(list(positions)):
-            yield positions.pop(future), future.result()
+        for future in distributed.as_completed(list(positions), loop=client.loop):
+            if isinstance(found := future.result(), str):
+                raise ClusterError(
+                    f"A worker's version of eqjax is {found}, and this one's {__version__}. Install the same."
+                )
+            yield positions.pop(future), found
+    except distributed.KilledWorker as error:
+        raise ClusterError(
+            "One piece of the study ended every worker that ran it, most likely for want of memory. Raise the "
+            "workers' --memory-limit, or read their logs. With a checkpoint, the finished pieces are kept."
+        ) from error
     finally:
         client.cancel(list(positions))

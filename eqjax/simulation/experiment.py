@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eqjax.arguments import seed_of
+from eqjax.arguments import reusable, seed_of
 from eqjax.backend import batches
 from eqjax.backend.devices import in_parallel, worker_devices
 from eqjax.backend.precision import float64
@@ -60,7 +60,7 @@ class Experiment:
         control: object = None,
         t_df: float | None = None,
     ) -> None:
-        question = ask(hypothesis, mean, estimator)
+        question, truth = ask(hypothesis, mean, estimator), reusable(truth)
         by_occasion = isinstance(truth, Mapping) and not {"mean", "covariance"}.isdisjoint(truth)
         planned, groups = planned_design(question, n, p, q, times, design, by_occasion=by_occasion)
         question = question.at(planned.structure_times)
@@ -93,6 +93,10 @@ class Experiment:
         for name in options:
             require_choice("option", name, list(signature(cls).parameters)[1:])
         return cls(hypothesis, **options)
+
+    @property
+    def has_users_structure(self) -> bool:
+        return any(model.structure.user_defined for model in self.problem.pair)
 
     def add_untied(self) -> None:
         """Also tally w_star and w_star_star with the paper's nuisance block, from the same fits."""

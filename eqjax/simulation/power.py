@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eqjax.arguments import fraction, whole_number
+from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import repeated
 from eqjax.backend.devices import in_parallel
 from eqjax.backend.linalg import outer
@@ -134,6 +134,7 @@ def power(
     import pandas as pd
 
     level, replicates = fraction("level", level), whole_number("replicates", replicates, 100, 10**8)
+    truth, n, groups, null, options = reusable((truth, n, groups, null, options))
     truths = [truth] if isinstance(truth, Mapping) else listed(truth)
     if (n is not None) + (sizes is not None) + (options.get("design") is not None) != 1:
         raise DataError("Give one of n (each group's size), sizes (subjects a group, along a curve) and design.")
@@ -198,7 +199,7 @@ def sample_size(
     import pandas as pd
 
     wanted, tried = fraction("power", power), {}
-    options = {**options, "progress": False}
+    truth, groups, options = reusable((truth, groups, {**options, "progress": False}))
 
     def reaches(size: int) -> bool:
         tried[size] = _simulated_power(hypothesis, truth=truth, sizes=[size], groups=groups, tests=test, **options)

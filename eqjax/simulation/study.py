@@ -5,7 +5,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from eqjax import limits
-from eqjax.arguments import fraction, whole_number
+from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import spans
 from eqjax.backend.policy import fitting
 from eqjax.errors import DataError
@@ -101,6 +101,7 @@ def study(
     piece_size = None if piece_size is None else whole_number("piece_size", piece_size, 1)
     wanted = [fraction("Each of levels", level) for level in listed(levels)]
     counted = tuple(sorted({*LEVELS, *wanted}))
+    grid, options = reusable(grid), reusable(options)
     if not isinstance(grid or {}, Mapping) or not isinstance(options.get("truth", {}), Mapping):
         raise DataError("grid and truth must each map names to values.")
     cells, settings = zip(*_settings({**options, "hypothesis": hypothesis}, grid or {}), strict=True)
@@ -122,6 +123,8 @@ def study(
                     record(index, saved)
                 else:
                     pending.append((index, span))
+        if store:
+            store.note_untrusted([span for index, span in pending if experiments[index].has_users_structure], names)
         if client is None:
             finished: Iterator[tuple[int, Tally]] = enumerate(
                 experiments[index].run(span, levels=counted) for index, span in pending

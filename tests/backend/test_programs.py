@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import eqjax
+from eqjax.backend import disk_cache
 from tests.helpers import FIVE, GILL, compilations, draw
 
 
@@ -62,3 +63,9 @@ print(json.dumps([found.statistics["w"].tolist(), devices, before.items() <= jax
     values, devices, settings_kept = json.loads(output.stdout)
     assert (devices, settings_kept) == (4, True)
     assert values == eqjax.simulate("equal_covariance", **GILL, replicates=4000, tests="w").statistics["w"].tolist()
+
+
+def test_a_cached_program_is_not_used_under_other_flags(monkeypatch):
+    plain = disk_cache._installation.__wrapped__()
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    assert disk_cache._installation.__wrapped__() != plain

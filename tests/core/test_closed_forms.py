@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eqjax
-from tests.helpers import EQUICORRELATION, FIVE, draw, statistics
+from tests.helpers import EQUICORRELATION, FIVE, assert_rate, draw, statistics
 from tests.oracles.equicorrelation import Groups
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
@@ -104,3 +104,15 @@ def test_standard_errors(hypothesis):
 def test_the_example():
     found = [eqjax.hypotest(eqjax.example(), name, mean="free", tests="w").statistic for name in EQUICORRELATION]
     assert_allclose(found, [7.629226, 0.096297, 19.267427], atol=5e-7, rtol=0)
+
+
+def test_a_closed_form_that_is_not_the_maximum_is_found_out():
+    """With another p in each group, pooling the groups' moments does not give the common covariance."""
+    first, second = draw(0, n=(6, 7), p=5, variance=(1, 3), correlation=(0.1, 0.7))
+    result = eqjax.hypotest([first[:, :2], second], "equal_covariance", tests="w")
+    score = eqjax.Likelihood([first[:, :2], second], eqjax.structures.compound_symmetry).score(result.null.params)
+    assert_allclose(score[:4].reshape(2, 2).sum(1), 0, atol=1e-8)
+    truth = {"variance": 1, "correlation": 0.5}
+    found = eqjax.simulate("equal_covariance", n=[10**5] * 2, p=[2, 5], truth=truth, tests="w", replicates=5_000)
+    assert found.failures == 0
+    assert_rate(found.rejection_rate()["w"], 0.05, 5_000)

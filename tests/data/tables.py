@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 
 from eqjax.data.reader import read
@@ -57,3 +58,19 @@ def assert_is_the_table(data):
 
 def notes(data):
     return " ".join(data.notes)
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    file = io.BytesIO()
+    book.save(file)
+    return file.getvalue()
+
+
+def one_subject(ages, distances):
+    return pd.DataFrame({"sex": "a", "child": 1, "age": ages, "distance": distances})

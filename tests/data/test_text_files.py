@@ -157,7 +157,7 @@ def test_line_numbers_survive_cells_with_line_breaks():
         (CSV, {"decimal": ";"}, "Unknown decimal mark"),
         (CSV, {"decimal": ",", "thousands": ","}, "two different"),
         (CSV, {"delimiter": "ab"}, "one character"),
-        (CSV, {"sheet": "a"}, "no xlsx"),
+        (CSV, {"sheet": "a"}, "no workbook"),
         (CSV, {"subject": None}, "needs subject"),
         (CSV, {"value": ["distance", "sex"]}, "Leave occasion out"),
         (CSV, {"value": []}, "names no column"),

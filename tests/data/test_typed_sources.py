@@ -3,7 +3,6 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
@@ -20,26 +19,12 @@ from tests.data.tables import (
     frame,
     matrices,
     notes,
+    one_subject,
     read_text,
+    workbook,
 )
 
 TABLE = [HEADER.split(","), *ROWS]
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    file = io.BytesIO()
-    book.save(file)
-    return file.getvalue()
-
-
-def one_subject(ages, distances):
-    return pd.DataFrame({"sex": "a", "child": 1, "age": ages, "distance": distances})
 
 
 SOURCES = {

@@ -25,7 +25,7 @@ MEMBERS = {
 }
 ARGUMENTS = {
     eqjax.read: "source group subject occasion value instrument sheet encoding delimiter decimal thousands "
-    "date_format missing case_sensitive",
+    "date_format missing case_sensitive occasion_times",
     eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
     "control q times design t_df chunk_size keep progress",

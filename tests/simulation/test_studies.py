@@ -1,19 +1,20 @@
 import json
-import os
+import shutil
 import signal
 import subprocess
 import sys
-import threading
-import time
+import warnings
 from pathlib import Path
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import eqjax
 from eqjax.simulation.experiment import Experiment
+from tests.helpers import GILL, assert_rate, draw, with_gaps
 
 STUDY = {
     "hypothesis": "equal_covariance",
@@ -102,20 +103,32 @@ def test_a_newer_format_is_refused(tmp_path):
         eqjax.study(**STUDY, checkpoint=tmp_path)
 
 
-def test_a_checkpoint_of_format_1_still_opens(monkeypatch):
+RELEASED = {
+    "complete": {"hypothesis": "equal_covariance", **GILL},
+    "rival maxima": {"hypothesis": "equal_variance", **GILL, "tests": "calibrated", "resamples": 199},
+    "gaps and tails": {
+        "hypothesis": "equal_covariance",
+        "design": eqjax.Data.from_arrays(with_gaps(draw(0))),
+        "truth": GILL["truth"],
+        "t_df": 5,
+    },
+    "instruments": {
+        "hypothesis": "equal_precision",
+        "n": 8,
+        "p": 2,
+        "q": 4,
+        "truth": {"subject_variance": 1, "error_variance": 2},
+        "tests": "F",
+    },
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_checkpoint_of_the_first_release_opens_and_holds_the_same_replicates(name, monkeypatch):
+    study = {"tests": "w", "replicates": 9, "levels": np.arange(1, 100) / 100, **RELEASED[name]}
+    recomputed = eqjax.study(**study)
     forbid_running(monkeypatch)
-    folder = Path(__file__).with_name("checkpoint_v1")
-    (row,) = eqjax.study(
-        "equal_covariance",
-        n=[5] * 5,
-        p=5,
-        truth={"variance": 1, "correlation": 0.5},
-        tests="w",
-        replicates=9,
-        checkpoint=folder,
-    ).to_dict("records")
-    stored = json.loads(next(folder.iterdir()).read_text())["piece"]["tests"]["w"]
-    assert row["rejection_rate"] == stored["rejections"][102] / 9
+    assert_frame_equal(eqjax.study(**study, checkpoint=Path(__file__).with_name("checkpoint_v1")), recomputed)
 
 
 @pytest.mark.parametrize(
@@ -132,37 +145,33 @@ def test_faults_are_found_before_any_work(change, message, monkeypatch):
         eqjax.study(**{**STUDY, **change})
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
-    @eqjax.structure(variance=eqjax.positive())
-    def brownian(times, variance):
-        return variance * (1 + jnp.minimum(times[:, None], times))
+def scaled(shape):
+    inner = jax.jit(lambda variance: variance * shape)
+    structure = eqjax.structure(variance=eqjax.positive())(lambda times, variance: inner(variance))
+    return eqjax.Hypothesis(eqjax.Model(structure, shared="all"), eqjax.Model(structure))
 
-    hypothesis = eqjax.Hypothesis(eqjax.Model(brownian, shared="all"), eqjax.Model(brownian))
-    study = {
-        "grid": {"n": [[4, 4], [8, 3]]},
-        "p": 2,
-        "truth": {"variance": 1},
-        "mean": "free",
-        "tests": "w",
-        "replicates": 4_000,
-        "piece_size": 100,
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        victim, done_at_the_kill = next(iter(client.run(os.getpid).values())), []
 
-        def kill_midway():
-            deadline = time.monotonic() + 200
-            while len(list(tmp_path.glob("*.json"))) < 4 and time.monotonic() < deadline:
-                time.sleep(0.005)
-            os.kill(victim, signal.SIGKILL)
-            done_at_the_kill.append(len(list(tmp_path.glob("*.json"))))
+OF_A_USER = {"n": [4, 4], "p": 2, "truth": {"covariance": np.eye(2)}, "mean": "free", "tests": "w", "replicates": 500}
 
-        killer = threading.Thread(target=kill_midway)
-        killer.start()
-        found = eqjax.study(hypothesis, **study, client=client, checkpoint=tmp_path)
-        killer.join()
-    assert 4 <= done_at_the_kill[0] < 80
-    assert_frame_equal(found, eqjax.study(hypothesis, **study))
+
+def test_structures_that_differ_within_an_inner_jit_keep_their_pieces_apart(tmp_path, monkeypatch):
+    right, wrong = (
+        eqjax.study(scaled(shape), **OF_A_USER, checkpoint=tmp_path) for shape in (np.eye(2), np.diag([1, 99.0]))
+    )
+    # With the right shape, w is a function of an F(6, 6) ratio of the groups' sums of squares.
+    share = (1 + np.sqrt(-np.expm1(-stats.chi2.isf(0.05, 1) / 8))) / 2
+    assert_rate(right["rejection_rate"][0], 2 * stats.beta.sf(share, 3, 3), 500)
+    assert wrong["rejection_rate"][0] > right["rejection_rate"][0] + 0.05
+    forbid_running(monkeypatch)
+    assert_frame_equal(eqjax.study(scaled(np.eye(2)), **OF_A_USER, checkpoint=tmp_path), right)
+
+
+def test_old_pieces_of_a_users_structure_are_recomputed_and_kept(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path / "old")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.warns(UserWarning, match="from eqjax 0.1.*recomputed"):
+        found = eqjax.study(scaled(np.eye(2)), **OF_A_USER, checkpoint=folder)
+    assert_frame_equal(found, eqjax.study(scaled(np.eye(2)), **OF_A_USER))
+    assert before.items() < {path: path.read_bytes() for path in folder.iterdir()}.items()
+    with warnings.catch_warnings(action="error"):
+        eqjax.study(scaled(np.eye(2)), **OF_A_USER, checkpoint=folder)

@@ -1,0 +1,38 @@
+"""The default test of equal correlation on cluster trials, where the ML likelihood often has no maximum."""
+
+import numpy as np
+
+import eqjax
+from benchmarks.tables import heading, row
+
+SIZES = ((8, 12, 15, 20, 22, 25, 31, 40, 55, 90), (6, 10, 14, 18, 21, 27, 33, 38, 60, 75))
+CORRELATION = 0.02
+TRIALS = 1_000
+
+
+def trial(seed: int) -> list[np.ndarray]:
+    """Two arms of ten clusters, each cluster a row."""
+    generator, arms = np.random.default_rng(seed), []
+    for sizes in SIZES:
+        clusters, members = generator.normal(size=(len(sizes), 1)), generator.normal(size=(len(sizes), max(sizes)))
+        values = np.sqrt(CORRELATION) * clusters + np.sqrt(1 - CORRELATION) * members
+        arms.append(np.where(np.arange(max(sizes)) < np.array(sizes)[:, None], values, np.nan))
+    return arms
+
+
+def main() -> None:
+    results = [eqjax.hypotest(trial(seed), "equal_correlation", resamples=999, seed=seed) for seed in range(TRIALS)]
+    lost = np.array([result.tests["calibrated"].details["failures"] for result in results]) / 999
+    heading(
+        f"{TRIALS:,} cluster trials, 999 resamples each", "By REML", "Resamples lost", "Most in a trial", "Size (s.e.)"
+    )
+    row(
+        sum(result.estimator == "reml" for result in results),
+        f"{lost.mean():.3%}",
+        f"{lost.max():.1%}",
+        f"{np.mean([(result.pvalue or 1) <= 0.05 for result in results]):.3f} ({np.sqrt(0.05 * 0.95 / TRIALS):.3f})",
+    )
+
+
+if __name__ == "__main__":
+    main()

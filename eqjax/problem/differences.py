@@ -1,0 +1,37 @@
+"""Sphericity concerns only the differences between occasions, so it can be tested where the levels are degenerate.
+
+That is so for changes from baseline, for centred subjects, and with as many subjects as occasions.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eqjax.data.container import Data, Readings, Summary
+
+
+def differences(data: Data) -> Data | None:
+    """Each occasion less the first that every subject has; None if there is no such occasion."""
+    readings = data._readings
+    everyone = np.ones(data.p, bool) if readings is None else np.bincount(readings.occasion) == sum(data.n)
+    if not everyone.any() or data.exchangeable or data.instruments:
+        return None
+    reference = int(everyone.argmax())
+    others = np.arange(data.p) != reference
+    labels = tuple(f"{label} - {data.occasions[reference]}" for label in np.array(data.occasions)[others])
+    data = replace(data, occasions=labels, times=data.times[others])
+    if readings is None:
+        assert data._summary is not None
+        summary, matrix = data._summary, np.eye(len(others))[others] - ~others
+        return replace(
+            data, _summary=Summary(summary.means @ matrix.T, matrix @ summary.scatters @ matrix.T, summary.pooled)
+        )
+
+    sizes, kept = np.diff(readings.starts), readings.occasion != reference
+    values, occasion = readings.values - np.repeat(readings.values[~kept], sizes), readings.occasion[kept]
+    left = sizes > 1  # a subject with that occasion alone has no difference
+    starts, group = np.append(0, np.cumsum(sizes[left] - 1)), readings.group[left]
+    n = np.bincount(group, minlength=len(data.n))
+    ids = None if readings.ids is None else readings.ids[left]
+    found = Readings(values[kept], occasion - (occasion > reference), starts, group, ids)
+    return replace(data, n=tuple(n.tolist()), _readings=found) if n.all() else None
