@@ -6,17 +6,20 @@ BIN := $(VENV)/bin
 SHARE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-oldest test-reference lint notebooks check-package check-gpu bench accuracy clean
+.PHONY: demo test test-slow test-oldest test-reference lint notebooks check-package check-gpu bench accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not shared"
+	$(PYTEST) -m "not shared and not slow"
 
-# The same with every dependency at its lower bound. JAX's is the usual one, so the compiled programs are shared.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow --dist load
+
+# `make test` with every dependency at its lower bound. JAX's is the usual one, so the compiled programs are shared.
 test-oldest: $(VENV)-oldest/.ready
-	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not shared"
+	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not shared and not slow"
 
 # Real data against nlme and lavaan, and the papers' tables; these skip without the folder ../shared.
 test-reference: $(VENV)/.test

@@ -105,7 +105,8 @@ class Parameterization:
         """Whether the structure's start should be the maximum already."""
         ties, first = self.ties, self.blocks[0]
         simple = ties.unconstrained or (self.pooled and ties.arrow and ties.free.all())
-        return bool(self.structure.exact_start and simple and first.regressors is None and first.observed is None)
+        exact = self.structure.exact_start and self.rotation == self.structure.rotation
+        return bool(exact and simple and first.regressors is None and first.observed is None)
 
     def has_rows_of(self, other: "Parameterization") -> bool:
         """Whether the two differ only in what is tied or fixed."""

@@ -29,7 +29,7 @@ class Structure:
     rotation: Rotation = DENSE
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
-    exact_start: bool = False  # on complete data its start is the maximum
+    exact_start: bool = False  # on complete data, under its own rotation, its start is the maximum
     reads: Literal["", "order", "steps", "times"] = ""  # what it takes from the occasions; steps must be even
     saturated: bool = False  # it holds every covariance matrix
     rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None  # how it is unpickled

@@ -72,7 +72,8 @@ def _covariances(params: Any, patterns: Array, times: Array, *, structure: Struc
 
 def block_covariances(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> list[np.ndarray]:
     """Those of the design's rotation at parameters [groups, ...], each [groups, terms or 1, size, size]."""
-    arrays = dict(params), design.patterns.astype(float), design.structure_times
+    times = design.structure_times if design.rotation.knows_occasions else None  # one program serves every p
+    arrays = dict(params), design.patterns.astype(float), times
     return list(to_host(_covariances(*arrays, structure=structure, rotation=design.rotation)))
 
 

@@ -17,7 +17,10 @@ TRUTHS = {
 }
 
 
-@pytest.mark.parametrize("hypothesis", NAMED)
+QUICK = (*EQUICORRELATION, "sphericity")
+
+
+@pytest.mark.parametrize("hypothesis", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in NAMED])
 def test_the_policies_agree(hypothesis, monkeypatch):
     small = {"n": [9, 8], "p": 3 if hypothesis == "sphericity" else 2}
     setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small

@@ -23,6 +23,7 @@ def test_a_cluster_trial_gets_an_answer_and_is_told_how():
     assert result.pvalue == eqjax.hypotest(data, "equal_correlation", estimator="reml", resamples=999).pvalue
 
 
+@pytest.mark.slow
 def test_cluster_trials_never_fail_and_hold_their_level():
     tests = [
         eqjax.hypotest(trial(seed), "equal_correlation", tests="calibrated", resamples=99).tests["calibrated"]

@@ -105,8 +105,10 @@ def test_unequal_clusters_without_an_interior_maximum():
     groups[0][1:, 3] = np.nan
     groups[0][1:, :3] -= 0.97 * groups[0][1:, :3].mean(1, keepdims=True)
     with pytest.raises(eqjax.FitError, match="reml"):
-        eqjax.hypotest(groups, "equal_correlation", tests="w")
-    assert np.isfinite(eqjax.hypotest(groups, "equal_correlation", estimator="reml", tests="w").statistic)
+        eqjax.hypotest(groups, "equal_correlation", estimator="ml", tests="w")
+    by_default, by_reml = (eqjax.hypotest(groups, "equal_correlation", estimator=x, tests="w") for x in (None, "reml"))
+    assert np.isfinite(by_reml.statistic)
+    assert (by_default.estimator, by_default.statistic) == ("reml", by_reml.statistic)
 
 
 @pytest.mark.parametrize("role", ["large", "fallback"])

@@ -20,7 +20,7 @@ from eqjax.simulation import cluster
 from eqjax.simulation.experiment import Experiment
 from tests.helpers import GILL
 
-LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+LOCAL = {"threads_per_worker": 1, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 SMALL = {"hypothesis": "equal_covariance", **GILL, "tests": ["w"], "replicates": 100}
 
 
