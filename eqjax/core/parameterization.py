@@ -34,6 +34,7 @@ class Parameterization:
     structure: Structure = field(metadata=_STATIC)
     rotation: Rotation = field(metadata=_STATIC)
     mean_rows: int = field(metadata=_STATIC)
+    narrower_mean: bool = field(metadata=_STATIC)  # than the alternative's, whose mean rows then mean other things
     restricted: bool = field(metadata=_STATIC)  # REML with regressors, which are profiled out instead of having rows
     ties: Ties = field(metadata=_STATIC)
     origin: Float[Tensor, "groups rows"]  # an entry is origin + width * its domain's map of the coordinate
@@ -110,7 +111,7 @@ class Parameterization:
 
     def has_rows_of(self, other: "Parameterization") -> bool:
         """Whether the two differ only in what is tied or fixed."""
-        return self.structure is other.structure and self.mean_rows == other.mean_rows
+        return self.structure is other.structure and self.narrower_mean == other.narrower_mean
 
     def untied(self) -> "Parameterization":
         """With the same likelihood, which does not depend on the ties."""

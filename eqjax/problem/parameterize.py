@@ -22,7 +22,14 @@ Numbers = Float[np.ndarray, "groups rows"]
 
 
 def parameterize(
-    model: Model, mean: str, design: Design, groups: tuple[str, ...], *, reml: bool, absorb: bool
+    model: Model,
+    mean: str,
+    design: Design,
+    groups: tuple[str, ...],
+    *,
+    reml: bool,
+    absorb: bool,
+    narrower: bool = False,
 ) -> Parameterization:
     """In the data's own unit. With `absorb`, means that are the sample means are left out of the fit."""
     structure, rotation = model.structure, design.rotation
@@ -64,7 +71,7 @@ def parameterize(
     counts = design.n.astype(float), design.patterns.astype(float)
     blocks = tuple(_blocks(design, absorbed, regressors, reml))
     return Parameterization(
-        structure, rotation, mean_rows, restricted, ties, lower, upper - lower, fixed, *counts, times, blocks
+        structure, rotation, mean_rows, narrower, restricted, ties, lower, upper - lower, fixed, *counts, times, blocks
     )
 
 

@@ -116,3 +116,13 @@ def test_a_closed_form_that_is_not_the_maximum_is_found_out():
     found = eqjax.simulate("equal_covariance", n=[10**5] * 2, p=[2, 5], truth=truth, tests="w", replicates=5_000)
     assert found.failures == 0
     assert_rate(found.rejection_rate()["w"], 0.05, 5_000)
+
+
+def test_wald_for_parallel_profiles_is_the_lawley_hotelling_trace():
+    groups = [x + np.arange(4) * g for g, x in enumerate(draw(5))]
+    changes = [np.diff(x) for x in groups]
+    everyone = np.vstack(changes)
+    within = sum(np.cov(x.T, bias=True) * len(x) for x in changes)
+    between = np.cov(everyone.T, bias=True) * len(everyone) - within
+    found = eqjax.hypotest(groups, "parallel_profiles", tests="wald").statistic
+    assert found == pytest.approx(len(everyone) * np.trace(np.linalg.solve(within, between)), rel=1e-8)
