@@ -89,7 +89,7 @@ class Program:
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)
 
     def _executable(self, call: Call, device: Any) -> Any:
-        if device is not None:
+        if device is not None or "<locals>" in self.function.__qualname__:  # a closure's name does not identify it
             return self.lower(call, device).compile()
         name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
         return disk_cache.compiled(name, partial(self.lower, call, None))

@@ -60,7 +60,7 @@ def times_of(given: list[str] | None) -> dict[str, float] | None:
     for each in names(given) or ():
         label, _, time = each.rpartition("=")
         try:
-            times[label.strip()] = float(time)
+            times[label.strip()] = float(time if label else "")
         except ValueError:
             raise DataError(f"--occasion-times takes OCCASION=NUMBER, such as Baseline=0, not {each!r}.") from None
     return times or None

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 TABLE_FORMAT_VERSION = 1
 
 
-def start_engine() -> None:
+def cache_programs() -> None:
     """Keep compiled programs between runs. The cache holds code, so only a private folder will do."""
     from platformdirs import user_cache_dir
 

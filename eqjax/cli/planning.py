@@ -60,7 +60,7 @@ def simulate(
         "alternative": alternative,
         "control": control,
     }
-    output.start_engine()
+    output.cache_programs()
     found = eqjax.simulate(
         hypothesis,
         replicates=replicates,
@@ -122,7 +122,7 @@ def power(
         "estimator": estimator,
         "t_df": t_df,
     }
-    output.start_engine()
+    output.cache_programs()
     if wanted is None:
         title = f"Power of {hypothesis}"
         curve = eqjax.power(
@@ -156,7 +156,7 @@ def study(
     for name in {"checkpoint", "client"} & set(arguments):
         raise DataError(f"{name} does not belong in the study's file. Use --checkpoint and --scheduler.")
     output.check_destinations(output_file)
-    output.start_engine()
+    output.cache_programs()
     with _client(scheduler) as client:
         table = eqjax.study(**arguments, checkpoint=checkpoint, client=client)
     output.emit_table("study", f"Study {file.name}", table, as_json, output_file)

@@ -80,7 +80,7 @@ def test(
         else eqjax.read(file, value=options.names(value) or (), **columns, **spelling, **labels)
     )
 
-    output.start_engine()
+    output.cache_programs()
     chosen = options.names(hypothesis) or (["equal_precision"] if data.instruments else _EQUICORRELATION)
     settings: dict[str, Any] = {
         "mean": mean,

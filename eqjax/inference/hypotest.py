@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from eqjax.arguments import seed_of
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
-from eqjax.errors import DataError, FitError
+from eqjax.errors import DataError
+from eqjax.inference.fallbacks import ml_or_reml, observe_or_difference
 from eqjax.inference.observed import Observed
 from eqjax.inference.pvalues import (
     TestResult,
@@ -15,21 +17,13 @@ from eqjax.inference.pvalues import (
     classical_test,
     is_reliable,
     likelihood_test,
-    share_lost,
 )
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
-from eqjax.models.named import SPHERICAL_DIFFERENCES, ask
+from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
-from eqjax.problem.differences import differences
-from eqjax.problem.from_data import accepts, as_data, observe
-
-_MOST_LOST = 0.01
-_PILOT = 199
-_BY_DIFFERENCES = (
-    " With mean='free', sphericity is tested on the differences between occasions, which these data allow."
-)
+from eqjax.problem.from_data import as_data
 
 
 def hypotest(
@@ -73,42 +67,17 @@ def hypotest(
     tests = tests if tests is None or isinstance(tests, str) else list(tests)
     repeated = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
 
-    def put(data: Data, question: Question, detour: str | None = None) -> Observed:
-        problem, sample = observe(data, question)
+    def observed(question: Question) -> Observed:
+        tested, problem, sample, detours = observe_or_difference(data, question)
         options: dict[str, Any] = {"resamples": resamples, "nuisance": nuisance, "alternative": alternative}
         battery = select(problem, tests, control=control, labels=data.instruments or data.groups, **options)
-        kept = repeated | ({"estimator": "reml"} if question.estimator == "reml" else {})
-        return Observed(data, sample, battery, kept, detour)
-
-    def answer(tested: Data, question: Question, detour: str | None = None) -> Result:
-        observed = put(tested, question, detour)
-        if estimator is not None or not question.allows_reml:
-            return _result(data, observed)
-        result, fault = _by_ml(data, observed)
-        if fault is None and result is not None:
-            return result
-        why = f"These results are by REML, because {fault}. Set estimator='ml' to see what ML gives."
-        try:
-            return _result(
-                data, put(tested, replace(question, estimator="reml"), " ".join(filter(None, [detour, why])))
-            )
-        except (DataError, FitError):
-            return result or _result(data, observed)  # REML is no way out, so ML's answer or its error stands
+        return Observed(tested, sample, battery, repeated, detours)
 
     with float64():
-        try:
-            return answer(data, question)
-        except (DataError, FitError) as error:
-            if question.key != "sphericity" or data.p < 3 or (changes := differences(data)) is None:
-                raise
-            if question.mean != "free":
-                usable = accepts(changes, SPHERICAL_DIFFERENCES)
-                raise type(error)(f"{error}{_BY_DIFFERENCES if usable else ''}") from None
-        detour = (
-            "The covariance of all the occasions cannot be estimated from these data. Sphericity does not need it, "
-            f"so the tests and estimates are those of the differences, such as {changes.occasions[0]!r}."
-        )
-        return answer(changes, replace(SPHERICAL_DIFFERENCES, estimator=question.estimator), detour)
+        if estimator is not None or not question.allows_reml:
+            return _result(data, observed(question))
+        by_reml = partial(observed, replace(question, estimator="reml"))
+        return ml_or_reml(observed(question), by_reml, partial(_result, data))
 
 
 def _result(data: Data, observed: Observed) -> Result:
@@ -127,22 +96,3 @@ def _result(data: Data, observed: Observed) -> Result:
     if CALIBRATED in results and not any(map(is_reliable, results.values())):
         results["w"] = likelihood_test(observed, "w")  # so that there is another to recommend
     return Result(data, observed, results, dict(battery.omitted), hypotest)
-
-
-def _by_ml(data: Data, observed: Observed) -> tuple[Result | None, str | None]:
-    """The result if there is one, and what is wrong with ML on these data."""
-
-    def fault(test: TestResult | None) -> str | None:
-        lost = 0 if test is None else share_lost(test)
-        return f"{lost:.0%} of the resamples had no maximum under ML" if lost >= _MOST_LOST else None
-
-    try:
-        battery = observed.battery
-        if battery.resamples > _PILOT and not observed.problem.design.aligned:  # a fit that fails is the slowest
-            pilot = replace(observed, battery=replace(battery, resamples=_PILOT))
-            if found := fault(calibrated_test(pilot, observed.options["seed"], may_stop=False)):
-                return None, found
-        result = _result(data, observed)
-    except FitError:
-        return None, "the ML likelihood of these data, or of their resamples, has no sound maximum"
-    return result, fault(result.tests.get(CALIBRATED))

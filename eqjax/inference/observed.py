@@ -22,7 +22,7 @@ class Observed:
     sample: Sample
     battery: Battery
     options: Mapping[str, Any]  # the keywords of hypotest that a test of some of the groups repeats
-    detour: str | None = None  # why the data or the estimator are not those that were asked for
+    detours: tuple[str, ...] = ()  # why the data or the estimator are not those that were asked for
 
     @property
     def problem(self) -> Problem:

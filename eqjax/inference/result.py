@@ -90,7 +90,7 @@ class Result(Printable):
         observed = self._observed
         with float64():
             checks = [
-                observed.detour,
+                *observed.detours,
                 assumptions.shared_subjects(observed),
                 occasion_checks.guessed_times(observed),
                 occasion_checks.uneven_steps(observed),

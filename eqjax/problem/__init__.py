@@ -1,1 +1,1 @@
-"""A hypothesis bound to a design: validated in plain Python, then handed to the engine."""
+"""A question put on a design: validated in plain Python, then handed to the core."""

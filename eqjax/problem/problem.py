@@ -75,7 +75,9 @@ def formulate(
     design.rotation.require_design(design, groups)
     options = {"reml": question.estimator == "reml", "absorb": question.means[0] == question.means[1]}
     null, alternative = (
-        parameterize(model, mean, design, groups, **options).in_units(unit, variances)
+        parameterize(model, mean, design, groups, narrower=mean != question.means[1], **options).in_units(
+            unit, variances
+        )
         for model, mean in zip(question.models, question.means, strict=True)
     )
     ties = alternative.ties

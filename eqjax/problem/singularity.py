@@ -4,50 +4,63 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.data.phrases import listed, quoted
-from eqjax.design.sample import Sample
+from eqjax.design.design import Design
+from eqjax.design.sample import Block, Sample
 from eqjax.problem.problem import Problem
 
 _ROUNDING = 1e-13
 
 
-def _dependence(scatter: Float[np.ndarray, "p p"], labels: list[str]) -> str | None:
-    """The first occasion that those before it determine."""
+def _constant(design: Design, block: Block, groups: list[int]) -> int | None:
+    # The data are centred. With gaps a term may be one subject, who has no scatter of its own.
+    spread = block.scatter if design.aligned else block.spread(design.subjects, 0.0)
+    squares = np.einsum("gtii->i", np.asarray(spread)[groups])
+    repeated = (design.patterns * design.subjects[..., None]).sum(1)[groups].max(0) > 1
+    constant = (squares <= 1e-28 * squares.max()) & repeated
+    return int(constant.argmax()) if constant.any() else None
+
+
+def _first_relation(scatter: Float[np.ndarray, "p p"]) -> Float[np.ndarray, " p"] | None:
+    """Weights whose sum has no scatter, on as few of the first occasions as will do."""
     scale = np.sqrt(np.diag(scatter))
-    correlation = scatter / scale / scale[:, None]
-
-    def is_singular(size: int) -> bool:
-        return bool(np.linalg.eigvalsh(correlation[:size, :size])[0] < _ROUNDING)
-
-    if not is_singular(len(labels)):
+    correlation, sizes = scatter / scale / scale[:, None], range(2, len(scale) + 1)
+    if np.linalg.eigvalsh(correlation)[0] >= _ROUNDING:
         return None
-    size = next(size for size in range(2, len(labels) + 1) if is_singular(size))
-    weights = np.abs(np.linalg.eigh(correlation[:size, :size])[1][:-1, 0])
-    others = listed(quoted(labels[i]) for i in np.flatnonzero(weights > 1e-6 * weights.max()))
-    return f"occasion {quoted(labels[size - 1])} is a linear function of {others}"
+    size = next(size for size in sizes if np.linalg.eigvalsh(correlation[:size, :size])[0] < _ROUNDING)
+    weights = np.pad(np.linalg.eigh(correlation[:size, :size])[1][:, 0], (0, len(scale) - size))
+    return np.where(np.abs(weights) > 1e-6, weights / scale, 0.0)
+
+
+def _related(design: Design, block: Block, groups: list[int]) -> np.ndarray | None:
+    """Occasions in a linear relation that holds for every subject who has them all."""
+    patterns, subjects = design.patterns[groups], design.subjects[groups]
+    scatter, means = np.asarray(block.scatter)[groups], np.asarray(block.mean)[groups]
+    seen = patterns.max((0, 1)) > 0
+    fullest = (patterns == seen).all(-1)
+    matrix = scatter[fullest].sum(0)[np.ix_(seen, seen)]
+    if (subjects[fullest] - 1).sum() < seen.sum() or not np.diag(matrix).all():
+        return None
+    if (found := _first_relation(matrix)) is None:
+        return None
+    weights = np.zeros(design.p)
+    weights[seen] = found
+    has_all = np.min(patterns[..., weights != 0], -1) > 0
+    gaps = [np.ptp(each[has] @ weights) for each, has in zip(means, has_all, strict=True) if has.any()]
+    return np.flatnonzero(weights) if max(*gaps, weights @ scatter[has_all].sum(0) @ weights) < 1e-5 else None
 
 
 def singularity(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> str | None:
     """In words, for the first of the alternative's covariances whose sample has such an occasion."""
-    design, model = problem.design, problem.alternative
+    design = problem.design
     if not design.rotation.knows_occasions:
         return None
     places = {f"The covariance of group {label!r}": [group] for group, label in enumerate(problem.groups)}
-    if model.pooled:
+    if problem.alternative.pooled:
         places = {"The pooled covariance": list(range(len(problem.groups)))}
     for place, groups in places.items():
-        scatter, patterns = np.asarray(sample[0].scatter)[groups], design.patterns[groups]
-        freedom = np.maximum(design.subjects[groups] - 1, 0)
-        squares = np.einsum("gtii->i", scatter)
-        spread = np.einsum("gtii->i", np.asarray(sample[0].spread(design.subjects, 0.0))[groups])
-        squares = squares if design.aligned else spread  # the data are centred, and a term may be one subject
-        observations = (patterns * design.subjects[groups, :, None]).sum(1)
-        constant = (squares <= 1e-28 * squares.max()) & (observations > 1).any(0)
-        if constant.any():
-            return f"{place} is singular: occasion {quoted(occasions[constant.argmax()])} is constant."
-        seen = patterns.max((0, 1)) > 0
-        fullest = (patterns == seen).all(-1)
-        matrix = scatter[fullest].sum(0)[np.ix_(seen, seen)]
-        labels = [label for label, kept in zip(occasions, seen, strict=True) if kept]
-        if freedom[fullest].sum() >= seen.sum() and np.diag(matrix).all() and (found := _dependence(matrix, labels)):
-            return f"{place} is singular: {found}."
+        if (constant := _constant(design, sample[0], groups)) is not None:
+            return f"{place} is singular: occasion {quoted(occasions[constant])} is constant."
+        if (related := _related(design, sample[0], groups)) is not None:
+            *others, last = (quoted(occasions[i]) for i in related)
+            return f"{place} is singular: occasion {last} is a linear function of {listed(others)}."
     return None

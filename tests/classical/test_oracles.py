@@ -1,4 +1,4 @@
-"""The closed forms that the engine is held to, against direct maximisation of the dense likelihood."""
+"""The closed forms that the core is held to, against direct maximisation of the dense likelihood."""
 
 import json
 

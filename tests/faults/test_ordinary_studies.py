@@ -9,6 +9,10 @@ from scipy import optimize, stats
 import eqjax
 from benchmarks.cluster_trials import trial
 from eqjax import Data, DataError, FitError, Hypothesis, Model, structures
+from eqjax.backend.precision import float64
+from eqjax.models.named import ask
+from eqjax.problem.from_data import observe
+from eqjax.problem.singularity import singularity
 from tests.faults.cases import COLUMNS, INPUTS, RIGHT, study, warned
 from tests.helpers import FIVE, assert_rate, draw, statistics, with_gaps
 
@@ -127,6 +131,18 @@ def test_the_column_that_makes_a_matrix_singular_is_named(column, gaps, message)
     data = Data.from_arrays(with_gaps(groups) if gaps else groups, occasions=["a", "b", "c", "sum"])
     with pytest.raises(DataError, match=message):
         eqjax.hypotest(data, "equal_matrices")
+
+
+@float64()
+def test_a_relation_that_an_incomplete_subject_breaks_is_no_singularity():
+    def diagnosis():
+        return singularity(*observe(Data.from_arrays([values]), ask("compound_symmetry", "constant")), ("a", "b", "c"))
+
+    (values,) = draw(0, n=(12,), p=3, variance=1, correlation=0.3)
+    values[3:, 2], values[:3, 1] = values[3:, 0], np.nan
+    assert diagnosis() is None
+    values[:3, 2] = values[:3, 0]
+    assert "'c' is a linear function of 'a'" in diagnosis()
 
 
 def test_the_same_subjects_in_two_groups_draw_a_warning():

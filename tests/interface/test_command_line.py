@@ -18,7 +18,7 @@ SETTING = ["--hypothesis", "equal_correlation", "--p", "5", "--truth", "variance
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    """In this process, to reuse what it has compiled; so without the cache, which suits no user's structure."""
+    """In this process, to reuse what it has compiled; so without the cache, which changes a setting of JAX."""
     monkeypatch.setenv("EQJAX_CACHE_DIR", "")
 
     def invoke(*arguments):
@@ -38,6 +38,14 @@ def test_json_is_the_results_dict(run):
     assert status == 0
     assert found == eqjax.hypotest(eqjax.example(), "equal_correlation", mean="free").to_dict()
     assert found["tests"]["w"]["statistic"] == pytest.approx(7.629226, abs=1e-6)
+
+
+def test_occasion_times(run):
+    flags = "test", EXAMPLE_PATH, *COLUMNS, "--hypothesis", "equal_correlation", "--tests", "w", "--occasion-times"
+    found = json.loads(run(*flags, "8=3,10=2", "--occasion-times", "12=1,14=0", "--json")[1])
+    assert found["data"]["occasions"] == ["14", "12", "10", "8"]
+    status, _, error = run(*flags, "8")
+    assert (status, "takes OCCASION=NUMBER" in error) == (2, True)
 
 
 def test_the_default_is_the_three_tests(run, tmp_path):

@@ -1,4 +1,4 @@
-"""A slow reference that shares nothing with the engine: one N x N matrix, SciPy, and finite differences."""
+"""A slow reference that shares nothing with the core: one N x N matrix, SciPy, and finite differences."""
 
 import numpy as np
 from scipy import linalg, optimize

@@ -84,7 +84,7 @@ class Interpreter:
         vectorises = primitive.name in _VECTORISED
         if dtype == np.float64 and primitive.name in SUBSTITUTES:
             make, vectorises = SUBSTITUTES[primitive.name], True
-        name = primitive.name, *filter(None, params.values())
+        name = primitive.name, *(value for value in params.values() if value is not None)
         cells = (grid.cells for grid in grids.aligned(self.graph, operands))
         return Grid(
             shape, grids.map_cells(lambda *each: self.graph.elementwise(name, make, each, dtype, vectorises), *cells)
