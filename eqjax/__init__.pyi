@@ -6,6 +6,9 @@ from .data.example import example as example
 from .data.reader import read as read
 from .errors import DataError as DataError
 from .errors import FitError as FitError
+from .inference.compare import compare as compare
+from .inference.fit import FittedModel as FittedModel
+from .inference.fit import fit as fit
 from .inference.hypotest import hypotest as hypotest
 from .inference.likelihood import Likelihood as Likelihood
 from .inference.result import Result as Result

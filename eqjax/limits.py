@@ -7,6 +7,8 @@ DENSE_ENTRIES = 20_000_000  # in the p x p matrices of all groups and patterns o
 GROUP_PARAMETERS = 1_500
 JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by group
 INFORMATION_ENTRIES = 50_000_000
+DESIGN_COLUMNS = 1_000
+DESIGN_ENTRIES = 100_000_000
 RESAMPLES = 10**7
 REPLICATES = 10**11  # with the most resamples each, an index still fits 64 bits
 
@@ -25,6 +27,22 @@ def require_dense(p: int, matrices: int) -> None:
         raise DataError(
             f"This model needs {matrices:,} matrices of {p} x {p}, one for each group and pattern of gaps, "
             f"which is above the limit of {DENSE_ENTRIES:,} entries. {_SMALLER}"
+        )
+
+
+def require_own_times(size: int, subjects: int) -> None:
+    if size > DENSE_OCCASIONS or subjects * size * size > DENSE_ENTRIES:
+        raise DataError(
+            f"This model needs a matrix of {size:,} x {size:,} for each of {subjects:,} subjects, above the limit of "
+            f"{DENSE_OCCASIONS:,} rows or {DENSE_ENTRIES:,} entries. compound_symmetry and random_slope need none."
+        )
+
+
+def require_design_matrix(rows: int, columns: int) -> None:
+    if columns > DESIGN_COLUMNS or rows * columns > DESIGN_ENTRIES:
+        raise DataError(
+            f"The mean needs a design matrix of about {rows:,} x {columns:,}, above the limit of {DESIGN_COLUMNS:,} "
+            f"columns or {DESIGN_ENTRIES:,} entries. Use fewer terms, and check that no number is taken for a category."
         )
 
 

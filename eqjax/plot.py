@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from eqjax.inference.fit import FittedModel
     from eqjax.inference.result import Result
     from eqjax.simulation.simulate import Simulation
 
-__all__ = ["estimates", "null_distribution", "power", "profile", "size"]
+__all__ = ["covariances", "estimates", "null_distribution", "power", "profile", "size"]
 
 _GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
@@ -60,6 +61,25 @@ def estimates(
     )
     ax.margins(y=0.25)
     ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def covariances(fit: "FittedModel", *, ax: "Axes | None" = None) -> "Axes":
+    """The rows of `fit.covariances()`: observed against fitted, each point sized by its number of pairs."""
+    rows, ax = fit.covariances(), _axes(ax)
+    for colour, (group, own) in enumerate(rows.groupby("group", sort=False)):
+        for kind, marker in (("variance", "s"), ("covariance", "o")):
+            each = own[own["kind"] == kind]
+            sizes = 8 + 42 * each["pairs"] / rows.loc[rows["kind"] == kind, "pairs"].max()
+            label = f"{_literal(group)}, {kind}s" if colour < 5 else None
+            ax.scatter(
+                each["fitted"], each["observed"], sizes, f"C{colour % 10}", marker=marker, alpha=0.7, label=label
+            )
+    ends = np.array([min(rows[["fitted", "observed"]].min().min(), 0), 1.05 * rows[["fitted", "observed"]].max().max()])
+    ax.plot(ends, ends, **_GUIDE)
+    ax.set(xlabel="fitted", ylabel="observed in the residuals")
+    ax.set_title(_literal(fit.model), fontsize="medium")
+    ax.legend(fontsize="small", loc="upper left")
     return ax
 
 

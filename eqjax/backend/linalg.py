@@ -44,6 +44,11 @@ def matvec(matrix: Any, vector: Any) -> Vectors:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def cross_products(left: Any, right: Any) -> Matrices:
+    """The sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
+    return (left.mT @ right).sum(1)
+
+
 def trace_of_product(left: Matrices, symmetric: Matrices) -> Scalars:
     return (left * symmetric).sum((-2, -1))
 

@@ -5,7 +5,7 @@ sufficient statistics, so its expectation is itself at the expected statistics. 
 groups, or all of them as one where REML's shared regressors join them. Derivatives come as one block a part.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -42,33 +42,59 @@ def block_loglik(precision: Tensor, logdet: Tensor, count: Tensor, spread: Any) 
 
 @_traced_once
 def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
+    means, covariances = zip(*model.normals(point), strict=True)
+    precisions, logdets = zip(*map(linalg.inverse_and_logdet, covariances), strict=True)
     value: Any = 0.0
-    for design, block, (mean, covariance) in zip(model.blocks, sample, model.normals(point), strict=True):
-        precision, logdet = linalg.inverse_and_logdet(covariance)
-        if model.restricted and design.regressors is not None:
-            mean, adjustment = _restriction(precision, design, block, model.ties.joined)
-            value += adjustment
+    if model.restricted:
+        means, value = _restriction(precisions, model.blocks, sample, model.ties.joined)
+    for design, block, mean, precision, logdet in zip(model.blocks, sample, means, precisions, logdets, strict=True):
         spread = block.scatter if mean is None else block.spread(design.copies, mean)
         each = block_loglik(precision, logdet, design.copies, spread).sum(1)
         value += each.sum(0, keepdims=True) if model.ties.joined else each
     return value
 
 
-def _restriction(precision: Array, design: BlockDesign, block: Block, joined: bool) -> tuple[Array | None, Array]:
-    """The generalised least squares mean, and what REML adds to the log-likelihood there."""
+def normal_equations(precisions: Sequence[Array], designs: Sequence[BlockDesign], sample: Sample) -> tuple[Any, Any]:
+    """By group, X'V^-1 X and X'V^-1 y. For expected statistics, which have no y, the covariance of the second."""
+    information: Any = 0.0
+    pull: Any = 0.0
+    for precision, design, block in zip(precisions, designs, sample, strict=True):
+        if design.regressors is not None:
+            x, count = jnp.asarray(design.regressors), design.copies[..., None, None]
+            weighted = precision @ x
+            information += linalg.cross_products(count * weighted, x)
+            if block.mean is None:
+                pull += linalg.cross_products(weighted, block.scatter @ weighted)
+            else:
+                pull += linalg.cross_products(weighted, count * block.mean[..., None])
+    return information, pull
+
+
+def _restriction(
+    precisions: Sequence[Array], designs: Sequence[BlockDesign], sample: Sample, joined: bool
+) -> tuple[Any, Float[Array, " parts"]]:
+    """Each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
 
     def by_part(values: Any) -> Array:
-        return values.sum((0, 1) if joined else 1, keepdims=True)
+        return values.sum(0, keepdims=True) if joined else values
 
-    x, count = jnp.asarray(design.regressors), design.copies[..., None]
-    weighted = x.mT @ precision
-    used = by_part(jnp.abs(x).sum(-2)) > 0
-    inverse, logdet = linalg.inverse_and_logdet(linalg.keep(by_part(count[..., None] * (weighted @ x)), used))
-    if block.mean is None:  # expected statistics: on average the fitted mean takes up this much scatter
-        taken = linalg.trace_of_product(inverse, by_part(weighted @ block.scatter @ weighted.mT))
-        return None, 0.5 * (taken - logdet)[:, 0]
-    coefficients = linalg.matvec(inverse, by_part(count * linalg.matvec(weighted, block.mean)))
-    return linalg.matvec(x, coefficients), -0.5 * logdet[:, 0]
+    regressors = [design.regressors for design in designs]
+    used = by_part(sum(jnp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
+    information, pull = map(by_part, normal_equations(precisions, designs, sample))
+    inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
+    if sample[0].mean is None:  # on average the fitted mean takes up this much scatter
+        return [None] * len(designs), 0.5 * (linalg.trace_of_product(inverse, pull) - logdet)
+    coefficients = (inverse @ pull)[:, None, :, 0]
+    return [None if x is None else linalg.matvec(x, coefficients) for x in regressors], -0.5 * logdet
+
+
+def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Any:
+    """Each block's; None where it is zero or absorbed."""
+    means, covariances = zip(*model.normals(point), strict=True)
+    if not model.restricted:
+        return means
+    precisions = [linalg.inverse_and_logdet(each)[0] for each in covariances]
+    return _restriction(precisions, model.blocks, sample, model.ties.joined)[0]
 
 
 @_traced_once
@@ -95,11 +121,11 @@ def _gradient(model: Parameterization, function: Callable[[Point], Array], point
 
 
 def _jacobian(model: Parameterization, function: Callable[[Point], Any], point: Point) -> tuple[Any, Any]:
-    groups, terms, size = model.patterns.shape
-    regressors = model.blocks[0].regressors
-    size = max(size, 1 if regressors is None else regressors.shape[-1])
+    regressors, widest = model.blocks[0].regressors, max(each.shape[-1] for each in model.patterns)
+    size = max(widest, 1 if regressors is None else regressors.shape[-1])
+    terms = max(block.copies.size for block in model.blocks)
     by_part = point.reshape(1, -1) if model.ties.joined else point
-    at_once = max(1, _ENTRIES_AT_ONCE // (groups * terms * size * size))
+    at_once = max(1, _ENTRIES_AT_ONCE // (terms * size * size))
     return jacobian(lambda moved: function(moved.reshape(point.shape)), by_part, at_once)
 
 

@@ -19,6 +19,7 @@ from eqjax.models.domains import Interval
 DECREMENT = 1e-10
 LONGEST_STEP = 2.0  # in logarithmic coordinates
 DRIFT = 1e-3  # a step this long that gains nothing is heading for the open end of a domain
+SINGULAR = 1e-5  # a standard deviation this small, beside the data's, is zero
 
 
 class Climb(NamedTuple):
@@ -92,9 +93,10 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
 
     point = moved(last.point, jnp.where(last.converged[:, None], last.step, 0.0))
     drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
+    singular = model.folded & (jnp.abs(point) < SINGULAR)
     saturated = _saturated(model, last.point).any(-1)
     converged = last.converged & ~(saturated if ties.separable else saturated.any())
-    return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)))
+    return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)) | singular)
 
 
 def is_maximum(model: Parameterization, sample: Sample, point: Point) -> Bool[Array, ""]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.programs import Program
 from eqjax.core.ties import Point, Ties
 from eqjax.design.rotation import Rotation
 from eqjax.design.sample import BlockDesign, Tensor, times_power
@@ -41,7 +42,7 @@ class Parameterization:
     width: Float[Tensor, "groups rows"]
     fixed: Float[Tensor, "groups rows"]  # the values of the fixed entries
     subjects: Float[Tensor, " groups"]
-    patterns: Float[Tensor, "groups terms entries"]
+    patterns: tuple[Float[Tensor, "groups terms entries"], ...]  # one for each tier
     times: Float[Tensor, " p"]
     blocks: tuple[BlockDesign, ...]
 
@@ -84,6 +85,11 @@ class Parameterization:
         return self.mask(lambda domain: domain.closed)
 
     @property
+    def folded(self) -> Mask:
+        """The free entries whose coordinate is on a boundary at zero, but may pass through it."""
+        return self.mask(lambda domain: domain.folds())
+
+    @property
     def powers(self) -> Float[np.ndarray, " rows"]:
         """The power of the data's unit that each row carries."""
         return np.where(self.is_mean, 1.0, self.flags(lambda domain: domain.power or 0.0))
@@ -122,8 +128,9 @@ class Parameterization:
         """For data divided by `unit`, whose variance within a subject is then roughly `variances`."""
         where = variances.__array_namespace__().where
         typical = where(self.ties.tied, variances.min(), variances[:, None])
-        exponents = self.flags(lambda domain: domain.closed * (2 if domain.power is None else domain.power) / 2)
-        width = where(self.flags(lambda domain: domain.closed), typical**exponents, self.width)
+        sized = self.flags(lambda domain: domain.closed or np.any(domain.folds()))
+        exponents = sized * self.flags(lambda domain: (2 if domain.power is None else domain.power) / 2)
+        width = self.width * typical**exponents
         return replace(self, width=width, fixed=times_power(self.fixed, unit, -self.powers))
 
     def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
@@ -142,13 +149,17 @@ class Parameterization:
             shapes = jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
         return self._by_parameter(lambda domain: domain.backward, shapes)
 
-    def normals(self, point: Point) -> list[Normal]:
-        """Each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
+    def params(self, point: Point) -> dict[str, Array]:
+        """The structure's, by name."""
         params = {}
         for name, domain, rows in self.parameters():
             shape = domain.forward(point[:, rows]) if rows.stop > rows.start else point[:, rows]
             params[name] = domain.unpack(self.origin[:, rows] + self.width[:, rows] * shape, self.p)
-        covariances = self.rotation.covariances(self.structure, params, self.patterns, self.times)
+        return params
+
+    def normals(self, point: Point) -> list[Normal]:
+        """Each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
+        covariances = self.rotation.covariances(self.structure, self.params(point), self.patterns, self.times)
         found = []
         for block, covariance in zip(self.blocks, covariances, strict=True):
             mean = None
@@ -156,3 +167,6 @@ class Parameterization:
                 mean = linalg.matvec(block.regressors, point[:, None, self.covariance_rows :])
             found.append((mean, covariance if block.observed is None else linalg.keep(covariance, block.observed)))
         return found
+
+
+entries_at = Program(Parameterization.entries)

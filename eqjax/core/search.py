@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.programs import Program
-from eqjax.core.likelihood import expand, score
+from eqjax.core.likelihood import expand, loglik, score
 from eqjax.core.newton import Climb, climb, is_maximum
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.starts import starting_points
@@ -35,6 +35,7 @@ Effort = Int[Array, ""]
 
 class Maximum(NamedTuple):
     point: Point
+    loglik: Float[Array, ""]
     at_edge: Bool[Array, "groups rows"]
     converged: Bool[Array, ""]
     settled: Bool[Array, ""]  # more effort is not expected to find a higher maximum
@@ -123,14 +124,16 @@ def maximise(
     converged, surpassed = state.best.converged.all(), (state.highest > height + margin).any()
     agree = state.all_converged & ~(bracketed & (state.lowest < height - margin).any())
     settled = converged & ~surpassed & (agree | (effort > QUICK))
-    return Maximum(state.best.point, state.best.at_edge, converged, settled, surpassed)
+    return Maximum(state.best.point, height.sum(), state.best.at_edge, converged, settled, surpassed)
 
 
 def closed_form(model: Parameterization, sample: Sample) -> Maximum:
     """In place of a search, for a model that has one. It has converged only if autodiff confirms it."""
     point = starting_points(model, sample)[0]
     confirmed = is_maximum(model, sample, point)
-    return Maximum(point, jnp.zeros(point.shape, bool), confirmed, confirmed, jnp.bool_(False))
+    return Maximum(
+        point, loglik(model, point, sample).sum(), jnp.zeros(point.shape, bool), confirmed, confirmed, jnp.bool_(False)
+    )
 
 
 @jax.custom_jvp

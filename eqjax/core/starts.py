@@ -20,13 +20,19 @@ GUESSES = 24
 
 
 def _rough_mean(model: Parameterization, sample: Sample) -> Float[Array, "groups columns"]:
-    """Least squares for a group's own columns, which are orthogonal. The data are centred for the rest."""
-    design = model.blocks[0]
-    if not model.mean_rows or design.regressors is None:
-        return jnp.zeros((len(design.copies), 0))
-    weighted = design.copies[..., None, None] * design.regressors.mT
-    sums, squares = linalg.matvec(weighted, sample[0].mean).sum(1), (weighted * design.regressors.mT).sum((1, 3))
-    return jnp.where(model.ties.tied[:, model.covariance_rows :], 0.0, sums / jnp.maximum(squares, 1e-30))
+    """Least squares column by column. The columns are orthogonal, or else the data are centred."""
+    sums = squares = jnp.zeros(model.origin.shape)
+    for design, block in zip(model.blocks, sample, strict=True):
+        if model.mean_rows and design.regressors is not None:
+            weighted, before = (
+                design.copies[..., None, None] * design.regressors.mT,
+                ((0, 0), (model.covariance_rows, 0)),
+            )
+            sums += jnp.pad(linalg.matvec(weighted, block.mean).sum(1), before)
+            squares += jnp.pad((weighted * design.regressors.mT).sum((1, 3)), before)
+    if model.mean_rows:
+        sums = model.ties.pool(sums) / jnp.maximum(model.ties.pool(squares), 1e-30)
+    return sums[:, model.covariance_rows :]
 
 
 def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array) -> Moments:
@@ -34,10 +40,13 @@ def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array)
         top, bottom = (each.sum(1).sum(0, keepdims=True) if model.pooled else each.sum(1) for each in (sums, counts))
         return top / jnp.maximum(bottom, 1e-30)
 
-    first = model.blocks[0]
-    fitted = linalg.matvec(first.regressors, coefficients[:, None]) if model.mean_rows else 0.0
-    spreads = [sample[0].spread(first.copies, fitted), *(block.scatter for block in sample[1:])]
-    return model.rotation.moments(model.structure, ratio, model.patterns, model.blocks, spreads)
+    spreads = []
+    for design, block in zip(model.blocks, sample, strict=True):
+        carried = model.mean_rows and design.regressors is not None
+        spreads.append(
+            block.spread(design.copies, linalg.matvec(design.regressors, coefficients[:, None]) if carried else 0.0)
+        )
+    return model.rotation.moments(model, ratio, spreads)
 
 
 def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:

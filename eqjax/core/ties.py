@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
-from eqjax.backend.programs import Program
 from eqjax.core.derivatives import Matrix, Vector
 
 FIXED = -1
@@ -79,6 +78,11 @@ class Ties:
         sums = jnp.zeros((self.size + 1, columns.size + 1)).at[down[:, :, None], across[:, None]].add(matrix)
         return sums[None, :-1, :-1]
 
+    def dense_on_host(self, matrix: np.ndarray) -> Float[np.ndarray, "slots slots"]:
+        slots, sums = self.slots.reshape(len(matrix), -1), np.zeros((self.size + 1, self.size + 1))
+        np.add.at(sums, (slots[:, :, None], slots[:, None]), matrix)
+        return sums[:-1, :-1]
+
     def solve(
         self, matrix: Matrix, vector: Vector, damping: Callable[[Point], Float[Array, " groups"]] | None = None
     ) -> tuple[Point, Bool[Array, " units"]]:
@@ -141,11 +145,6 @@ class Ties:
         if len(own):
             corner -= _block(matrix, common, own) @ linalg.inv(_block(matrix, own, own)) @ _block(matrix, own, common)
         return result + linalg.logdet(corner.sum(0))
-
-
-@Program
-def dense_matrix(matrix: Matrix, *, ties: Ties) -> Float[Array, "slots slots"]:
-    return ties.dense(matrix)[0]
 
 
 def _runs(rows: np.ndarray) -> list[tuple[int, int]]:

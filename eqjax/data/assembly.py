@@ -4,30 +4,35 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from eqjax.data.arrays import Integers
-from eqjax.data.container import ONLY_GROUP, Data, Readings
+from eqjax.data.container import ONLY_GROUP, Data
+from eqjax.data.covariates import read_covariate
 from eqjax.data.labels import Labels, natural_ranks, read_labels
-from eqjax.data.numerals import MISSING_WORDS, read_values
+from eqjax.data.numerals import MISSING_WORDS, not_numbers, read_values
 from eqjax.data.occasions import Occasions, by_instrument, interpret, positions
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.readings import Readings, Roles, Variable
+from eqjax.data.schedule import Schedule, schedule
 from eqjax.data.table import Table, is_one_of, mixed_column
 from eqjax.errors import DataError
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column has which role. `roles` maps group, subject, occasion and instrument to names."""
+    """Which column has which role. `roles` maps group, subject, occasion, time and instrument to names."""
 
     roles: dict[str, str]
     values: tuple[str, ...]
     is_wide: bool
+    covariates: tuple[str, ...]
 
     @property
     def wanted(self) -> list[str]:
         """Every column in use, the values last."""
-        return [*self.roles.values(), *self.values]
+        return [*self.roles.values(), *self.covariates, *self.values]
 
 
 def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str]) -> Data:
@@ -52,13 +57,24 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
             f"Column {quoted(layout.roles['instrument'])} has {counted(len(instruments), 'instrument')}: "
             f"{listed(map(quoted, instruments))}. Give the readings of exactly two."
         )
-    series = 2 * subject + instrument
+    series = len(instruments) * subject + instrument
+    covariates = {
+        name: read_covariate(table, table.columns[name], spelling, notes).take(rows) for name in layout.covariates
+    }
+    visits = None
     if layout.is_wide:
-        occasions = _header_occasions(table, value_columns, series, matrix.shape[1], spelling, notes)
+        visits = _header_occasions(table, value_columns, series, matrix.shape[1], spelling, notes)
     elif "occasion" in labels:
-        occasions = _column_occasions(table, labels["occasion"], rows, series, spelling, notes)
+        visits = _column_occasions(table, labels["occasion"], rows, series, spelling, [] if "time" in labels else notes)
+    roles = _roles(layout, labels, visits)
+    if "time" in labels:
+        times = _column_times(table, labels["time"], rows, series, spelling, notes)
+        occasions, own_times, is_positional = schedule(times, visits, series)
+        if visits is not None:  # a formula takes the column as it was written, whatever times the occasions get
+            name = layout.roles["occasion"]
+            covariates[name], roles = _as_variable(visits, "occasion" in roles.numeric), _without(roles, "occasion")
     else:
-        occasions = positions(series)
+        occasions, own_times, is_positional = Schedule(visits or positions(series), is_positional=visits is None)
     instrument_of = None
     if "instrument" in labels:
         occasions, instrument_of = by_instrument(occasions, instrument, instruments)
@@ -70,22 +86,58 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         first, second = order[repeats[0] : repeats[0] + 2]
         raise _repeated(table, labels, rows[first], rows[second], occasions.labels[occasions.codes[first]])
     starts = np.flatnonzero(np.diff(subject[order], prepend=-1))
-    ids = _shared_ids(labels["subject"], rows[order[starts]], notes) if "subject" in labels else None
+    first_rows, ids, names = rows[order[starts]], None, rows[order[starts]] + 1
+    if "subject" in labels:
+        ids = _shared_ids(labels["subject"], first_rows, notes)
+        names = labels["subject"].names.take(labels["subject"].codes[first_rows])
     readings = Readings(
-        matrix[observed][order], occasions.codes[order], np.append(starts, len(order)), group[order[starts]], ids
+        matrix[observed][order],
+        occasions.codes[order],
+        np.append(starts, len(order)),
+        group[order[starts]],
+        names,
+        ids,
+        None if own_times is None else own_times[order],
+        {name: variable.take(order) for name, variable in covariates.items()},
     )
     return Data(
         groups=tuple(groups),
         occasions=tuple(occasions.labels),
         times=occasions.times,
         n=tuple(np.bincount(readings.group).tolist()),
-        exchangeable=not (layout.is_wide or "occasion" in labels or "instrument" in labels),
+        exchangeable=is_positional and "instrument" not in labels,
         instruments=None if instrument_of is None else (instruments[0], instruments[1]),
         notes=tuple(notes),
         _readings=readings,
         _instrument_of=instrument_of,
         _guessed=occasions.guessed,
+        _roles=roles,
     )
+
+
+def _roles(layout: Layout, labels: dict[str, Labels], visits: Occasions | None) -> Roles:
+    names = {**layout.roles, "value": "value" if layout.is_wide else layout.values[0]}
+    numeric, order = set(), []
+    if layout.is_wide:
+        names |= {role: role for role in ("occasion", "time") if role not in layout.wanted}
+    elif visits is not None and visits.is_numeric and not labels["occasion"].column.is_category:
+        numeric.add("occasion")
+    if (groups := labels.get("group")) is not None:
+        if groups.column.is_category:
+            order = groups.names.to_pylist()
+        elif not not_numbers(pa.chunked_array([groups.names])).any():
+            numeric.add("group")
+    return Roles(names, frozenset(numeric), tuple(order))
+
+
+def _without(roles: Roles, role: str) -> Roles:
+    return roles._replace(names={each: name for each, name in roles.names.items() if each != role})
+
+
+def _as_variable(occasions: Occasions, is_numeric: bool) -> Variable:
+    if is_numeric:
+        return Variable(occasions.times[occasions.codes])
+    return Variable(occasions.codes.astype(float), tuple(occasions.labels))
 
 
 def _require_labels(table: Table, labels: dict[str, Labels], has_value: np.ndarray) -> None:
@@ -180,6 +232,19 @@ def _column_occasions(
 
     _note_unused(labels, pd.unique(labels.codes[rows]), notes)
     return interpret(labels, rows, series, spelling, table.delimiter, place, notes)
+
+
+def _column_times(
+    table: Table, labels: Labels, rows: Integers, series: Integers, spelling: Spelling, notes: list[str]
+) -> Occasions:
+    times = _column_occasions(table, labels, rows, series, spelling, notes)
+    if times.guessed:
+        words = [times.labels[index] for index in np.flatnonzero(not_numbers(pa.chunked_array([times.labels])))]
+        raise DataError(
+            f"Column {quoted(labels.column.name)} gives no times: it has {listed(map(quoted, words))}. time takes "
+            "numbers, dates or durations, and clock times that pass midnight need dates. Labels go in occasion."
+        )
+    return times
 
 
 def _header_occasions(

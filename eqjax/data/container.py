@@ -1,57 +1,20 @@
 """`Data`: the validated, immutable measurements that every test starts from."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices, read_only
+from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices
 from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.readings import Readings, Roles, Summary, freeze
 from eqjax.data.summaries import scatter_matrices, sizes_and_means
 from eqjax.data.times import Guess
 from eqjax.errors import DataError, unknown
 
 ONLY_GROUP = "all"
-
-
-def _freeze(instance: object, **dtypes: type) -> None:
-    for name, dtype in dtypes.items():
-        object.__setattr__(instance, name, read_only(getattr(instance, name), dtype))
-
-
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """The observed values in long form, sorted by group, then subject, then occasion.
-
-    Subject i has the rows `starts[i]:starts[i + 1]`, never none, and belongs to `group[i]`.
-    `occasion` and `group` index `Data.occasions` and `Data.groups`.
-    """
-
-    values: Floats
-    occasion: Integers
-    starts: Integers
-    group: Integers
-    ids: Integers | None = None  # equal for subjects of several groups that have one id
-
-    def __post_init__(self) -> None:
-        _freeze(self, values=np.float64, occasion=np.int64, starts=np.int64, group=np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """Each group's occasion means (K x p), and its sums of squares and products about them (K x p x p).
-
-    With `pooled`, only a pooled matrix was given, and `scatters[g]` is its share (n_g - 1) / (N - K).
-    """
-
-    means: Floats
-    scatters: Floats
-    pooled: bool
-
-    def __post_init__(self) -> None:
-        _freeze(self, means=np.float64, scatters=np.float64)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,8 +27,9 @@ class Data:
         groups: The groups' labels.
         occasions: The occasions' labels.
         times: The occasions' numbers, or those in their labels; days for dates and durations; otherwise 0 to p - 1.
+            Where subjects have times of their own, each occasion's average.
         n: The number of subjects in each group.
-        exchangeable: Whether an occasion is only a position in a cluster. p is then the largest cluster.
+        exchangeable: Whether an occasion is only a position among a subject's rows. p is then the most rows.
         instruments: The names of two instruments. The first one's occasions come first.
         notes: Whatever was skipped or decided while reading, in plain sentences.
     """
@@ -75,17 +39,30 @@ class Data:
     times: Floats
     n: tuple[int, ...]
     exchangeable: bool = False
-    instruments: tuple[str, str] | None = None
+    instruments: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     _readings: Readings | None = None
     _summary: Summary | None = None
     _instrument_of: Integers | None = None
     _guessed: Guess = ""
+    _roles: Roles = field(default_factory=Roles)
 
     def __post_init__(self) -> None:
-        _freeze(self, times=np.float64)
-        if self._instrument_of is not None:
-            _freeze(self, _instrument_of=np.int64)
+        freeze(self, times=np.float64, _instrument_of=np.int64)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that a formula may use, beside those that have a role."""
+        return () if self._readings is None else tuple(self._readings.covariates)
+
+    @property
+    def _has_own_times(self) -> bool:
+        return self._readings is not None and self._readings.times is not None
+
+    @property
+    def _reading_times(self) -> Floats:
+        assert self._readings is not None
+        return self.times[self._readings.occasion] if self._readings.times is None else self._readings.times
 
     @property
     def p(self) -> int:
@@ -114,6 +91,8 @@ class Data:
         if readings is None:
             return f"{counted(self.p, 'occasion')}, from summaries"
         sizes = np.diff(readings.starts)
+        if self.exchangeable and self._has_own_times:
+            return f"{_span(sizes, 'measurement')} each, at their own times"
         if self.exchangeable:
             return f"{_span(sizes, 'exchangeable measurement')} each"
         if self._instrument_of is not None:
@@ -127,7 +106,10 @@ class Data:
             of_group = np.bincount(cells // self.p)
             occasions = _span(of_group, "occasion") + (" a group" if of_group.min() < self.p else "")
             gaps = int(of_group @ self.n) - len(readings.values)
-        return f"{occasions}, {counted(gaps, 'gap') if gaps else 'no gaps'}"
+        return (
+            f"{occasions}, {counted(gaps, 'gap') if gaps else 'no gaps'}"
+            + ", at the subjects' own times" * self._has_own_times
+        )
 
     def __repr__(self) -> str:
         return f"<Data: {self.describe()}>"
@@ -149,6 +131,21 @@ class Data:
             n=tuple(self.n[index] for index in chosen),
             _readings=self._readings and _select_readings(self._readings, chosen),
             _summary=self._summary and _select_summary(self._summary, chosen),
+        )
+
+    def _keeping(self, kept: np.ndarray, *notes: str) -> "Data":
+        """With only the readings in this mask, and the occasions that they have. Every group must keep some."""
+        assert self._readings is not None
+        readings = self._readings.take(np.flatnonzero(kept))
+        used, occasion = _renumber(readings.position if self.exchangeable else readings.occasion, self.p)
+        return replace(
+            self,
+            occasions=tuple(self.occasions[index] for index in np.flatnonzero(used)),
+            times=self.times[used],
+            n=tuple(np.bincount(readings.group, minlength=len(self.n)).tolist()),
+            notes=(*self.notes, *notes),
+            _readings=replace(readings, occasion=occasion),
+            _instrument_of=None if self._instrument_of is None else self._instrument_of[used],
         )
 
     @classmethod
@@ -186,6 +183,7 @@ class Data:
             occasion=occasion,
             starts=np.append(0, np.cumsum(sizes[sizes > 0])),
             group=np.repeat(np.arange(len(n)), n),
+            names=np.concatenate([np.flatnonzero(mask.any(axis=1)) + 1 for mask in observed]),
         )
         return cls(
             groups=tuple(matrices),
@@ -256,6 +254,7 @@ class Data:
             times=np.arange(data.p, dtype=np.float64),
             instruments=(first_name, second_name),
             _instrument_of=np.array([instrument_of[label] for label in data.occasions]),
+            _roles=Roles({role: role for role in ("value", "group", "subject", "occasion", "instrument")}),
         )
 
 
@@ -278,13 +277,9 @@ def _replicates(given: ArrayLike, name: str) -> Floats:
 
 def _select_readings(readings: Readings, chosen: list[int]) -> Readings:
     bounds = np.searchsorted(readings.group, np.arange(readings.group[-1] + 2))
-    subjects = np.concatenate([np.arange(bounds[index], bounds[index + 1]) for index in chosen])
-    sizes = np.diff(readings.starts)[subjects]
-    starts = np.append(0, np.cumsum(sizes))
-    rows = np.repeat(readings.starts[subjects] - starts[:-1], sizes) + np.arange(starts[-1])
-    group = np.repeat(np.arange(len(chosen)), np.diff(bounds)[chosen])
-    ids = None if readings.ids is None else readings.ids[subjects]
-    return Readings(readings.values[rows], readings.occasion[rows], starts, group, ids)
+    ends = readings.starts[bounds]
+    taken = readings.take(np.concatenate([np.arange(ends[index], ends[index + 1]) for index in chosen]))
+    return replace(taken, group=np.repeat(np.arange(len(chosen)), np.diff(bounds)[chosen]))
 
 
 def _select_summary(summary: Summary, chosen: list[int]) -> Summary:

@@ -1,6 +1,7 @@
 """Read sources whose columns have types: pandas and Polars frames, Arrow tables and Parquet."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def _pandas_column(name: str, series: pd.Series) -> Column:
         return mixed_column(name, series.tolist())
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
     if not isinstance(kind, pa.BaseExtensionType):
-        return typed_column(name, cells)
+        return replace(typed_column(name, cells), is_category=isinstance(series.dtype, pd.CategoricalDtype))
     # Periods and intervals mean something only as pandas prints them.
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _pandas_column(name, series.cat.rename_categories(str))

@@ -34,6 +34,7 @@ class Occasions:
     labels: list[str]
     times: Floats
     guessed: Guess = ""
+    is_numeric: bool = False  # the labels are numbers or dates
 
 
 def _require_few(count: int) -> None:
@@ -44,9 +45,9 @@ def _numbered(codes: Integers, labels: list[str]) -> Occasions:
     return Occasions(codes, labels, np.arange(len(labels), dtype=np.float64))
 
 
-def positions(series: Integers) -> Occasions:
-    """Number the readings of each series in the order of their rows."""
-    order = np.argsort(series, kind="stable")
+def positions(series: Integers, times: Floats | None = None) -> Occasions:
+    """Number the readings of each series in the order of their times, or else of their rows."""
+    order = np.argsort(series, kind="stable") if times is None else np.lexsort((times, series))
     starts = np.flatnonzero(np.diff(series[order], prepend=-1))
     sizes = np.diff(starts, append=len(series))
     _require_few(sizes.max())
@@ -91,8 +92,8 @@ def interpret(
         distinct, rank = np.unique(scale, return_inverse=True)
         if distinct.dtype.kind == "M":
             days = (distinct - distinct[0]) / np.timedelta64(1, "D")
-            return Occasions(rank[codes], date_labels(distinct), days)
-        return Occasions(rank[codes], [number_label(number) for number in distinct], distinct)
+            return Occasions(rank[codes], date_labels(distinct), days, is_numeric=True)
+        return Occasions(rank[codes], [number_label(number) for number in distinct], distinct, is_numeric=True)
 
     order = np.argsort(used) if labels.ordered else _order_of_rows(codes, series, len(used))
     if (spelled := spelled_times(texts)) is not None:

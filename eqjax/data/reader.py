@@ -5,6 +5,7 @@ from typing import Any
 
 from eqjax.data.assembly import Layout, assemble
 from eqjax.data.container import Data
+from eqjax.data.header import folded
 from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character, times_by_label
 from eqjax.data.sources import load
 from eqjax.data.table import cell_text
@@ -28,6 +29,8 @@ def read(
     missing: str | float | Iterable[str | float] | None = None,
     case_sensitive: bool = False,
     occasion_times: Mapping[Any, float] | None = None,
+    time: str | None = None,
+    covariates: str | Iterable[str] | None = None,
 ) -> Data:
     """Read repeated measurements from a long or wide table.
 
@@ -54,11 +57,16 @@ def read(
         missing: Further values that mark a gap, such as -999.
         case_sensitive: Keep labels apart that differ only in case, such as the genotypes Aa and aa.
         occasion_times: Each occasion's time, such as {"Baseline": 0, "Week 2": 2}. It sets their order too.
+        time: The column of each row's own position: numbers, dates or durations, which may repeat within a subject.
+            Structures receive it as their times. `occasion` is then optional, and only a label.
+        covariates: Further columns for a formula in `mean`: numbers, dates or categories, which may have gaps.
 
     Raises:
         DataError: The table cannot be read, or can be read in two ways.
     """
-    layout = _layout(value, group=group, subject=subject, occasion=occasion, instrument=instrument)
+    layout = _layout(
+        value, covariates, group=group, subject=subject, occasion=occasion, time=time, instrument=instrument
+    )
     spelling = Spelling(
         sheet=sheet,
         encoding=encoding,
@@ -71,11 +79,13 @@ def read(
     )
     if occasion_times is not None and not (layout.is_wide or occasion is not None):
         raise DataError("occasion_times needs occasions. Name their column with occasion.")
+    if occasion_times is not None and time is not None:
+        raise DataError("occasion_times and time both give the times. Leave one out.")
     notes: list[str] = []
     return assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
 
 
-def _layout(value: object, **given: object) -> Layout:
+def _layout(value: object, covariates: object, **given: object) -> Layout:
     for role, name in given.items():
         if isinstance(name, list | set):
             raise DataError(f"{role} takes the name of one column. Combine several into one first.")
@@ -83,14 +93,22 @@ def _layout(value: object, **given: object) -> Layout:
     values = as_texts(value)
     if not any(values):
         raise DataError("value names no column. Give one (long table), or one an occasion (wide table).")
-    is_wide = len(values) > 1 or (not isinstance(value, str) and not roles.keys() & {"subject", "occasion"})
-    if is_wide and "occasion" in roles:
+    is_wide = len(values) > 1 or (not isinstance(value, str) and not roles.keys() & {"subject", "occasion", "time"})
+    for role in roles.keys() & {"occasion", "time"} if is_wide else ():
         raise DataError(
             "Several value columns make a wide table, whose columns are its occasions. "
-            "Leave occasion out, or give one value column."
+            f"Leave {role} out, or give one value column."
         )
     if "subject" not in roles and "instrument" in roles:
         raise DataError("Readings of two instruments are paired by subject. Set subject to the column of ids.")
     if "subject" not in roles and not is_wide:
         raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")
-    return Layout(roles, values, is_wide)
+    if {"time", "instrument"} <= roles.keys():
+        raise DataError(
+            "The instruments' structures take no times. To use that column in a formula, list it in covariates."
+        )
+    if "time" in roles and folded(roles["time"]) == folded(roles.get("occasion", "")):
+        del roles["occasion"]
+    taken = set(map(folded, [*roles.values(), *values]))
+    further = {folded(name): name for name in as_texts(covariates) if folded(name) not in taken}
+    return Layout(roles, values, is_wide, tuple(further.values()))

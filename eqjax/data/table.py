@@ -29,6 +29,7 @@ class Column:
     stored: Floats | None = None
     is_coded: bool = False  # the text is a file's value labels, and `stored` the codes that they name
     precision: type = np.float64  # in which the source stored its numbers
+    is_category: bool = False  # the source declares it one, with its levels in the order of the cells' dictionary
 
     @property
     def is_numeric(self) -> bool:
@@ -108,7 +109,8 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
     elif pa.types.is_decimal(kind):
         return mixed_column(name, chunks.to_pylist())
     is_single = pa.types.is_float32(kind.value_type if pa.types.is_dictionary(kind) else kind)
-    return Column(name, chunks, precision=np.float32 if is_single else np.float64)
+    is_ordered = pa.types.is_dictionary(kind) and kind.ordered
+    return Column(name, chunks, precision=np.float32 if is_single else np.float64, is_category=is_ordered)
 
 
 def _as_objects(chunks: pa.ChunkedArray) -> list[object]:

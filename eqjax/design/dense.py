@@ -11,22 +11,31 @@ from jaxtyping import Array, Float
 
 from eqjax import limits
 from eqjax.backend import linalg
-from eqjax.data.container import Readings
+from eqjax.data.container import Data
+from eqjax.data.readings import Readings
 from eqjax.design import means
-from eqjax.design.rotation import ByTerm, Moments, Ratio, Rotation
-from eqjax.design.sample import Block, BlockDesign, Sample, Tensor, mean_and_scatter
+from eqjax.design.rotation import Basis, ByTerm, Moments, PatternRotation, Ratio, Tier
+from eqjax.design.sample import Block, Sample, Tensor, mean_and_scatter
 
 if TYPE_CHECKING:
-    from eqjax.design.design import Design
+    from eqjax.design.patterns import PatternDesign
 
 _BITS = 62  # occasions in one word of a key
 _SHRINKAGE = np.array([0.95, 0.8, 0.5, 0.0])
 
 
-class Dense(Rotation):
+class Dense(PatternRotation):
     """A pattern marks the observed occasions."""
 
     knows_occasions = True
+
+    def basis(self, data: Data, readings: Readings) -> Basis:
+        subjects = np.arange(len(readings.group))
+        limits.require_dense(data.p, len(subjects) // data.p)
+        place, observed = readings.subject * data.p + readings.occasion, np.zeros((len(subjects), data.p), bool)
+        observed.flat[place] = True
+        tier, count = Tier(subjects, observed.astype(float), observed), len(place)
+        return Basis((tier,), place[None], np.ones((1, count)), np.zeros((0, count), bool), data.times)
 
     def keys(self, readings: Readings, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
         word, bit = np.divmod(readings.occasion, _BITS)
@@ -52,32 +61,31 @@ class Dense(Rotation):
     def of_summary(self, n: np.ndarray, means: np.ndarray, scatters: np.ndarray) -> Sample:
         return (Block(means[:, None], scatters[:, None]),)
 
-    def laws(self, design: "Design") -> list[tuple[ByTerm, np.ndarray, int]]:
+    def laws(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray, int]]:
         return [(np.maximum(design.subjects - 1, 0), design.patterns > 0, 0)]
 
-    def squares(self, design: "Design", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    def squares(self, design: "PatternDesign", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         between = spread.sum((-2, -1)) / np.maximum(design.sizes, 1)
         return between, spread.trace(0, -2, -1) - between
 
-    def counts(self, design: "Design") -> list[tuple[ByTerm, np.ndarray | None]]:
+    def counts(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray | None]]:
         return [(design.subjects, None if design.complete else design.patterns > 0)]
 
-    def absorbed(self, design: "Design", mean: str) -> list[ByTerm] | None:
+    def absorbed(self, design: "PatternDesign", mean: str) -> list[ByTerm] | None:
         return [np.ones_like(design.subjects)] if mean == "free" else None
 
-    def regressors(self, design: "Design", mean: str) -> tuple[np.ndarray, np.ndarray]:
+    def regressors(self, design: "PatternDesign", mean: str) -> tuple[np.ndarray, np.ndarray]:
         own, common = means.columns(mean, design.p, design.instrument_of)
         matrix = np.hstack([own, common])
         return matrix * design.patterns[..., None], np.arange(matrix.shape[1]) >= own.shape[1]
 
-    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor, times: Tensor) -> Any:
+    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         return (jax.vmap(lambda each: structure.function(times, **each))(params).astype(float)[:, None],)
 
-    def moments(
-        self, structure: Any, ratio: Ratio, patterns: Tensor, blocks: tuple[BlockDesign, ...], spreads: list[Tensor]
-    ) -> Moments:
-        (spread,), (terms, p) = spreads, patterns.shape[1:]
-        pairs = blocks[0].copies[..., None, None] * linalg.outer(patterns, patterns)
+    def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
+        (spread,), (block,), p = spreads, model.blocks, model.p
+        patterns = np.ones((1, 1, p)) if block.observed is None else block.observed.astype(float)
+        pairs = block.copies[..., None, None] * linalg.outer(patterns, patterns)
         matrix, squares = ratio(spread, pairs), linalg.diagonal(jnp.asarray(spread))
         variance = ratio(squares.sum(-1), linalg.diagonal(pairs).sum(-1))
         variances = linalg.diagonal(matrix)
@@ -85,7 +93,7 @@ class Dense(Rotation):
         # Correlations from the same subjects as their variances stay within bounds when there are gaps.
         among = ratio(linalg.outer(squares, patterns), pairs)
         correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(among * among.mT + 1e-200))
-        if terms > 1 or structure.least_freedom(p) > 1:
+        if block.copies.shape[1] > 1 or model.structure.least_freedom(p) > 1:
             correlation = _made_definite(correlation)
         average = (correlation.sum((-2, -1)) - p) / max(p * (p - 1), 1)
         deviations = jnp.sqrt(variances)

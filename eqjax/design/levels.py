@@ -12,23 +12,40 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.backend import linalg
-from eqjax.data.container import Readings
-from eqjax.design.rotation import ByTerm, Moments, Ratio, Rotation
-from eqjax.design.sample import Block, BlockDesign, Sample, Tensor, mean_and_scatter
+from eqjax.data.container import Data
+from eqjax.data.readings import Readings
+from eqjax.design.rotation import Basis, ByTerm, Moments, PatternRotation, Ratio, Tier
+from eqjax.design.sample import Block, Sample, Tensor, mean_and_scatter
 from eqjax.errors import DataError
 
 if TYPE_CHECKING:
     from eqjax.design.design import Design
+    from eqjax.design.patterns import PatternDesign
 
 
 def _scalar(squares: Tensor) -> Block:
     return Block(None, squares[..., None, None])
 
 
-class _Levels(Rotation):
+class _Levels(PatternRotation):
     """A pattern counts the readings of each level."""
 
     knows_occasions = False
+
+    @abstractmethod
+    def _level_of(self, readings: Readings, instrument_of: Any) -> tuple[np.ndarray, int]:
+        """That of each reading, and the number of levels."""
+
+    def keys(self, readings: Readings, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
+        level, levels = self._level_of(readings, instrument_of)
+        return np.array([np.add.reduceat(level == i, readings.starts[:-1], dtype=int) for i in range(levels)])
+
+    def basis(self, data: Data, readings: Readings) -> Basis:
+        level, levels = self._level_of(readings, data._instrument_of)
+        counts, place = self.keys(readings, data.p, data._instrument_of).T, readings.subject * levels + level
+        tier = Tier(np.arange(len(counts)), counts.astype(float), counts > 0)
+        weight = 1 / np.sqrt(counts.ravel()[place])
+        return Basis((tier,), place[None], weight[None], level == np.arange(levels)[:, None], np.arange(2.0))
 
     def _rotated(
         self, values: Tensor, present: Tensor, members: Float[Tensor, "*terms levels occasions"]
@@ -38,25 +55,25 @@ class _Levels(Rotation):
         levels = values @ members.mT / sizes.clip(1)
         return mean_and_scatter(levels * sizes**0.5, present), values - levels @ members
 
-    def _contrasts(self, design: "Design") -> list[ByTerm]:
+    def _contrasts(self, design: "PatternDesign") -> list[ByTerm]:
         return list(design.subjects * np.maximum(np.moveaxis(design.patterns, -1, 0) - 1, 0))
 
-    def regressors(self, design: "Design", mean: str) -> tuple[np.ndarray, np.ndarray]:
+    def regressors(self, design: "PatternDesign", mean: str) -> tuple[np.ndarray, np.ndarray]:
         levels = design.patterns.shape[-1]
         return np.eye(levels) * np.sqrt(design.patterns)[..., None], np.zeros(levels, bool)
 
     @abstractmethod
     def _blocks(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor) -> Any: ...
 
-    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor, times: Tensor) -> Any:
-        return self._blocks(structure, {name: value[:, None] for name, value in params.items()}, patterns)
+    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
+        return self._blocks(structure, {name: value[:, None] for name, value in params.items()}, patterns[0])
 
 
 class Exchangeable(_Levels):
     """Its sample sets a third block apart from the contrasts: the spread of the occasion means."""
 
-    def keys(self, readings: Readings, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
-        return np.diff(readings.starts)[None]
+    def _level_of(self, readings: Readings, instrument_of: Any) -> tuple[np.ndarray, int]:
+        return np.zeros(len(readings.values), np.int8), 1
 
     def no_pattern(self) -> int:
         return 1
@@ -68,7 +85,7 @@ class Exchangeable(_Levels):
         return np.arange(pattern[0])
 
     def domain_sizes(self, design: "Design") -> np.ndarray:
-        return design.sizes.max(1)  # a negative equicorrelation need only suit a group's largest cluster
+        return design.largest  # a negative equicorrelation need only suit a group's largest cluster
 
     def summarise(self, values: Tensor, present: Tensor, seen: Tensor, instrument_of: Any, aligned: bool) -> Sample:
         levels, deviations = self._rotated(values, present, seen[..., None, :])
@@ -83,35 +100,36 @@ class Exchangeable(_Levels):
         first, *others = (x[:, None] for x in (between, scatters.trace(0, 1, 2) - between, n * p * means.var(1)))
         return Block(means.sum(1)[:, None, None] / np.sqrt(p), first[..., None, None]), *map(_scalar, others)
 
-    def laws(self, design: "Design") -> list[tuple[ByTerm, np.ndarray, int]]:
+    def laws(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray, int]]:
         profile = (design.sizes - 1) * design.aligned
         others = [(df, df[..., None] > 0, 1) for df in (self._contrasts(design)[0] - profile, profile)]
         return [(np.maximum(design.subjects - 1, 0), design.patterns > 0, 0), *others]
 
     def fitted(self, sample: Sample, mean: str) -> Sample:
+        if len(sample) == 2:  # a regression's, which sets nothing apart
+            return sample
         levels, within, profile = sample  # a flat mean counts the occasions' spread as error
         return levels, within if mean == "free" else Block(None, within.scatter + profile.scatter)
 
-    def squares(self, design: "Design", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    def squares(self, design: "PatternDesign", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         return spread[..., 0, 0], sample[1].scatter[..., 0, 0]
 
-    def counts(self, design: "Design") -> list[tuple[ByTerm, np.ndarray | None]]:
+    def counts(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray | None]]:
         return [(count, None) for count in (design.subjects, *self._contrasts(design))]
 
-    def absorbed(self, design: "Design", mean: str) -> list[ByTerm] | None:
+    def absorbed(self, design: "PatternDesign", mean: str) -> list[ByTerm] | None:
         return [np.ones_like(design.subjects), (design.sizes - 1) * (mean == "free")]
 
     def _blocks(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor) -> Any:
         return tuple(block[..., None, None] for block in structure.blocks(patterns[..., 0], **params))
 
-    def nearest(self, design: "Design", matrices: np.ndarray) -> list[np.ndarray]:
+    def nearest(self, design: "PatternDesign", matrices: np.ndarray) -> list[np.ndarray]:
         variance = matrices.trace(0, 1, 2)[:, None] / design.p
         covariance = (matrices.sum((1, 2))[:, None] / design.p - variance) / max(design.p - 1, 1)
         return [block[..., None, None] for block in (variance + (design.sizes - 1) * covariance, variance - covariance)]
 
-    def moments(
-        self, structure: Any, ratio: Ratio, patterns: Tensor, blocks: tuple[BlockDesign, ...], spreads: list[Tensor]
-    ) -> Moments:
+    def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
+        (patterns,), blocks = model.patterns, model.blocks
         between, within = (
             ratio(spread[..., 0, 0], block.copies) for spread, block in zip(spreads, blocks, strict=True)
         )
@@ -125,9 +143,8 @@ class Exchangeable(_Levels):
 class Instruments(_Levels):
     """A structure's times say which instrument took each reading."""
 
-    def keys(self, readings: Readings, p: int, instrument_of: Any) -> np.ndarray:
-        second = np.add.reduceat(instrument_of[readings.occasion], readings.starts[:-1])
-        return np.array([np.diff(readings.starts) - second, second])
+    def _level_of(self, readings: Readings, instrument_of: Any) -> tuple[np.ndarray, int]:
+        return instrument_of[readings.occasion], instrument_of.max() + 1
 
     def first_occasions(self, sizes: np.ndarray, p: int, instrument_of: Any) -> np.ndarray:
         return np.tile(np.bincount(instrument_of), (len(sizes), 1))
@@ -136,7 +153,8 @@ class Instruments(_Levels):
         return np.concatenate([np.flatnonzero(instrument_of == i)[:count] for i, count in enumerate(pattern)])
 
     def require_design(self, design: "Design", groups: tuple[str, ...]) -> None:
-        for group in np.flatnonzero(~(design.patterns.all(-1) & (design.subjects > 0)).any(1)):
+        read_by_all = design.block_patterns[0].all(-1) * np.asarray(design.laws(True)[0].averaged)
+        for group in np.flatnonzero(read_by_all.sum(1) == 0):
             raise DataError(f"No subject of group {groups[group]!r} was read by both instruments. Some must be.")
 
     def times(self, design: "Design") -> np.ndarray:
@@ -151,20 +169,20 @@ class Instruments(_Levels):
     def of_summary(self, n: np.ndarray, means: np.ndarray, scatters: np.ndarray) -> Sample:
         raise DataError("Two instruments are compared on their readings, and these data are only summaries.")
 
-    def laws(self, design: "Design") -> list[tuple[ByTerm, np.ndarray, int]]:
+    def laws(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray, int]]:
         errors = [(df, df[..., None] > 0, block) for block, df in enumerate(self._contrasts(design), 1)]
         return [(np.maximum(design.subjects - 1, 0), design.patterns > 0, 0), *errors]
 
-    def squares(self, design: "Design", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    def squares(self, design: "PatternDesign", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         weights = np.sqrt(design.patterns)
         between = (spread * linalg.outer(weights, weights)).sum((-2, -1)) / np.maximum(design.sizes, 1)
         return between, spread.trace(0, -2, -1) - between + sum(block.scatter[..., 0, 0] for block in sample[1:])
 
-    def counts(self, design: "Design") -> list[tuple[ByTerm, np.ndarray | None]]:
+    def counts(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray | None]]:
         errors = [(count, count[..., None] > 0) for count in self._contrasts(design)]  # an empty one's may be 0
         return [(design.subjects, design.patterns > 0), *errors]
 
-    def absorbed(self, design: "Design", mean: str) -> list[ByTerm] | None:
+    def absorbed(self, design: "PatternDesign", mean: str) -> list[ByTerm] | None:
         one = np.ones_like(design.subjects)
         return [one, 0 * one, 0 * one]
 
@@ -172,10 +190,9 @@ class Instruments(_Levels):
         levels, errors = structure.blocks(patterns, **params)
         return levels, errors[..., 0, None, None], errors[..., 1, None, None]
 
-    def moments(
-        self, structure: Any, ratio: Ratio, patterns: Tensor, blocks: tuple[BlockDesign, ...], spreads: list[Tensor]
-    ) -> Moments:
+    def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
         """The matrix holds the two error variances."""
+        (patterns,), blocks = model.patterns, model.blocks
         matrix = ratio(spreads[0], blocks[0].copies[..., None, None] * jnp.sqrt(linalg.outer(patterns, patterns)))
         errors = []
         for i, (block, spread) in enumerate(zip(blocks[1:], spreads[1:], strict=True)):

@@ -1,11 +1,18 @@
-"""The mean as a linear model: columns that each group has to itself, and columns that all share."""
+"""The named means as linear models: columns that each group has to itself, and columns that all share."""
 
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from eqjax.data.container import Data, Readings
+from eqjax.data.container import Data
+from eqjax.data.readings import Readings
+
+MEANS = ("constant", "instrument", "parallel", "free")  # each is a special case of those after it
+
+
+def is_formula(mean: str) -> bool:
+    return "~" in mean
 
 
 def columns(mean: str, p: int, instrument_of: Any) -> tuple[Float[np.ndarray, "p own"], Float[np.ndarray, "p shared"]]:
@@ -14,7 +21,7 @@ def columns(mean: str, p: int, instrument_of: Any) -> tuple[Float[np.ndarray, "p
     if mean == "free":
         return np.eye(p), none
     if mean == "instrument":
-        return np.eye(2)[instrument_of], none
+        return np.eye(instrument_of.max() + 1)[instrument_of], none
     return np.ones((p, 1)), np.eye(p)[:, 1:] if mean == "parallel" else none
 
 

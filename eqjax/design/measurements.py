@@ -1,23 +1,23 @@
 """From measurements to a sample: real data term by term on the host, and arrays all at once within a program."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from eqjax.data.container import Data, Summary
+from eqjax.data.container import Data
+from eqjax.data.readings import Summary
 from eqjax.design import means
-from eqjax.design.design import Design
-from eqjax.design.rotation import Rotation
+from eqjax.design.rotation import PatternRotation
 from eqjax.design.sample import Sample, Tensor, power_of_two
 
+if TYPE_CHECKING:
+    from eqjax.design.patterns import PatternDesign
 
-def observed_sample(data: Data, design: Design, order: np.ndarray, mean: str | None) -> tuple[Sample, float]:
-    """The sample of the centred data, in a unit that brings them near one; and that unit.
 
-    `order` is that of `observed_design`. Without a `mean` the data are taken as they are.
-    """
+def observed_sample(data: Data, design: "PatternDesign", mean: str | None) -> tuple[Sample, float]:
     readings = data._readings
     if readings is None:
         assert data._summary is not None
@@ -29,7 +29,7 @@ def observed_sample(data: Data, design: Design, order: np.ndarray, mean: str | N
         values /= unit
 
     samples, counts = [], design.subjects[design.subjects > 0]
-    for (group, term), subjects in zip(design.terms(), np.split(order, np.cumsum(counts)[:-1]), strict=True):
+    for (group, term), subjects in zip(design.terms(), np.split(design.order, np.cumsum(counts)[:-1]), strict=True):
         occasions = design.occasions(group, term)
         width = design.p if design.rotation.knows_occasions else occasions.max() + 1
         table, seen = np.zeros((len(subjects), width)), np.bincount(occasions, minlength=width).astype(float)
@@ -46,7 +46,7 @@ def observed_sample(data: Data, design: Design, order: np.ndarray, mean: str | N
     return jax.tree.map(by_term, *samples), unit
 
 
-def _summary_sample(summary: Summary, design: Design, mean: str | None) -> tuple[Sample, float]:
+def _summary_sample(summary: Summary, design: "PatternDesign", mean: str | None) -> tuple[Sample, float]:
     n = design.n
     centred, unit = summary.means, 1.0
     if mean is not None:
@@ -61,14 +61,14 @@ def _summary_sample(summary: Summary, design: Design, mean: str | None) -> tuple
 class Table:
     """A design's measurements as one array, [groups, terms, subjects, occasions], with every term padded alike."""
 
-    rotation: Rotation = field(metadata={"static": True})
+    rotation: PatternRotation = field(metadata={"static": True})
     aligned: bool = field(metadata={"static": True})
     present: Float[Tensor, "groups terms subjects"]
     seen: Float[Tensor, "groups terms occasions"]
     instrument_of: Int[Tensor, " occasions"] | None
 
     @classmethod
-    def of(cls, design: Design) -> "Table":
+    def of(cls, design: "PatternDesign") -> "Table":
         seen = np.zeros((*design.subjects.shape, design.p))
         for group, term in design.terms():
             seen[group, term, design.occasions(group, term)] = 1

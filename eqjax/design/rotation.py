@@ -1,10 +1,12 @@
 """A rotation turns a subject's measurements into small independent blocks, and decides which subjects are alike.
 
     exchangeable   a 1 x 1 block for the subject's mean and one for its contrasts     same cluster size
-    instruments    2 x 2 for the two instruments' means, 1 x 1 for each one's error   same two counts
+    slopes         2 x 2 for the subject's line, 1 x 1 for the errors about it        same mean and spread of times
+    instruments    m x m for the m instruments' means, 1 x 1 for each one's error     same counts
     dense          one p x p block                                                    same gaps
+    own times      one block as large as the subject                                  same times
 
-Like subjects of a group form a term. What they have in common is the term's pattern, a few whole numbers.
+Like subjects of a group form a term. What they have in common is the term's pattern, a few numbers.
 """
 
 from abc import ABC, abstractmethod
@@ -15,11 +17,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from eqjax.data.container import Readings
-from eqjax.design.sample import BlockDesign, Sample, Tensor
+from eqjax.data.container import Data
+from eqjax.data.readings import Readings
+from eqjax.design.sample import Sample, Tensor
 
 if TYPE_CHECKING:
     from eqjax.design.design import Design
+    from eqjax.design.patterns import PatternDesign
 
 Patterns = Int[np.ndarray, "groups terms entries"]
 ByTerm = Int[np.ndarray, "groups terms"]
@@ -34,11 +38,58 @@ class Moments(NamedTuple):
     matrix: Float[Array, "*groups size size"]  # p x p and positive definite, or the rotation's own small summary
 
 
+class Tier(NamedTuple):
+    """The subjects who have one block of the same size each."""
+
+    subjects: Int[np.ndarray, " members"]
+    patterns: Float[np.ndarray, "members entries"]
+    observed: Bool[np.ndarray, "members size"]
+
+
+class Basis(NamedTuple):
+    """A rotation written out for every subject: orthonormal combinations of its readings, and errors for the rest.
+
+    A reading enters the combination at `place`, among those of all the tiers in a row, with this `weight`.
+    """
+
+    tiers: tuple[Tier, ...]
+    place: Int[np.ndarray, "parts readings"]
+    weight: Float[np.ndarray, "parts readings"]
+    errors: Bool[np.ndarray, "blocks readings"]  # whose errors each further block holds
+    times: Float[np.ndarray, " _"]  # see `Design.model_times`
+
+
 @dataclass(frozen=True)
 class Rotation(ABC):
     """It holds no numbers, so it is compiled into a program."""
 
-    knows_occasions: ClassVar[bool]  # a pattern says which occasions were observed, and not only how many
+    knows_occasions: ClassVar[bool]  # a block has a row for each occasion
+
+    @abstractmethod
+    def basis(self, data: Data, readings: Readings) -> Basis: ...
+
+    def times(self, design: "Design") -> Float[np.ndarray, " p"]:
+        """What a structure receives as its times."""
+        return np.asarray(design.times, float)
+
+    def domain_sizes(self, design: "Design") -> Int[np.ndarray, " groups"]:
+        """The p that sets each group's bounds, for a structure that has this rotation."""
+        return np.full(len(design.n), design.p)
+
+    def require_design(self, design: "Design", groups: tuple[str, ...]) -> None:  # noqa: B027
+        """Refuse a design that leaves one of the blocks without data."""
+
+    @abstractmethod
+    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
+        """Each block's covariance, [groups, terms or 1, size, size], from parameters [groups, ...]."""
+
+    @abstractmethod
+    def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
+        """Of a parameterization, from each block's scatter about a rough mean. `ratio` divides totals over terms."""
+
+
+class PatternRotation(Rotation):
+    """One whose patterns are counts. Under a named mean it then needs no `Basis`, nor any data."""
 
     # Terms
 
@@ -61,19 +112,8 @@ class Rotation(ABC):
     def occasions(self, pattern: np.ndarray, instrument_of: np.ndarray | None) -> np.ndarray:
         """Occasions that a subject with this pattern could have been measured on."""
 
-    def require_size(self, p: int, terms: int) -> None:  # noqa: B027
+    def require_size(self, p: int, terms: int) -> None:
         """Refuse what would exhaust memory."""
-
-    def require_design(self, design: "Design", groups: tuple[str, ...]) -> None:  # noqa: B027
-        """Refuse a design that leaves one of the blocks without data."""
-
-    def times(self, design: "Design") -> Float[np.ndarray, " p"]:
-        """What a structure receives as its times."""
-        return np.asarray(design.times, float)
-
-    def domain_sizes(self, design: "Design") -> Int[np.ndarray, " groups"]:
-        """The p that sets each group's bounds, for a structure that has this rotation."""
-        return np.full(len(design.n), design.p)
 
     # Sufficient statistics
 
@@ -93,7 +133,7 @@ class Rotation(ABC):
         """The sample of complete groups with these occasion means and scatter matrices."""
 
     @abstractmethod
-    def laws(self, design: "Design") -> list[tuple[ByTerm, Bool[np.ndarray, "groups terms size"], int]]:
+    def laws(self, design: "PatternDesign") -> list[tuple[ByTerm, Bool[np.ndarray, "groups terms size"], int]]:
         """What a sampler needs of each Wishart scatter: its freedom, its observed rows, and whose covariance it has."""
 
     def fitted(self, sample: Sample, mean: str) -> Sample:
@@ -101,36 +141,26 @@ class Rotation(ABC):
         return sample
 
     @abstractmethod
-    def squares(self, design: "Design", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
+    def squares(self, design: "PatternDesign", spread: Tensor, sample: Sample) -> tuple[Tensor, Tensor]:
         """By term, the sums of squares between and within subjects. `spread` stands for the first block's scatter."""
 
     # The likelihood
 
     @abstractmethod
-    def counts(self, design: "Design") -> list[tuple[ByTerm, Bool[np.ndarray, "groups terms size"] | None]]:
+    def counts(self, design: "PatternDesign") -> list[tuple[ByTerm, Bool[np.ndarray, "groups terms size"] | None]]:
         """Each block's number of copies, and its observed rows if some may be missing."""
 
     @abstractmethod
-    def absorbed(self, design: "Design", mean: str) -> list[ByTerm] | None:
+    def absorbed(self, design: "PatternDesign", mean: str) -> list[ByTerm] | None:
         """With one term a group: how many copies of each block have a mean of their own, if that is all the mean.
 
         Such means are estimated by the sample means whatever the covariance, so no fit has to carry them.
         """
 
     @abstractmethod
-    def regressors(self, design: "Design", mean: str) -> tuple[np.ndarray, Bool[np.ndarray, " columns"]]:
+    def regressors(self, design: "PatternDesign", mean: str) -> tuple[np.ndarray, Bool[np.ndarray, " columns"]]:
         """The first block's rows of the design matrix, [groups, terms, size, columns]; and the shared columns."""
 
-    @abstractmethod
-    def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor, times: Tensor) -> Any:
-        """Each block's covariance, [groups, terms or 1, size, size], from parameters [groups, ...]."""
-
-    def nearest(self, design: "Design", matrices: Float[np.ndarray, "groups p p"]) -> list[np.ndarray]:
+    def nearest(self, design: "PatternDesign", matrices: Float[np.ndarray, "groups p p"]) -> list[np.ndarray]:
         """The blocks nearest to any covariance matrices. They serve to set units and nulls, never to draw from."""
         raise NotImplementedError
-
-    @abstractmethod
-    def moments(
-        self, structure: Any, ratio: Ratio, patterns: Tensor, blocks: tuple[BlockDesign, ...], spreads: list[Tensor]
-    ) -> Moments:
-        """From each block's scatter about a rough mean. `ratio` divides the totals of two arrays by term."""

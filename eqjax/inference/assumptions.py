@@ -11,10 +11,11 @@ import numpy as np
 from scipy import special
 
 from eqjax.data.container import Data
-from eqjax.design.means import residuals
+from eqjax.design.means import is_formula, residuals
+from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import power_of_two
-from eqjax.inference.estimates import fitted_matrices
 from eqjax.inference.observed import Observed
+from eqjax.inference.residual_checks import leftover_dependence
 from eqjax.models.named import ask
 from eqjax.problem.from_data import accepts
 from eqjax.report.document import p_is
@@ -40,7 +41,7 @@ def _complete_cases(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, 
 
 def _sums_of_squares(observed: Observed) -> Iterator[tuple[int, int, int, float, float, float]]:
     """The group, n and p; then the squares between subjects, between occasions, and left over."""
-    data, unit = observed.data, observed.problem.unit
+    data, unit = observed.adjusted, observed.problem.unit
     if (summary := data._summary) is not None:
         for group, (n, means, scatter) in enumerate(
             zip(data.n, summary.means / unit, summary.scatters / unit / unit, strict=True)
@@ -62,7 +63,8 @@ def _sums_of_squares(observed: Observed) -> Iterator[tuple[int, int, int, float,
 
 
 def occasion_means(observed: Observed) -> str | None:
-    if observed.problem.question.means != ("constant", "constant") or observed.data.exchangeable:
+    question = observed.problem.question
+    if not (question.means == ("constant", "constant") or is_formula(question.means[1])) or observed.data.exchangeable:
         return None
     sums = np.array(list(_sums_of_squares(observed)))
     if len(sums) == 0 or observed.data.p < 2:
@@ -75,7 +77,12 @@ def occasion_means(observed: Observed) -> str | None:
     inflation = (left + profile) / n / np.maximum(left / (n - 1), 1e-300)
     if not pvalue < _STRONG or inflation.max() < 1.02:
         return None
-    worst, question = np.argmax(free - flat), observed.problem.question
+    if is_formula(question.means[1]):
+        return (
+            f"The formula leaves differences between the occasions' means ({p_is(pvalue)}), and they count as error. "
+            "Add the occasion to it as a category, crossed with the group."
+        )
+    worst = np.argmax(free - flat)
     means = [mean for mean in ("free", "parallel") if accepts(observed.data, replace(question, means=(mean, mean)))]
     advice = f" Use {' or '.join(f'mean={mean!r}' for mean in means)}." if means else ""
     return (
@@ -86,7 +93,7 @@ def occasion_means(observed: Observed) -> str | None:
 
 
 def _scatters(observed: Observed, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
-    data = observed.data
+    data = observed.adjusted
     if data._summary is not None:
         for group, scatter in enumerate(data._summary.scatters):
             yield group, np.arange(data.p), data.n[group] - 1, scatter / unit / unit
@@ -100,9 +107,12 @@ def covariance_structure(observed: Observed) -> str | None:
     """John's (1971) sphericity statistic on data whitened by the alternative's fit. It allows n < p."""
     problem, data = observed.problem, observed.data
     model, unit = problem.alternative, problem.unit
+    on_occasions = not (data.exchangeable or data._has_own_times) and len(problem.design.structure_times) == data.p
+    if isinstance(problem.design, RegressionDesign) and not on_occasions:
+        return leftover_dependence(data, observed.maxima[1])
     if model.structure.saturated or data.exchangeable or data.p > _LARGEST_MATRIX:
         return None
-    fitted = fitted_matrices(observed, 1)
+    fitted = observed.maxima[1].matrices
     statistic = df = weight = 0.0
     for group, seen, freedom, scatter in _scatters(observed, unit):
         matrix = fitted[group][np.ix_(seen, seen)]
@@ -116,7 +126,8 @@ def covariance_structure(observed: Observed) -> str | None:
     pvalue = special.chdtrc(df, statistic)
     if pvalue >= _STRONG / 2:
         return None
-    advice = " Try a wider structure" + ", or equal_matrices, which assumes none" * accepts(data, ask("equal_matrices"))
+    advice = " eqjax.compare ranks other structures" if data._readings else " Try a wider structure"
+    advice += ", and equal_matrices assumes none" * accepts(data, ask("equal_matrices"))
     return (
         f"The covariance is far from {model.structure.name} ({p_is(pvalue)}), which both hypotheses assume, so "
         f"the p-values may mislead.{'' if data.instruments else advice + '.'}"
@@ -132,7 +143,7 @@ def _standardised(values: np.ndarray, *classes: np.ndarray) -> np.ndarray:
 
 def heavy_tails(observed: Observed) -> str | None:
     """The kurtosis of the subjects' levels, and of the deviations within subjects."""
-    data = observed.data
+    data = observed.adjusted
     if (readings := data._readings) is None:
         return None
     values = residuals(readings, data, "constant" if data.exchangeable else "free")
@@ -161,7 +172,7 @@ def heavy_tails(observed: Observed) -> str | None:
 
 def shared_subjects(observed: Observed) -> str | None:
     """An analysis of variance of the subjects' standardised levels by id, among the ids that several groups have."""
-    data = observed.data
+    data = observed.adjusted
     if (readings := data._readings) is None or readings.ids is None:
         return None
     shared = np.bincount(readings.ids)[readings.ids] > 1

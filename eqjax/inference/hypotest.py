@@ -22,8 +22,10 @@ from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
 from eqjax.models.question import Question
+from eqjax.models.structure import Structure
 from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
 from eqjax.problem.from_data import as_data
+from eqjax.problem.layout import usable_rows, with_named_means
 
 
 def hypotest(
@@ -38,6 +40,7 @@ def hypotest(
     nuisance: str = "full",
     alternative: str = "two-sided",
     control: object = None,
+    structure: Structure | str | None = None,
 ) -> Result:
     """Test a hypothesis about the covariance of grouped, normal, repeated measurements.
 
@@ -46,8 +49,9 @@ def hypotest(
         hypothesis: A `Hypothesis`, or one of equal_correlation, equal_variance, equal_covariance,
             zero_correlation, constant_mean, equal_precision, random_effects, compound_symmetry, sphericity,
             parallel_profiles and equal_matrices.
-        mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion). The default
-            is "constant" for the three equal_ nulls on compound symmetry and for your own, else "free".
+        mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion); or a
+            formula, such as "~ arm * visit + baseline". The default is "constant" for equal_correlation,
+            equal_variance, equal_covariance and your own, else "free".
         estimator: "ml" or "reml". By default ML; but REML, with a warning, where ML has no sound maximum or loses
             1% of its resamples, as it can with unequal clusters.
         tests: The names to compute; only those are paid for. By default, all that apply.
@@ -57,13 +61,17 @@ def hypotest(
         nuisance: Skovgaard's nuisance block: "full", or "untied" as in Gill, Banneheka and Swartz (2005).
         alternative: "two-sided", "greater" or "less", for the papers' tests that have a direction.
         control: The control group of srivastava_control; the last group by default.
+        structure: For equal_correlation, equal_variance and equal_covariance: a structure or its name, in place of
+            compound symmetry.
 
     Raises:
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.
         FitError: A likelihood could not be maximised.
     """
     data, seed = as_data(data), seed_of(seed)
-    question = ask(hypothesis, mean, "ml" if estimator is None else estimator)
+    question = ask(hypothesis, mean, "ml" if estimator is None else estimator, structure)
+    data = usable_rows(data, question.means)
+    question = with_named_means(data, question)
     tests = tests if tests is None or isinstance(tests, str) else list(tests)
     repeated = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
 

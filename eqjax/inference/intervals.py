@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.core.parameterization import Parameterization
+from eqjax.design.patterns import PatternDesign
 from eqjax.errors import DataError, FitError, require_choice
 from eqjax.inference.estimates import Fit
 from eqjax.inference.observed import Observed
@@ -69,6 +70,8 @@ def _exactly(ends: np.ndarray) -> Limits:
 
 def _exact(observed: Observed, which: int, target: Target, level: float) -> Limits | None:
     problem, design = observed.problem, observed.problem.design
+    if not isinstance(design, PatternDesign):
+        return None
     model, members = problem.question.models[which], [problem.groups.index(label) for label in target.groups]
     sums = [float(block.scatter[members, :, 0, 0].sum()) for block in observed.sample]
     dfs = [float(df[members].sum()) for df, _, _ in design.rotation.laws(design)]

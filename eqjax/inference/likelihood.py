@@ -16,18 +16,21 @@ from eqjax.core import canonical, likelihood
 from eqjax.core.derivatives import gradient, jacobian
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, Ties
-from eqjax.design.design import observed_design
-from eqjax.design.measurements import observed_sample
+from eqjax.design.levels import EXCHANGEABLE
+from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
-from eqjax.inference.estimates import loglik_constant
-from eqjax.models.domains import CovarianceMatrix, Domain, SymmetricMatrix
-from eqjax.models.model import Hypothesis, Model
-from eqjax.models.named import ask
+from eqjax.inference.maximised import loglik_constant
+from eqjax.models import library
+from eqjax.models.domains import Domain, SymmetricMatrix
+from eqjax.models.model import Model
+from eqjax.models.named import of_one_model
 from eqjax.models.structure import Structure
-from eqjax.problem.from_data import as_data, require_kind
+from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import by_group, checked_params
+from eqjax.problem.layout import design_for
 from eqjax.problem.parameterize import parameterize
+from eqjax.problem.planned import reported_rows
 from eqjax.problem.problem import fitted_sample
 
 Params = Mapping[str, Any]
@@ -38,7 +41,7 @@ def _unmapped(structure: Structure) -> Structure:
     """The same structure with its parameters as their own coordinates."""
     domains = structure.domains.items()
     plain = {
-        name: SymmetricMatrix() if isinstance(kind, CovarianceMatrix) else Domain(kind.size) for name, kind in domains
+        name: (SymmetricMatrix if isinstance(kind, SymmetricMatrix) else Domain)(kind.size) for name, kind in domains
     }
     return replace(structure, name=f"unmapped {structure.name}", domains=plain, rebuild=None)
 
@@ -84,8 +87,9 @@ class Likelihood:
     """The log-likelihood of one structure on one data set, with every derivative by autodiff.
 
     Each method takes parameters like `result.alternative.params`. Under ML they may also hold "mean", each
-    group's mean coefficients; left out, those take their best values for the given covariance. Skovgaard's
-    delta belongs to a pair of fits: see `result.tests["w_star"].details["log_delta"]`.
+    group's mean coefficients, or for a formula those of all groups as one list. Left out, those take their best values
+    for the given covariance. Skovgaard's delta belongs to a pair of fits: see
+    `result.tests["w_star"].details["log_delta"]`.
 
     With plain numbers a method checks them and returns NumPy values. Under `jax.jit`, `grad` or `vmap` it is
     traced, and needs JAX's float64 turned on; parameters that give no covariance then give NaN.
@@ -96,11 +100,14 @@ class Likelihood:
 
     @float64()
     def __init__(self, data: Any, structure: Structure, *, mean: str = "constant", estimator: str = "ml") -> None:
-        data, model = as_data(data), Model(structure)
-        question = ask(Hypothesis(model, model), mean, estimator)
-        rotation = question.rotation(aligned=False)
-        require_kind(data, question, rotation)
-        design, order = observed_design(data, rotation)
+        question = of_one_model(Model(structure), mean, estimator)
+        data = reported_rows(as_data(data), question.means)
+        by_occasion = mean == "free" and structure.rotation == EXCHANGEABLE  # so that the free means have rows
+        design = design_for(question, data, *[library.unstructured] * by_occasion)
+        terms: tuple[str, ...] = ()
+        if isinstance(design, RegressionDesign):
+            design, terms = design.as_written(), design.columns[mean].names
+        self._one_mean = isinstance(design, RegressionDesign)
         model = question.at(design.structure_times).hypothesis.null
         mapped = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)
         ties = mapped.ties
@@ -108,11 +115,13 @@ class Likelihood:
         self._structure, self._design, self._groups = model.structure, design, data.groups
         origin, width = np.zeros(ties.slots.shape), np.ones(ties.slots.shape)
         self._model = replace(mapped, structure=_unmapped(model.structure), origin=origin, width=width)
-        self._sample = fitted_sample(mapped, observed_sample(data, design, order, None)[0], mean)
+        self._sample = fitted_sample(mapped, design.sample_of(data, None)[0], mean)
         self._constant = loglik_constant(mapped, design, mean, estimator, 1.0)
 
         labels = mapped.labels()
         labels = [name + f"[{row - labels.index(name)}]" * (labels.count(name) > 1) for row, name in enumerate(labels)]
+        if terms and mapped.mean_rows:
+            labels[-len(terms) :] = [f"mean[{term}]" for term in terms]
         names = {
             slot: labels[row] + ("" if ties.tied[group, row] else f" ({data.groups[group]})")
             for (group, row), slot in np.ndenumerate(ties.slots)
@@ -128,6 +137,8 @@ class Likelihood:
             values = checked_params("the given", self._structure, params, self._design, groups)
             if "mean" in params:
                 values["mean"] = by_group("mean", params["mean"], (model.mean_rows,), len(groups))
+                if self._one_mean and np.size(params["mean"]) != model.mean_rows:
+                    raise DataError(f"'mean' takes the {model.mean_rows} coefficients of all groups as one list.")
             found = program(model, self._sample, _point(model, self._sample, values), *more)
             return found if is_traced(found) else np.array(to_host(found))
 

@@ -1,15 +1,20 @@
 """One data set under one hypothesis, with its fits computed when they are first needed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from eqjax.backend.precision import float64
 from eqjax.core.analysis import Analysis
 from eqjax.data.container import Data
+from eqjax.design.means import is_formula
+from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
+from eqjax.inference.maximised import Maximised
 from eqjax.problem.battery import Battery
 from eqjax.problem.problem import Problem
 from eqjax.problem.singularity import singularity
@@ -38,3 +43,24 @@ class Observed:
             except FitError as error:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None
+
+    @cached_property
+    def adjusted(self) -> Data:
+        """The data for the checks of assumptions: less the alternative's least squares mean, if that is a formula."""
+        design, mean = self.problem.design, self.problem.question.means[1]
+        if not (isinstance(design, RegressionDesign) and is_formula(mean)):
+            return self.data
+        values = design.columns[mean].residuals(design.readings.values)
+        return replace(self.data, _readings=replace(design.readings, values=np.asarray(values)))
+
+    @cached_property
+    def maxima(self) -> tuple[Maximised, ...]:
+        """The null's and the alternative's."""
+        problem, question, sample = self.problem, self.problem.question, self.problem.fitted(self.sample)
+        each = zip(
+            question.models, question.means, problem.pair, self.analysis.points, self.analysis.at_edge, strict=True
+        )
+        return tuple(
+            Maximised(model, mean, question.estimator, problem.design, problem.unit, parameterized, sample, *found)
+            for model, mean, parameterized, *found in each
+        )

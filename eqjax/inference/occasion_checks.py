@@ -1,56 +1,59 @@
 """Checks that the occasions' times are what the structures take them for."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
-from eqjax.inference.estimates import fitted_matrices
-from eqjax.inference.observed import Observed
-from eqjax.models.structure import Structure
+from eqjax.inference.maximised import Maximised
 
 _MOST_SHOWN = 12
 _EVEN = 1.15  # the longest step over the shortest; calendar months pass
 
 
-def _shown(observed: Observed) -> str:
-    data = observed.data
+def _shown(data: Data) -> str:
     pairs = zip(data.occasions[:_MOST_SHOWN], data.times, strict=False)
     each = (label if label == f"{time:g}" else f"{quoted(label)} = {time:g}" for label, time in pairs)
     return ", ".join(each) + ", ..." * (data.p > _MOST_SHOWN)
 
 
-def _reads(observed: Observed, which: int) -> str:
+def _reads(found: Maximised) -> str:
     """What a model takes from the occasions. A user's may take anything, unless its correlations are all alike."""
-    structure: Structure = observed.problem.pair[which].structure
-    if not structure.user_defined:
-        return structure.reads
-    matrices = fitted_matrices(observed, which)
-    deviations = np.sqrt(np.einsum("gii->gi", matrices))
-    correlations = (matrices / deviations[:, :, None] / deviations[:, None])[:, ~np.eye(observed.data.p, dtype=bool)]
+    if not found.model.structure.user_defined:
+        return found.model.structure.reads
+    deviations = np.sqrt(np.einsum("gii->gi", found.matrices))
+    correlations = (found.matrices / deviations[:, :, None] / deviations[:, None])[
+        :, ~np.eye(deviations.shape[1], dtype=bool)
+    ]
     return "times" if np.ptp(correlations, axis=1).max() > 1e-12 else ""
 
 
-def guessed_times(observed: Observed) -> str | None:
-    data = observed.data
+def guessed_times(data: Data, maxima: Sequence[Maximised]) -> str | None:
     if not data._guessed or data.p < 3:
         return None
     affected = ("steps", "times", "order") if data._guessed == "order" else ("steps", "times")
-    for which, model in enumerate(observed.problem.pair):
-        if _reads(observed, which) in affected:
+    for found in maxima:
+        if _reads(found) in affected:
             what = "order and spacing" if data._guessed == "order" else "spacing"
             return (
-                f"The {what} of the occasions had to be guessed, and {model.structure.name} depends on that. The "
-                f"times used are {_shown(observed)}. Set them with occasion_times (--occasion-times), or for arrays "
+                f"The {what} of the occasions had to be guessed, and {found.model.structure.name} depends on that. The "
+                f"times used are {_shown(data)}. Set them with occasion_times (--occasion-times), or for arrays "
                 "give numbers as occasions."
             )
     return None
 
 
-def uneven_steps(observed: Observed) -> str | None:
-    steps = np.diff(observed.data.times)
-    names = [model.structure.name for model in observed.problem.pair if model.structure.reads == "steps"]
-    if not names or len(steps) < 2 or (np.ptp(np.sign(steps)) == 0 and abs(steps).max() <= _EVEN * abs(steps).min()):
+def is_evenly_spaced(times: np.ndarray) -> bool:
+    steps = np.diff(times)
+    return len(steps) < 2 or bool(np.ptp(np.sign(steps)) == 0 and abs(steps).max() <= _EVEN * abs(steps).min())
+
+
+def uneven_steps(data: Data, maxima: Sequence[Maximised]) -> str | None:
+    names = [found.model.structure.name for found in maxima if found.model.structure.reads == "steps"]
+    if not names or is_evenly_spaced(data.times):
         return None
     return (
         f"{names[0]} takes every two neighbouring occasions to be one step apart, but these are unevenly spaced: "
-        f"{_shown(observed)}. The structure continuous_ar1 uses the times."
+        f"{_shown(data)}. The structure continuous_ar1 uses the times."
     )

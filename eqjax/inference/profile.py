@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from eqjax.backend.programs import Program, to_host
+from eqjax.backend.programs import to_host
 from eqjax.core.analysis import Analysis
-from eqjax.core.parameterization import Parameterization
+from eqjax.core.parameterization import entries_at
+from eqjax.design.means import is_formula
 from eqjax.design.sample import times_power
 from eqjax.errors import FitError
 from eqjax.inference.observed import Observed
@@ -24,8 +25,6 @@ from eqjax.problem.problem import Problem
 from eqjax.problem.solve import solve_model, solve_observed
 
 WANTED = ("log_delta",)
-
-_entries = Program(Parameterization.entries)
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class Pinned:
 
     def estimate(self, point: Any) -> Any:
         """The target at a point of the alternative."""
-        entries = to_host(_entries(self.problem.alternative, point))
+        entries = to_host(entries_at(self.problem.alternative, point))
         first, *other = (entries[cell] for cell in self.cells)
         if self.target.kind != "ratio":
             return times_power(
@@ -118,9 +117,10 @@ class Profile:
         model, mean = question.models[which], question.means[which]
         # Groups that have nothing in common with the target's do not affect it. The target's come first, so
         # that every choice of them is the same compiled problem.
-        apart = not (model.shared or model.fixed or mean == "parallel")
+        apart = not (model.shared or model.fixed or mean == "parallel" or is_formula(mean))
         others = [] if apart else [label for label in data.groups if label not in target.groups]
-        problem, sample = observe(data.select([*target.groups, *others]), pinning_question(model, mean, target, data.p))
+        pinning = pinning_question(replace(model, mean=None), mean, target, data.p)
+        problem, sample = observe(data.select([*target.groups, *others]), pinning)
         self.pinned, self.sample = Pinned(problem, target), problem.fitted(sample)
         free = solve_model(problem.alternative, self.sample)
         if not free.converged:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from eqjax.arguments import fraction
 from eqjax.backend.precision import float64
-from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
 from eqjax.inference import assumptions, occasion_checks, wording
 from eqjax.inference.estimates import Fit, fitted
@@ -16,19 +15,13 @@ from eqjax.inference.observed import Observed
 from eqjax.inference.pairwise import compares_groups, pairwise_rows
 from eqjax.inference.pvalues import TestResult, is_reliable
 from eqjax.report import files
-from eqjax.report.document import Document, Printable
+from eqjax.report.document import Document, Printable, as_frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
 _PREFERRED = ("calibrated", "w_star", "w")
-
-
-def _frame(rows: Sequence[dict[str, Any]]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows)
 
 
 class Result(Printable):
@@ -57,7 +50,7 @@ class Result(Printable):
         self.data = data
         self.hypothesis, self.mean, self.estimator = (
             str(question.hypothesis),
-            question.means[1],
+            (question.written or question.means)[1],
             question.estimator,
         )
         self.tests, self.omitted = tests, omitted
@@ -77,12 +70,12 @@ class Result(Printable):
     @cached_property
     def null(self) -> Fit:
         """The fit under the null: `.params`, `.standard_errors`, `.loglik` and `.boundary`."""
-        return fitted(self._observed, 0)
+        return fitted(self._observed.maxima[0])
 
     @cached_property
     def alternative(self) -> Fit:
         """The fit under the alternative."""
-        return fitted(self._observed, 1)
+        return fitted(self._observed.maxima[1])
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -92,14 +85,13 @@ class Result(Printable):
             checks = [
                 *observed.detours,
                 assumptions.shared_subjects(observed),
-                occasion_checks.guessed_times(observed),
-                occasion_checks.uneven_steps(observed),
+                occasion_checks.guessed_times(observed.data, observed.maxima),
+                occasion_checks.uneven_steps(observed.data, observed.maxima),
                 assumptions.occasion_means(observed),
                 assumptions.covariance_structure(observed),
                 assumptions.heavy_tails(observed),
             ]
-        unbounded, question = bool(observed.analysis.status & SURPASSED), observed.problem.question
-        fitting = wording.fit_warnings(self.null, self.alternative, unbounded, question, self.tests.get("calibrated"))
+        fitting = wording.fit_warnings(observed, (self.null, self.alternative), self.tests.get("calibrated"))
         return (*filter(None, checks), *fitting)
 
     @float64()
@@ -110,17 +102,19 @@ class Result(Printable):
         is True for every pair of up to six groups, False for none, or the labels of one pair. The intervals are
         not adjusted for their number.
         """
-        return _frame(interval_rows(self._observed, (self.null, self.alternative), fraction("level", level), contrasts))
+        return as_frame(
+            interval_rows(self._observed, (self.null, self.alternative), fraction("level", level), contrasts)
+        )
 
     @float64()
     def profile(self, parameter: str, groups: str | None = None, level: float = 0.95) -> "pd.DataFrame":
         """The profile residual likelihood (w, r and r_star) across the interval of one row of `intervals`."""
         fits = self.null, self.alternative
-        return _frame(profile_rows(self._observed, fits, parameter, groups, fraction("level", level)))
+        return as_frame(profile_rows(self._observed, fits, parameter, groups, fraction("level", level)))
 
     def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
         """The recommended test on each pair of groups, with Holm's adjustment for their number."""
-        return _frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))
+        return as_frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))
 
     @property
     def _invites_pairs(self) -> bool:
@@ -134,8 +128,6 @@ class Result(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that prints, as plain values fit for strict JSON."""
-        data = self.data
-        described = {name: getattr(data, name) for name in ("groups", "n", "occasions", "instruments", "notes")}
         return files.plain(
             {
                 "format": "eqjax.result",
@@ -144,7 +136,7 @@ class Result(Printable):
                     name: getattr(self, name)
                     for name in ("hypothesis", "mean", "estimator", "recommended", "statistic", "pvalue")
                 },
-                "data": {"description": data.describe(), **described},
+                "data": wording.described(self.data),
                 "tests": self._test_rows(),
                 "omitted": self.omitted,
                 "null": vars(self.null),
@@ -157,7 +149,7 @@ class Result(Printable):
         """One row a test."""
         nested = ("approximations", "details")
         rows = self._test_rows().items()
-        return _frame([{"test": name, **{key: row[key] for key in row if key not in nested}} for name, row in rows])
+        return as_frame([{"test": name, **{key: row[key] for key in row if key not in nested}} for name, row in rows])
 
     def save(self, path: files.PathLike) -> None:
         """Write `to_dict` to a .json file or `to_frame` to a .csv file, atomically."""
@@ -168,7 +160,7 @@ class Result(Printable):
         return [
             wording.verdict(question.claim, self.recommended, self.tests),
             wording.setting(self.data, self.hypothesis, self._observed.problem.question),
-            *wording.estimate_tables(self._observed.data, self.null, self.alternative),
+            *wording.estimate_tables(self._observed.data, {"alternative": self.alternative, "null": self.null}),
             wording.test_table(self.tests, self.recommended, self._observed.problem.question.mean),
             *wording.remarks(self.tests, self.omitted),
             *(f"Note: {note}" for note in self.data.notes),

@@ -13,16 +13,22 @@ from eqjax.backend.precision import float64, is_traced, require_float64_if_trace
 from eqjax.backend.programs import Program, to_host
 from eqjax.core.analysis import FAILED, analyse
 from eqjax.data.container import Data
-from eqjax.design.design import Design, observed_design
 from eqjax.design.means import fitted_cells
 from eqjax.design.measurements import Table
+from eqjax.design.patterns import PatternDesign
+from eqjax.design.regression import RegressionDesign
+from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
+from eqjax.models.structure import Structure
 from eqjax.problem.battery import LIKELIHOOD_TESTS, Battery, select
-from eqjax.problem.planned import planned_design
+from eqjax.problem.planned import plan
 from eqjax.problem.problem import formulate
 from eqjax.problem.solve import first_effort
+
+Centring = Callable[[Any], Any]  # from all the subjects' rows to their values less a fitted mean
+Summary = Callable[[Any], Sample]
 
 
 def statistics_fn(
@@ -36,6 +42,7 @@ def statistics_fn(
     estimator: str = "ml",
     tests: str | Iterable[str] | None = None,
     q: int | None = None,
+    structure: Structure | str | None = None,
 ) -> Callable[[Sequence[Any]], dict[str, Any]]:
     """A pure JAX function from one data set to its likelihood statistics, for `jax.jit`, `vmap` and `grad`.
 
@@ -47,8 +54,9 @@ def statistics_fn(
     Args:
         hypothesis: A name or a `Hypothesis`.
         n, p, times, q: The design, as in `simulate`. Two instruments' readings lie side by side in one array.
-        design: Data whose group sizes, times and gaps are copied. Whatever the arrays hold in a gap is ignored.
-        mean, estimator: As in `hypotest`.
+        design: Data whose group sizes, times, gaps and covariates are copied. Whatever the arrays hold in a gap is
+            ignored. Without occasions, a subject's readings come first in its row, in the order of their times.
+        mean, estimator, structure: As in `hypotest`.
         tests: Of w, w_star, w_star_star, score and wald. By default, all that apply.
     """
     if tests is not None:
@@ -56,16 +64,15 @@ def statistics_fn(
         for name in tests:
             require_choice("likelihood test", name, LIKELIHOOD_TESTS)
     with float64():
-        question = ask(hypothesis, mean, estimator)
-        planned, labels = planned_design(question, n, p, q, times, design)
-        problem = formulate(question.at(planned.structure_times), planned, labels, 1.0, np.ones(len(labels)))
+        question, planned, labels, like = plan(ask(hypothesis, mean, estimator, structure), n, p, q, times, design)
+        problem = formulate(question, planned, labels, 1.0, np.ones(len(labels)))
     battery = select(problem, tests, LIKELIHOOD_TESTS)
     for name in battery.names:
         if name != "w" and (reason := battery.lacks_law(name)):
             battery = battery.without(name, f"Here {reason}.")
-    widths = np.full(len(labels), planned.p) if design is not None else planned.sizes[:, 0]
+    widths = np.full(len(labels), planned.p) if design is not None else planned.largest
     shapes = list(zip(planned.n.tolist(), widths.tolist(), strict=True))
-    program = Program(_of_arrays(battery, *_cells(planned, design)))
+    program = Program(_of_arrays(battery, like))
 
     def statistics(groups: Sequence[Any]) -> dict[str, Any]:
         require_float64_if_traced(groups)
@@ -82,13 +89,15 @@ def statistics_fn(
     return statistics
 
 
-def _cells(design: Design, like: Data | None) -> tuple[np.ndarray, Int[np.ndarray, "groups terms subjects occasions"]]:
+def _cells(
+    design: PatternDesign, like: Data | None
+) -> tuple[np.ndarray, Int[np.ndarray, "groups terms subjects occasions"]]:
     """Of all the subjects' rows, one below another: which cells are observed, and where `Table` finds its own."""
-    readings, order = None if like is None else like._readings, np.arange(design.n.sum())
+    readings, order = None if like is None else like._readings, design.order
     seen = np.repeat(np.arange(design.p) < design.sizes[:, :1], design.n, axis=0)
-    if like is not None and readings is not None:
-        order, seen = observed_design(like, design.rotation)[1], np.zeros_like(seen)
-        seen[np.repeat(np.arange(len(seen)), np.diff(readings.starts)), readings.occasion] = True
+    if readings is not None:
+        seen = np.zeros_like(seen)
+        seen[readings.subject, readings.occasion] = True
     cells, first = np.zeros((*design.subjects.shape, design.subjects.max(), design.p), int), 0
     for group, term in design.terms():
         subjects = order[first : (first := first + design.subjects[group, term])]
@@ -97,21 +106,38 @@ def _cells(design: Design, like: Data | None) -> tuple[np.ndarray, Int[np.ndarra
     return seen, cells
 
 
-def _of_arrays(battery: Battery, seen: np.ndarray, cells: np.ndarray) -> Callable[..., dict[str, Array]]:
-    problem, design, question = battery.problem, battery.problem.design, battery.problem.question
-    table, group_of = Table.of(design), np.repeat(np.arange(len(design.n)), design.n)
+def _by_patterns(design: PatternDesign, like: Data | None, mean: str) -> tuple[Centring, Summary]:
+    (seen, cells), table = _cells(design, like), Table.of(design)
+    group_of = np.repeat(np.arange(len(design.n)), design.n)
     counts = np.add.reduceat(seen.astype(float), np.cumsum(design.n) - design.n)
 
+    def centred(values: Array) -> Array:
+        sums = jax.ops.segment_sum(jnp.where(seen, values, 0.0), group_of, len(design.n))
+        return jnp.where(seen, values - fitted_cells(sums, counts, mean, design.instrument_of)[group_of], 0.0)
+
+    return centred, lambda values: table.sample(values.ravel()[cells])
+
+
+def _by_regression(design: RegressionDesign, mean: str) -> tuple[Centring, Summary]:
+    cells, reduction = (design.readings.subject, design.readings.occasion), design.reduction
+    return lambda values: design.columns[mean].residuals(values[cells]), lambda values: reduction.sample(
+        reduction.split(values)
+    )
+
+
+def _of_arrays(battery: Battery, like: Data | None) -> Callable[..., dict[str, Array]]:
+    problem, design, question = battery.problem, battery.problem.design, battery.problem.question
+    if isinstance(design, RegressionDesign):
+        centred, summarised = _by_regression(design, question.mean)
+    else:
+        assert isinstance(design, PatternDesign)
+        centred, summarised = _by_patterns(design, like, question.mean)
+
     def of_arrays(groups: list[Float[Array, "subjects occasions"]]) -> dict[str, Array]:
-        values = jnp.vstack([jnp.pad(each, ((0, 0), (0, design.p - each.shape[1]))) for each in groups])
-        values = jnp.where(seen, values, 0.0)
-        sums = jax.ops.segment_sum(values, group_of, len(groups))
-        values = jnp.where(
-            seen, values - fitted_cells(sums, counts, question.mean, design.instrument_of)[group_of], 0.0
-        )
+        values = centred(jnp.vstack([jnp.pad(each, ((0, 0), (0, design.p - each.shape[1]))) for each in groups]))
         # No statistic depends on the unit, nor on the rough variances that scale a coordinate.
         unit = lax.stop_gradient(jnp.abs(values).max()) if question.has_units else 1.0
-        sample = table.sample(values.ravel()[cells] / unit)
+        sample = summarised(values / unit)
         between, within = lax.stop_gradient(design.mean_squares(sample))
         variances = jnp.where(within > 0, within, between)
         null, alternative = (model.in_units(unit, variances) for model in problem.pair)

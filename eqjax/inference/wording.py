@@ -1,14 +1,19 @@
 """A result in sentences and tables."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
+from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
+from eqjax.design.means import is_formula
 from eqjax.inference.estimates import Fit
+from eqjax.inference.maximised import Maximised
+from eqjax.inference.observed import Observed
 from eqjax.inference.pvalues import TestResult, is_reliable
 from eqjax.models.question import Question
 from eqjax.report.document import Table, number, p_is, probability
@@ -33,9 +38,19 @@ def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
     return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
 
 
+def described(data: Data) -> dict[str, Any]:
+    named = {name: getattr(data, name) for name in ("groups", "n", "occasions", "instruments", "notes")}
+    return {"description": data.describe(), **named}
+
+
+def mean_words(means: Iterable[str]) -> str:
+    distinct = " against ".join(dict.fromkeys(means))
+    return f"mean {distinct}" if is_formula(distinct) else f"{distinct} mean"
+
+
 def setting(data: Data, hypothesis: str, question: Question) -> str:
-    means = " against ".join(dict.fromkeys(question.means))
-    return f"Hypothesis: {hypothesis}; {means} mean, {question.estimator.upper()}. Data: {data.describe()}."
+    means = mean_words(question.written or question.means)
+    return f"Hypothesis: {hypothesis}; {means}, {question.estimator.upper()}. Data: {data.describe()}."
 
 
 def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -46,6 +61,7 @@ def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray
         for index in indices if len(indices) <= _MOST_ENTRIES else []:
             axis = data.occasions if shape and shape[0] == data.p else None
             labels = data.instruments if data.instruments and shape == (2,) else axis
+            labels = ("intercept", "slope") if name == "coefficient_covariance" and shape == (2, 2) else labels
             place = ", ".join(labels[i] if labels else str(i + 1) for i in index)
             yield f"{name}[{place}]" if index else name, values[:, *index], errors[:, *index]
 
@@ -54,21 +70,22 @@ def _with_error(value: float, error: float) -> str:
     return f"{number(value)} ({'fixed' if error == 0 else 'boundary' if np.isnan(error) else number(error, 2)})"
 
 
-def estimate_tables(data: Data, null: Fit, alternative: Fit) -> Iterator[str | Table]:
+def estimate_tables(data: Data, fits: Mapping[str, Fit]) -> Iterator[str | Table]:
+    """By role, such as "null". A fit on its own has none."""
     groups, rows, long = data.groups[:_MOST_GROUPS], [], []
-    for role, fit in (("alternative", alternative), ("null", null)):
+    for role, fit in fits.items():
         entries = list(_entries(data, fit))
         rows += [[role, label, *map(_with_error, values[: len(groups)], errors)] for label, values, errors in entries]
         listed = {label.partition("[")[0] for label, _, _ in entries}
-        long += [f"result.{role}.params[{name!r}]" for name in fit.params if name not in listed]
-    title = "Estimates (standard errors)"
+        long += [f"{f'result.{role}' if role else 'fit'}.params[{name!r}]" for name in fit.params if name not in listed]
+    title, first = "Estimates (standard errors)", int(len(fits) == 1)
     if rows and len(groups) <= 4:
-        yield Table(title, ["model", "parameter", *groups], rows, (0, 1))
+        yield Table(title, ["model", "parameter", *groups][first:], [row[first:] for row in rows], (0, 1 - first))
     elif rows:
         for role, own in groupby(rows, itemgetter(0)):
             _, header, *columns = zip(*own, strict=True)
             yield Table(
-                f"{title} under the {role}",
+                title + f" under the {role}" * bool(role),
                 ["group", *header],
                 [[label, *cells] for label, cells in zip(groups, columns, strict=True)],
             )
@@ -133,24 +150,33 @@ def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str]) -> Iter
             yield f"{lead} {', '.join(name for name in reasons if reasons[name] == reason)}: {reason}"
 
 
-def fit_warnings(
-    null: Fit, alternative: Fit, unbounded: bool, question: Question, calibrated: TestResult | None
-) -> Iterator[str]:
-    doubtful = calibrated is not None and not is_reliable(calibrated)
-    for role, fit in (("null", null), ("alternative", alternative)):
-        if fit.boundary:
+def on_the_boundary(found: Maximised) -> str:
+    singular = (found.at_edge & found.parameterization.folded).any()
+    return f"{' and '.join(found.boundary)} is estimated on the boundary of its range" + " (a singular matrix)" * bool(
+        singular
+    )
+
+
+def unbounded(*, allows_reml: bool) -> str:
+    return (
+        "The likelihood rises higher towards a singular covariance, as ML can with unequal clusters. "
+        "The estimates are the interior maximum." + " REML does not have this fault." * allows_reml
+    )
+
+
+def fit_warnings(observed: Observed, fits: tuple[Fit, Fit], calibrated: TestResult | None) -> Iterator[str]:
+    doubtful, question = calibrated is not None and not is_reliable(calibrated), observed.problem.question
+    for role, found in zip(("null", "alternative"), observed.maxima, strict=True):
+        if found.boundary:
             yield (
-                f"Under the {role}, {' and '.join(fit.boundary)} is estimated on the boundary of its range, "
-                "where chi-square laws are a poor guide." + " Prefer the calibrated p-value." * (not doubtful)
+                f"Under the {role}, {on_the_boundary(found)}, where chi-square laws are a poor guide."
+                + " Prefer the calibrated p-value." * (not doubtful)
             )
-    sizes = np.concatenate([np.abs(value).ravel() for fit in (null, alternative) for value in fit.params.values()])
+    sizes = np.concatenate([np.abs(value).ravel() for fit in fits for value in fit.params.values()])
     if np.isinf(sizes).any() or ((sizes > 0) & (sizes < sys.float_info.min)).any():
         yield "Some estimates are beyond the range of a float, though the tests are not affected. Rescale the data."
-    if unbounded:
-        yield (
-            "The likelihood rises higher towards a singular covariance, as ML can with unequal clusters. "
-            "The estimates are the interior maximum." + " REML does not have this fault." * question.allows_reml
-        )
+    if observed.analysis.status & SURPASSED:
+        yield unbounded(allows_reml=question.allows_reml)
     if calibrated is not None and calibrated.details.get("failures"):
         yield (
             f"{calibrated.details['failures']:,} resamples could not be fitted, and the calibrated p-value "

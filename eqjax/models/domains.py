@@ -53,6 +53,14 @@ class Domain:
     def bounds(self, p: int) -> tuple[float, float]:
         return -math.inf, math.inf
 
+    def folds(self) -> Any:
+        """Which coordinates give the same value as their negatives, and at 0 one on the boundary."""
+        return False
+
+    def widths(self, time_scale: float) -> Any:
+        """Of its entries, relative to the data's own size."""
+        return 1.0
+
     def contains(self, value: np.ndarray, p: int) -> bool:
         lower, upper = self.bounds(p)
         return bool(np.all((value >= lower if self.closed else value > lower) & (value < upper)))
@@ -123,24 +131,28 @@ class Interval(Domain):
 
 @dataclass(frozen=True)
 class SymmetricMatrix(Domain):
-    """Its entries are the lower triangle, row by row."""
+    """Of `size` rows, or else p. Its entries are the lower triangle, row by row."""
 
     elementwise = False
 
     def shape(self, p: int) -> tuple[int, ...]:
-        return p, p
+        return (super().shape(p) or (p,)) * 2
 
     def entries(self, p: int) -> int:
-        return p * (p + 1) // 2
+        return math.comb(self.shape(p)[0] + 1, 2)
 
     def unpack(self, entries: Any, p: int) -> Any:
-        rows, columns = np.tril_indices(p)
-        position = np.zeros((p, p), int)
+        rows, columns = np.tril_indices(self.shape(p)[0])
+        position = np.zeros(self.shape(p), int)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
         return entries[..., position]
 
     def pack(self, value: Any, p: int) -> Any:
-        return value[..., *np.tril_indices(p)]
+        return value[..., *np.tril_indices(self.shape(p)[0])]
+
+
+def _is_symmetric(value: np.ndarray) -> bool:
+    return np.allclose(value, value.T, rtol=0, atol=1e-10 * np.abs(value).max())
 
 
 @dataclass(frozen=True)
@@ -148,8 +160,7 @@ class CovarianceMatrix(SymmetricMatrix):
     """Positive definite matrices as L L': L is a unit triangle times a positive diagonal."""
 
     def contains(self, value: np.ndarray, p: int) -> bool:
-        symmetric = np.allclose(value, value.T, rtol=0, atol=1e-10 * np.abs(value).max())
-        return bool(symmetric and np.linalg.eigvalsh(value)[0] > 0)
+        return bool(_is_symmetric(value) and np.linalg.eigvalsh(value)[0] > 0)
 
     def describe(self, p: int) -> str:
         return "symmetric and positive definite"
@@ -166,6 +177,40 @@ class CovarianceMatrix(SymmetricMatrix):
         factor = linalg.cholesky(self.unpack(entries, p))
         root = linalg.diagonal(factor)[..., None, :]
         return self.pack(jnp.where(linalg.eye(factor), 2 * jnp.log(root), factor / root), p)
+
+
+@dataclass(frozen=True)
+class Semidefinite(SymmetricMatrix):
+    """U U' for any upper triangle U. A singular maximum is then an ordinary one, where U has a zero on its diagonal.
+
+    `per_time` is the power of time that divides each variable, as 1 for a slope. With U upper, a change of the time's
+    origin is linear in the coordinates, so Newton's method does not notice it.
+    """
+
+    per_time: tuple[int, ...] = ()
+
+    def folds(self) -> Any:
+        return self.pack(np.eye(self.shape(0)[0], dtype=bool), 0)
+
+    def widths(self, time_scale: float) -> Any:
+        return self.pack(time_scale ** -np.add.outer(self.per_time, self.per_time), 0) if self.per_time else 1.0
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        scale = np.sqrt(np.abs(np.diag(value))) + 1e-150
+        return bool(_is_symmetric(value) and np.linalg.eigvalsh(value / scale / scale[:, None])[0] > -1e-10)
+
+    def describe(self, p: int) -> str:
+        return "symmetric and positive semidefinite"
+
+    def forward(self, coordinates: Entries) -> Entries:
+        factor = jnp.where(np.tri(self.shape(0)[0], dtype=bool).T, self.unpack(coordinates, 0), 0.0)
+        return self.pack(factor @ factor.mT, 0)
+
+    def backward(self, entries: Entries) -> Entries:
+        last_first = np.eye(self.shape(0)[0])[::-1]
+        matrix = last_first @ self.unpack(entries, 0) @ last_first
+        factor = linalg.cholesky(jnp.where(linalg.eye(matrix), matrix * (1 + 1e-14) + 1e-30, matrix))
+        return self.pack((last_first @ factor @ last_first).mT, 0)
 
 
 @dataclass(frozen=True)

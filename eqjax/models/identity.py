@@ -85,6 +85,26 @@ def _digest(*parts: Any) -> str:
     return found.hexdigest()
 
 
+def is_pointwise(structure: Structure, times: np.ndarray, *, at_the_start: bool = False) -> bool:
+    """Whether a matrix at some of these times is part of that at all of them; or just one at the first few."""
+    if not structure.user_defined:
+        return structure.pointwise
+    if any(domain.shape(3) != domain.shape(7) for domain in structure.domains.values()):
+        return False
+    params, some = _trial_values(structure, max(len(times), 2), 0), np.arange(len(times))
+    subsets = [some[:-1], some[:2]] + [some[1:], some[::2]] * (not at_the_start)
+    try:
+        whole, *parts = (
+            np.asarray(structure.function(jnp.asarray(times[each]), **params)) for each in [some, *subsets] if len(each)
+        )
+        return all(
+            np.allclose(part, whole[np.ix_(each, each)], rtol=1e-9, atol=0, equal_nan=True)
+            for part, each in zip(parts, filter(len, subsets), strict=True)
+        )
+    except (TypeError, ValueError, IndexError):  # it suits one size alone, or has a fault that `pinned` will name
+        return False
+
+
 def pinned(structure: Structure, times: np.ndarray) -> Structure:
     """The structure as it computes now, checked and fingerprinted. The same computation gives the same object."""
     if structure.fingerprint:

@@ -4,10 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from eqjax.errors import DataError, require_choice
+from eqjax.design.means import MEANS, is_formula
+from eqjax.errors import DataError, require_choice, unknown
 from eqjax.models.structure import Structure
 
-MEANS = ("constant", "instrument", "parallel", "free")  # each is a special case of those after it
+
+def require_mean(mean: object) -> None:
+    if not (isinstance(mean, str) and (is_formula(mean) or mean in MEANS)):
+        raise DataError(f"{unknown('mean', mean, MEANS)} Or give a formula, such as '~ group * time + age'.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +22,7 @@ class Model:
         labels, or to several lists of labels: `{"correlation": ["A", "B"]}`.
     fixed: name to value. A value may be a mapping from group label to value, to fix those groups alone.
     equal: vector parameters whose entries are all equal within a group.
-    mean: this model's own mean, for a hypothesis about means. By default the test's `mean` is used.
+    mean: this model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
     """
 
     structure: Structure
@@ -49,7 +53,7 @@ class Model:
             if domain.size is None or not domain.elementwise:
                 raise DataError(f"equal takes vectors of separate entries, and {name!r} is not one.")
         if self.mean is not None:
-            require_choice("mean", self.mean, MEANS)
+            require_mean(self.mean)
 
     def __str__(self) -> str:
         options = {"shared": self.shared, "fixed": self.fixed, "equal": self.equal}

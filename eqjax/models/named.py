@@ -5,8 +5,10 @@ from typing import Any
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
+from eqjax.models.domains import Interval
 from eqjax.models.model import Hypothesis, Model
 from eqjax.models.question import Question
+from eqjax.models.structure import Structure
 
 
 def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, **known: Any) -> tuple[str, Question]:
@@ -112,12 +114,48 @@ _DIFFERENCES = Hypothesis(Model(library.spherical_differences, shared="all"), _O
 SPHERICAL_DIFFERENCES = replace(NAMED["sphericity"], hypothesis=_DIFFERENCES, key="spherical_differences")
 
 
-def ask(hypothesis: str | Hypothesis, mean: str | None = None, estimator: str = "ml") -> Question:
+_TIED = {"equal_correlation": "correlation", "equal_variance": "variance", "equal_covariance": "covariance"}
+
+
+def _on_structure(key: str, structure: Structure) -> Question:
+    """One of the three nulls that compare groups, on another structure than compound symmetry."""
+    others = {name: domain for name, domain in structure.domains.items() if name != "variance"}
+    correlations = all(isinstance(domain, Interval) or name == "correlation" for name, domain in others.items())
+    shared = {"equal_correlation": list(others), "equal_variance": ["variance"]}.get(key, list(structure.domains))
+    if key != "equal_covariance" and not ("variance" in structure.domains and correlations and shared):
+        raise DataError(
+            f"{key} needs a structure with a 'variance' and correlations, and {structure.name} has "
+            f"{' and '.join(structure.domains)}. Use equal_covariance, or tie some of those in a Hypothesis."
+        )
+    hypothesis = Hypothesis(Model(structure, shared=shared), Model(structure), name=key)
+    claim = f"the groups have the same {_TIED[key]}, under {structure.name}"
+    return Question(hypothesis, None, claim, NAMED[key].means)
+
+
+def ask(
+    hypothesis: str | Hypothesis, mean: str | None = None, estimator: str = "ml", structure: object = None
+) -> Question:
     if isinstance(hypothesis, Hypothesis):
-        question = Question(hypothesis, None, f"the covariance follows {hypothesis.null}", ("constant", "constant"))
+        question = Question(hypothesis, None, _claim(hypothesis), ("constant", "constant"))
     elif isinstance(hypothesis, str):
         require_choice("hypothesis", hypothesis, NAMED)
         question = NAMED[hypothesis]
     else:
         raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
+    if structure is not None:
+        if question.key not in _TIED:
+            raise DataError(f"{question.hypothesis} has its own structures. structure is for {', '.join(_TIED)}.")
+        if (chosen := library.named(structure)) is not library.compound_symmetry:
+            question = _on_structure(question.key, chosen)
     return question.under(mean, estimator)
+
+
+def _claim(hypothesis: Hypothesis) -> str:
+    null, alternative = hypothesis.null, hypothesis.alternative
+    claims = [f"the mean is {null.mean}"] * (null.mean not in (None, alternative.mean))
+    return " and ".join(claims + [f"the covariance follows {null}"] * (str(null) != str(alternative) or not claims))
+
+
+def of_one_model(model: Model, mean: str | None, estimator: str) -> Question:
+    """For a fit, or a likelihood."""
+    return ask(Hypothesis(model, model, name=str(model)), mean, estimator)

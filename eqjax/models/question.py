@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eqjax.design.dense import DENSE
-from eqjax.design.levels import EXCHANGEABLE, INSTRUMENTS
-from eqjax.design.rotation import Rotation
+from eqjax.design.levels import INSTRUMENTS
+from eqjax.design.means import MEANS, is_formula
 from eqjax.errors import DataError, require_choice
 from eqjax.models.identity import pinned
-from eqjax.models.model import MEANS, Hypothesis, Model
+from eqjax.models.model import Hypothesis, Model, require_mean
 from eqjax.models.units import has_units
 
 
@@ -22,6 +21,7 @@ class Question:
     estimator: str = "ml"
     pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
     stand_in: str | None = None  # an exact classical test that spares resampling
+    written: tuple[str, str] | None = None  # the means as they were given, where a formula spells a named one
 
     @property
     def models(self) -> tuple[Model, Model]:
@@ -30,7 +30,15 @@ class Question:
     @property
     def mean(self) -> str:
         """The narrower of the two means."""
-        return min(self.means, key=MEANS.index)
+        return self.means[0] if self.has_formula else min(self.means, key=MEANS.index)
+
+    @property
+    def has_formula(self) -> bool:
+        return any(map(is_formula, self.means))
+
+    @property
+    def of_instruments(self) -> bool:
+        return self.hypothesis.alternative.structure.rotation == INSTRUMENTS
 
     @property
     def allows_reml(self) -> bool:
@@ -41,26 +49,18 @@ class Question:
         """With the user's options in place of the defaults."""
         require_choice("estimator", estimator, ("ml", "reml"))
         if mean is not None:
-            require_choice("mean", mean, MEANS)
+            require_mean(mean)
         null, alternative = (model.mean or mean or self.mean for model in self.models)
         if mean is not None and mean not in (null, alternative):
             raise DataError(f"{self.hypothesis} sets its own means, {null} and {alternative}. Leave `mean` out.")
         if estimator == "reml" and null != alternative:
             raise DataError(
-                f"REML cannot compare a {null} mean with a {alternative} one: their residual likelihoods are "
+                f"REML cannot compare the means {null!r} and {alternative!r}: their residual likelihoods are "
                 "those of different data. Use estimator='ml'."
             )
-        if self.mean == "instrument" and null != "instrument":
-            raise DataError(f"{self.hypothesis} gives each instrument one mean. Leave `mean` out.")
+        if self.of_instruments and null != "instrument" and not is_formula(null):
+            raise DataError(f"{self.hypothesis} gives each instrument one mean. Leave `mean` out, or give a formula.")
         return replace(self, means=(null, alternative), estimator=estimator)
-
-    def rotation(self, aligned: bool) -> Rotation:
-        """The one that splits both covariances and both means into the smallest blocks."""
-        rotations = {model.structure.rotation for model in self.models}
-        if INSTRUMENTS in rotations:
-            return INSTRUMENTS
-        blockwise = set(self.means) == {"constant"} or (set(self.means) == {"free"} and aligned)
-        return EXCHANGEABLE if rotations == {EXCHANGEABLE} and blockwise else DENSE
 
     def at(self, times: np.ndarray) -> "Question":
         """With users' structures checked at these times, and pinned to what they compute now."""

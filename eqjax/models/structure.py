@@ -29,6 +29,8 @@ class Structure:
     rotation: Rotation = DENSE
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
+    least_occasions: int = 2  # on one subject, for its parameters to be identified
+    pointwise: bool = False  # a covariance depends on its two times alone, and not on the list of occasions
     exact_start: bool = False  # on complete data, under its own rotation, its start is the maximum
     reads: Literal["", "order", "steps", "times"] = ""  # what it takes from the occasions; steps must be even
     saturated: bool = False  # it holds every covariance matrix

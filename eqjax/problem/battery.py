@@ -12,6 +12,7 @@ from eqjax.arguments import whole_number
 from eqjax.classical.catalogue import PROCEDURES
 from eqjax.classical.records import Eigensums, Moments, Options, Outcome, Paired, Procedure
 from eqjax.design.design import Design
+from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
 from eqjax.problem.calibration import Calibration
@@ -141,6 +142,8 @@ def select(
 
 
 def _summary(design: Design, kind: type, sample: Sample) -> Any:
+    if not isinstance(design, PatternDesign):
+        raise DataError("It takes no formula for the mean, nor subjects' own times. Use 'calibrated'.")
     if not design.complete:
         raise DataError(_INCOMPLETE)
     first, *others = (np.asarray(block.scatter)[..., 0, :, :] for block in sample)  # of the one term

@@ -53,7 +53,7 @@ class Calibration:
     def statistic(self) -> str:
         """w*, unless an exact law is that of w, or fits often land on a boundary where w* is not defined."""
         problem = self.problem
-        bounded = any(model.closed.any() for model in problem.pair)
+        bounded = any((model.closed | model.folded).any() for model in problem.pair)
         return self.stand_in or ("w" if bounded or problem.pinned or self.exact_law else "w_star")
 
     @property

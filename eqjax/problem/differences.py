@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from eqjax.data.container import Data, Readings, Summary
+from eqjax.data.container import Data
+from eqjax.data.readings import Summary
 
 
 def differences(data: Data) -> Data | None:
@@ -27,11 +28,9 @@ def differences(data: Data) -> Data | None:
             data, _summary=Summary(summary.means @ matrix.T, matrix @ summary.scatters @ matrix.T, summary.pooled)
         )
 
-    sizes, kept = np.diff(readings.starts), readings.occasion != reference
-    values, occasion = readings.values - np.repeat(readings.values[~kept], sizes), readings.occasion[kept]
-    left = sizes > 1  # a subject with that occasion alone has no difference
-    starts, group = np.append(0, np.cumsum(sizes[left] - 1)), readings.group[left]
-    n = np.bincount(group, minlength=len(data.n))
-    ids = None if readings.ids is None else readings.ids[left]
-    found = Readings(values[kept], occasion - (occasion > reference), starts, group, ids)
+    kept = readings.occasion != reference  # a subject with that occasion alone has no difference
+    values = readings.values - np.repeat(readings.values[~kept], readings.sizes)
+    found = replace(readings, values=values, occasion=readings.occasion - (readings.occasion > reference))
+    found = found.take(np.flatnonzero(kept))
+    n = np.bincount(found.group, minlength=len(data.n))
     return replace(data, n=tuple(n.tolist()), _readings=found) if n.all() else None

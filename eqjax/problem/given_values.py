@@ -66,14 +66,14 @@ def checked_params(
 
 
 @Program
-def _covariances(params: Any, patterns: Array, times: Array, *, structure: Structure, rotation: Rotation) -> Any:
+def _covariances(params: Any, patterns: Any, times: Array, *, structure: Structure, rotation: Rotation) -> Any:
     return rotation.covariances(structure, params, patterns, times)
 
 
 def block_covariances(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> list[np.ndarray]:
     """Those of the design's rotation at parameters [groups, ...], each [groups, terms or 1, size, size]."""
     times = design.structure_times if design.rotation.knows_occasions else None  # one program serves every p
-    arrays = dict(params), design.patterns.astype(float), times
+    arrays = dict(params), design.block_patterns, times
     return list(to_host(_covariances(*arrays, structure=structure, rotation=design.rotation)))
 
 

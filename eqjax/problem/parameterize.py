@@ -36,26 +36,21 @@ def parameterize(
     entries = [domain.entries(design.p) for domain in structure.domains.values()]
     limits.require_parameters(str(model), sum(entries), len(groups), 0)
 
-    absorbed = rotation.absorbed(design, mean) if absorb and design.subjects.shape[1] == 1 else None
-    regressors, shared = None, np.zeros(0, bool)
-    if absorbed is None:
-        regressors, shared = rotation.regressors(design, mean)
-        regressors = regressors * (design.subjects > 0)[..., None, None]
-    restricted = reml and regressors is not None
+    blocks, shared = design.blocks(mean, reml=reml, absorb=absorb)
+    restricted = reml and blocks[0].regressors is not None
     joined = restricted and bool(shared.any()) and len(groups) > 1
-    if joined and regressors is not None:
-        limits.require_dense(design.p + len(groups), design.subjects.size)
-        regressors = _side_by_side(regressors, shared)
     mean_rows = 0 if restricted else len(shared)
 
     shape = len(groups), sum(entries) + mean_rows
     labels = np.arange(math.prod(shape)).reshape(shape, order="F")
     lower, upper, fixed = np.zeros(shape), np.ones(shape), np.zeros(shape)
-    if mean_rows and regressors is not None:
-        _tie_means(labels[:, -mean_rows:], regressors, shared)
+    if mean_rows:
+        _tie_means(labels[:, -mean_rows:], blocks, shared)
+    times = design.model_times
     sizes = structure.rotation.domain_sizes(design)
     for (name, domain), count, stop in zip(structure.domains.items(), entries, np.cumsum(entries), strict=True):
         rows = slice(stop - count, stop)
+        upper[:, rows] = domain.widths(float(times.std()) or 1.0)
         if isinstance(domain, Interval):
             lower[:, rows], upper[:, rows] = np.array([domain.bounds(size) for size in sizes]).T[..., None]
         _tie(model, name, groups, labels[:, rows], lower[:, rows], upper[:, rows])
@@ -66,32 +61,15 @@ def parameterize(
 
     ties = Ties(labels, joined=joined)
     limits.require_parameters(str(model), shape[1], len(groups) ** (1 + joined), 0 if ties.arrow else ties.size)
-    # Blocks that know no occasions read only the patterns, so one compiled fit serves every p.
-    times = design.structure_times if rotation.knows_occasions else np.arange(2.0)
-    counts = design.n.astype(float), design.patterns.astype(float)
-    blocks = tuple(_blocks(design, absorbed, regressors, reml))
+    counts = design.n.astype(float), design.block_patterns
     return Parameterization(
         structure, rotation, mean_rows, narrower, restricted, ties, lower, upper - lower, fixed, *counts, times, blocks
     )
 
 
-def _blocks(
-    design: Design, absorbed: list[np.ndarray] | None, regressors: np.ndarray | None, reml: bool
-) -> Iterator[BlockDesign]:
-    """Under REML, a copy that has a mean of its own tells nothing of the covariance."""
-    for i, (count, observed) in enumerate(design.rotation.counts(design)):
-        own = np.zeros(count.shape) if absorbed is None else absorbed[i].astype(float)
-        yield BlockDesign(count - own * reml, own * (not reml), observed, None if i else regressors)
-
-
-def _side_by_side(regressors: np.ndarray, shared: Bool[np.ndarray, " columns"]) -> np.ndarray:
-    """One design matrix for all groups: each group's own columns, and then the shared ones."""
-    own = regressors[..., ~shared, None] * np.eye(len(regressors))[:, None, None, None]
-    return np.concatenate([own.reshape(*regressors.shape[:-1], -1), regressors[..., shared]], -1)
-
-
-def _tie_means(labels: Labels, regressors: np.ndarray, shared: Bool[np.ndarray, " columns"]) -> None:
-    used = np.count_nonzero(regressors, axis=(1, 2)) > 0  # a group may lack an occasion
+def _tie_means(labels: Labels, blocks: tuple[BlockDesign, ...], shared: Bool[np.ndarray, " columns"]) -> None:
+    regressors = [block.regressors for block in blocks if block.regressors is not None]
+    used = np.any([x.any((1, 2)) for x in regressors], 0)  # a group may lack an occasion
     labels[:, shared], used[:, shared] = labels[0, shared], used[:, shared].any(0)
     labels[~used] = FIXED
 

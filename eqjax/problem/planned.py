@@ -1,32 +1,85 @@
 """The design of a study that has no data yet: from its sizes, or copied from another study's."""
 
-from typing import Any
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqjax import limits
 from eqjax.arguments import whole_number
 from eqjax.data.arrays import as_occasions
 from eqjax.data.container import Data
-from eqjax.design.dense import DENSE
-from eqjax.design.design import Design, complete_design, is_aligned, observed_design
+from eqjax.design.design import Design
+from eqjax.design.patterns import complete_design
+from eqjax.design.rotation import PatternRotation
 from eqjax.errors import DataError
+from eqjax.models import library
 from eqjax.models.question import Question
-from eqjax.problem.from_data import require_kind
+from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
+from eqjax.problem.layout import design_for, rotation_for, usable_rows, with_named_means
 
 
-def planned_design(
-    question: Question, n: Any, p: Any, q: Any, times: Any, like: Data | None, *, by_occasion: bool = False
-) -> tuple[Design, tuple[str, ...]]:
-    """The design, with its groups' labels. `by_occasion` keeps which occasions are missing, not only how many."""
-    if like is not None:
-        if not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
-            raise DataError("design takes an eqjax.Data, whose sizes and gaps replace n, p, q and times.")
-        rotation = question.rotation(is_aligned(like))
-        if by_occasion and "instrument" not in question.means and not (like.complete or like.exchangeable):
-            rotation = DENSE
-        require_kind(like, question, rotation)
-        return observed_design(like, rotation)[0], like.groups
+class Planned(NamedTuple):
+    question: Question  # with users' structures pinned, and any formula that spells a named mean replaced
+    design: Design
+    groups: tuple[str, ...]
+    like: Data | None  # data that have this design
+
+
+def plan(
+    question: Question,
+    n: Any,
+    p: Any,
+    q: Any,
+    times: Any,
+    like: Data | None,
+    truth: Structure | None = None,
+    *,
+    by_occasion: bool = False,
+) -> Planned:
+    """`by_occasion` keeps which occasions are missing, and not only how many. A regression's rotation suits `truth`."""
+    if like is None:
+        design = _of_sizes(question, n, p, q, times)
+        if not question.has_formula:
+            groups = tuple(str(group + 1) for group in range(len(design.n)))
+            return Planned(question.at(design.structure_times), design, groups, None)
+        like = _blank(design)
+    elif not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
+        raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
+    like = reported_rows(like, question.means)
+    question = with_named_means(like, question)
+    also = [library.unstructured] if by_occasion and not (like.complete or like.exchangeable) else []
+    regressed = (
+        question.has_formula or like._has_own_times or not isinstance(rotation_for(question, like), PatternRotation)
+    )
+    design = design_for(question, like, *([truth] if regressed and truth is not None else also))
+    return Planned(question.at(design.structure_times), design, like.groups, like)
+
+
+def reported_rows(data: Data, means: tuple[str, ...]) -> Data:
+    """`usable_rows`, for what has no result to carry its notes."""
+    usable = usable_rows(data, means)
+    for note in usable.notes[len(data.notes) :]:
+        warnings.warn(note, stacklevel=5)
+    return usable
+
+
+def _blank(design: Design) -> Data:
+    """Zeros, so that a formula has the columns group, occasion and time."""
+    limits.require_design_matrix(design.observations, 1)
+    data = Data.from_arrays(
+        [np.zeros(shape) for shape in zip(design.n, design.largest, strict=True)], occasions=design.times
+    )
+    if design.instrument_of is None:
+        return data
+    names = tuple(str(index + 1) for index in range(design.instrument_of.max() + 1))
+    roles = data._roles._replace(names={**data._roles.names, "instrument": "instrument"})
+    return replace(data, instruments=names, _instrument_of=design.instrument_of, _roles=roles)
+
+
+def _of_sizes(question: Question, n: Any, p: Any, q: Any, times: Any) -> Design:
     if n is None or p is None:
         raise DataError("Give n, the size of each group, and p, the number of occasions; or a design to copy.")
     sizes = np.array([whole_number("Each group size in n", each, 1, 10**12) for each in listed(n)], int)
@@ -34,7 +87,7 @@ def planned_design(
     if len(sizes) == 0 or len(occasions) not in (1, len(sizes)):
         raise DataError(f"n lists {len(sizes)} groups and p has {len(occasions)} values. Give one p, or one a group.")
     instrument_of = None
-    if "instrument" in question.means:
+    if question.of_instruments or "instrument" in question.means:
         if len(occasions) > 1:
             raise DataError("With two instruments, p and q are one number each: the readings by each instrument.")
         instrument_of = np.repeat([0, 1], [occasions[0], occasions[0] if q is None else whole_number("q", q, 1, 10**6)])
@@ -42,7 +95,6 @@ def planned_design(
     elif q is not None:
         raise DataError("q is the number of readings by a second instrument, for equal_precision. Leave it out.")
     occasions = np.broadcast_to(occasions, sizes.shape)
-    design = complete_design(
-        question.rotation(True), sizes, occasions, as_occasions(times, int(occasions.max()), [])[1], instrument_of
-    )
-    return design, tuple(str(group + 1) for group in range(len(sizes)))
+    rotation = rotation_for(question, None)
+    assert isinstance(rotation, PatternRotation)
+    return complete_design(rotation, sizes, occasions, as_occasions(times, int(occasions.max()), [])[1], instrument_of)

@@ -10,8 +10,11 @@ from eqjax.backend.batches import batch_for
 from eqjax.backend.policy import Batch
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.design import Design
+from eqjax.design.regression import RegressionDesign
+from eqjax.design.rotation import PatternRotation
 from eqjax.design.sample import Block, Sample
 from eqjax.errors import DataError
+from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.problem import validity
 from eqjax.problem.chi_square import ChiSquare, likelihood_ratio_law
@@ -55,16 +58,16 @@ class Problem:
         design, ties = self.design, self.alternative.ties
         rows = max(model.ties.slots.shape[1] for model in self.pair) * (len(design.n) if ties.joined else 1)
         joint = 0 if ties.unconstrained else ties.size
-        return design.subjects.size * rows * (design.patterns.shape[-1] ** 3 + rows + 2) + joint**3 // 8
+        return design.work(rows, self.alternative.restricted)[0] + joint**3 // 8
 
     def batch(self, drawn: int = 0) -> Batch:
         """For its replicates, of which each may first draw this many measurements."""
-        return batch_for(max(self.work // self.design.patterns.shape[-1], drawn // 4, 1))
+        return batch_for(max(self.work // self.design.work(1, False)[1], drawn // 4, 1))
 
 
 def fitted_sample(model: Parameterization, sample: Sample, mean: str) -> Sample:
     """A rotation's sample as the likelihood takes it, without the means that are absorbed."""
-    first, *others = model.rotation.fitted(sample, mean)
+    first, *others = model.rotation.fitted(sample, mean) if isinstance(model.rotation, PatternRotation) else sample
     return Block(None, first.scatter) if model.blocks[0].regressors is None else first, *others
 
 
@@ -82,18 +85,30 @@ def formulate(
     )
     ties = alternative.ties
     limits.require_parameters(str(question.hypothesis.alternative), 0, 0, 0 if ties.unconstrained else ties.size)
-    for model, parameterized in zip(question.models[::-1], (alternative, null), strict=True):
-        _require_subjects(parameterized, design, groups)
-        validity.require_identified(model, parameterized, design, groups, variances)
-    if design.n.min() < 2:  # ML would take a lone subject's zero distance from its own mean for information
-        model, mean = question.hypothesis.alternative, question.means[1]
-        residual = parameterize(model, mean, design, groups, reml=True, absorb=True).in_units(unit, variances)
-        validity.require_identified(model, residual, design, groups, variances)
-    pinned = validity.pinned_entries(question, null, alternative, variances)
+    require_estimable(question.models[1], question.means[1], alternative, design, groups, unit, variances)
+    _require_subjects(null, design, groups)
+    validity.require_identified(question.models[0], null, design, groups, variances)
+    pinned = validity.pinned_entries(question, design, null, alternative, variances)
     if ties.size <= null.ties.size:
         raise DataError(_nothing_to_test(question, design))
     law = likelihood_ratio_law(null, alternative, pinned)
     return Problem(question, design, groups, unit, null, alternative, law, bool(pinned.any()))
+
+
+def require_estimable(
+    model: Model,
+    mean: str,
+    parameterized: Parameterization,
+    design: Design,
+    groups: tuple[str, ...],
+    unit: float,
+    variances: np.ndarray,
+) -> None:
+    _require_subjects(parameterized, design, groups)
+    if design.n.min() < 2 or isinstance(design, RegressionDesign):
+        # ML would take a subject's zero distance from a mean of its own for information.
+        parameterized = parameterize(model, mean, design, groups, reml=True, absorb=True).in_units(unit, variances)
+    validity.require_identified(model, parameterized, design, groups, variances)
 
 
 def _nothing_to_test(question: Question, design: Design) -> str:
@@ -107,6 +122,8 @@ def _nothing_to_test(question: Question, design: Design) -> str:
             f"{hypothesis} compares groups, and there is only one group. "
             "Give at least two groups (in a table, name their column with `group`)."
         )
+    if question.has_formula and question.means[0] != question.means[1]:
+        return f"The means {question.means[0]!r} and {question.means[1]!r} are the same here: there is nothing to test."
     return (
         f"With {design.p} occasions the null of {hypothesis} has as many free parameters as the alternative, so "
         "there is nothing to test. Use a narrower null, or more occasions."

@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.data.phrases import listed, quoted
-from eqjax.design.design import Design
+from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Block, Sample
 from eqjax.problem.problem import Problem
 
 _ROUNDING = 1e-13
 
 
-def _constant(design: Design, block: Block, groups: list[int]) -> int | None:
+def _constant(design: PatternDesign, block: Block, groups: list[int]) -> int | None:
     # The data are centred. With gaps a term may be one subject, who has no scatter of its own.
     spread = block.scatter if design.aligned else block.spread(design.subjects, 0.0)
     squares = np.einsum("gtii->i", np.asarray(spread)[groups])
@@ -31,7 +31,7 @@ def _first_relation(scatter: Float[np.ndarray, "p p"]) -> Float[np.ndarray, " p"
     return np.where(np.abs(weights) > 1e-6, weights / scale, 0.0)
 
 
-def _related(design: Design, block: Block, groups: list[int]) -> np.ndarray | None:
+def _related(design: PatternDesign, block: Block, groups: list[int]) -> np.ndarray | None:
     """Occasions in a linear relation that holds for every subject who has them all."""
     patterns, subjects = design.patterns[groups], design.subjects[groups]
     scatter, means = np.asarray(block.scatter)[groups], np.asarray(block.mean)[groups]
@@ -52,7 +52,7 @@ def _related(design: Design, block: Block, groups: list[int]) -> np.ndarray | No
 def singularity(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> str | None:
     """In words, for the first of the alternative's covariances whose sample has such an occasion."""
     design = problem.design
-    if not design.rotation.knows_occasions:
+    if not (isinstance(design, PatternDesign) and design.rotation.knows_occasions):
         return None
     places = {f"The covariance of group {label!r}": [group] for group, label in enumerate(problem.groups)}
     if problem.alternative.pooled:

@@ -50,7 +50,7 @@ def solve_replicates(
 
 def _well_behaved(model: Parameterization) -> bool:
     """Whether the usual starts are known to reach the highest maximum."""
-    scalar_blocks = not model.rotation.knows_occasions and model.patterns.shape[-1] == 1
+    scalar_blocks = not model.rotation.knows_occasions and model.patterns[0].shape[-1] == 1
     return model.has_closed_form or (scalar_blocks and model.blocks[0].regressors is None)
 
 

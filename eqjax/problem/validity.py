@@ -10,13 +10,14 @@ from jaxtyping import Array, Bool, Float
 from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
 from eqjax.core.analysis import project
-from eqjax.core.parameterization import Mask, Parameterization
+from eqjax.core.parameterization import Mask, Parameterization, entries_at
 from eqjax.core.search import EXHAUSTIVE
 from eqjax.core.starts import GUESSES, guess
-from eqjax.core.ties import Point, Ties, dense_matrix
+from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
+from eqjax.design.sample import Tensor
 from eqjax.errors import DataError
-from eqjax.models.model import MEANS, Model
+from eqjax.models.model import Model
 from eqjax.models.question import Question
 
 _PROBES = 8
@@ -65,7 +66,7 @@ def _unidentified(
 ) -> tuple[np.ndarray, int | None] | None:
     """The rows that the data say nothing of, and their group if they are one group's."""
     if not ties.arrow:
-        matrix = to_host(dense_matrix(information, ties=ties))
+        matrix = ties.dense_on_host(information)
         flat = _flat_direction(matrix, np.diag(matrix))
         if flat is None:
             return None
@@ -87,13 +88,9 @@ def require_identified(
 ) -> None:
     """The Fisher information must have full rank at some point in general position."""
     structure = model.structure
-    ample = design.n.min() > 1 and design.repeated.all()
-    if ample and not structure.user_defined and (design.complete or not design.rotation.knows_occasions):
+    known = {"saturated": structure.saturated, "pooled": parameterized.pooled}
+    if not structure.user_defined and design.identifies(structure.least_occasions, **known):
         return
-    if ample and structure.saturated and design.p > 12:  # the rank is then known without a large matrix
-        pairs = np.einsum("gti,gtj,gt->gij", design.patterns, design.patterns, design.subjects)
-        if (pairs.sum(0) if parameterized.pooled else pairs).all():
-            return
     faults = []
     for point in _probes(model, parameterized, variances):
         found = _unidentified(parameterized.ties, np.nan_to_num(to_host(_information(parameterized.untied(), point))))
@@ -118,7 +115,7 @@ def require_identified(
         )
     raise DataError(
         f"{unidentified}: different values give the same distribution of the observed occasions. Fix or remove a "
-        "parameter, share it across groups, or measure more occasions."
+        "parameter, share it across groups, measure more occasions, or give the mean fewer terms."
     )
 
 
@@ -132,28 +129,42 @@ def _ties_hold(null: Parameterization, alternative: Parameterization, rows: slic
     return np.unique([outer[tied], inner[tied], values[tied]], axis=1).shape[1] == len(np.unique(outer[tied]))
 
 
+def _singular(model: Parameterization, entries: Tensor, tolerance: float) -> Mask:
+    """For each eigenvalue of a semidefinite matrix that is zero, one of its folded entries."""
+    found = np.zeros(model.ties.slots.shape, bool)
+    for _, domain, rows in model.parameters():
+        if np.any(domain.folds()):
+            values = np.linalg.eigvalsh(domain.unpack(entries[:, rows] / model.width[:, rows], model.p))
+            found[:, rows.start + np.flatnonzero(domain.folds())] = values <= tolerance
+    return found & model.folded
+
+
 def pinned_entries(
-    question: Question, null: Parameterization, alternative: Parameterization, variances: np.ndarray
+    question: Question, design: Design, null: Parameterization, alternative: Parameterization, variances: np.ndarray
 ) -> Mask:
     """Raise unless the models are nested. Return the alternative's entries that the null holds at an edge."""
     ties, rows = alternative.ties, slice(alternative.covariance_rows)
     pinned = np.zeros(ties.slots.shape, bool)
-    nested = MEANS.index(question.means[0]) <= MEANS.index(question.means[1])
+    nested = design.holds(*question.means[::-1])
     untied = null.pooled or not ties.tied[:, rows].any()
     holds_everything = alternative.structure.saturated and ties.free[:, rows].all() and untied
     if null.structure is alternative.structure:
         nested &= _ties_hold(null, alternative, rows)
         pinned[:, rows] = alternative.closed[:, rows] & ~null.ties.free[:, rows] & (null.fixed[:, rows] == 0)
+        pinned[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
     elif nested and not holds_everything:
         pinned[:] = True
         for point in _probes(question.models[0], null, variances):
             found, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
             # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
-            pinned &= found.at_edge | (alternative.closed & (found.point < 1e-6))
+            reached = (found.at_edge & ~alternative.folded) | (alternative.closed & (found.point < 1e-6))
+            if alternative.folded.any():
+                reached |= _singular(alternative, to_host(entries_at(alternative, found.point)), 1e-4)
+            pinned &= reached
             if not (nested := bool(matched)):
                 break
     if not nested:
-        null_words, alternative_words = map("{} with a {} mean".format, question.models, question.means)
+        null_words, alternative_words = map("{} with the mean {!r}".format, question.models, question.means)
         raise DataError(
             f"The models are not nested: the null, {null_words}, allows distributions that the alternative, "
             f"{alternative_words}, does not. Exchange the two, or choose a wider alternative such as "

@@ -5,7 +5,7 @@ import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +46,12 @@ def probability(value: float | None) -> str:
 def p_is(value: float | None) -> str:
     shown = probability(value)
     return f"p {shown}" if shown.startswith("<") else f"p = {shown}"
+
+
+def as_frame(rows_or_columns: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows_or_columns)
 
 
 def frame_table(title: str, frame: "pd.DataFrame") -> Table:

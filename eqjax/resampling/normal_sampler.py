@@ -28,7 +28,7 @@ class _Wishart(NamedTuple):
     series: Float[Tensor, "coefficients groups terms size"]  # of the chi-squares on the factor's diagonal
     reached: Bool[Tensor, "groups terms size"]  # the factor's columns that the degrees of freedom reach
     observed: Bool[Tensor, "groups terms size"]
-    mean_scale: Float[Tensor, "groups terms"] | None  # 1 / sqrt(subjects), or None for a block without a mean
+    mean_scale: Float[Tensor, "groups terms"] | None  # 1 / sqrt(copies), or None for a block without a mean
 
 
 @jax.tree_util.register_dataclass
@@ -44,24 +44,22 @@ class NormalSampler:
 
     @classmethod
     def of(cls, problem: Problem, *, whole: bool = False) -> "NormalSampler":
-        design = problem.design
-        blocks: list[_Wishart] = []
-        has_mean = problem.regressed or design.rotation.knows_occasions
-        mean_scale = (design.subjects > 0) / np.sqrt(np.maximum(design.subjects, 1)) if has_mean else None
-        laws = design.rotation.laws(design)
-        for df, observed, _ in laws:
+        blocks, laws = [], problem.design.laws(problem.regressed)
+        for df, observed, _, averaged in laws:
             remaining = np.maximum(df[..., None] - np.arange(observed.shape[-1]), 0)
             distinct, where = np.unique(remaining, return_inverse=True)
             series = np.array([chi_square_series(each) for each in distinct.tolist()]).T[:, where]
-            blocks.append(_Wishart(series, remaining > 0, observed, None if blocks else mean_scale))
-        return cls(problem.question.mean, whole, tuple(law[2] for law in laws), problem.null.untied(), tuple(blocks))
+            mean_scale = None if averaged is None else (averaged > 0) / np.sqrt(np.maximum(averaged, 1))
+            blocks.append(_Wishart(series, remaining > 0, observed, mean_scale))
+        return cls(
+            problem.question.mean, whole, tuple(law.covariance for law in laws), problem.null.untied(), tuple(blocks)
+        )
 
 
 @Program
 def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Array) -> Drawn:
     """One replicate, given square roots of the blocks' covariances."""
     stream, used = Stream(key, index), 0
-    groups, terms, _ = sampler.blocks[0].reached.shape
 
     def slots(*shape: int) -> np.ndarray:
         """[groups, terms, *shape]. Their order is part of what a seed means."""
@@ -71,7 +69,7 @@ def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Ar
 
     sample = []
     for block, which in zip(sampler.blocks, sampler.covariance_of, strict=True):
-        size, root = block.reached.shape[-1], jnp.where(block.observed[..., None], roots[which], 0.0)
+        (groups, terms, size), root = block.reached.shape, jnp.where(block.observed[..., None], roots[which], 0.0)
         diagonal = jnp.where(block.reached, stream.chi_square(block.series, slots(size)), 0.0)[..., None]
         if size == 1:
             scatter = root * root * diagonal

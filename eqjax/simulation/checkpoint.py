@@ -16,6 +16,9 @@ import numpy as np
 
 from eqjax import __version__
 from eqjax.core.parameterization import Parameterization
+from eqjax.design.design import Design
+from eqjax.design.patterns import PatternDesign
+from eqjax.design.regression import RegressionDesign
 from eqjax.errors import DataError
 from eqjax.models.model import Model
 from eqjax.report.files import PathLike, plain, write_atomically
@@ -36,6 +39,19 @@ def _model(model: Model, mean: str, parameterized: Parameterization) -> Any:
     return [model.structure.fingerprint, mean, parameterized.ties.slots.T, fixed]
 
 
+def _design(design: Design) -> Any:
+    if isinstance(design, PatternDesign):
+        return [design.times, design.instrument_of, design.patterns.T, design.subjects.T, design.aligned]
+    assert isinstance(design, RegressionDesign)
+    readings = design.readings
+    arrays = [readings.starts, readings.group, readings.occasion, design.reading_times]
+    arrays += [np.nan_to_num(each.values) for each in readings.covariates.values()]
+    # A design matrix is computed, so its last digits may differ on a worker.
+    columns = [(each.names, [f"{x:.5e}" for x in np.diag(each.triangle)]) for each in design.columns.values()]
+    digests = [hashlib.sha256(each.tobytes()).hexdigest() for each in arrays]
+    return [type(design.rotation).__name__, design.instrument_of, list(readings.covariates), digests, columns]
+
+
 def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
     """Everything that decides a replicate's result, and the levels that it is counted at.
 
@@ -47,7 +63,7 @@ def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
         {
             "generator": GENERATOR,
             "models": [question.key, question.estimator, *map(_model, question.models, question.means, problem.pair)],
-            "design": [design.times, design.instrument_of, design.patterns.T, design.subjects.T, design.aligned],
+            "design": _design(design),
             "truth": [truth.structure.fingerprint, truth.params, truth.means, experiment.t_df],
             "tests": [battery.names, battery.key("log_delta"), options.alternative, options.control],
             "draws": [experiment.seed, experiment.resamples],

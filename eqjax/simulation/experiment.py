@@ -16,20 +16,22 @@ from eqjax.backend.precision import float64
 from eqjax.backend.programs import to_host
 from eqjax.core.analysis import FAILED, Analysis
 from eqjax.data.container import Data
+from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample, power_of_two
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
+from eqjax.models.structure import Structure
 from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
-from eqjax.problem.planned import planned_design
+from eqjax.problem.planned import plan
 from eqjax.problem.problem import formulate
 from eqjax.problem.solve import solve_replicates
 from eqjax.resampling.bootstrap import Bootstrap
 from eqjax.resampling.normal_sampler import Drawn, NormalSampler, draw
 from eqjax.resampling.variates import indices, key_of
-from eqjax.simulation.raw_sampler import RawSampler, draw_measurements
+from eqjax.simulation.raw_sampler import RawSampler, ReadingSampler, draw_measurements, draw_readings
 from eqjax.simulation.tally import LEVELS, Tally, Values
-from eqjax.simulation.truth import parse_truth
+from eqjax.simulation.truth import parse_truth, true_structure
 
 DEFAULT_TESTS = ("w", "w_star", "w_star_star", "score")
 
@@ -59,22 +61,25 @@ class Experiment:
         alternative: str = "two-sided",
         control: object = None,
         t_df: float | None = None,
+        structure: Structure | str | None = None,
     ) -> None:
-        question, truth = ask(hypothesis, mean, estimator), reusable(truth)
-        by_occasion = isinstance(truth, Mapping) and not {"mean", "covariance"}.isdisjoint(truth)
-        planned, groups = planned_design(question, n, p, q, times, design, by_occasion=by_occasion)
-        question = question.at(planned.structure_times)
-        self.truth = parse_truth(truth, question, planned, groups)
+        question, truth = ask(hypothesis, mean, estimator, structure), reusable(truth)
+        drawn_from = true_structure(truth, question)[0]
+        by_occasion = not {"mean", "covariance"}.isdisjoint(truth)
+        question, planned, groups, _ = whole = plan(
+            question, n, p, q, times, design, drawn_from, by_occasion=by_occasion
+        )
+        self.truth = parse_truth(truth, whole)
         self.seed, self.t_df = seed_of(seed), t_df
         self.resamples = 999 if resamples is None else resamples
         if t_df is not None and not (isinstance(t_df, Real) and 2 < t_df < np.inf):
             raise DataError(f"t_df must be above 2, for the covariance to exist, not {t_df!r}.")
 
         blocks = self.truth.covariances()
-        typical = np.where(planned.patterns[:, 0] > 0, np.einsum("gii->gi", blocks[0][:, 0]), np.inf).min(1)
+        typical = self.truth.variances(blocks)
         unit = power_of_two(np.exp(np.log(typical).mean() / 2)) if question.has_units else 1.0
         self.covariances = [block / unit / unit for block in blocks]
-        self.problem = formulate(question, planned, groups, unit, typical / unit / unit / planned.sizes[:, 0])
+        self.problem = formulate(question, planned, groups, unit, typical / unit / unit)
         options: dict[str, Any] = {"nuisance": nuisance, "alternative": alternative, "control": control}
         self.battery = select(self.problem, tests, DEFAULT_TESTS, resamples=self.resamples, **options).with_laws()
         self.resamples = int(self.resamples)
@@ -82,7 +87,9 @@ class Experiment:
         self._twins: tuple[str, ...] = ()
 
         self._measured = t_df is not None or self.truth.means is not None or not self.truth.blockwise
-        cells = planned.subjects.size * int(planned.subjects.max()) * planned.p
+        cells = planned.observations
+        if isinstance(planned, PatternDesign):
+            cells = planned.subjects.size * int(planned.subjects.max()) * planned.p
         self.batch = self.problem.batch(cells if self._measured else 0)
         self.fits = any(name in LIKELIHOOD_TESTS for name in self.battery.statistics)
         self.whole = any(name not in LIKELIHOOD_TESTS for name in self.battery.statistics)
@@ -110,7 +117,9 @@ class Experiment:
     def drawn(self, key: np.ndarray) -> Source:
         """Replicates drawn from the truth."""
         shared: tuple[Any, ...]
-        if self._measured:
+        if self._measured and not isinstance(self.problem.design, PatternDesign):
+            program, shared = draw_readings, (ReadingSampler.of(self.problem, self.truth, self.t_df), key)
+        elif self._measured:
             program, shared = draw_measurements, (RawSampler.of(self.problem, self.truth, self.t_df), key)
         else:
             roots = tuple(map(np.linalg.cholesky, self.covariances))

@@ -90,10 +90,10 @@ def _power_rows(
         }
 
 
-def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any) -> np.ndarray:
+def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any, structure: Any) -> np.ndarray:
     """Each group's size as a multiple of the size asked for."""
     if groups is None:
-        models = ask(hypothesis).hypothesis
+        models = ask(hypothesis, structure=structure).hypothesis
         domains = [*models.null.structure.domains.items(), *models.alternative.structure.domains.items()]
         vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
         values = truth.items() if isinstance(truth, Mapping) else ()
@@ -143,7 +143,7 @@ def power(
     with progress_bar("Simulating power", len(truths) * len(curve), progress) as advance:
         for index, each in enumerate(truths):
             for size in curve:
-                design = n if size is None else size * _shares(hypothesis, each, groups)
+                design = n if size is None else size * _shares(hypothesis, each, groups, options.get("structure"))
                 experiment = Experiment.checked(hypothesis, truth=each, n=design, tests=tests, **options)
                 reference = (
                     None if null is None else Experiment(hypothesis, truth=null, n=design, tests=tests, **options)
@@ -224,7 +224,7 @@ def sample_size(
     best, curve = tried[high].iloc[0], pd.concat([tried[size] for size in sorted(tried)], ignore_index=True)
     return SampleSize(
         high,
-        tuple((high * _shares(hypothesis, truth, groups)).tolist()),
+        tuple((high * _shares(hypothesis, truth, groups, options.get("structure"))).tolist()),
         float(best["power"]),
         float(best["standard_error"]),
         curve,

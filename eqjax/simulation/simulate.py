@@ -9,8 +9,10 @@ import numpy as np
 from eqjax import limits
 from eqjax.arguments import fraction, whole_number
 from eqjax.data.container import Data
+from eqjax.design.means import is_formula
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
+from eqjax.models.structure import Structure
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, Table, number
 from eqjax.report.progress import progress_bar
@@ -118,6 +120,7 @@ class Simulation(Printable):
         setting = self.setting
         n = setting["n"]
         sizes = f"{n[0]} in each of {len(n)} groups" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
+        mean = f"mean {setting['mean']}" if is_formula(setting["mean"]) else f"{setting['mean']} mean"
         tails = "normal" if setting["t_df"] is None else f"multivariate t ({setting['t_df']:g} df)"
         rows = [
             [
@@ -131,7 +134,7 @@ class Simulation(Printable):
         ]
         parts: list[str | Table] = [
             f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
-            f"p = {setting['p']}; {setting['mean']} mean, {setting['estimator'].upper()}, seed {setting['seed']}. "
+            f"p = {setting['p']}; {mean}, {setting['estimator'].upper()}, seed {setting['seed']}. "
             f"Failed fits: {self.failures:,}.",
             Table(
                 f"Rejections at level {level:g}",
@@ -155,7 +158,8 @@ def describe(experiment: Experiment) -> dict[str, Any]:
             "p": problem.design.p,
             "truth": truth.params if truth.means is None else {**truth.params, "mean": truth.means},
             "t_df": experiment.t_df,
-            "mean": problem.question.mean,
+            "mean": problem.question.mean if problem.question.written is None else problem.question.written[0],
+            "structure": problem.alternative.structure.name,
             "estimator": problem.question.estimator,
             "nuisance": experiment.battery.nuisance,
             "resamples": experiment.battery.resamples or None,
@@ -186,6 +190,7 @@ def simulate(
     chunk_size: int | None = None,
     keep: bool | None = None,
     progress: bool = True,
+    structure: Structure | str | None = None,
 ) -> Simulation:
     """The size or power of tests, by running them on simulated data.
 
@@ -194,16 +199,17 @@ def simulate(
         n: The number of subjects in each group. One number means one group.
         p: The number of occasions, or one a group. With two instruments, the first one's readings.
         truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
-            the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions.
+            the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions,
+            or maps some of a formula's coefficients to values.
             A list that fits a vector parameter is that vector in every group; nest it to vary by group.
         replicates: The number of data sets.
         seed: With the setting and a replicate's index, it alone decides that replicate's data.
         tests: The default is w, w_star, w_star_star and score.
-        mean, estimator, nuisance, alternative, control: As in `hypotest`.
+        mean, estimator, structure, nuisance, alternative, control: As in `hypotest`.
         resamples: For the test "calibrated", within each replicate; 999 by default.
         q: The second instrument's readings; p by default.
         times: The occasions' times; 0 to p - 1 by default.
-        design: Data whose group sizes, times and gaps are copied, in place of n and p.
+        design: Data whose group sizes, times, gaps and covariates are copied, in place of n and p.
         t_df: Draw from a multivariate t with these degrees of freedom and the same covariance.
         chunk_size: Replicates handed to a device at a time. It changes no result.
         keep: Keep each replicate's statistics (the default up to 2 million), or only counts in flat memory.
@@ -228,6 +234,7 @@ def simulate(
         alternative=alternative,
         control=control,
         t_df=t_df,
+        structure=structure,
     )
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with progress_bar("Simulating", replicates, progress) as advance:

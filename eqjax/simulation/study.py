@@ -10,6 +10,7 @@ from eqjax.backend.batches import spans
 from eqjax.backend.policy import fitting
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
+from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
 from eqjax.report.files import PathLike, plain
 from eqjax.report.progress import progress_bar
@@ -59,7 +60,7 @@ def _settings(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[tup
 
 
 def _cell(value: Any) -> Any:
-    value = plain(value)
+    value = plain(value.name if isinstance(value, Structure) else value)
     if isinstance(value, list):
         return " ".join(map(str, value))
     return value if value is None or isinstance(value, int | float) else str(value)

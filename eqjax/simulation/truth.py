@@ -7,19 +7,28 @@ from typing import Any
 import numpy as np
 
 from eqjax import limits
+from eqjax.data.container import Data
+from eqjax.design.columns import columns_of
 from eqjax.design.design import Design
-from eqjax.errors import DataError, unknown
+from eqjax.design.means import is_formula
+from eqjax.design.patterns import PatternDesign
+from eqjax.design.regression import RegressionDesign
+from eqjax.design.sample import Block
+from eqjax.errors import DataError, require_choice, unknown
 from eqjax.models import library
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
-from eqjax.problem.given_values import block_covariances, by_group, checked_params, matrices
+from eqjax.problem.given_values import as_value, block_covariances, by_group, checked_params, matrices
+from eqjax.problem.planned import Planned
 
 
-def _structure(question: Question, names: set[str]) -> tuple[Structure, dict[str, Any]]:
+def true_structure(truth: Any, question: Question) -> tuple[Structure, dict[str, Any]]:
     """The structure whose parameters these are, and any values that the null fixes for it."""
-    hypothesis = question.hypothesis
+    if not isinstance(truth, Mapping):
+        raise DataError(f"truth must map each parameter to its value, or to one value a group, not {truth!r}.")
+    hypothesis, names = question.hypothesis, set(truth) - {"mean"}
     candidates: list[tuple[Structure, dict[str, Any]]] = [(hypothesis.alternative.structure, {})]
-    if "instrument" not in question.means:
+    if not question.of_instruments:
         candidates += [(hypothesis.null.structure, {}), (library.compound_symmetry, {})]
         candidates += [(library.random_effects, {}), (library.unstructured, {})]
     fixed = {name: value for name, value in (hypothesis.null.fixed or {}).items() if not isinstance(value, Mapping)}
@@ -39,12 +48,16 @@ class Truth:
     design: Design
     structure: Structure
     params: dict[str, np.ndarray]  # [groups, ...]
-    means: np.ndarray | None  # [groups, occasions]
+    means: np.ndarray | dict[str, float] | None  # [groups, occasions], or a formula's coefficients
+    mean: str  # the alternative's, whose coefficients those are
 
     @property
     def blockwise(self) -> bool:
         """Whether the design's rotation splits this covariance, so that sufficient statistics can be drawn."""
-        return self.design.rotation.knows_occasions or self.design.rotation == self.structure.rotation
+        rotation = self.design.rotation
+        return (
+            isinstance(self.design, RegressionDesign) or rotation.knows_occasions or rotation == self.structure.rotation
+        )
 
     def matrices(self) -> np.ndarray:
         """[groups, occasions, occasions]"""
@@ -55,24 +68,69 @@ class Truth:
     def covariances(self) -> list[np.ndarray]:
         """Those of the rotation's blocks, [groups, terms, size, size]; what is not observed has the identity's."""
         design = self.design
-        if not self.blockwise:
+        if not isinstance(design, PatternDesign):
+            seen = [law.observed for law in design.laws(True)]
+        elif self.blockwise:
+            seen = [design.patterns > 0, *np.moveaxis(design.patterns > 1, -1, 0)[..., None]]
+        else:
             return design.rotation.nearest(design, self.matrices())
-        seen = [design.patterns > 0, *np.moveaxis(design.patterns > 1, -1, 0)[..., None]]
         return [
             np.where(mask[..., None] & mask[..., None, :], block, np.eye(block.shape[-1]))
             for block, mask in zip(block_covariances(self.structure, self.params, design), seen, strict=False)
         ]
 
+    def variances(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """By group, roughly that within a subject, given the blocks' covariances."""
+        design = self.design
+        if isinstance(design, PatternDesign):
+            diagonal = np.where(design.patterns[:, 0] > 0, np.einsum("gii->gi", blocks[0][:, 0]), np.inf)
+            return diagonal.min(1) / design.sizes[:, 0]
+        pairs = zip(design.laws(True), blocks, strict=True)
+        sample = tuple(Block(None, block * (law.averaged[..., None] * law.observed)[..., None]) for law, block in pairs)  # type: ignore[index]
+        return np.asarray(design.mean_squares(sample)[1])
 
-def parse_truth(truth: Any, question: Question, design: Design, groups: tuple[str, ...]) -> Truth:
-    if not isinstance(truth, Mapping):
-        raise DataError(f"truth must map each parameter to its value, or to one value a group, not {truth!r}.")
-    structure, defaults = _structure(question, set(truth) - {"mean"})
+    def reading_means(self) -> np.ndarray:
+        design = self.design
+        assert isinstance(design, RegressionDesign)
+        if isinstance(self.means, dict):
+            columns = design.columns[self.mean]
+            return columns.basis @ columns.triangle @ [self.means.get(name, 0.0) for name in columns.names]
+        readings = design.readings
+        return (
+            0 * readings.values
+            if self.means is None
+            else self.means[readings.group[readings.subject], readings.occasion]
+        )
+
+
+def _means(given: Any, mean: str, design: Design, like: Data | None) -> np.ndarray | dict[str, float]:
+    if not isinstance(given, Mapping):
+        means = by_group("mean", given, (design.p,), len(design.n))
+        if not np.isfinite(means).all():
+            raise DataError("The true mean must be finite.")
+        return means
+    if like is None:
+        raise DataError("The true mean can name coefficients only if the alternative's mean is a formula.")
+    columns = columns_of(like, mean)
+    for name, value in given.items():
+        require_choice("coefficient", name, columns.names)
+        if not np.isfinite(as_value(name, value, ())):
+            raise DataError("The true mean must be finite.")
+    coefficients = {name: float(value) for name, value in given.items()}
+    if isinstance(design, RegressionDesign):
+        return coefficients
+    # The formula spells a named mean on complete data, so each group's first subject has its profile.
+    rows = design.p * (np.cumsum(design.n) - design.n)[:, None] + np.arange(design.p)
+    return columns.basis[rows] @ columns.triangle @ [coefficients.get(name, 0.0) for name in columns.names]
+
+
+def parse_truth(truth: Mapping[str, Any], planned: Planned) -> Truth:
+    question, design, groups, like = planned
+    structure, defaults = true_structure(truth, question)
     params = checked_params("the true", structure, {**defaults, **truth}, design, groups)
-    means = by_group("mean", truth["mean"], (design.p,), len(groups)) if "mean" in truth else None
-    if means is not None and not np.isfinite(means).all():
-        raise DataError("The true mean must be finite.")
-    found = Truth(design, structure, params, means)
+    mean = (question.written or question.means)[1]
+    means = _means(truth["mean"], mean, design, like if is_formula(mean) else None) if "mean" in truth else None
+    found = Truth(design, structure, params, means, mean)
     for block in found.covariances():
         valid = np.isfinite(block).all((1, 2, 3)) & (np.linalg.eigvalsh(np.nan_to_num(block))[..., 0] > 0).all(1)
         if not valid.all():

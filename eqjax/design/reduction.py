@@ -1,0 +1,107 @@
+"""From one number a reading to a design's sample, and back, in NumPy or within a program."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from eqjax.backend.linalg import outer
+from eqjax.design.sample import Block, Sample, Tensor
+
+Values = Float[Tensor, " readings"]
+Vectors = Float[Tensor, "members size"]
+
+
+def sum_by(values: Any, index: Any, count: int) -> Any:
+    """[count, ...]: the sums of the rows that have each index."""
+    if not (isinstance(values, np.ndarray) and isinstance(index, np.ndarray)):
+        return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
+    width = math.prod(values.shape[1:])
+    cells = (index[:, None] * width + np.arange(width)).ravel()
+    return np.bincount(cells, values.ravel(), count * width).reshape(count, *values.shape[1:])
+
+
+class Members(NamedTuple):
+    """The vectors that make up one block: one a subject, or for a block of errors one number a reading.
+
+    Those of a cell have one covariance. A few orthonormal `combinations` of them hold all that depends on the mean.
+    Each of those is the mean of a term, and what they leave is scatter.
+    """
+
+    observed: Float[Tensor, "members size"]
+    subject: Int[Tensor, " members"]
+    cell: Int[Tensor, " members"]
+    term: Int[Tensor, " members"]  # of all the groups' terms in a row, that which takes its scatter
+    combinations: Float[Tensor, "members rank"]
+    term_of: Int[Tensor, "cells rank"]  # each combination's
+    combination_of: Int[Tensor, "groups terms"]  # of all the cells' in a row
+    scale: Float[Tensor, "groups terms"]  # from a combination to its term's mean; 0 where a term has none
+
+    def _combined(self, vectors: Vectors) -> tuple[Float[Tensor, "cells rank size"], Vectors]:
+        sums = sum_by(outer(self.combinations, vectors), self.cell, len(self.term_of))
+        return sums, vectors - (self.combinations[..., None] * sums[self.cell]).sum(1)
+
+    def block(self, vectors: Vectors) -> Block:
+        (sums, left), size = self._combined(vectors), vectors.shape[-1]
+        scatter = sum_by(outer(left, left), self.term, self.scale.size).reshape(*self.scale.shape, size, size)
+        return Block(sums.reshape(-1, size)[self.combination_of] * self.scale[..., None], scatter)
+
+    def less(self, vectors: Vectors, means: Float[Tensor, "groups terms size"] | None) -> Vectors:
+        """The residuals from these means of the terms, or else from the sample's own."""
+        if means is None:
+            return self._combined(vectors)[1]
+        sums = (means / (self.scale + (self.scale == 0))[..., None]).reshape(-1, means.shape[-1])[self.term_of]
+        return vectors - (self.combinations[..., None] * sums[self.cell]).sum(1)
+
+    def each(self, by_term: Float[Tensor, "groups terms ..."]) -> Float[Tensor, "members ..."]:
+        """Each member's term's. One term a group stands for them all."""
+        if by_term.shape[1] == 1:
+            return by_term[:, 0][self.term // self.scale.shape[1]]
+        return by_term.reshape(-1, *by_term.shape[2:])[self.term]
+
+    def times(self, matrices: Float[Tensor, "groups terms size size"], vectors: Vectors) -> Vectors:
+        return (self.each(matrices) * vectors[:, None]).sum(-1) * self.observed
+
+
+class Reduction(NamedTuple):
+    """A `Basis`, with the members of each tier's block and of each block of errors."""
+
+    place: Int[Tensor, "parts readings"]
+    weight: Float[Tensor, "parts readings"]
+    tiers: tuple[Members, ...]
+    errors: tuple[Members, ...]
+
+    @property
+    def members(self) -> tuple[Members, ...]:
+        return *self.tiers, *self.errors
+
+    def split(self, values: Values) -> list[Vectors]:
+        """By block."""
+        ends = np.cumsum([0, *(tier.observed.size for tier in self.tiers)]).tolist()
+        flat: Any = sum(
+            sum_by(weight * values, place, ends[-1]) for place, weight in zip(self.place, self.weight, strict=True)
+        )
+        tiers = [
+            flat[start:][: tier.observed.size].reshape(tier.observed.shape)
+            for start, tier in zip(ends, self.tiers, strict=False)
+        ]
+        rest = values - (self.weight * flat[self.place]).sum(0)
+        return tiers + [rest[:, None] * each.observed for each in self.errors]
+
+    def join(self, parts: list[Vectors]) -> Values:
+        tiers = [part.ravel() for part in parts[: len(self.tiers)]]
+        flat = tiers[0].__array_namespace__().concat(tiers)
+        return (self.weight * flat[self.place]).sum(0) + sum(part[:, 0] for part in parts[len(tiers) :])
+
+    def sample(self, parts: list[Vectors]) -> Sample:
+        return tuple(members.block(part) for members, part in zip(self.members, parts, strict=True))
+
+    def times(self, matrices: Any, parts: list[Vectors]) -> list[Vectors]:
+        """Each member times its term's matrix."""
+        return [members.times(*pair) for members, *pair in zip(self.members, matrices, parts, strict=True)]
+
+    def transform(self, matrices: Any, values: Values) -> Values:
+        """Each subject's readings times the matrix that has these blocks."""
+        return self.join(self.times(matrices, self.split(values)))

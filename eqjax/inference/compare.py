@@ -1,0 +1,104 @@
+"""`compare`: covariance models side by side."""
+
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from eqjax.backend.devices import in_parallel
+from eqjax.data.container import Data
+from eqjax.errors import DataError, FitError, require_choice
+from eqjax.inference.fit import as_model, fit, usual_mean
+from eqjax.inference.occasion_checks import is_evenly_spaced
+from eqjax.models import library
+from eqjax.models.model import Model, require_mean
+from eqjax.models.structure import Structure
+from eqjax.problem.from_data import as_data
+from eqjax.problem.given_values import listed
+from eqjax.problem.layout import repeated_time, usable_rows
+from eqjax.report.document import as_frame
+from eqjax.report.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_OCCASIONS = 12  # beyond it, a parameter for each occasion is slow to fit and seldom wanted
+
+
+def suitable(data: Data) -> list[Structure]:
+    found = [library.spherical, library.compound_symmetry]
+    if data._readings is None or data.instruments or (data.exchangeable and not data._has_own_times):
+        return found
+    most, has_occasions = data._readings.sizes.max(), usual_mean(data) == "free"
+    even = has_occasions and is_evenly_spaced(data.times)
+    if most > 2:
+        found += [library.random_slope, *[library.ar1, library.arma11] * even]
+    if (data._has_own_times or (most > 2 and not even)) and repeated_time(data) is None:
+        found.append(library.continuous_ar1)
+    if has_occasions and data.p <= _MOST_OCCASIONS:
+        found += [library.heterogeneous_compound_symmetry, library.antedependence(1)] * (data.p > 2)
+        found += [library.heterogeneous_ar1, library.toeplitz, library.heterogeneous_toeplitz] * (even and data.p > 2)
+        found.append(library.unstructured)
+    return found
+
+
+def shared_and_by_group(structures: Iterable[Structure], data: Data) -> list[Model]:
+    return [Model(each, shared=shared) for each in structures for shared in ("all", ())[: len(data.groups)]]
+
+
+def compare(
+    data: Any,
+    models: Iterable[Model | Structure | str] | None = None,
+    *,
+    mean: str | None = None,
+    estimator: str | None = None,
+) -> "pd.DataFrame":
+    """Fit several covariance models to the same rows, and rank them by AIC.
+
+    Returns one row a model: its `structure`, what is `shared` by the groups, `loglik`, `parameters`, `aic`, `bic`,
+    `delta_aic`, and any parameters on a `boundary`. One that cannot be fitted comes last, with the `reason`.
+
+    Args:
+        models: As in `fit`. By default the structures that suit the data, each shared and by group.
+        mean: As in `fit`.
+        estimator: "ml" (the default) or "reml".
+    """
+    data, estimator = as_data(data), "ml" if estimator is None else estimator
+    require_choice("estimator", estimator, ("ml", "reml"))
+    if data._readings is None:
+        raise DataError("compare needs the measurements, and these data are only summaries.")
+    chosen = shared_and_by_group(suitable(data), data) if models is None else list(map(as_model, listed(models)))
+    if not chosen:
+        raise DataError("models is empty. Name at least one, or leave it out.")
+    require_mean(mean := usual_mean(data) if mean is None else mean)
+    means = [model.mean or mean for model in chosen]
+    if estimator == "reml" and len(set(means)) > 1:
+        raise DataError("REML cannot compare models with different means. Use estimator='ml'.")
+    usable = usable_rows(data, tuple(means))
+    for note in usable.notes[len(data.notes) :]:
+        warnings.warn(note, stacklevel=2)
+
+    def row(model: Model) -> dict[str, Any]:
+        names = {"model": str(model), "structure": model.structure.name, "shared": _shared(model)}
+        names |= {"mean": model.mean or mean} if len(set(means)) > 1 else {}
+        try:
+            found = fit(usable, model, mean=model.mean or mean, estimator=estimator)
+        except (DataError, FitError) as error:
+            return {**names, "reason": str(error)}
+        figures = {name: getattr(found, name) for name in ("loglik", "parameters", "aic", "bic")}
+        return {**names, **figures, "boundary": ", ".join(found.boundary)}
+
+    rows = []
+    with progress_bar("Fitting", len(chosen)) as advance:
+        for each in in_parallel(row, chosen):
+            rows.append(each)
+            advance(1)
+    columns = [*(name for name in rows[0] if name in ("model", "structure", "shared", "mean")), "loglik", "parameters"]
+    table = as_frame(rows).reindex(columns=[*columns, "aic", "bic", "delta_aic", "boundary", "reason"])
+    table = table.assign(delta_aic=table["aic"] - table["aic"].min(), parameters=table["parameters"].astype("Int64"))
+    table[["boundary", "reason"]] = table[["boundary", "reason"]].astype(object).fillna("")
+    return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
+def _shared(model: Model) -> str:
+    everything = set(model.shared) == set(model.structure.domains) and isinstance(model.shared, tuple)
+    return "all" if everything else ", ".join(model.shared) or "none"

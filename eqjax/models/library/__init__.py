@@ -1,0 +1,73 @@
+"""The built-in structures: each a covariance function, its domains, and starting values from moments."""
+
+import re
+
+from eqjax.errors import DataError, require_choice
+from eqjax.models.library.general import huynh_feldt, spherical_differences, unstructured
+from eqjax.models.library.instruments import instruments
+from eqjax.models.library.serial import (
+    antedependence,
+    ar1,
+    arma11,
+    continuous_ar1,
+    heterogeneous_ar1,
+    heterogeneous_toeplitz,
+    toeplitz,
+)
+from eqjax.models.library.subjects import (
+    compound_symmetry,
+    heterogeneous_compound_symmetry,
+    random_effects,
+    random_slope,
+    spherical,
+)
+from eqjax.models.structure import Structure
+
+__all__ = [
+    "antedependence",
+    "ar1",
+    "arma11",
+    "compound_symmetry",
+    "continuous_ar1",
+    "heterogeneous_ar1",
+    "heterogeneous_compound_symmetry",
+    "heterogeneous_toeplitz",
+    "huynh_feldt",
+    "instruments",
+    "named",
+    "random_effects",
+    "random_slope",
+    "spherical",
+    "spherical_differences",
+    "toeplitz",
+    "unstructured",
+]
+
+_PUBLIC = (
+    spherical,
+    compound_symmetry,
+    heterogeneous_compound_symmetry,
+    random_effects,
+    random_slope,
+    ar1,
+    heterogeneous_ar1,
+    continuous_ar1,
+    arma11,
+    toeplitz,
+    heterogeneous_toeplitz,
+    antedependence(1),
+    unstructured,
+)
+
+
+def named(given: object) -> Structure:
+    """A structure, from itself or from its name. That of antedependence has its order, or else means the first."""
+    if isinstance(given, Structure):
+        return given
+    if not isinstance(given, str):
+        raise DataError(f"Expected a structure or its name, not {given!r}.")
+    if order := re.fullmatch(r"antedependence(?:\((\d{1,4})\))?", given):
+        return antedependence(int(order[1] or 1))
+    known = {each.name: each for each in _PUBLIC}
+    require_choice("structure", given, known)
+    return known[given]

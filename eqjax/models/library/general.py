@@ -1,0 +1,62 @@
+"""The unstructured matrix, and the nulls of sphericity within it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eqjax.backend import linalg
+from eqjax.design.rotation import Moments
+from eqjax.models.domains import CovarianceMatrix, Domain
+from eqjax.models.library.common import VARIANCE, builtin
+from eqjax.models.structure import Params
+
+
+@builtin(
+    {"covariance": CovarianceMatrix(power=2)},
+    starts=lambda moments, _: [{"covariance": moments.matrix}],
+    least_freedom=lambda p: p,
+    exact_start=True,
+    saturated=True,
+)
+def unstructured(times: Array, covariance: Array) -> Array:
+    """Any positive definite `covariance`."""
+    return covariance
+
+
+def _huynh_feldt_starts(moments: Moments, times: Array) -> list[Params]:
+    p = len(moments.matrix)
+    rotation = jnp.asarray(_helmert(p))
+    rotated = rotation @ moments.matrix @ rotation.T
+    last = linalg.inverse_and_logdet(rotated)[0][0]
+    contrast = linalg.diagonal(rotated)[1:].mean()
+    return [{"contrast_variance": contrast, "level_variance": 1 / last[0], "slopes": -last[1:] / last[0]}]
+
+
+def _helmert(p: int) -> np.ndarray:
+    rows = np.tri(p, k=-1) - np.diag(np.arange(p))
+    rows[0] = 1
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+@builtin(
+    {"contrast_variance": VARIANCE, "level_variance": VARIANCE, "slopes": Domain(lambda p: p - 1, power=0)},
+    starts=_huynh_feldt_starts,
+    exact_start=True,
+    least_freedom=lambda p: p,
+)
+def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, slopes: Array) -> Array:
+    """Spherical Helmert contrasts, and a subject's level regressed on them without restriction."""
+    rotation = jnp.asarray(_helmert(len(times)))
+    level, contrasts = rotation[0], rotation[1:] + jnp.outer(slopes, rotation[0])
+    return level_variance * jnp.outer(level, level) + contrast_variance * contrasts.T @ contrasts
+
+
+def _difference_starts(moments: Moments, times: Array) -> list[Params]:
+    p = len(moments.matrix)
+    return [{"contrast_variance": (linalg.diagonal(moments.matrix).sum() - moments.matrix.sum() / (p + 1)) / p}]
+
+
+@builtin({"contrast_variance": VARIANCE}, starts=_difference_starts, exact_start=True)
+def spherical_differences(times: Array, contrast_variance: Array) -> Array:
+    """Of the differences from one occasion, where the contrasts are spherical."""
+    return contrast_variance * (1 + jnp.eye(len(times)))

@@ -1,0 +1,137 @@
+"""The structures in which a correlation depends on how far apart two occasions are."""
+
+from functools import cache
+from numbers import Integral
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eqjax.backend import linalg
+from eqjax.design.rotation import Moments
+from eqjax.errors import DataError
+from eqjax.models.domains import Autocorrelations, Domain, Interval
+from eqjax.models.library.common import VARIANCE, VARIANCES, at_lag, builtin, correlations, heterogeneous, lags_of
+from eqjax.models.structure import Params, Structure
+
+
+def _powers(base: Array, exponents: np.ndarray) -> Array:
+    """By repeated squaring, which unlike a power is smooth at 0."""
+    result = jnp.ones(exponents.shape)
+    for bit in range(int(exponents.max()).bit_length()):
+        result, base = result * jnp.where(exponents >> bit & 1, base, 1.0), base * base
+    return result
+
+
+def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
+    return [{"variance": moments.variance, "correlation": at_lag(correlations(moments), 1)}]
+
+
+@builtin({"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0)}, starts=_ar1_starts, reads="steps")
+def ar1(times: Array, variance: Array, correlation: Array) -> Array:
+    """One `variance`; `correlation` to the power of the distance in the list of occasions, not in time."""
+    return variance * _powers(correlation, lags_of(len(times)))
+
+
+def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
+    neighbours = jnp.clip(at_lag(correlations(moments), 1), 0.05, 1.0)
+    spacing = jnp.abs(jnp.diff(times)).mean()
+    return [{"variance": moments.variance, "correlation": neighbours ** (1 / spacing)}]
+
+
+@builtin(
+    {"variance": VARIANCE, "correlation": Interval(power=0)},
+    starts=_continuous_ar1_starts,
+    reads="times",
+    pointwise=True,
+)
+def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
+    """One `variance`; `correlation`, between 0 and 1, to the power of the distance in time."""
+    return variance * jnp.exp(jnp.log(correlation) * jnp.abs(times[:, None] - times[None, :]))
+
+
+def _toeplitz_starts(moments: Moments, times: Array) -> list[Params]:
+    first = at_lag(correlations(moments), 1)
+    lags = np.arange(1, len(moments.matrix))
+    average = jnp.full(len(lags), moments.covariance / moments.variance)
+    return [{"variance": moments.variance, "correlation": guess} for guess in (first**lags, average)]
+
+
+@builtin(
+    {"variance": VARIANCE, "correlation": Autocorrelations(lambda p: p - 1, power=0)},
+    starts=_toeplitz_starts,
+    reads="steps",
+)
+def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
+    """One `variance`, and a `correlation` for each of the p - 1 lags."""
+    return variance * jnp.append(1.0, correlation)[lags_of(len(times))]
+
+
+heterogeneous_ar1, heterogeneous_toeplitz = heterogeneous(ar1), heterogeneous(toeplitz)
+
+
+def _arma11_starts(moments: Moments, times: Array) -> list[Params]:
+    first = jnp.clip(at_lag(correlations(moments), 1), -0.95, 0.95)
+    guesses = (first, first), (jnp.abs(first), (3 + jnp.abs(first)) / 4)  # AR(1), and nearly compound symmetry
+    return [{"variance": moments.variance, "correlation": lag_one, "decay": decay} for lag_one, decay in guesses]
+
+
+@builtin(
+    {"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0), "decay": Interval(power=0, lower=-1.0)},
+    starts=_arma11_starts,
+    reads="steps",
+    least_occasions=3,
+)
+def arma11(times: Array, variance: Array, correlation: Array, decay: Array) -> Array:
+    """One `variance`; neighbours have `correlation`, and each further step multiplies it by `decay`."""
+    lags = lags_of(len(times))
+    return variance * jnp.where(lags == 0, 1.0, correlation * _powers(decay, np.maximum(lags - 1, 0)))
+
+
+def antedependence(order: int) -> Structure:
+    """Each occasion regressed on the `order` before it: a banded precision matrix.
+
+    The parameters are each occasion's `innovation_variance`, and the `coefficients` of the regressions,
+    listed occasion by occasion with the earliest predictor first.
+    """
+    if not isinstance(order, Integral) or order < 1:
+        raise DataError(f"The order of antedependence must be a whole number from 1 up, not {order!r}.")
+    return _antedependence(int(order))
+
+
+@cache  # one object an order, so that its compiled fits are found again
+def _antedependence(order: int) -> Structure:
+    def band(p: int) -> np.ndarray:
+        return np.tri(p, k=-1, dtype=bool) & (lags_of(p) <= order)
+
+    def covariance(times: Array, innovation_variance: Array, coefficients: Array) -> Array:
+        p = len(times)
+        power, effects = jnp.zeros((p, p)).at[band(p).nonzero()].set(coefficients), jnp.eye(p)
+        for _ in range((p - 1).bit_length()):  # (I - B)^-1 = (I + B)(I + B^2)(I + B^4)..., since B^p = 0
+            power, effects = power @ power, effects + power @ effects
+        return (effects * innovation_variance) @ effects.T
+
+    def starts(moments: Moments, times: Array) -> list[Params]:
+        matrix, p = moments.matrix, len(moments.matrix)
+        # Occasion j's regression is a row of the inverse of the window that ends at j.
+        windows = np.arange(p)[:, None] + np.arange(-min(order, p - 1), 1)
+        blocks = linalg.keep(matrix[windows[:, :, None], windows[:, None]], windows >= 0)
+        last = linalg.inverse_and_logdet(blocks)[0][:, -1]
+        occasion, predictor = band(p).nonzero()
+        slopes = -(last / last[:, -1:])[occasion, predictor - occasion - 1]
+        return [{"innovation_variance": 1 / last[:, -1], "coefficients": slopes}]
+
+    domains = {"innovation_variance": VARIANCES, "coefficients": Domain(lambda p: band(p).sum(), power=0)}
+    name = f"antedependence({order})"
+    return Structure(
+        name,
+        covariance,
+        domains,
+        user_defined=False,
+        fingerprint=name,
+        starts=starts,
+        least_freedom=lambda p: min(order + 1, p),
+        exact_start=True,
+        reads="order",
+        rebuild=(antedependence, (order,)),
+    )

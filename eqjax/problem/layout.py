@@ -1,0 +1,173 @@
+"""Which rotation and which kind of design serve a question on some data, and the data that a formula leaves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eqjax.data.container import Data
+from eqjax.data.phrases import counted, listed, quoted
+from eqjax.design.columns import columns_of
+from eqjax.design.dense import DENSE
+from eqjax.design.design import Design
+from eqjax.design.formula import Formula
+from eqjax.design.levels import EXCHANGEABLE, INSTRUMENTS
+from eqjax.design.means import is_formula
+from eqjax.design.own_times import OWN_TIMES, TIMED_OCCASIONS
+from eqjax.design.patterns import is_aligned, observed_design
+from eqjax.design.regression import regression_design
+from eqjax.design.rotation import PatternRotation, Rotation
+from eqjax.design.slopes import SLOPES
+from eqjax.errors import DataError
+from eqjax.models import library
+from eqjax.models.identity import is_pointwise
+from eqjax.models.question import Question
+from eqjax.models.structure import Structure
+
+_FEW_OCCASIONS = 24  # up to here, the matrix of all the occasions costs little however many each subject misses
+
+
+def usable_rows(data: Data, means: tuple[str, ...]) -> Data:
+    """Without the rows in which any of these formulas lacks a value, and with notes on that and on their columns."""
+    formulas = [mean for mean in dict.fromkeys(means) if is_formula(mean)]
+    if not formulas:
+        return data
+    if data._readings is None:
+        raise DataError("A formula needs the measurements, and these data are only summaries. Use a named mean.")
+    parsed = [Formula(mean, data) for mean in formulas]
+    gaps = {name: np.isnan(each.values) for formula in parsed for name, each in formula.columns.items()}
+    if (lacking := np.any([np.zeros(len(data._readings.values), bool), *gaps.values()], 0)).any():
+        data = _without(data, lacking, {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
+
+    notes = []
+    for mean, formula in zip(formulas, parsed, strict=True):
+        if aliased := columns_of(data, mean).aliased:
+            notes.append(
+                f"Dropped {counted(len(aliased), 'column')} of {quoted(mean)} that the others determine: "
+                f"{', '.join(aliased)}."
+            )
+        if formula.raises_a_lone_factor:
+            notes.append("In a formula, x^2 is x crossed with itself, which is just x. For its square, write I(x^2).")
+        name = data._roles.names.get("group")
+        if "group" in data._roles.numeric and name in formula.factors and len(data.n) > 2:
+            notes.append(f"{quoted(name)} holds numbers, so it is a slope. For a mean a group, write C({name}).")
+    return replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
+
+
+def _without(data: Data, lacking: np.ndarray, by_column: dict[str, int]) -> Data:
+    readings = data._readings
+    assert readings is not None
+    kept = np.bincount(readings.subject, ~lacking) > 0
+    where = listed(f"{count:,} in {quoted(name)}" for name, count in by_column.items())
+    for group in np.flatnonzero(np.bincount(readings.group, kept) == 0):
+        raise DataError(f"Every row of group {data.groups[group]!r} lacks a covariate (gaps: {where}). Leave one out.")
+    note = f"Left out {counted(int(lacking.sum()), 'row')} with a missing covariate ({where})"
+    if not kept.all():
+        lost = listed(quoted(readings.names[int(index)]) for index in np.flatnonzero(~kept))
+        note += f", and with them {counted(int((~kept).sum()), 'subject')}: {lost}"
+    return data._keeping(~lacking, f"{note}.")
+
+
+def with_named_means(data: Data, question: Question) -> Question:
+    """With each formula that spells a named mean replaced by it, since complete data then have exact tests."""
+    if not question.has_formula or not data.complete or data._has_own_times:
+        return question
+    groups, instruments = len(data.n), len(data.instruments or ())
+    widths = {"instrument": groups * instruments} if question.of_instruments else {"constant": groups}
+    if not (data.exchangeable or question.of_instruments):
+        widths |= {"free": groups * data.p, "parallel": groups + data.p - 1}
+
+    def named(mean: str) -> str:
+        if not is_formula(mean):
+            return mean
+        columns = columns_of(data, mean)
+        alike = (name for name, width in widths.items() if width == len(columns.names))
+        return next((name for name in alike if columns.is_like(columns_of(data, name))), mean)
+
+    null, alternative = map(named, question.means)
+    if is_formula(null) or is_formula(alternative):
+        return question
+    return replace(question, means=(null, alternative), written=question.means)
+
+
+def rotation_for(question: Question, data: Data | None, *also: Structure, regress: bool = False) -> Rotation:
+    """The one that splits the structures and the means into the smallest blocks. Without data, for complete ones."""
+    if question.of_instruments:
+        return INSTRUMENTS
+    structures = [*(model.structure for model in question.models), *also]
+    rotations, means = {each.rotation for each in structures}, set(question.means)
+    own_times = data is not None and data._has_own_times
+    if rotations == {EXCHANGEABLE}:
+        blockwise = means == {"constant"} or (means == {"free"} and (data is None or is_aligned(data)))
+        return EXCHANGEABLE if blockwise or regress or question.has_formula else DENSE
+    if data is None or data._readings is None:
+        return DENSE
+    if rotations <= {EXCHANGEABLE, SLOPES} and (regress or question.has_formula or own_times or not data.complete):
+        return SLOPES
+
+    sizes, times = data._readings.sizes, data._reading_times
+    fullest = times[slice(*data._readings.starts[sizes.argmax() :][:2])][:8]
+    sparse = data.p > max(_FEW_OCCASIONS, 2 * sizes.max()) and means.isdisjoint({"free", "parallel"})
+    if (own_times or sparse) and all(
+        is_pointwise(each, fullest, at_the_start=data.exchangeable) for each in structures
+    ):
+        return OWN_TIMES
+    if own_times and any(each.user_defined or each.reads == "times" for each in structures):
+        return TIMED_OCCASIONS
+    return DENSE
+
+
+def design_for(question: Question, data: Data, *also: Structure, regress: bool = False) -> Design:
+    """`also` are further structures that its rotation must split. With `regress`, it has a design matrix anyway."""
+    rotation = rotation_for(question, data, *also, regress=regress)
+    _require_kind(data, question, rotation)
+    if isinstance(rotation, PatternRotation) and not (regress or question.has_formula):
+        return observed_design(data, rotation)
+    if data._readings is None:
+        raise DataError(
+            "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
+        )
+    return regression_design(data, rotation, question.means)
+
+
+def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
+    structures = [model.structure for model in question.models]
+    if (question.of_instruments or "instrument" in question.means) and data.instruments is None:
+        raise DataError(
+            f"{question.hypothesis} needs readings of two instruments. Name their column with `instrument`, "
+            "or use Data.from_instruments."
+        )
+    if library.continuous_ar1 in structures and (repeat := repeated_time(data)):
+        raise DataError(
+            f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
+            "with an error variance."
+        )
+    if not data.exchangeable:
+        return
+    by_occasion = not {"free", "parallel"}.isdisjoint(question.means)
+    if data._has_own_times and (by_occasion or rotation.knows_occasions):
+        raise DataError(
+            "These subjects have their own times and no occasions in common. The mean can then be 'constant' or a "
+            "formula, and a structure can depend only on the times, as continuous_ar1 and random_slope do. "
+            "Otherwise name an `occasion` column too."
+        )
+    # A user's structure may well be exchangeable, which only its author knows.
+    ordered = rotation != EXCHANGEABLE and not data._has_own_times
+    if by_occasion or (ordered and not any(each.user_defined for each in structures)):
+        raise DataError(
+            "These data have no occasions, so the order within a cluster means nothing, and only "
+            "mean='constant' or a formula, with an equicorrelation structure, applies. Otherwise name the "
+            "`occasion` or `time` column."
+        )
+
+
+def repeated_time(data: Data) -> str | None:
+    """In words, the first time at which a subject has two readings."""
+    if (readings := data._readings) is None:
+        return None
+    if readings.times is None and len(np.unique(data.times)) == data.p:
+        return None
+    times, subject = data._reading_times, readings.subject
+    order = np.lexsort((times, subject))
+    for row in order[1:][(np.diff(times[order]) == 0) & (np.diff(subject) == 0)]:
+        return f"Subject {quoted(readings.names[int(subject[row])])} has two readings at time {times[row]:g}"
+    return None
