@@ -46,7 +46,7 @@ def matvec(matrix: Any, vector: Any) -> Vectors:
 
 def cross_products(left: Any, right: Any) -> Matrices:
     """The sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
-    return (left.mT @ right).sum(1)
+    return jnp.einsum("gtra,gtrb->gab", left, right)
 
 
 def trace_of_product(left: Matrices, symmetric: Matrices) -> Scalars:

@@ -1,10 +1,11 @@
 """The command line. Each command imports what it needs, so that `--help` never waits for JAX."""
 
 import sys
+import warnings
 
 import typer
 
-from eqjax.cli import planning, reproducing, testing
+from eqjax.cli import fitting, planning, reproducing, testing
 from eqjax.errors import ClusterError, DataError, FitError, MissingExtraError
 from eqjax.report.document import printable
 
@@ -15,7 +16,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (testing.test, planning.simulate, planning.power, planning.study, reproducing.reproduce):
+for command in (
+    testing.test,
+    fitting.fit,
+    fitting.compare,
+    planning.simulate,
+    planning.power,
+    planning.study,
+    reproducing.reproduce,
+):
     app.command()(command)
 
 
@@ -24,6 +33,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(str(message))}", file=sys.stderr)
     try:
         app(prog_name="eqjax")
     except (ClusterError, DataError, FitError, MissingExtraError) as error:

@@ -9,8 +9,10 @@ from typer import Option
 
 from eqjax.errors import DataError
 
-Mean = Annotated[str | None, Option(help="constant, parallel or free. The default depends on the hypothesis.")]
+Mean = Annotated[str | None, Option(help="constant, parallel, free, or a formula such as '~ arm * visit + age'.")]
 Estimator = Annotated[str, Option(help="ml or reml.")]
+EstimatorOrBest = Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")]
+Structure = Annotated[str | None, Option(help="For the three equal_ nulls: a structure other than compound_symmetry.")]
 Tests = Annotated[list[str] | None, Option(help="The tests to compute, separated by commas.")]
 Resamples = Annotated[int | None, Option(help="Resamples for the calibrated test.")]
 Seed = Annotated[int, Option(help="The seed of the random numbers.")]

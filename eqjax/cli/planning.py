@@ -2,28 +2,34 @@
 
 import tomllib
 from contextlib import nullcontext
+from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from eqjax.cli import options, output
+from eqjax.cli import options, output, tables
 from eqjax.cli.options import names, numbers, truth_of
-from eqjax.errors import DataError, import_extra
+from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.report.document import as_text
+
+_DESIGN = "A table whose sizes, times, gaps and covariates replace --n and --p."
 
 Hypothesis = Annotated[str, Option(help="The hypothesis, such as equal_correlation.")]
 Truth = Annotated[list[str], Option(help="NAME=VALUE, or NAME=V1,V2,... with one a group. Repeat it for each.")]
-Occasions = Annotated[str, Option(help="The number of occasions, or one a group.")]
+Occasions = Annotated[str | None, Option(help="The number of occasions, or one a group.")]
 Readings = Annotated[int | None, Option(help="The readings by a second instrument.")]
 Tails = Annotated[float | None, Option(help="Draw from a multivariate t with these degrees of freedom.")]
 
 
+@tables.with_table_flags
 def simulate(
     hypothesis: Hypothesis,
-    n: Annotated[str, Option(help="The size of each group, such as 5,5,5.")],
-    p: Occasions,
     truth: Truth,
+    n: Annotated[str | None, Option(help="The size of each group, such as 5,5,5.")] = None,
+    p: Occasions = None,
+    like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
+    structure: options.Structure = None,
     q: Readings = None,
     replicates: options.Replicates = 10_000,
     seed: options.Seed = 0,
@@ -39,6 +45,8 @@ def simulate(
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
+    *,
+    table: dict[str, Any],
 ) -> None:
     """Simulate the size or power of the tests."""
     import eqjax
@@ -52,8 +60,10 @@ def simulate(
         "q": q,
         "truth": truth_of(truth),
         "t_df": t_df,
+        "design": tables.design(like, table),
     }
     model: dict[str, Any] = {
+        "structure": structure,
         "mean": mean,
         "estimator": estimator,
         "nuisance": nuisance,
@@ -81,10 +91,13 @@ def simulate(
         output.draw(plot, [[("size", found)]])
 
 
+@tables.with_table_flags
 def power(
     hypothesis: Hypothesis,
-    p: Occasions,
     truth: Truth,
+    p: Occasions = None,
+    like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
+    structure: options.Structure = None,
     n: Annotated[str | None, Option(help="The size of each group, for one design.")] = None,
     sizes: Annotated[str | None, Option(help="Subjects a group along a curve, such as 5,10,20.")] = None,
     wanted: Annotated[float | None, Option("--power", help="Find the smallest groups with this power.")] = None,
@@ -100,19 +113,23 @@ def power(
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
+    *,
+    table: dict[str, Any],
 ) -> None:
     """Simulate power with calibrated critical values, or find a sample size."""
     import eqjax
 
     chosen = names(tests) or ["calibrated"]
-    if [n, sizes, wanted].count(None) != 2 or (wanted is not None and len(chosen) > 1):
-        raise DataError("Give one of --n, --sizes and --power; and with --power, one test.")
+    if [n, sizes, wanted, like].count(None) != 3 or (wanted is not None and len(chosen) > 1):
+        raise DataError("Give one of --n, --sizes, --design and --power; and with --power, one test.")
     output.check_destinations(output_file, plot)
     design: dict[str, Any] = {
         "p": numbers("--p", p),
         "q": q,
         "truth": truth_of(truth),
         "groups": numbers("--groups", groups),
+        "design": tables.design(like, table),
+        "structure": structure,
     }
     common: dict[str, Any] = {
         "replicates": replicates,
@@ -156,10 +173,25 @@ def study(
     for name in {"checkpoint", "client"} & set(arguments):
         raise DataError(f"{name} does not belong in the study's file. Use --checkpoint and --scheduler.")
     output.check_destinations(output_file)
+    if "design" in arguments:
+        arguments["design"] = _design(arguments["design"], file.parent)
     output.cache_programs()
     with _client(scheduler) as client:
         table = eqjax.study(**arguments, checkpoint=checkpoint, client=client)
     output.emit_table("study", f"Study {file.name}", table, as_json, output_file)
+
+
+def _design(given: Any, folder: Path) -> Any:
+    """From a study's table of the arguments of `eqjax.read`. Its source is relative to the study's file."""
+    import eqjax
+
+    if not (isinstance(given, dict) and isinstance(given.get("source"), str) and "value" in given):
+        raise DataError(
+            'design must be a table with the arguments of eqjax.read, such as source = "trial.csv" and value.'
+        )
+    for name in given:
+        require_choice("key of design", name, signature(eqjax.read).parameters)
+    return eqjax.read(**{**given, "source": folder / given["source"]})
 
 
 def _client(address: str | None) -> Any:

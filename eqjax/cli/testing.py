@@ -2,34 +2,27 @@
 
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
-from eqjax.cli import options, output
+from eqjax.cli import options, output, tables
 from eqjax.errors import DataError
 from eqjax.report.document import Table, as_text, frame_table
 
 _EQUICORRELATION = ["equal_correlation", "equal_variance", "equal_covariance"]
 _MOST_GROUPS_PAIRED = 6
 
-Text = Annotated[str | None, Option(help="See the manual's page on input; it is usually detected.")]
 
-
+@tables.with_table_flags
 def test(
-    file: Annotated[
-        str | None, Argument(help="A table: text, a workbook, Parquet, SPSS, Stata or SAS; - is standard input.")
-    ] = None,
-    example: Annotated[bool, Option("--example", help="Use the dental data of Potthoff and Roy (1964).")] = False,
+    file: tables.File = None,
+    example: tables.Example = False,
     hypothesis: Annotated[
         list[str] | None,
         Option(help="One or more names. By default equal_correlation, equal_variance and equal_covariance."),
     ] = None,
-    group: Annotated[str | None, Option(help="The column of group labels.")] = None,
-    subject: Annotated[str | None, Option(help="The column of subject labels.")] = None,
-    occasion: Annotated[str | None, Option(help="The column of occasions.")] = None,
-    value: Annotated[list[str] | None, Option(help="The column of values, or a wide table's columns.")] = None,
-    instrument: Annotated[str | None, Option(help="The column that names one of two instruments.")] = None,
+    structure: options.Structure = None,
     mean: options.Mean = None,
-    estimator: Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")] = None,
+    estimator: options.EstimatorOrBest = None,
     tests: options.Tests = None,
     resamples: options.Resamples = None,
     seed: options.Seed = 0,
@@ -44,50 +37,23 @@ def test(
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
-    encoding: Text = None,
-    delimiter: Text = None,
-    decimal: Text = None,
-    thousands: Text = None,
-    date_format: Text = None,
-    missing: Annotated[list[str] | None, Option(help="A further marker of a gap, such as -999.")] = None,
-    case_sensitive: Annotated[bool, Option("--case-sensitive", help="Keep labels apart by letter case.")] = False,
-    occasion_times: Annotated[
-        list[str] | None, Option(help="Each occasion's time, such as 'Baseline=0,Week 2=2'.")
-    ] = None,
+    *,
+    table: dict[str, Any],
 ) -> None:
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
 
-    if example == (file is not None):
-        raise DataError("Name one file, or use --example.")
-    if file is not None and not value:
-        raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
     output.check_destinations(output_file, plot)
-    columns: dict[str, Any] = {"group": group, "subject": subject, "occasion": occasion, "instrument": instrument}
-    spelling: dict[str, Any] = {
-        "sheet": sheet,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "thousands": thousands,
-    }
-    labels: dict[str, Any] = {"date_format": date_format, "missing": missing or None, "case_sensitive": case_sensitive}
-    labels["occasion_times"] = options.times_of(occasion_times)
-    data = (
-        eqjax.example()
-        if example
-        else eqjax.read(file, value=options.names(value) or (), **columns, **spelling, **labels)
-    )
-
+    data = tables.load(file, example, table)
     output.cache_programs()
-    chosen = options.names(hypothesis) or (["equal_precision"] if data.instruments else _EQUICORRELATION)
+    chosen = options.names(hypothesis) or _usual(data, structure)
     settings: dict[str, Any] = {
         "mean": mean,
         "estimator": estimator,
         "resamples": resamples,
         "seed": seed,
         "nuisance": nuisance,
+        "structure": structure,
     }
     results = [
         eqjax.hypotest(data, name, tests=options.names(tests), alternative=alternative, control=control, **settings)
@@ -98,6 +64,15 @@ def test(
     output.emit(content, lambda: _frame(results), f"\n\n{'-' * 100}\n\n".join(texts), as_json, output_file)
     if plot is not None:
         output.draw(plot, list(map(_panels, results)))
+
+
+def _usual(data: Any, structure: str | None) -> list[str]:
+    from eqjax.models import library
+
+    if data.instruments:
+        return ["equal_precision"]
+    has_both = structure is None or {"variance", "correlation"} <= set(library.named(structure).domains)
+    return _EQUICORRELATION if has_both else ["equal_covariance"]
 
 
 def _report(result: Any, intervals: bool, pairwise: bool | None, as_json: bool) -> tuple[dict[str, Any], str]:

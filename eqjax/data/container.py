@@ -60,6 +60,11 @@ class Data:
         return self._readings is not None and self._readings.times is not None
 
     @property
+    def _is_irregular(self) -> bool:
+        """Whether no subject has even half of the occasions."""
+        return self._readings is not None and self.p > 2 * self._readings.sizes.max()
+
+    @property
     def _reading_times(self) -> Floats:
         assert self._readings is not None
         return self.times[self._readings.occasion] if self._readings.times is None else self._readings.times
@@ -95,6 +100,8 @@ class Data:
             return f"{_span(sizes, 'measurement')} each, at their own times"
         if self.exchangeable:
             return f"{_span(sizes, 'exchangeable measurement')} each"
+        if self._is_irregular:
+            return f"{_span(sizes, 'measurement')} each, on {self.p:,} different occasions"
         if self._instrument_of is not None:
             first, second = np.bincount(self._instrument_of, minlength=2)
             occasions, gaps = f"2 instruments with {first} and {second} readings", self.gaps

@@ -15,6 +15,11 @@ def is_formula(mean: str) -> bool:
     return "~" in mean
 
 
+def usual_mean(data: Data) -> str:
+    """Free, if the subjects have most of their occasions in common."""
+    return "constant" if data.exchangeable or data._is_irregular else "free"
+
+
 def columns(mean: str, p: int, instrument_of: Any) -> tuple[Float[np.ndarray, "p own"], Float[np.ndarray, "p shared"]]:
     """0/1 indicators, as nlme codes them."""
     none = np.zeros((p, 0))

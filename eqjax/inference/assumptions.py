@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.data.container import Data
-from eqjax.design.means import is_formula, residuals
+from eqjax.design.means import is_formula, residuals, usual_mean
 from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import power_of_two
 from eqjax.inference.observed import Observed
@@ -146,14 +146,14 @@ def heavy_tails(observed: Observed) -> str | None:
     data = observed.adjusted
     if (readings := data._readings) is None:
         return None
-    values = residuals(readings, data, "constant" if data.exchangeable else "free")
+    values = residuals(readings, data, usual_mean(data))
     values /= power_of_two(np.abs(values).max())
     sizes = np.diff(readings.starts)
     levels, size = np.add.reduceat(values, readings.starts[:-1]) / sizes, np.repeat(sizes, sizes)
     kept = size > 1
     within = (values - np.repeat(levels, sizes))[kept] / np.sqrt(1 - 1 / size[kept])
     classes = [np.repeat(readings.group, sizes)[kept]]
-    if not data.exchangeable and len(sizes) >= 20:
+    if usual_mean(data) == "free" and len(sizes) >= 20:
         classes.append(readings.occasion[kept])
     for where, scores, free in (
         ("within subjects", _standardised(within, *classes), kept.sum() - (sizes > 1).sum()),
@@ -178,7 +178,7 @@ def shared_subjects(observed: Observed) -> str | None:
     shared = np.bincount(readings.ids)[readings.ids] > 1
     if not shared.any():
         return None
-    values = residuals(readings, data, "constant" if data.exchangeable else "free")
+    values = residuals(readings, data, usual_mean(data))
     values /= power_of_two(np.abs(values).max())
     levels = (np.add.reduceat(values, readings.starts[:-1]) / np.diff(readings.starts))[shared]
     group, ids = (np.unique(labels[shared], return_inverse=True)[1] for labels in (readings.group, readings.ids))

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from eqjax.backend.devices import in_parallel
 from eqjax.data.container import Data
+from eqjax.design.means import usual_mean
 from eqjax.errors import DataError, FitError, require_choice
-from eqjax.inference.fit import as_model, fit, usual_mean
+from eqjax.inference.fit import as_model, fit
 from eqjax.inference.occasion_checks import is_evenly_spaced
 from eqjax.models import library
 from eqjax.models.model import Model, require_mean

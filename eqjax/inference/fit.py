@@ -11,6 +11,7 @@ import numpy as np
 from eqjax.backend.precision import float64
 from eqjax.core.search import Maximum
 from eqjax.data.container import Data
+from eqjax.design.means import usual_mean
 from eqjax.design.regression import RegressionDesign
 from eqjax.errors import FitError
 from eqjax.inference import occasion_checks, wording
@@ -160,12 +161,6 @@ def as_model(given: Model | Structure | str) -> Model:
     return given if isinstance(given, Model) else Model(library.named(given), shared="all")
 
 
-def usual_mean(data: Data) -> str:
-    """Free, if the subjects have most of their occasions in common."""
-    readings = data._readings
-    return "constant" if data.exchangeable or (readings is not None and data.p > 2 * readings.sizes.max()) else "free"
-
-
 def fit(
     data: Any, model: Model | Structure | str, *, mean: str | None = None, estimator: str | None = None
 ) -> FittedModel:
@@ -203,7 +198,8 @@ def _maximised(data: Data, model: Model, mean: str, estimator: str) -> tuple[Dat
     parameterized = parameterized.in_units(unit, variances)
     require_estimable(model, mean, parameterized, design, data.groups, unit, variances)
     require_variation(data, reduced, parameterized.pooled)
-    maximum = solve_model(parameterized, sample)
+    rows = parameterized.origin.size if parameterized.ties.joined else parameterized.origin.shape[1]
+    maximum = solve_model(parameterized, sample, design.work(rows, parameterized.restricted)[0])
     if not maximum.converged:
         raise FitError(
             f"The fit of {model} did not converge. Check for occasions that copy others, or try "

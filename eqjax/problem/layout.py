@@ -106,7 +106,7 @@ def rotation_for(question: Question, data: Data | None, *also: Structure, regres
 
     sizes, times = data._readings.sizes, data._reading_times
     fullest = times[slice(*data._readings.starts[sizes.argmax() :][:2])][:8]
-    sparse = data.p > max(_FEW_OCCASIONS, 2 * sizes.max()) and means.isdisjoint({"free", "parallel"})
+    sparse = data.p > _FEW_OCCASIONS and data._is_irregular and means.isdisjoint({"free", "parallel"})
     if (own_times or sparse) and all(
         is_pointwise(each, fullest, at_the_start=data.exchangeable) for each in structures
     ):

@@ -95,9 +95,11 @@ def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, ba
     return analysis
 
 
-def solve_model(model: Parameterization, sample: Sample) -> Maximum:
-    """One model alone, with every effort. The caller checks that it converged."""
-    found = to_host(maximise(model, sample, np.int64(EXHAUSTIVE)))
+def solve_model(model: Parameterization, sample: Sample, work: int = 0) -> Maximum:
+    """One model alone, with the widest search that its `work` allows or that it needs.."""
+    for effort in range(CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE, EXHAUSTIVE + 1):
+        if (found := to_host(maximise(model, sample, np.int64(effort)))).settled:
+            break
     return found if found.converged else to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
 
 

@@ -5,31 +5,36 @@ import inspect
 import eqjax
 
 NAMES = {
-    eqjax: "Data DataError FitError Hypothesis Likelihood Model Result Simulation example hypotest "
-    "interval nonnegative plot positive power read real sample_size simulate statistics_fn structure structures "
+    eqjax: "Data DataError FitError FittedModel Hypothesis Likelihood Model Result Simulation compare example fit "
+    "hypotest interval nonnegative plot positive power read real sample_size simulate statistics_fn structure "
+    "structures "
     "study theory",
-    eqjax.structures: "antedependence ar1 compound_symmetry continuous_ar1 heterogeneous_compound_symmetry "
-    "random_effects spherical toeplitz unstructured",
-    eqjax.plot: "estimates null_distribution power profile size",
+    eqjax.structures: "antedependence ar1 arma11 compound_symmetry continuous_ar1 heterogeneous_ar1 "
+    "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope spherical toeplitz "
+    "unstructured",
+    eqjax.plot: "covariances estimates null_distribution power profile size",
     eqjax.theory: "bahadur_slopes han_critical_value han_power kallenberg_critical_values local_slopes "
     "pitman_efficiency srivastava_critical_value srivastava_max_f_limits "
     "union_intersection_critical_values union_intersection_power yokoyama_critical_value "
     "yokoyama_pvalue",
 }
 MEMBERS = {
-    eqjax.Data: "complete describe from_arrays from_instruments from_summary gaps p select",
+    eqjax.Data: "complete covariates describe from_arrays from_instruments from_summary gaps p select",
     eqjax.Result: "alternative intervals null pairwise profile pvalue save statistic to_dict to_frame warnings",
+    eqjax.FittedModel: "coefficients covariances params residuals save standard_errors subjects to_dict warnings",
     eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
     "sufficient_statistics tau",
 }
 ARGUMENTS = {
     eqjax.read: "source group subject occasion value instrument sheet encoding delimiter decimal thousands "
-    "date_format missing case_sensitive occasion_times",
-    eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control",
+    "date_format missing case_sensitive occasion_times time covariates",
+    eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control structure",
+    eqjax.fit: "data model mean estimator",
+    eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
-    "control q times design t_df chunk_size keep progress",
-    eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q",
+    "control q times design t_df chunk_size keep progress structure",
+    eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q structure",
     eqjax.Model: "structure shared fixed equal mean",
     eqjax.Hypothesis: "null alternative name",
 }

@@ -24,7 +24,7 @@ def autoregressive(variance, correlation, p):
 class Reference:
     """`matrices(theta)` gives each group's covariance; `embed(null parameters)` gives theta."""
 
-    def __init__(self, groups, matrices, embed, start, mean, reml=False):
+    def __init__(self, groups, matrices, embed, start, mean, reml=False, covariates=()):
         subjects = [(g, np.flatnonzero(~np.isnan(row))) for g, x in enumerate(groups) for row in x]
         self.y = np.concatenate([row[~np.isnan(row)] for x in groups for row in x])
         group = np.concatenate([[g] * len(seen) for g, seen in subjects])
@@ -37,6 +37,7 @@ class Reference:
             "parallel": np.hstack([indicators, np.eye(p)[occasion][:, 1:]]),
             "free": np.eye(len(groups) * p)[group * p + occasion],
         }[mean]
+        self.X = np.column_stack([self.X, *covariates])
         self.rotation, self.constant = None, 0.0
         if reml:
             self.rotation, self.constant = (

@@ -1,0 +1,99 @@
+"""`eqjax fit` and `eqjax compare`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from eqjax.cli import options, output, tables
+from eqjax.report.document import Table, as_text, number
+
+Mean = Annotated[str | None, Option(help="A formula such as '~ arm * visit + age'; or constant, parallel or free.")]
+
+
+@tables.with_table_flags
+def fit(
+    file: tables.File = None,
+    example: tables.Example = False,
+    structure: Annotated[str, Option(help="The name of a built-in structure.")] = "compound_symmetry",
+    shared: Annotated[
+        list[str] | None, Option(help="The parameters that groups share: all (the default), none, or names.")
+    ] = None,
+    mean: Mean = None,
+    estimator: options.EstimatorOrBest = None,
+    residuals: Annotated[
+        Path | None, Option(help="Also write each reading's residuals to this .csv or .json file.")
+    ] = None,
+    as_json: options.Json = False,
+    output_file: options.Output = None,
+    plot: options.Plot = None,
+    *,
+    table: dict[str, Any],
+) -> None:
+    """Fit one covariance structure and a mean."""
+    import eqjax
+    from eqjax.models import library
+    from eqjax.report import files
+
+    output.check_destinations(output_file, plot)
+    output.check_destinations(residuals)
+    data, names = tables.load(file, example, table), options.names(shared) or ["all"]
+    model = eqjax.Model(library.named(structure), shared="all" if names == ["all"] else names * (names != ["none"]))
+    output.cache_programs()
+    found = eqjax.fit(data, model, mean=mean, estimator=estimator)
+    output.emit(found.to_dict(), found.coefficients.reset_index, str(found), as_json, output_file)
+    if residuals is not None:
+        files.save(residuals, lambda: output.table_content("residuals", found.residuals()), found.residuals)
+    if plot is not None:
+        output.draw(plot, [[("covariances", found)]])
+
+
+@tables.with_table_flags
+def compare(
+    file: tables.File = None,
+    example: tables.Example = False,
+    structure: Annotated[
+        list[str] | None, Option(help="The structures to fit. By default, those that suit the data.")
+    ] = None,
+    mean: Mean = None,
+    estimator: options.Estimator = "ml",
+    as_json: options.Json = False,
+    output_file: options.Output = None,
+    *,
+    table: dict[str, Any],
+) -> None:
+    """Rank covariance structures by AIC, each shared and by group."""
+    from eqjax.design.means import usual_mean
+    from eqjax.inference import compare as comparing
+    from eqjax.inference.wording import mean_words
+    from eqjax.models import library
+    from eqjax.problem.layout import usable_rows
+
+    output.check_destinations(output_file)
+    data = tables.load(file, example, table)
+    data = usable_rows(data, (mean := mean or usual_mean(data),))
+    models = comparing.shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
+    output.cache_programs()
+    frame = comparing.compare(data, models, mean=mean, estimator=estimator)
+
+    fitted, failed = frame[frame["reason"] == ""], frame[frame["reason"] != ""]
+    rows = [
+        [
+            row.structure,
+            row.shared,
+            f"{row.loglik:.2f}",
+            number(row.parameters),
+            *(f"{x:.2f}" for x in (row.aic, row.bic, row.delta_aic)),
+            row.boundary,
+        ]
+        for row in fitted.itertuples()
+    ]
+    header = ["structure", "shared", "loglik", "parameters", "AIC", "BIC", "from best", "on a boundary"]
+    document = [
+        f"Data: {data.describe()}.",
+        Table(f"Structures by AIC; {mean_words([mean])}, {estimator.upper()}", header, rows, (0, 1, 7)),
+        *(f"No fit of {row.model}: {row.reason}" for row in failed.itertuples()),
+        *(f"Note: {note}" for note in data.notes),
+    ]
+    content = {**output.table_content("compare", frame), "notes": data.notes}
+    output.emit(content, lambda: frame, as_text(document), as_json, output_file)  # type: ignore[arg-type]
