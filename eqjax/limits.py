@@ -9,6 +9,7 @@ JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by gro
 INFORMATION_ENTRIES = 50_000_000
 DESIGN_COLUMNS = 1_000
 DESIGN_ENTRIES = 100_000_000
+DRAWN_READINGS = 50_000_000  # in one replicate
 RESAMPLES = 10**7
 REPLICATES = 10**11  # with the most resamples each, an index still fits 64 bits
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.errors import DataError, import_extra, require_choice
-from eqjax.report.document import p_is, printable
+from eqjax.report.document import LEVEL, p_is, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from eqjax.inference.result import Result
     from eqjax.simulation.simulate import Simulation
 
-__all__ = ["covariances", "estimates", "null_distribution", "power", "profile", "size"]
+__all__ = ["covariances", "estimates", "influence", "null_distribution", "power", "profile", "size"]
 
 _GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
@@ -83,13 +83,34 @@ def covariances(fit: "FittedModel", *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def null_distribution(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
-    """The resampled statistic, with the observed one and the chi-square density."""
-    test = result.tests.get("calibrated")
-    if test is None or test.null_distribution is None or test.statistic is None:
-        raise DataError("This result has no simulated null. It needs a calibrated test that was not an exact law.")
-    ax, values, half = _axes(ax), test.null_distribution, np.asarray(test.df) / 2
-    end = 1.08 * max(np.quantile(values, 0.998), min(test.statistic, 3 * values.max()))
+def influence(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
+    """The p-value without each subject in turn. Up to five that change the verdict, or else the furthest, are named."""
+    rows, ax = result.influence(), _axes(ax)
+    for group, own in rows.groupby("group", sort=False):
+        ax.plot(own.index + 1, own["pvalue"], "o", markersize=5, label=_literal(group))
+    distance = (np.log(rows["pvalue"].clip(1e-300)) - np.log(max(rows["pvalue"].median(), 1e-300))).abs().dropna()
+    deciding = distance[rows["changes_verdict"]]
+    for index in (deciding.nlargest(5) if len(deciding) else distance.nlargest(1)).index:
+        ax.annotate(
+            _literal(rows["subject"][index]), (index + 1, rows["pvalue"][index]), (5, 3), textcoords="offset points"
+        )
+    ax.axhline(LEVEL, **_GUIDE, label="5% level")
+    ax.set(yscale="log", xlabel="subject left out", ylabel="large-sample p-value", title=_literal(result.hypothesis))
+    ax.margins(0.08)
+    if len(result.data.groups) <= 10:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def null_distribution(result: "Result", *, test: str = "calibrated", ax: "Axes | None" = None) -> "Axes":
+    """The resampled statistic of "calibrated" or "robust", with the observed one and the chi-square density."""
+    found = result.tests.get(test)
+    if found is None or found.null_distribution is None or found.statistic is None:
+        raise DataError(f"This result has no simulated null. It needs a {test} test that was not an exact law.")
+    if result._observed.problem.direction:
+        return _signed_null(result, found, _axes(ax))
+    ax, values, half = _axes(ax), found.null_distribution, np.asarray(found.df) / 2
+    end = 1.08 * max(np.quantile(values, 0.998), min(found.statistic, 3 * values.max()))
     edges = np.linspace(0, end, 51)
     heights = np.histogram(values, edges)[0] / len(values) / edges[1]
     ax.stairs(heights, edges, fill=True, color="0.8", label=f"{len(values):,} resamples of the null")
@@ -97,14 +118,31 @@ def null_distribution(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(
         x,
         np.exp(special.xlogy(half - 1, x / 2) - x / 2 - special.gammaln(half)) / 2,
-        label=f"chi-square, {test.df} df",
+        label=f"chi-square, {found.df} df",
     )
-    shown = p_is(test.pvalue).replace("=", "<=" if test.is_bound else "=")
-    where = f"observed {test.statistic:.3g}" + (" (off the scale)" if test.statistic > end else "")
-    ax.axvline(min(test.statistic, 0.995 * end), color="C3", label=f"{where}, {shown}")
-    ax.set(xlim=(0, end), ylim=(0, 1.3 * heights.max()), xlabel=test.details["statistic"], ylabel="density")
+    shown = p_is(found.pvalue).replace("=", "<=" if found.is_bound else "=")
+    where = f"observed {found.statistic:.3g}" + (" (off the scale)" if found.statistic > end else "")
+    ax.axvline(min(found.statistic, 0.995 * end), color="C3", label=f"{where}, {shown}")
+    ax.set(xlim=(0, end), ylim=(0, 1.3 * heights.max()), xlabel=found.details["statistic"], ylabel="density")
     ax.set_title(_literal(result.hypothesis))
     ax.legend(fontsize="small", loc="upper right")
+    return ax
+
+
+def _signed_null(result: "Result", test: Any, ax: "Axes") -> "Axes":
+    values, x = test.null_distribution, np.linspace(-4.5, 4.5, 200)
+    ax.hist(
+        values,
+        np.linspace(-4.5, 4.5, 51).tolist(),
+        density=True,
+        color="0.8",
+        label=f"{len(values):,} resamples of the null",
+    )
+    ax.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), label="standard normal")
+    ax.axvline(np.clip(test.statistic, -6, 6), color="C3", label=f"observed {test.statistic:.3g}, {p_is(test.pvalue)}")
+    ax.set(xlabel=f"signed root of {test.details['statistic']}", ylabel="density", ylim=(0, 0.6))
+    ax.set_title(_literal(result.hypothesis))
+    ax.legend(fontsize="small", loc="upper left")
     return ax
 
 

@@ -1,6 +1,6 @@
 """Moving replicates within and between batches, on the device. The replicates are the last axis of every array."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +34,15 @@ def repeated(tree: Any, batch: Batch, count: int = 1) -> Any:
         return buffer
 
     return jax.tree.map(fill, tree)
+
+
+def stacked(trees: Sequence[Any], batch: Batch) -> Any:
+    """Replicates from the host, as the first of a batch. The rest repeat the last."""
+
+    def fill(*arrays: np.ndarray) -> np.ndarray:
+        return np.stack(arrays, -1).take(np.arange(batch.capacity), -1, mode="clip")
+
+    return jax.tree.map(fill, *trees)
 
 
 def fetch(tree: Any, index: int | slice) -> Any:

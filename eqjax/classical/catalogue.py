@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from eqjax.classical import han, kallenberg, multivariate, srivastava
+from eqjax.classical import han, intraclass, kallenberg, multivariate, srivastava
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
 from eqjax.classical.pooled_laws import MEANS, PooledDesign
 from eqjax.classical.quadrature import Curve
@@ -25,6 +25,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
         "srivastava_product": Procedure(Eigensums, srivastava.covariance_product),
     },
     "zero_correlation": {"srivastava_max_f": Procedure(Eigensums, srivastava.zero_correlation)},
+    "given_correlation": {"F": Procedure(Eigensums, intraclass.given_correlation, default=False)},
     "constant_mean": {"srivastava_max_f": Procedure(Eigensums, srivastava.constant_mean)},
     "equal_precision": {
         "T": Procedure(Paired, kallenberg.t_test),
@@ -50,6 +51,13 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
     "equal_matrices": {"box_m": Procedure(Moments, multivariate.box_m)},
 }
 """The tests of each hypothesis, by name."""
+
+
+def stand_in(key: str | None, groups: int, mean: str) -> str | None:
+    """A test that is exact on complete data, and so spares resampling."""
+    if key == "given_correlation" and groups == 1:
+        return "F"
+    return "box_m" if (key, mean) == ("equal_matrices", "free") else None
 
 
 def _pooled_law(

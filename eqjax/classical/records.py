@@ -78,6 +78,8 @@ class Options:
     """Index of the control group."""
     labels: tuple[str, ...] = ()
     """Of the groups, or of the two instruments."""
+    correlation: float = 0.0
+    """The value that the null gives the intraclass correlation."""
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,11 @@ _DESIGN = "A table whose sizes, times, gaps and covariates replace --n and --p."
 
 Hypothesis = Annotated[str, Option(help="The hypothesis, such as equal_correlation.")]
 Truth = Annotated[list[str], Option(help="NAME=VALUE, or NAME=V1,V2,... with one a group. Repeat it for each.")]
-Occasions = Annotated[str | None, Option(help="The number of occasions, or one a group.")]
+Occasions = Annotated[
+    str | None, Option(help="The number of occasions, or one a group; with instruments, the readings by each.")
+]
 Readings = Annotated[int | None, Option(help="The readings by a second instrument.")]
+Distribution = Annotated[list[str] | None, Option(help="normal, t, uniform, exponential or lognormal; or one a group.")]
 Tails = Annotated[float | None, Option(help="Draw from a multivariate t with these degrees of freedom.")]
 
 
@@ -30,6 +33,7 @@ def simulate(
     p: Occasions = None,
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
     structure: options.Structure = None,
+    correlation: options.Correlation = None,
     q: Readings = None,
     replicates: options.Replicates = 10_000,
     seed: options.Seed = 0,
@@ -42,6 +46,7 @@ def simulate(
     alternative: options.Alternative = "two-sided",
     control: options.Control = None,
     t_df: Tails = None,
+    distribution: Distribution = None,
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
@@ -60,10 +65,12 @@ def simulate(
         "q": q,
         "truth": truth_of(truth),
         "t_df": t_df,
+        "distribution": names(distribution),
         "design": tables.design(like, table),
     }
     model: dict[str, Any] = {
         "structure": structure,
+        "correlation": correlation,
         "mean": mean,
         "estimator": estimator,
         "nuisance": nuisance,
@@ -98,6 +105,7 @@ def power(
     p: Occasions = None,
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
     structure: options.Structure = None,
+    correlation: options.Correlation = None,
     n: Annotated[str | None, Option(help="The size of each group, for one design.")] = None,
     sizes: Annotated[str | None, Option(help="Subjects a group along a curve, such as 5,10,20.")] = None,
     wanted: Annotated[float | None, Option("--power", help="Find the smallest groups with this power.")] = None,
@@ -109,7 +117,9 @@ def power(
     tests: options.Tests = None,
     mean: options.Mean = None,
     estimator: options.Estimator = "ml",
+    alternative: options.Alternative = "two-sided",
     t_df: Tails = None,
+    distribution: Distribution = None,
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
@@ -130,14 +140,17 @@ def power(
         "groups": numbers("--groups", groups),
         "design": tables.design(like, table),
         "structure": structure,
+        "correlation": correlation,
     }
     common: dict[str, Any] = {
         "replicates": replicates,
         "seed": seed,
         "level": level,
+        "alternative": alternative,
         "mean": mean,
         "estimator": estimator,
         "t_df": t_df,
+        "distribution": names(distribution),
     }
     output.cache_programs()
     if wanted is None:

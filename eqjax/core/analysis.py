@@ -12,7 +12,7 @@ from eqjax.backend.programs import Program
 from eqjax.core.likelihood import expected_sample, loglik
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL, EXHAUSTIVE, Effort, Maximum, closed_form, maximise, stationary
-from eqjax.core.statistics import Scalar, further_statistics, likelihood_ratio
+from eqjax.core.statistics import Scalar, further_statistics, likelihood_ratio, signed_roots
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
@@ -32,7 +32,7 @@ Maxima = tuple[Maximum, Maximum, Maximum | None]  # tilde, hat, and tilde in the
 class Analysis(NamedTuple):
     statistics: dict[str, Scalar]  # NaN where a fit failed, or a boundary makes the statistic invalid
     status: Status
-    points: tuple[Point, ...]  # the null's fit and the alternative's, if they were asked for
+    points: tuple[Point, ...]  # if asked for: the null's fit, the alternative's, and any projection of the first
     at_edge: tuple[Bool[Array, "groups rows"], ...]
 
 
@@ -62,7 +62,13 @@ def analyse(
     projection = None if projected is None else stationary(alternative, expected_sample(null, points[0]), projected)
     w, rounding = likelihood_ratio(null, points[0], alternative, points[1], sample)
     further = further_statistics(null, points[0], alternative, points[1], projection, sample, w, wanted)
-    return Analysis(_reported(w, further, rounding, status), status, points * fits, (tilde.at_edge, hat.at_edge) * fits)
+    fitted = points if projection is None else (*points, projection)
+    statistics = _reported(w, further, rounding, status)
+    if alternative.contrast is not None:
+        tilde_entries = null.entries(points[0]) if projection is None else alternative.entries(projection)
+        excess = (alternative.contrast * (alternative.entries(points[1]) - tilde_entries)).sum()
+        statistics |= signed_roots(statistics, jnp.sign(excess))
+    return Analysis(statistics, status, fitted * fits, (tilde.at_edge, hat.at_edge) * fits)
 
 
 @Program

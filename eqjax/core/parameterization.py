@@ -45,6 +45,9 @@ class Parameterization:
     patterns: tuple[Float[Tensor, "groups terms entries"], ...]  # one for each tier
     times: Float[Tensor, " p"]
     blocks: tuple[BlockDesign, ...]
+    contrast: Float[Tensor, "groups rows"] | None = (
+        None  # of a one-sided alternative: the sum of entries that it raises
+    )
 
     @property
     def p(self) -> int:
@@ -122,7 +125,7 @@ class Parameterization:
     def untied(self) -> "Parameterization":
         """With the same likelihood, which does not depend on the ties."""
         labels = np.arange(self.ties.slots.size).reshape(self.ties.slots.shape)
-        return replace(self, ties=Ties(labels, joined=self.ties.joined))
+        return replace(self, ties=Ties(labels, joined=self.ties.joined), contrast=None)
 
     def in_units(self, unit: Any, variances: Float[Tensor, " groups"]) -> "Parameterization":
         """For data divided by `unit`, whose variance within a subject is then roughly `variances`."""

@@ -36,6 +36,20 @@ def likelihood_ratio(
     return 2 * (l_hat - l_tilde).sum(), 1e-14 * (jnp.abs(l_tilde).sum() + alternative.subjects.sum())
 
 
+def signed_roots(statistics: dict[str, Scalar], sign: Scalar) -> dict[str, Scalar]:
+    """With one constraint, each statistic's root for a one-sided test: r for w, and r* = r - (log delta) / r for w*."""
+    roots = {
+        name: sign * jnp.sqrt(jnp.maximum(value, 0.0))
+        for name, value in statistics.items()
+        if not name.startswith("log_delta")
+    }
+    for name in statistics.keys() - roots.keys():
+        r, block = roots["w"], name.removeprefix("log_delta")
+        r_star = r - statistics[name] / jnp.where(r == 0, 1.0, r)
+        roots |= {f"w_star{block}": r_star, f"w_star_or_w{block}": jnp.where(jnp.isfinite(r_star), r_star, r)}
+    return {f"signed_{name}": root for name, root in roots.items()}
+
+
 def further_statistics(
     null: Parameterization,
     at_null: Point,

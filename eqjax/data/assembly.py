@@ -52,10 +52,10 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
     group, groups = _by_appearance(labels.get("group"), rows, notes)
     subject = _subject_keys(labels.get("subject"), rows, group, notes)
     instrument, instruments = _by_appearance(labels.get("instrument"), rows, notes)
-    if "instrument" in labels and len(instruments) != 2:
+    if "instrument" in labels and len(instruments) < 2:
         raise DataError(
             f"Column {quoted(layout.roles['instrument'])} has {counted(len(instruments), 'instrument')}: "
-            f"{listed(map(quoted, instruments))}. Give the readings of exactly two."
+            f"{listed(map(quoted, instruments))}. Give the readings of two or more."
         )
     series = len(instruments) * subject + instrument
     covariates = {
@@ -106,7 +106,7 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         times=occasions.times,
         n=tuple(np.bincount(readings.group).tolist()),
         exchangeable=is_positional and "instrument" not in labels,
-        instruments=None if instrument_of is None else (instruments[0], instruments[1]),
+        instruments=None if instrument_of is None else tuple(instruments),
         notes=tuple(notes),
         _readings=readings,
         _instrument_of=instrument_of,

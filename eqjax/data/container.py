@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.readings import Readings, Roles, Summary, freeze
-from eqjax.data.summaries import scatter_matrices, sizes_and_means
+from eqjax.data.summaries import published_correlations, scatter_matrices, sizes_and_means
 from eqjax.data.times import Guess
 from eqjax.errors import DataError, unknown
 
@@ -21,7 +21,7 @@ ONLY_GROUP = "all"
 class Data:
     """Repeated measurements on the subjects of one or more groups.
 
-    Build one with `eqjax.read`, `from_arrays`, `from_summary` or `from_instruments`.
+    Build one with `eqjax.read`, `from_arrays`, `from_summary`, `from_icc` or `from_instruments`.
 
     Attributes:
         groups: The groups' labels.
@@ -30,7 +30,7 @@ class Data:
             Where subjects have times of their own, each occasion's average.
         n: The number of subjects in each group.
         exchangeable: Whether an occasion is only a position among a subject's rows. p is then the most rows.
-        instruments: The names of two instruments. The first one's occasions come first.
+        instruments: The names of two or more instruments. Their occasions come in that order.
         notes: Whatever was skipped or decided while reading, in plain sentences.
     """
 
@@ -82,7 +82,17 @@ class Data:
     @property
     def complete(self) -> bool:
         """Whether every subject has all p values."""
-        return self.gaps == 0
+        return self.gaps == 0 and bool(np.all(self._sizes == self.p))
+
+    @property
+    def _sizes(self) -> Integers:
+        """Each group's p, where no subject has a gap."""
+        sizes = None if self._summary is None else self._summary.sizes
+        return np.full(len(self.n), self.p) if sizes is None else sizes
+
+    @property
+    def _has_scale(self) -> bool:
+        return self._summary is None or self._summary.correlations is None
 
     def describe(self) -> str:
         """One line with the groups, subjects, occasions and gaps."""
@@ -93,6 +103,8 @@ class Data:
 
     def _describe_occasions(self) -> str:
         readings = self._readings
+        if not self._has_scale:
+            return f"{_span(self._sizes, 'reading')} each, from published intraclass correlations"
         if readings is None:
             return f"{counted(self.p, 'occasion')}, from summaries"
         sizes = np.diff(readings.starts)
@@ -100,11 +112,12 @@ class Data:
             return f"{_span(sizes, 'measurement')} each, at their own times"
         if self.exchangeable:
             return f"{_span(sizes, 'exchangeable measurement')} each"
-        if self._is_irregular:
+        if self._is_irregular and self.instruments is None:
             return f"{_span(sizes, 'measurement')} each, on {self.p:,} different occasions"
         if self._instrument_of is not None:
-            first, second = np.bincount(self._instrument_of, minlength=2)
-            occasions, gaps = f"2 instruments with {first} and {second} readings", self.gaps
+            *others, last = np.bincount(self._instrument_of, minlength=len(self.instruments or ()))
+            occasions = f"{len(others) + 1} instruments with {', '.join(map(str, others))} and {last} readings"
+            gaps = self.gaps
         elif self.complete:
             occasions, gaps = counted(self.p, "occasion"), 0
         else:
@@ -153,6 +166,25 @@ class Data:
             notes=(*self.notes, *notes),
             _readings=replace(readings, occasion=occasion),
             _instrument_of=None if self._instrument_of is None else self._instrument_of[used],
+        )
+
+    def _of_instruments(self, chosen: Sequence[int]) -> "Data":
+        """These instruments in this order."""
+        assert self._readings is not None and self._instrument_of is not None and self.instruments is not None
+        kept = np.concatenate([np.flatnonzero(self._instrument_of == index) for index in chosen])
+        position = np.full(self.p, -1)
+        position[kept] = np.arange(len(kept))
+        readings = replace(self._readings, occasion=position[self._readings.occasion])
+        rows = np.lexsort((readings.occasion, readings.subject))
+        readings = readings.take(rows[readings.occasion[rows] >= 0])
+        return replace(
+            self,
+            occasions=tuple(self.occasions[index] for index in kept),
+            times=self.times[kept],
+            n=tuple(np.bincount(readings.group, minlength=len(self.n)).tolist()),
+            instruments=tuple(self.instruments[index] for index in chosen),
+            _readings=readings,
+            _instrument_of=np.array([list(chosen).index(each) for each in self._instrument_of[kept]]),
         )
 
     @classmethod
@@ -234,21 +266,42 @@ class Data:
         )
 
     @classmethod
+    def from_icc(cls, icc: ArrayLike, *, n: ArrayLike, p: ArrayLike, groups: Iterable[Any] | None = None) -> "Data":
+        """Data from published one-way ANOVA estimates of the intraclass correlation, ICC(1,1), one a group.
+
+        `n` is the number of subjects and `p` that of readings on each: one number, or one a group. Only hypotheses
+        about the correlations can be tested.
+        """
+        correlations, subjects, sizes = published_correlations(icc, n, p)
+        labels, times, _ = as_occasions(None, int(sizes.max()), [])
+        none = np.zeros((len(sizes), 0, 0))
+        return cls(
+            groups=as_labels(groups, len(sizes), "group"),
+            occasions=labels,
+            times=times,
+            n=tuple(subjects.tolist()),
+            exchangeable=True,
+            _summary=Summary(none.sum(-1), none, False, correlations, sizes),
+        )
+
+    @classmethod
     def from_instruments(
-        cls, first: ArrayLike, second: ArrayLike, *, names: Sequence[str] = ("first", "second")
+        cls, first: ArrayLike, second: ArrayLike, *others: ArrayLike, names: Sequence[str] | None = None
     ) -> "Data":
-        """Data from two instruments' readings of the same subjects, n x p and n x q.
+        """Data from two or more instruments' readings of the same subjects, each with one row a subject.
 
         A one-dimensional array is one reading a subject. NaN is a gap.
         """
-        first_name, second_name = as_labels(names, 2, "instrument")
-        blocks = {first_name: _replicates(first, first_name), second_name: _replicates(second, second_name)}
-        n_first, n_second = map(len, blocks.values())
-        if n_first != n_second:
-            raise DataError(
-                f"Instrument {quoted(first_name)} has {counted(n_first, 'row')} and {quoted(second_name)} "
-                f"has {n_second:,}. Give one row a subject in both, with NaN for a gap."
-            )
+        labels = as_labels(
+            ("first", "second") if names is None and not others else names, 2 + len(others), "instrument"
+        )
+        blocks = {name: _replicates(given, name) for name, given in zip(labels, (first, second, *others), strict=True)}
+        for name, block in blocks.items():
+            if len(block) != (rows := len(blocks[labels[0]])):
+                raise DataError(
+                    f"Instrument {quoted(labels[0])} has {counted(rows, 'row')} and {quoted(name)} "
+                    f"has {len(block):,}. Give one row a subject in both, with NaN for a gap."
+                )
         instrument_of = {
             f"{name} {replicate + 1}": index
             for index, (name, block) in enumerate(blocks.items())
@@ -259,7 +312,7 @@ class Data:
         return replace(
             data,
             times=np.arange(data.p, dtype=np.float64),
-            instruments=(first_name, second_name),
+            instruments=labels,
             _instrument_of=np.array([instrument_of[label] for label in data.occasions]),
             _roles=Roles({role: role for role in ("value", "group", "subject", "occasion", "instrument")}),
         )
@@ -292,4 +345,7 @@ def _select_readings(readings: Readings, chosen: list[int]) -> Readings:
 def _select_summary(summary: Summary, chosen: list[int]) -> Summary:
     if summary.pooled and len(chosen) < len(summary.means):
         raise DataError("A pooled matrix cannot be split by group. Give one covariance matrix a group.")
-    return Summary(summary.means[chosen], summary.scatters[chosen], summary.pooled)
+    arrays: dict[str, Any] = {
+        name: each[chosen] for name, each in vars(summary).items() if isinstance(each, np.ndarray)
+    }
+    return replace(summary, **arrays)

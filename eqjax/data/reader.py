@@ -47,7 +47,7 @@ def read(
         occasion: The column of occasions in a long table, or of replicate numbers with `instrument`.
             Without it, a subject's rows are exchangeable members of a cluster.
         value: The column of values (long), or a list with one column an occasion (wide).
-        instrument: The column that says which of two instruments took a reading.
+        instrument: The column that says which instrument, rater or condition took a reading.
         sheet: The name of a workbook's sheet, or its position from 0. Needed if several have the columns.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         delimiter: The character between cells, if not a comma, semicolon, tab, bar or space.
@@ -100,7 +100,7 @@ def _layout(value: object, covariates: object, **given: object) -> Layout:
             f"Leave {role} out, or give one value column."
         )
     if "subject" not in roles and "instrument" in roles:
-        raise DataError("Readings of two instruments are paired by subject. Set subject to the column of ids.")
+        raise DataError("Readings of several instruments are matched by subject. Set subject to the column of ids.")
     if "subject" not in roles and not is_wide:
         raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")
     if {"time", "instrument"} <= roles.keys():

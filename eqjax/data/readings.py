@@ -83,14 +83,17 @@ class Summary:
     """Each group's occasion means (K x p), and its sums of squares and products about them (K x p x p).
 
     With `pooled`, only a pooled matrix was given, and `scatters[g]` is its share (n_g - 1) / (N - K).
+    Published intraclass correlations have no means or scatters, but `correlations` and each group's `sizes`.
     """
 
     means: Floats
     scatters: Floats
     pooled: bool
+    correlations: Floats | None = None
+    sizes: Integers | None = None
 
     def __post_init__(self) -> None:
-        freeze(self, means=np.float64, scatters=np.float64)
+        freeze(self, means=np.float64, scatters=np.float64, correlations=np.float64, sizes=np.int64)
 
 
 class Roles(NamedTuple):

@@ -31,6 +31,23 @@ def sizes_and_means(n: Any, means: Any) -> tuple[Integers, Floats]:
     return sizes.astype(np.int64), matrix
 
 
+def published_correlations(icc: Any, n: Any, p: Any) -> tuple[Floats, Integers, Integers]:
+    """One of each a group. A single n or p serves every group."""
+    given = [np.atleast_1d(_without_gaps(each, name)) for each, name in ((icc, "icc"), (n, "n"), (p, "p"))]
+    if given[0].ndim > 1 or not given[0].size or any(each.shape not in ((1,), given[0].shape) for each in given):
+        raise DataError("Give one icc a group; and one n and one p, or one of each a group.")
+    correlations, subjects, sizes = np.broadcast_arrays(*given)
+    for name, counts, most in (("n", subjects, 2**53), ("p", sizes, 10**6)):
+        if ((counts < 2) | (counts > most) | (counts != np.round(counts))).any():
+            raise DataError(f"{name} is {counts.tolist()}. Give whole numbers from 2 up.")
+    for index in np.flatnonzero((correlations >= 1) | (correlations <= -1 / (sizes - 1))):
+        raise DataError(
+            f"An icc of {correlations[index]:g} is impossible: with p = {sizes[index]:g} it lies between "
+            f"{-1 / (sizes[index] - 1):.3g} and 1. Give that of single readings, ICC(1,1)."
+        )
+    return correlations, subjects.astype(np.int64), sizes.astype(np.int64)
+
+
 def scatter_matrices(
     groups: tuple[str, ...], sizes: Integers, p: int, covariances: Any, within: Any, notes: list[str]
 ) -> tuple[Floats, bool]:

@@ -94,13 +94,13 @@ class Dense(PatternRotation):
         among = ratio(linalg.outer(squares, patterns), pairs)
         correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(among * among.mT + 1e-200))
         if block.copies.shape[1] > 1 or model.structure.least_freedom(p) > 1:
-            correlation = _made_definite(correlation)
+            correlation = made_definite(correlation)
         average = (correlation.sum((-2, -1)) - p) / max(p * (p - 1), 1)
         deviations = jnp.sqrt(variances)
         return Moments(variance, variance * average, correlation * linalg.outer(deviations, deviations))
 
 
-def _made_definite(correlation: Float[Array, "groups p p"]) -> Float[Array, "groups p p"]:
+def made_definite(correlation: Float[Array, "groups p p"]) -> Float[Array, "groups p p"]:
     def shrink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, matrix, _ = state
         inverse, logdet = linalg.inverse_and_logdet(matrix)

@@ -5,6 +5,7 @@ Each reading belongs to one level: that of the subject, or that of an instrument
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Float
 from eqjax.backend import linalg
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
+from eqjax.design.dense import made_definite
 from eqjax.design.rotation import Basis, ByTerm, Moments, PatternRotation, Ratio, Tier
 from eqjax.design.sample import Block, Sample, Tensor, mean_and_scatter
 from eqjax.errors import DataError
@@ -140,34 +142,50 @@ class Exchangeable(_Levels):
         return Moments(within + covariance, covariance, covariance[:, None, None])
 
 
+@dataclass(frozen=True)
 class Instruments(_Levels):
     """A structure's times say which instrument took each reading."""
 
+    count: int
+
     def _level_of(self, readings: Readings, instrument_of: Any) -> tuple[np.ndarray, int]:
-        return instrument_of[readings.occasion], instrument_of.max() + 1
+        return instrument_of[readings.occasion], self.count
 
     def first_occasions(self, sizes: np.ndarray, p: int, instrument_of: Any) -> np.ndarray:
-        return np.tile(np.bincount(instrument_of), (len(sizes), 1))
+        return np.tile(np.bincount(instrument_of, minlength=self.count), (len(sizes), 1))
 
     def occasions(self, pattern: np.ndarray, instrument_of: np.ndarray | None) -> np.ndarray:
         return np.concatenate([np.flatnonzero(instrument_of == i)[:count] for i, count in enumerate(pattern)])
 
-    def require_design(self, design: "Design", groups: tuple[str, ...]) -> None:
-        read_by_all = design.block_patterns[0].all(-1) * np.asarray(design.laws(True)[0].averaged)
-        for group in np.flatnonzero(read_by_all.sum(1) == 0):
-            raise DataError(f"No subject of group {groups[group]!r} was read by both instruments. Some must be.")
+    def require_design(self, design: "Design", groups: tuple[str, ...], structure: Any) -> None:
+        patterns = design.block_patterns[0] * (np.asarray(design.laws(True)[0].averaged) > 0)[..., None]
+        for group, first, second in np.argwhere(patterns.mT @ patterns == 0)[:1]:
+            pair = (
+                "both instruments"
+                if self.count == 2
+                else f"instrument {first + 1}" + f" and instrument {second + 1}" * bool(first != second)
+            )
+            raise DataError(f"No subject of group {groups[group]!r} was read by {pair}. Some must be.")
+        for group, alone in np.argwhere(patterns.max(1) < 2)[: int(structure.least_occasions > self.count)]:
+            place = f" of group {groups[group]!r}" * (len(groups) > 1)
+            raise DataError(
+                f"Instrument {alone + 1} of {self.count} read no subject{place} twice, so its errors cannot be told "
+                "from its bias for each subject. Repeat its readings, or leave it out"
+                + ", or use equal_precision, which assumes no such bias" * (self.count == 2)
+                + "."
+            )
 
     def times(self, design: "Design") -> np.ndarray:
         return np.asarray(design.instrument_of, float)
 
     def summarise(self, values: Tensor, present: Tensor, seen: Tensor, instrument_of: Any, aligned: bool) -> Sample:
-        members = seen[..., None, :] * (instrument_of[: seen.shape[-1]] == np.arange(2)[:, None])
+        members = seen[..., None, :] * (instrument_of[: seen.shape[-1]] == np.arange(self.count)[:, None])
         levels, deviations = self._rotated(values, present, members)
         errors = linalg.matvec(members, (deviations * deviations).sum(-2))
-        return levels, _scalar(errors[..., 0]), _scalar(errors[..., 1])
+        return levels, *(_scalar(errors[..., i]) for i in range(self.count))
 
     def of_summary(self, n: np.ndarray, means: np.ndarray, scatters: np.ndarray) -> Sample:
-        raise DataError("Two instruments are compared on their readings, and these data are only summaries.")
+        raise DataError("Instruments are compared on their readings, and these data are only summaries.")
 
     def laws(self, design: "PatternDesign") -> list[tuple[ByTerm, np.ndarray, int]]:
         errors = [(df, df[..., None] > 0, block) for block, df in enumerate(self._contrasts(design), 1)]
@@ -184,22 +202,31 @@ class Instruments(_Levels):
 
     def absorbed(self, design: "PatternDesign", mean: str) -> list[ByTerm] | None:
         one = np.ones_like(design.subjects)
-        return [one, 0 * one, 0 * one]
+        return [one] + [0 * one] * self.count
 
     def _blocks(self, structure: Any, params: Mapping[str, Tensor], patterns: Tensor) -> Any:
         levels, errors = structure.blocks(patterns, **params)
-        return levels, errors[..., 0, None, None], errors[..., 1, None, None]
+        return levels, *(errors[..., i, None, None] for i in range(self.count))
 
     def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
-        """The matrix holds the two error variances."""
-        (patterns,), blocks = model.patterns, model.blocks
-        matrix = ratio(spreads[0], blocks[0].copies[..., None, None] * jnp.sqrt(linalg.outer(patterns, patterns)))
-        errors = []
-        for i, (block, spread) in enumerate(zip(blocks[1:], spreads[1:], strict=True)):
-            unexplained = jnp.maximum(matrix[:, i, i] - jnp.maximum(matrix[:, 0, 1], 0.0), 0.01 * matrix[:, i, i])
-            repeated = ratio(block.copies, blocks[0].copies) > 0
-            errors.append(jnp.where(repeated, ratio(spread[..., 0, 0], block.copies), unexplained))
-        return Moments((errors[0] + errors[1]) / 2, matrix[:, 0, 1], jnp.stack(errors, -1)[..., None] * np.eye(2))
+        """The variance is each instrument's errors', and the matrix that of the subjects' effects on them."""
+        (patterns,), (levels, *blocks) = model.patterns, model.blocks
+        weights = levels.copies[..., None, None] * jnp.sqrt(linalg.outer(patterns, patterns))
+        matrix = ratio(spreads[0], weights)
+        totals, covariance = (
+            linalg.diagonal(matrix),
+            jnp.where(linalg.eye(matrix), 0.0, matrix).sum((-2, -1)) / (self.count * (self.count - 1)),
+        )
+        unexplained = jnp.maximum(totals - jnp.maximum(covariance, 0.0)[:, None], 0.01 * totals)
+        repeated = jnp.stack([ratio(block.copies, levels.copies) > 0 for block in blocks], -1)
+        within = jnp.stack(
+            [ratio(spread[..., 0, 0], block.copies) for block, spread in zip(blocks, spreads[1:], strict=True)], -1
+        )
+        errors = jnp.where(repeated, within, unexplained)
+        readings = ratio(levels.copies[..., None] * patterns, levels.copies[..., None] * (patterns > 0))
+        own = jnp.sqrt(jnp.maximum(totals - errors / readings, 0.1 * totals))
+        correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(linalg.outer(totals, totals)))
+        return Moments(errors, covariance, made_definite(correlation) * linalg.outer(own, own))
 
 
-EXCHANGEABLE, INSTRUMENTS = Exchangeable(), Instruments()
+EXCHANGEABLE = Exchangeable()

@@ -11,7 +11,7 @@ from eqjax.data.container import Data
 from eqjax.data.readings import Summary
 from eqjax.design import means
 from eqjax.design.rotation import PatternRotation
-from eqjax.design.sample import Sample, Tensor, power_of_two
+from eqjax.design.sample import Block, Sample, Tensor, power_of_two
 
 if TYPE_CHECKING:
     from eqjax.design.patterns import PatternDesign
@@ -48,6 +48,11 @@ def observed_sample(data: Data, design: "PatternDesign", mean: str | None) -> tu
 
 def _summary_sample(summary: Summary, design: "PatternDesign", mean: str | None) -> tuple[Sample, float]:
     n = design.n
+    if summary.correlations is not None:  # the sums of squares that give these estimates, for a variance near 1
+        rho, p = summary.correlations, design.largest
+        between, within = ((n - 1) * (1 + (p - 1) * rho), n * (p - 1) * (1 - rho))
+        blocks = (each[:, None, None, None] for each in (between, within, 0 * within))
+        return tuple(Block(None if i else np.zeros((len(n), 1, 1)), each) for i, each in enumerate(blocks)), 1.0
     centred, unit = summary.means, 1.0
     if mean is not None:
         counts = np.outer(n, np.ones(design.p))

@@ -149,7 +149,7 @@ def is_aligned(data: Data) -> bool:
 def observed_design(data: Data, rotation: PatternRotation) -> PatternDesign:
     n, readings = np.array(data.n), data._readings
     if readings is None or data.complete:
-        return complete_design(rotation, n, np.full(len(n), data.p), data.times, data._instrument_of)
+        return complete_design(rotation, n, data._sizes, data.times, data._instrument_of)
 
     rotation.require_size(data.p, len(n))
     keys = rotation.keys(readings, data.p, data._instrument_of)

@@ -77,6 +77,12 @@ class Reduction(NamedTuple):
     def members(self) -> tuple[Members, ...]:
         return *self.tiers, *self.errors
 
+    @property
+    def copies(self) -> list[Float[Tensor, " members"]]:
+        """By block, how much of a copy each member is. A reading's error has lost its share in the subject's block."""
+        share = 1 - (self.weight * self.weight).sum(0)
+        return [tier.observed.max(-1) for tier in self.tiers] + [share * each.observed[:, 0] for each in self.errors]
+
     def split(self, values: Values) -> list[Vectors]:
         """By block."""
         ends = np.cumsum([0, *(tier.observed.size for tier in self.tiers)]).tolist()
@@ -97,6 +103,9 @@ class Reduction(NamedTuple):
 
     def sample(self, parts: list[Vectors]) -> Sample:
         return tuple(members.block(part) for members, part in zip(self.members, parts, strict=True))
+
+    def less(self, parts: list[Vectors], means: Any) -> list[Vectors]:
+        return [members.less(*pair) for members, *pair in zip(self.members, parts, means, strict=True)]
 
     def times(self, matrices: Any, parts: list[Vectors]) -> list[Vectors]:
         """Each member times its term's matrix."""

@@ -134,6 +134,37 @@ def covariance_structure(observed: Observed) -> str | None:
     )
 
 
+def instrument_biases(observed: Observed) -> str | None:
+    """Without them, the differences between two instruments' means on a subject vary by the errors alone."""
+    data = observed.adjusted
+    if observed.problem.question.key != "equal_precision" or (readings := data._readings) is None:
+        return None
+    values = residuals(readings, data, "instrument") / observed.problem.unit
+    cell = 2 * readings.subject + np.asarray(data._instrument_of)[readings.occasion]
+    counts = np.bincount(cell, minlength=2 * len(readings.group))
+    means = np.bincount(cell, values, len(counts)) / np.maximum(counts, 1)
+    kind = 2 * np.repeat(readings.group, 2) + np.arange(len(counts)) % 2  # of each cell: its group and instrument
+    freedom = np.bincount(kind, np.maximum(counts - 1, 0))
+    both = counts.reshape(-1, 2).all(1)
+    if not freedom.all() or both.sum() <= len(data.n):
+        return None
+    errors = np.bincount(kind[cell], (values - means[cell]) ** 2) / freedom
+    shares = (errors[kind] / np.maximum(counts, 1)).reshape(-1, 2)[both]
+    df, expected = both.sum() - len(data.n), shares.sum(1)
+    ratio = (np.diff(means.reshape(-1, 2)[both])[:, 0] ** 2 / np.maximum(expected, 1e-300)).sum() / df
+    weights = np.bincount(kind.reshape(-1, 2)[both].ravel(), shares.ravel(), len(freedom))
+    pvalue = special.fdtrc(
+        df, weights.sum() ** 2 / max((weights**2 / freedom).sum(), 1e-300), ratio
+    )  # Satterthwaite's df
+    if not pvalue < 2.5 * _STRONG or ratio < 1.2:
+        return None
+    return (
+        f"The data show a subject-by-instrument effect: the instruments' differences vary {ratio:.1f} times as much as "
+        f"their errors explain ({p_is(pvalue)}). equal_precision assumes none and counts it as error, so its p-values "
+        "may mislead. Use equal_repeatability, which allows it."
+    )
+
+
 def _standardised(values: np.ndarray, *classes: np.ndarray) -> np.ndarray:
     for labels in classes:
         spread = np.sqrt(np.bincount(labels, values**2) / np.maximum(np.bincount(labels), 1))
@@ -141,7 +172,7 @@ def _standardised(values: np.ndarray, *classes: np.ndarray) -> np.ndarray:
     return values
 
 
-def heavy_tails(observed: Observed) -> str | None:
+def heavy_tails(observed: Observed, has_robust: bool) -> str | None:
     """The kurtosis of the subjects' levels, and of the deviations within subjects."""
     data = observed.adjusted
     if (readings := data._readings) is None:
@@ -165,7 +196,9 @@ def heavy_tails(observed: Observed) -> str | None:
         if excess > max(1.0, 4 * np.sqrt(24 / free)):
             return (
                 f"The variation {where} has heavy tails or outliers (excess kurtosis {excess:.1f}, against 0). "
-                "Every test here, the calibrated one too, then rejects too often. Look for outliers, or transform."
+                "Tests for normal data, the calibrated one too, then reject too often, and intervals are too short. "
+                + ("Prefer the robust p-value (normal=False)" if has_robust else "Add the test 'robust'")
+                + ", and look for outliers."
             )
     return None
 
@@ -197,4 +230,6 @@ def shared_subjects(observed: Observed) -> str | None:
         f"{len(sizes):,} ids occur in several groups, and their values correlate across the groups "
         f"(r = {(ratio - 1) / (ratio + sizes.mean() - 1):.2f}, {p_is(pvalue)}), so they seem to be the same subjects. "
         "Every test here takes the groups to be independent, and its p-value is then not valid."
+        + " Read that column as `instrument` instead, and test equal_reliability or equal_repeatability."
+        * bool(observed.problem.design.repeated.all())
     )

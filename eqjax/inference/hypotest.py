@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from eqjax.arguments import seed_of
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
@@ -17,15 +19,17 @@ from eqjax.inference.pvalues import (
     classical_test,
     is_reliable,
     likelihood_test,
+    robust_test,
 )
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
-from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
+from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, select
 from eqjax.problem.from_data import as_data
-from eqjax.problem.layout import usable_rows, with_named_means
+from eqjax.problem.given_values import listed
+from eqjax.problem.layout import suited, usable_rows
 
 
 def hypotest(
@@ -41,44 +45,69 @@ def hypotest(
     alternative: str = "two-sided",
     control: object = None,
     structure: Structure | str | None = None,
+    normal: bool = True,
+    correlation: float | None = None,
 ) -> Result:
-    """Test a hypothesis about the covariance of grouped, normal, repeated measurements.
+    """Test a hypothesis about the covariance of grouped, repeated measurements.
 
     Args:
         data: A `Data`, or a list with one subjects x occasions array for each group.
         hypothesis: A `Hypothesis`, or one of equal_correlation, equal_variance, equal_covariance,
-            zero_correlation, constant_mean, equal_precision, random_effects, compound_symmetry, sphericity,
-            parallel_profiles and equal_matrices.
+            zero_correlation, given_correlation, constant_mean, equal_precision, equal_repeatability, equal_reliability,
+            random_effects, compound_symmetry, sphericity, parallel_profiles and equal_matrices.
         mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion); or a
             formula, such as "~ arm * visit + baseline". The default is "constant" for equal_correlation,
-            equal_variance, equal_covariance and your own, else "free".
+            equal_variance, equal_covariance, given_correlation and your own, else "free".
         estimator: "ml" or "reml". By default ML; but REML, with a warning, where ML has no sound maximum or loses
             1% of its resamples, as it can with unequal clusters.
         tests: The names to compute; only those are paid for. By default, all that apply.
-        resamples: For the test "calibrated". By default 9,999; a slow model then uses fewer, and stops once
-            the answer is clear.
+        resamples: For the tests "calibrated" and "robust". By default 9,999; a slow model then uses fewer, and stops
+            once the answer is clear.
         seed: Of the resamples. Without one, the same data still give the same result.
         nuisance: Skovgaard's nuisance block: "full", or "untied" as in Gill, Banneheka and Swartz (2005).
-        alternative: "two-sided", "greater" or "less", for the papers' tests that have a direction.
+        alternative: "two-sided", "greater" or "less". With one constraint, "greater" says that the first group's or
+            instrument's parameter is above the second's, or above the given value. With more, only those of the
+            papers' tests that have a direction take it.
         control: The control group of srivastava_control; the last group by default.
         structure: For equal_correlation, equal_variance and equal_covariance: a structure or its name, in place of
             compound symmetry.
+        normal: Whether `result.pvalue` may assume normal data. If not, it is that of the test "robust".
+        correlation: The value that given_correlation tests.
 
     Raises:
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.
         FitError: A likelihood could not be maximised.
     """
     data, seed = as_data(data), seed_of(seed)
-    question = ask(hypothesis, mean, "ml" if estimator is None else estimator, structure)
+    mean = "constant" if mean is None and not data._has_scale else mean
+    question = ask(hypothesis, mean, "ml" if estimator is None else estimator, structure, correlation)
     data = usable_rows(data, question.means)
-    question = with_named_means(data, question)
-    tests = tests if tests is None or isinstance(tests, str) else list(tests)
-    repeated = {"mean": mean, "estimator": estimator, "resamples": resamples, "seed": seed, "nuisance": nuisance}
+    question = suited(data, question)
+    if not isinstance(normal, bool | np.bool_):
+        raise DataError(f"normal must be True or False, not {normal!r}.")
+    tests = tests if tests is None else [*listed(tests), *[ROBUST] * (not normal)]
+    repeated = {
+        "mean": mean,
+        "estimator": estimator,
+        "resamples": resamples,
+        "seed": seed,
+        "nuisance": nuisance,
+        "normal": normal,
+    }
 
     def observed(question: Question) -> Observed:
         tested, problem, sample, detours = observe_or_difference(data, question)
         options: dict[str, Any] = {"resamples": resamples, "nuisance": nuisance, "alternative": alternative}
-        battery = select(problem, tests, control=control, labels=data.instruments or data.groups, **options)
+        battery = select(
+            problem,
+            tests,
+            control=control,
+            labels=data.instruments or data.groups,
+            has_subjects=data._readings is not None,
+            **options,
+        )
+        if not normal and ROBUST in battery.omitted:
+            raise DataError(f"normal=False needs the test 'robust', which does not apply. {battery.omitted[ROBUST]}")
         return Observed(tested, sample, battery, repeated, detours)
 
     with float64():
@@ -92,8 +121,9 @@ def _result(data: Data, observed: Observed) -> Result:
     battery, options = observed.battery, observed.options
     results: dict[str, TestResult] = {}
     for name in battery.names:
-        if name == CALIBRATED:
-            results[name] = calibrated_test(observed, options["seed"], may_stop=options["resamples"] is None)
+        if name in (CALIBRATED, ROBUST):
+            resampled = calibrated_test if name == CALIBRATED else robust_test
+            results[name] = resampled(observed, options["seed"], may_stop=options["resamples"] is None)
         elif name in LIKELIHOOD_TESTS:
             results[name] = likelihood_test(observed, name)
         else:
@@ -101,6 +131,6 @@ def _result(data: Data, observed: Observed) -> Result:
                 results[name] = classical_test(observed, name)
             except DataError as error:
                 battery = battery.without(name, str(error))
-    if CALIBRATED in results and not any(map(is_reliable, results.values())):
+    if CALIBRATED in results and not any(is_reliable(test) for name, test in results.items() if name != ROBUST):
         results["w"] = likelihood_test(observed, "w")  # so that there is another to recommend
     return Result(data, observed, results, dict(battery.omitted), hypotest)

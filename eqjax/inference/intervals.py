@@ -9,6 +9,7 @@ from scipy import special
 
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.patterns import PatternDesign
+from eqjax.design.sample import times_power
 from eqjax.errors import DataError, FitError, require_choice
 from eqjax.inference.estimates import Fit
 from eqjax.inference.observed import Observed
@@ -34,16 +35,30 @@ def _free_scalars(model: Parameterization) -> Iterator[tuple[str, np.ndarray]]:
             yield name, model.ties.slots[:, rows.start]
 
 
+def _of_instruments(observed: Observed, pairs: list[tuple[str, ...]]) -> Iterator[tuple[int, Target]]:
+    """Group by group, for the parameter under test."""
+    question, names = observed.problem.question, observed.data.instruments or ()
+    (name,), everyone = question.hypothesis.null.equal, tuple(range(len(names)))
+    for label in observed.data.groups:
+        if question.key == "equal_precision":
+            yield 1, Target(name, "ratio", (label,), everyone)
+            continue
+        yield from ((1, Target(name, "value", (label,), (index,))) for index in everyone)
+        kind = "ratio" if name == "error_variance" else "difference"
+        yield from ((1, Target(name, kind, (label,), tuple(map(names.index, pair)))) for pair in pairs)
+        yield 0, Target(name, "value", (label,), everyone)
+
+
 def targets(observed: Observed, pairs: list[tuple[str, ...]]) -> Iterator[tuple[int, Target]]:
     """What has an interval, with the model it is taken in: the null (0) or the alternative (1)."""
     problem, groups = observed.problem, observed.data.groups
-    if problem.alternative.structure is library.instruments:
-        if len(groups) > 1 and problem.question.hypothesis.alternative.shared:
-            raise DataError("Intervals for two instruments are taken group by group. Do not share their parameters.")
-        yield from ((1, Target("error_variance", "ratio", (label,))) for label in groups)
+    if problem.question.of_instruments:
+        yield from _of_instruments(observed, pairs)
         return
     common = {name: slots for name, slots in _free_scalars(problem.null) if np.all(slots == slots[0])}
     for name, slots in _free_scalars(problem.alternative):
+        if name == "variance" and not observed.data._has_scale:
+            continue
         if len(set(slots.tolist())) < len(groups):
             if np.all(slots == slots[0]):
                 common.pop(name, None)
@@ -68,15 +83,35 @@ def _exactly(ends: np.ndarray) -> Limits:
     return Limits(float(ends[0]), float(ends[1]), "exact")
 
 
-def _exact(observed: Observed, which: int, target: Target, level: float) -> Limits | None:
+def _exact_for_instruments(
+    observed: Observed, design: PatternDesign, target: Target, sums: np.ndarray, dfs: np.ndarray, level: float
+) -> Limits | None:
+    """Each instrument's errors have a chi-square of their own."""
+    errors, group = 1 + np.array(target.instruments), observed.problem.groups.index(target.groups[0])
+    if not dfs[errors].all() or (target.parameter == "reliability" and len(errors) > 1):
+        return None
+    if target.kind == "ratio":
+        return _exactly(_f_pivot(sums[errors[0]], dfs[errors[0]], sums[errors[1]], dfs[errors[1]], level))
+    if target.parameter == "error_variance":
+        ends = sums[errors].sum() / special.chdtri(dfs[errors].sum(), np.array([1 - level, 1 + level]) / 2)
+        return _exactly(times_power(ends, observed.problem.unit, 2))
+    (index,), first = target.instruments, observed.sample[0]
+    sizes = design.patterns[group, design.subjects[group] > 0, index]
+    if len(sizes) > 1 or not sizes[0]:
+        return None
+    ratio = _f_pivot(float(first.scatter[group, 0, index, index]), dfs[0], sums[errors[0]], dfs[errors[0]], level)
+    return _exactly(np.maximum(ratio - 1, 0.0) / (ratio + sizes[0] - 1))
+
+
+def exact_limits(observed: Observed, which: int, target: Target, level: float) -> Limits | None:
     problem, design = observed.problem, observed.problem.design
     if not isinstance(design, PatternDesign):
         return None
     model, members = problem.question.models[which], [problem.groups.index(label) for label in target.groups]
     sums = [float(block.scatter[members, :, 0, 0].sum()) for block in observed.sample]
     dfs = [float(df[members].sum()) for df, _, _ in design.rotation.laws(design)]
-    if model.structure is library.instruments:
-        return _exactly(_f_pivot(sums[1], dfs[1], sums[2], dfs[2], level)) if dfs[1] and dfs[2] else None
+    if problem.question.of_instruments:
+        return _exact_for_instruments(observed, design, target, np.array(sums), np.array(dfs), level)
     one_covariance = problem.pair[which].pooled or (len(members) == 1 and not model.shared)
     sizes = design.sizes[members][design.subjects[members] > 0]
     symmetric = model.structure is library.compound_symmetry and design.rotation == model.structure.rotation
@@ -122,7 +157,8 @@ def from_profile(profile: Profile, size: float, level: float) -> Limits:
 
 def _estimate(fit: Fit, target: Target, groups: tuple[str, ...]) -> tuple[float, float]:
     """The estimate, and a size for its steps."""
-    first, *rest = fit.params[target.parameter][[groups.index(label) for label in target.groups]].ravel()
+    values = fit.params[target.parameter][[groups.index(label) for label in target.groups]]
+    first, *rest = (values[:, target.instruments] if target.instruments else values).ravel()
     if target.kind == "ratio":
         return (first / rest[0] if rest[0] else np.inf), 1.0
     size = max(abs(first), *np.abs(rest), 0.0) if rest else abs(first)
@@ -133,14 +169,14 @@ def _estimate(fit: Fit, target: Target, groups: tuple[str, ...]) -> tuple[float,
 
 def _describe(observed: Observed, target: Target) -> str:
     data = observed.data
-    if target.kind == "value":
-        return target.groups[0] if len(target.groups) == 1 else "common"
-    if len(target.groups) == 2:
-        return (" - " if target.kind == "difference" else " / ").join(target.groups)
-    return " / ".join(data.instruments or ()) + (f" in {target.groups[0]}" if len(data.groups) > 1 else "")
+    labels = [(data.instruments or ())[index] for index in target.instruments] or target.groups
+    joined = {"difference": " - ", "ratio": " / "}.get(target.kind, "").join(labels)
+    name = "common" if target.kind == "value" and len(labels) > 1 else joined
+    return name + f" in {target.groups[0]}" * bool(target.instruments and len(data.groups) > 1)
 
 
-def _pairs(groups: tuple[str, ...], contrasts: Any) -> list[tuple[str, ...]]:
+def _pairs(observed: Observed, contrasts: Any) -> list[tuple[str, ...]]:
+    groups = observed.data.groups if observed.problem.question.key == "equal_precision" else observed.compared
     if isinstance(contrasts, bool):
         return list(combinations(groups, 2)) if contrasts and len(groups) <= _MOST_GROUPS_PAIRED else []
     pair = tuple(map(str, listed(contrasts)))
@@ -154,16 +190,18 @@ def _pairs(groups: tuple[str, ...], contrasts: Any) -> list[tuple[str, ...]]:
 def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
     groups = observed.data.groups
     rows = []
-    for which, target in targets(observed, _pairs(groups, contrasts)):
+    for which, target in targets(observed, _pairs(observed, contrasts)):
         estimate, size = _estimate(fits[which], target, groups)
         try:
-            limits = _exact(observed, which, target, level) or from_profile(
+            limits = exact_limits(observed, which, target, level) or from_profile(
                 Profile(observed, which, target), size, level
             )
         except FitError:
             limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
         names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(observed, target)}
-        rows.append({**names, "estimate": float(estimate), **limits._asdict(), "level": level})
+        rows.append(
+            {**names, "estimate": float(estimate), **limits._asdict(), "level": level, "assumes": "normal data"}
+        )
     if not rows:
         raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
     return rows
@@ -175,7 +213,7 @@ def profile_rows(
     """The curve a little beyond the interval of one target, named as in the table of intervals."""
     known = {
         (each.parameter, _describe(observed, each)): (which, each)
-        for which, each in targets(observed, _pairs(observed.data.groups, True))
+        for which, each in targets(observed, _pairs(observed, True))
     }
     require_choice("parameter", parameter, dict.fromkeys(name for name, _ in known))
     labels = [groups for name, groups in known if name == parameter]

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
 from eqjax.core.analysis import Analysis
+from eqjax.core.search import CAREFUL
 from eqjax.data.container import Data
+from eqjax.design.by_subject import centred_values
 from eqjax.design.means import is_formula
 from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Sample
@@ -18,7 +21,7 @@ from eqjax.inference.maximised import Maximised
 from eqjax.problem.battery import Battery
 from eqjax.problem.problem import Problem
 from eqjax.problem.singularity import singularity
-from eqjax.problem.solve import solve_observed
+from eqjax.problem.solve import solve_observed, solve_once
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +36,30 @@ class Observed:
     def problem(self) -> Problem:
         return self.battery.problem
 
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The labels of the instruments, if the hypothesis is about those, or else of the groups."""
+        return (self.problem.question.of_instruments and self.data.instruments) or self.data.groups
+
+    @property
+    def _batch(self) -> Batch | None:
+        return self.battery.batch if self.battery.resampled else None
+
+    def solved_quickly(self, problem: Problem, sample: Sample) -> Analysis:
+        """Another problem of the same shapes, by the program that this one compiled."""
+        return solve_once(problem, self.battery.wanted, sample, self._batch, CAREFUL, insist=False)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Every reading less a fitted mean, in the problem's unit and in the order of `by_subject`."""
+        return centred_values(self.data, self.problem.design, self.problem.question.mean) / self.problem.unit
+
     @cached_property
     def analysis(self) -> Analysis:
-        problem, battery = self.problem, self.battery
+        problem = self.problem
         with float64():
-            batch = problem.batch() if battery.resamples else None
             try:
-                return solve_observed(problem, battery.wanted, problem.fitted(self.sample), batch)
+                return solve_observed(problem, self.battery.wanted, problem.fitted(self.sample), self._batch)
             except FitError as error:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None
@@ -58,7 +78,7 @@ class Observed:
         """The null's and the alternative's."""
         problem, question, sample = self.problem, self.problem.question, self.problem.fitted(self.sample)
         each = zip(
-            question.models, question.means, problem.pair, self.analysis.points, self.analysis.at_edge, strict=True
+            question.models, question.means, problem.pair, self.analysis.points[:2], self.analysis.at_edge, strict=True
         )
         return tuple(
             Maximised(model, mean, question.estimator, problem.design, problem.unit, parameterized, sample, *found)

@@ -1,4 +1,4 @@
-"""Which groups differ: the same test on each pair, with Holm's (1979) control of the family-wise error."""
+"""Which groups or instruments differ: the same test on each pair, with Holm's (1979) adjustment."""
 
 from collections.abc import Callable, Mapping
 from itertools import combinations
@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from eqjax.data.container import Data
 from eqjax.errors import DataError
 from eqjax.inference.observed import Observed
 
 
 def compares_groups(observed: Observed) -> bool:
-    """Whether the hypothesis says the same of any subset of the groups."""
+    """Whether the hypothesis says the same of any subset of the groups, or of the instruments."""
+    if observed.problem.question.of_instruments:
+        return True
     null, alternative = observed.problem.question.models
     ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == (
         "parallel",
@@ -35,13 +38,17 @@ def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, l
     question = observed.problem.question
     if not compares_groups(observed):
         raise DataError(f"{question.hypothesis} does not compare all groups alike, so it has no pairwise tests.")
-    pairs = list(combinations(observed.data.groups, 2))
+    data, labels = observed.data, observed.compared
+    pairs = list(combinations(labels, 2))
+
+    def subset(pair: tuple[str, str]) -> Data:
+        return data._of_instruments(list(map(labels.index, pair))) if question.of_instruments else data.select(pair)
+
     options = dict(observed.options)
     if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment
         options["resamples"] = max(9_999, round(20 * len(pairs) / level) - 1)
     results = [
-        hypotest(observed.data.select(pair), question.key or question.hypothesis, tests=[test, "w"], **options)
-        for pair in pairs
+        hypotest(subset(pair), question.key or question.hypothesis, tests=[test, "w"], **options) for pair in pairs
     ]
     adjusted = holm(np.array([result.pvalue for result in results]))
     return [

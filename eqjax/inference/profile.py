@@ -29,25 +29,32 @@ WANTED = ("log_delta",)
 
 @dataclass(frozen=True)
 class Target:
-    """A parameter's "value" in one group, or a "difference" or "ratio" of two groups or of two entries."""
+    """A parameter's "value", or a "difference" or "ratio": of groups, or within one group of its `instruments`."""
 
     parameter: str
     kind: str
     groups: tuple[str, ...]
+    instruments: tuple[int, ...] = ()
 
 
 def pinning_question(model: Model, mean: str, target: Target, p: int) -> Question:
-    """The hypothesis, with a placeholder for the value. Profiles always use the residual likelihood."""
+    """The hypothesis, with a placeholder for the value. Profiles always use the residual likelihood.
+
+    The target's instruments must come first.
+    """
     name = target.parameter
     if target.kind == "value":
         lower, upper = model.structure.domains[name].bounds(p)
-        inside = (lower + upper) / 2 if np.isfinite(upper) else 1.0
+        inside: Any = (lower + upper) / 2 if np.isfinite(upper) else 1.0
+        if target.instruments:
+            others = model.structure.domains[name].entries(p) - len(target.instruments)
+            inside = [inside] * len(target.instruments) + [None] * others
         null = replace(model, fixed={**(model.fixed or {}), name: dict.fromkeys(target.groups, inside)})
     elif len(target.groups) == 2:
         shared = model.shared if isinstance(model.shared, dict) else dict.fromkeys(model.shared, "all")
         null = replace(model, shared={**shared, name: list(target.groups)})
     else:
-        null = replace(model, equal=[*model.equal, name])
+        null = replace(model, equal={name: [0, 1]})
     return ask(Hypothesis(null, model), mean, "reml")
 
 
@@ -59,7 +66,7 @@ class Pinned:
         _, self.domain, rows = next(each for each in problem.null.parameters() if each[0] == target.parameter)
         groups = [problem.groups.index(label) for label in target.groups]
         self.cells = [(group, rows.start) for group in groups]
-        if target.kind == "ratio" and len(groups) == 1:
+        if target.kind != "value" and len(groups) == 1:
             self.cells.append((groups[0], rows.start + 1))
         self.power = 0.0 if target.kind == "ratio" else self.domain.power or 0.0
 
@@ -120,6 +127,9 @@ class Profile:
         apart = not (model.shared or model.fixed or mean == "parallel" or is_formula(mean))
         others = [] if apart else [label for label in data.groups if label not in target.groups]
         pinning = pinning_question(replace(model, mean=None), mean, target, data.p)
+        if target.instruments:
+            rest = [index for index in range(len(data.instruments or ())) if index not in target.instruments]
+            data = data._of_instruments([*target.instruments, *rest])
         problem, sample = observe(data.select([*target.groups, *others]), pinning)
         self.pinned, self.sample = Pinned(problem, target), problem.fitted(sample)
         free = solve_model(problem.alternative, self.sample)

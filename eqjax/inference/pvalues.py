@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from eqjax.core.analysis import BOUNDARY
 from eqjax.errors import DataError, FitError
 from eqjax.inference.observed import Observed
-from eqjax.problem.battery import CALIBRATED
+from eqjax.problem.battery import CALIBRATED, Battery
 from eqjax.resampling.bootstrap import Bootstrap
+from eqjax.resampling.counting import Resampled
+from eqjax.resampling.robust import Robust
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class TestResult:
     Attributes:
         statistic, df, pvalue: None where there is none. A p-value too small for a float is held at 2e-308.
         method: Where the p-value comes from.
-        exact: Whether that is the exact null law, computed or simulated, rather than an approximation.
+        exact: Whether that is the exact null law for normal data, computed or simulated.
         mean: The mean model this test used. Some of the papers' tests fix their own.
         reason: Why there is no p-value, if there is none.
         standard_error, resamples: The Monte Carlo error and sample size of a simulated p-value.
@@ -72,7 +74,11 @@ def likelihood_test(observed: Observed, name: str) -> TestResult:
         return TestResult(statistic, df, None, "none", False, mean, reason)
     if math.isfinite(statistic):
         details = {"log_delta": float(analysis.statistics[battery.key("log_delta")])} if "star" in name else {}
-        pvalue = _probability(law.tail(np.array(statistic)))
+        referred = float(analysis.statistics[battery.sided_key(name)])
+        details |= (
+            {"signed_root": referred * (-1) ** (battery.options.alternative == "less")} if problem.direction else {}
+        )
+        pvalue = _probability(law.tail(np.array(referred)))
         return TestResult(statistic, df, pvalue, str(law), False, mean, details=details)
     if reason is None and analysis.status & BOUNDARY:
         reason = "an estimate lies on a boundary of its range, where this test is not valid"
@@ -80,10 +86,21 @@ def likelihood_test(observed: Observed, name: str) -> TestResult:
     return TestResult(None, df, None, "none", False, mean, reason)
 
 
+def asymptotic_pvalue(battery: Battery, statistics: Mapping[str, Any]) -> np.ndarray:
+    """That of w* where it was computed and is valid, and otherwise that of w. NaN where there is neither."""
+    w = np.asarray(statistics[battery.sided_key("w")])
+    w_star = np.asarray(statistics.get(battery.sided_key("w_star"), np.nan * w))
+    laws = map(battery.problem.law_of, ("w", "w_star"))
+    by_w, by_w_star = (
+        np.nan * w if law is None else law.tail(each) for law, each in zip(laws, (w, w_star), strict=True)
+    )
+    return np.where(np.isfinite(w_star), by_w_star, by_w)
+
+
 def classical_test(observed: Observed, name: str) -> TestResult:
     """Raises DataError if the test does not apply."""
     data = observed.data
-    if data.exchangeable:
+    if data.exchangeable and observed.problem.question.key != "given_correlation":
         raise DataError(
             "It fits a mean for each occasion, and these data have no occasions. Name the `occasion` column."
         )
@@ -104,32 +121,51 @@ def classical_test(observed: Observed, name: str) -> TestResult:
 def calibrated_test(observed: Observed, seed: int, *, may_stop: bool) -> TestResult:
     problem, battery, analysis = observed.problem, observed.battery, observed.analysis
     calibration, df, mean = battery.calibration, problem.df, problem.question.mean
-    statistic, value = calibration.statistic, analysis.statistics[battery.key(CALIBRATED)]
+    statistic, value = calibration.statistic, analysis.statistics[battery.sided_key(CALIBRATED)]
     if not calibration.simulates:
         exact, pvalue = battery.exactly_calibrated(value, observed.sample)
         details: dict[str, Any] = {"statistic": statistic}
-        method = f"exact law of {statistic}"
+        method = f"exact law of {statistic}" + ", one-sided" * bool(problem.direction)
         return TestResult(float(exact), df, _probability(pvalue), method, True, mean, details=details)
 
     sample = problem.fitted(observed.sample)
-    found = Bootstrap(battery, seed).observed(sample, analysis.points[0], float(value), may_stop=may_stop)
+    bootstrap = Bootstrap(battery, seed)
+    found = bootstrap.pvalue(bootstrap.source(sample, analysis.points[0]), float(value), may_stop=may_stop)
     if found.resamples == 0:
         remedy = "Try estimator='reml', or leave" if problem.question.allows_reml else "Leave"
         raise FitError(f"No resample of the fitted null could be fitted. {remedy} out 'calibrated'.")
     beside = "w_star" if battery.key("w_star") in analysis.statistics else "w"
     asymptotic = likelihood_test(observed, beside).pvalue
     kind = "exact by simulation" if calibration.pivotal else "double bootstrap" if calibration.double else "bootstrap"
+    test = _simulated(observed, found, float(value), statistic, kind)
+    return replace(test, exact=calibration.pivotal, approximations={} if asymptotic is None else {beside: asymptotic})
+
+
+def robust_test(observed: Observed, seed: int, *, may_stop: bool) -> TestResult:
+    problem, robust = observed.problem, Robust(observed.battery, seed)
+    value, source = robust.examine_one(observed.values, observed.analysis)
+    found = robust.pvalue(source, value, may_stop=may_stop) if np.isfinite(source[0]).all() else None
+    if found is None or found.resamples == 0:
+        reason = (
+            "the subjects could not be standardised" if found is None else "no resample of subjects could be fitted"
+        )
+        return TestResult(value, problem.df, None, "none", False, problem.question.mean, reason)
+    return _simulated(
+        observed, found, value, "studentised w", "permutation" if problem.ties_groups else "bootstrap of subjects"
+    )
+
+
+def _simulated(observed: Observed, found: Resampled, value: float, statistic: str, kind: str) -> TestResult:
     return TestResult(
-        float(value),
-        df,
+        value,
+        observed.problem.df,
         found.pvalue,
-        f"{statistic}, {kind}",
-        calibration.pivotal,
-        mean,
+        f"{statistic}, {kind}" + ", one-sided" * bool(observed.problem.direction),
+        False,
+        observed.problem.question.mean,
         standard_error=float(found.standard_error),
         resamples=found.resamples,
         is_bound=found.pvalue <= 1 / (1 + found.resamples),
-        approximations={} if asymptotic is None else {beside: asymptotic},
         details={"statistic": statistic, "failures": found.failures, "stopped_early": found.stopped_early},
         null_distribution=found.null_distribution,
     )

@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 from eqjax.arguments import fraction
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
-from eqjax.inference import assumptions, occasion_checks, wording
+from eqjax.errors import DataError
+from eqjax.inference import assumptions, occasion_checks, reliability, wording
 from eqjax.inference.estimates import Fit, fitted
+from eqjax.inference.influence import Influence, deciding_subject
 from eqjax.inference.intervals import interval_rows, profile_rows
 from eqjax.inference.observed import Observed
 from eqjax.inference.pairwise import compares_groups, pairwise_rows
 from eqjax.inference.pvalues import TestResult, is_reliable
+from eqjax.problem.battery import LIKELIHOOD_TESTS
 from eqjax.report import files
-from eqjax.report.document import Document, Printable, as_frame
+from eqjax.report.document import LEVEL, Document, Printable, as_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +38,7 @@ class Result(Printable):
         omitted: The usual tests that do not apply to these data, each with its reason.
         recommended: The name of the test behind `statistic` and `pvalue`: the calibrated one if it was
             computed and lost at most 5% of its resamples, else w_star, else w, else the first with a p-value.
+            With `normal=False` it is the robust one.
     """
 
     def __init__(
@@ -54,8 +58,11 @@ class Result(Printable):
             question.estimator,
         )
         self.tests, self.omitted = tests, omitted
-        usable = (name for name in (*_PREFERRED, *tests) if name in tests and is_reliable(tests[name]))
+        others = sorted(tests, key=lambda name: name == "robust")
+        usable = (name for name in (*_PREFERRED, *others) if name in tests and is_reliable(tests[name]))
         self.recommended = next(usable, next((name for name in tests if name != "calibrated"), "calibrated"))
+        if not observed.options["normal"]:
+            self.recommended = "robust"
 
     @property
     def statistic(self) -> float | None:
@@ -84,23 +91,25 @@ class Result(Printable):
         with float64():
             checks = [
                 *observed.detours,
+                wording.stayed_two_sided(observed, self.tests),
                 assumptions.shared_subjects(observed),
                 occasion_checks.guessed_times(observed.data, observed.maxima),
                 occasion_checks.uneven_steps(observed.data, observed.maxima),
                 assumptions.occasion_means(observed),
-                assumptions.covariance_structure(observed),
-                assumptions.heavy_tails(observed),
+                assumptions.instrument_biases(observed) or assumptions.covariance_structure(observed),
+                assumptions.heavy_tails(observed, "robust" in self.tests),
+                deciding_subject(observed, self.pvalue),
             ]
-        fitting = wording.fit_warnings(observed, (self.null, self.alternative), self.tests.get("calibrated"))
+        fitting = wording.fit_warnings(observed, (self.null, self.alternative), self.tests)
         return (*filter(None, checks), *fitting)
 
     @float64()
     def intervals(self, level: float = 0.95, *, contrasts: bool | Sequence[str] = True) -> "pd.DataFrame":
         """Confidence intervals for each group's parameters, their common value, and contrasts of two groups.
 
-        They are exact where an F pivot exists, and otherwise invert r* of the residual likelihood. `contrasts`
-        is True for every pair of up to six groups, False for none, or the labels of one pair. The intervals are
-        not adjusted for their number.
+        All assume normal data. They are then exact where an F pivot exists, and otherwise invert r* of the residual
+        likelihood. `contrasts` is True for every pair of up to six groups, False for none, or the labels of one pair.
+        The intervals are not adjusted for their number.
         """
         return as_frame(
             interval_rows(self._observed, (self.null, self.alternative), fraction("level", level), contrasts)
@@ -112,15 +121,44 @@ class Result(Printable):
         fits = self.null, self.alternative
         return as_frame(profile_rows(self._observed, fits, parameter, groups, fraction("level", level)))
 
+    @float64()
+    def reliability(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each intraclass correlation by its usual name, and the reliability of a mean of readings, with intervals.
+
+        A constant mean gives ICC(1,1) and ICC(1,k). Free or parallel means give ICC(3,1), and ICC(3,k), which is
+        Cronbach's alpha. The estimates are those of the analysis of variance, or of REML with unequal clusters.
+        """
+        if not reliability.targets(self._observed):
+            raise DataError(
+                "This result has no intraclass correlation. That takes compound symmetry, or equal_reliability."
+            )
+        return as_frame(list(reliability.reliability_rows(self._observed, fraction("level", level))))
+
+    @property
+    def _exact_reliability(self) -> list[dict[str, Any]]:
+        return list(reliability.reliability_rows(self._observed, 0.95, only_exact=True))
+
+    @cached_property
+    @float64()
+    def _influence(self) -> list[dict[str, Any]]:
+        return list(Influence(self._observed).rows())
+
+    def influence(self) -> "pd.DataFrame":
+        """The test without each subject in turn: `w`, `w_star`, and the chi-square `pvalue` of w_star, or else of w.
+
+        `changes_verdict` says that this p-value is on the other side of .05 than with every subject.
+        """
+        return as_frame(self._influence)
+
     def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
-        """The recommended test on each pair of groups, with Holm's adjustment for their number."""
+        """The recommended test on each pair of groups or instruments, two-sided, with Holm's adjustment."""
         return as_frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))
 
     @property
     def _invites_pairs(self) -> bool:
-        rejected = self.pvalue is not None and self.pvalue <= wording.LEVEL
+        rejected = self.pvalue is not None and self.pvalue <= LEVEL
         pooled = self.data._summary is not None and self.data._summary.pooled
-        return rejected and len(self.data.groups) > 2 and compares_groups(self._observed) and not pooled
+        return rejected and len(self._observed.compared) > 2 and compares_groups(self._observed) and not pooled
 
     def _test_rows(self) -> dict[str, dict[str, Any]]:
         shown = [each.name for each in fields(TestResult) if each.repr]
@@ -141,6 +179,8 @@ class Result(Printable):
                 "omitted": self.omitted,
                 "null": vars(self.null),
                 "alternative": vars(self.alternative),
+                "reliability": self._exact_reliability,
+                "direction": self._observed.problem.direction or None,
                 "warnings": self.warnings,
             }
         )
@@ -156,14 +196,24 @@ class Result(Printable):
         files.save(path, self.to_dict, self.to_frame)
 
     def _document(self, pairs_hint: str | None = "result.pairwise()") -> Document:
-        question = self._observed.problem.question
+        problem = self._observed.problem
+        claim = problem.question.claim + " in every group" * (
+            problem.question.key == "given_correlation" and len(problem.groups) > 1
+        )
+        compared = "instruments" if problem.question.of_instruments else "groups"
+        directed = problem.direction and self.recommended in (*_PREFERRED, "robust", *LIKELIHOOD_TESTS, "F")
         return [
-            wording.verdict(question.claim, self.recommended, self.tests),
+            wording.verdict(
+                claim + f", against the alternative that {problem.direction}" * bool(directed),
+                self.recommended,
+                self.tests,
+            ),
             wording.setting(self.data, self.hypothesis, self._observed.problem.question),
             *wording.estimate_tables(self._observed.data, {"alternative": self.alternative, "null": self.null}),
+            *wording.reliability_table(self._observed, self._exact_reliability),
             wording.test_table(self.tests, self.recommended, self._observed.problem.question.mean),
             *wording.remarks(self.tests, self.omitted),
             *(f"Note: {note}" for note in self.data.notes),
             *(f"Warning: {warning}" for warning in self.warnings),
-            *[f"To see which groups differ, use {pairs_hint}."] * bool(pairs_hint and self._invites_pairs),
+            *[f"To see which {compared} differ, use {pairs_hint}."] * bool(pairs_hint and self._invites_pairs),
         ]

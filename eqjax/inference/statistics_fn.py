@@ -43,6 +43,7 @@ def statistics_fn(
     tests: str | Iterable[str] | None = None,
     q: int | None = None,
     structure: Structure | str | None = None,
+    correlation: float | None = None,
 ) -> Callable[[Sequence[Any]], dict[str, Any]]:
     """A pure JAX function from one data set to its likelihood statistics, for `jax.jit`, `vmap` and `grad`.
 
@@ -53,10 +54,10 @@ def statistics_fn(
 
     Args:
         hypothesis: A name or a `Hypothesis`.
-        n, p, times, q: The design, as in `simulate`. Two instruments' readings lie side by side in one array.
+        n, p, times, q: The design, as in `simulate`. Instruments' readings lie side by side in one array.
         design: Data whose group sizes, times, gaps and covariates are copied. Whatever the arrays hold in a gap is
             ignored. Without occasions, a subject's readings come first in its row, in the order of their times.
-        mean, estimator, structure: As in `hypotest`.
+        mean, estimator, structure, correlation: As in `hypotest`.
         tests: Of w, w_star, w_star_star, score and wald. By default, all that apply.
     """
     if tests is not None:
@@ -64,7 +65,9 @@ def statistics_fn(
         for name in tests:
             require_choice("likelihood test", name, LIKELIHOOD_TESTS)
     with float64():
-        question, planned, labels, like = plan(ask(hypothesis, mean, estimator, structure), n, p, q, times, design)
+        question, planned, labels, like = plan(
+            ask(hypothesis, mean, estimator, structure, correlation), n, p, q, times, design
+        )
         problem = formulate(question, planned, labels, 1.0, np.ones(len(labels)))
     battery = select(problem, tests, LIKELIHOOD_TESTS)
     for name in battery.names:

@@ -1,5 +1,6 @@
 """A result in sentences and tables."""
 
+import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
@@ -11,14 +12,15 @@ import numpy as np
 from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
 from eqjax.design.means import is_formula
+from eqjax.inference import reliability
 from eqjax.inference.estimates import Fit
 from eqjax.inference.maximised import Maximised
 from eqjax.inference.observed import Observed
-from eqjax.inference.pvalues import TestResult, is_reliable
+from eqjax.inference.pvalues import TestResult, is_reliable, share_lost
 from eqjax.models.question import Question
-from eqjax.report.document import Table, number, p_is, probability
+from eqjax.problem.direction import why_two_sided
+from eqjax.report.document import LEVEL, Table, number, p_is, probability
 
-LEVEL = 0.05
 _MOST_GROUPS = 30
 _MOST_ENTRIES = 12
 
@@ -27,15 +29,39 @@ def _pvalue(test: TestResult) -> str:
     return f"<= {probability(test.pvalue)}" if test.is_bound else probability(test.pvalue)
 
 
+def _evidence(name: str, test: TestResult) -> str:
+    if not test.is_bound:
+        return f"{name} {p_is(test.pvalue)}"
+    return f"{name} p {_pvalue(test)}" + "".join(
+        f", {each} {p_is(value)}" for each, value in test.approximations.items()
+    )
+
+
 def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
+    """With the robust p-value beside one for normal data, or the reverse."""
     test = tests[name]
     if test.pvalue is None:
         return f"No verdict on whether {claim}: {test.reason}."
-    evidence = f"{name} p {_pvalue(test)}" if test.is_bound else f"{name} {p_is(test.pvalue)}"
-    if test.is_bound:
-        evidence += "".join(f"; {each} gives {p_is(pvalue)}" for each, pvalue in test.approximations.items())
-    decision, caution = ("reject", "") if test.pvalue <= LEVEL else ("do not reject", " That does not prove it.")
-    return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
+    rivals = ("calibrated", "w_star", "w") if name == "robust" else ("robust",)
+    other = next((each for each in rivals if each in tests and is_reliable(tests[each])), None)
+    rejects, evidence, further = test.pvalue <= LEVEL, _evidence(name, test), ""
+    if other is not None and ((tests[other].pvalue or 0) <= LEVEL) == rejects:
+        evidence += f"; {_evidence(other, tests[other])}"
+    elif other is not None:
+        lead = (
+            "That conclusion rests on normality: without it" if other == "robust" else "If they are taken for normal,"
+        )
+        further = f" {lead} the data {'do not reject' if rejects else 'reject'} ({_evidence(other, tests[other])})."
+    decision, caution = ("reject", "") if rejects else ("do not reject", " That does not prove it.")
+    return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{further or caution}"
+
+
+def for_normal_data(method: str) -> str:
+    return re.sub(
+        r"exact (law of \w+)|exact( by simulation)?",
+        lambda found: "exact for normal data" + f" ({found[1]})" * bool(found[1]),
+        method,
+    )
 
 
 def described(data: Data) -> dict[str, Any]:
@@ -56,11 +82,16 @@ def setting(data: Data, hypothesis: str, question: Question) -> str:
 def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """A label, with estimates and errors by group, for each scalar; vectors and matrices if they are short."""
     for name, values in fit.params.items():
+        if name == "variance" and not data._has_scale:
+            continue
         shape, errors = values.shape[1:], fit.standard_errors[name]
         indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
         for index in indices if len(indices) <= _MOST_ENTRIES else []:
             axis = data.occasions if shape and shape[0] == data.p else None
-            labels = data.instruments if data.instruments and shape == (2,) else axis
+            labels = data.instruments if data.instruments and shape[:1] == (len(data.instruments),) else axis
+            if name == "subject_correlation" and data.instruments:
+                pairs = zip(*np.tril_indices(len(data.instruments), -1), strict=True)
+                labels = tuple(f"{data.instruments[j]}, {data.instruments[i]}" for i, j in pairs)
             labels = ("intercept", "slope") if name == "coefficient_covariance" and shape == (2, 2) else labels
             place = ", ".join(labels[i] if labels else str(i + 1) for i in index)
             yield f"{name}[{place}]" if index else name, values[:, *index], errors[:, *index]
@@ -77,7 +108,11 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit]) -> Iterator[str | Table
         entries = list(_entries(data, fit))
         rows += [[role, label, *map(_with_error, values[: len(groups)], errors)] for label, values, errors in entries]
         listed = {label.partition("[")[0] for label, _, _ in entries}
-        long += [f"{f'result.{role}' if role else 'fit'}.params[{name!r}]" for name in fit.params if name not in listed]
+        long += [
+            f"{f'result.{role}' if role else 'fit'}.params[{name!r}]"
+            for name in fit.params
+            if name not in listed and data._has_scale
+        ]
     title, first = "Estimates (standard errors)", int(len(fits) == 1)
     if rows and len(groups) <= 4:
         yield Table(title, ["model", "parameter", *groups][first:], [row[first:] for row in rows], (0, 1 - first))
@@ -95,6 +130,41 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit]) -> Iterator[str | Table
         yield f"Too long to print: {', '.join(long)}."
 
 
+def reliability_table(observed: Observed, rows: list[dict[str, Any]]) -> Iterator[str | Table]:
+    """The exact rows of `reliability_rows`, which come in pairs; or failing those, the correlation's name."""
+    if not (targets := reliability.targets(observed)):
+        return
+    single, average = reliability.forms(observed.problem.question.means[1])
+    average += " = alpha" * (average == "ICC(3,k)")
+    if len(rows) < 2 * len(targets) or len(targets) > _MOST_GROUPS:
+        yield f"The correlation is the {single}. result.reliability() gives its interval, and the {average}."
+        return
+
+    def cell(row: dict[str, Any]) -> str:
+        return f"{row['estimate']:.3f} ({row['lower']:.3f} to {row['upper']:.3f})"
+
+    labels = [name for name in ("group", "instrument") if name in rows[0]]
+    labels = labels[-1:] if len(observed.data.groups) == 1 else labels
+    yield Table(
+        "Intraclass correlations by ANOVA (95% intervals, exact for normal data)",
+        [*labels, single, "k", average],
+        [
+            [*(one[name] for name in labels), cell(one), number(many["readings"]), cell(many)]
+            for one, many in zip(rows[::2], rows[1::2], strict=True)
+        ],
+        range(len(labels)),
+    )
+
+
+def stayed_two_sided(observed: Observed, tests: Mapping[str, TestResult]) -> str | None:
+    battery, problem = observed.battery, observed.problem
+    names = [name for name in tests if name not in battery.procedures]
+    if battery.options.alternative == "two-sided" or problem.direction or not names:
+        return None
+    side = battery.options.alternative
+    return f"Despite alternative={side!r}, {', '.join(names)} stayed two-sided: {why_two_sided(problem)}."
+
+
 def _df(df: float | tuple[float, ...] | None) -> str:
     return ", ".join(map(number, df)) if isinstance(df, tuple) else number(df)
 
@@ -103,8 +173,11 @@ def test_table(tests: Mapping[str, TestResult], recommended: str, mean: str) -> 
     def method(test: TestResult) -> str:
         if test.pvalue is None:
             return "see below"
-        text = test.method + (f", {test.mean} mean" if test.mean != mean else "")
-        return text + (f" ({test.resamples:,} resamples, s.e. {test.standard_error:.4f})" if test.resamples else "")
+        text = for_normal_data(test.method) + (f", {test.mean} mean" if test.mean != mean else "")
+        lost = f", {test.details['failures']:,} more failed" if test.details.get("failures") else ""
+        return text + (
+            f" ({test.resamples:,} resamples{lost}, s.e. {test.standard_error:.4f})" if test.resamples else ""
+        )
 
     rows = [
         [
@@ -142,8 +215,7 @@ def _extras(name: str, test: TestResult) -> Iterator[str]:
 
 
 def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str]) -> Iterator[str]:
-    for name, test in tests.items():
-        yield from _extras(name, test)
+    yield from dict.fromkeys(each for name, test in tests.items() for each in _extras(name, test))
     invalid = {name: f"{test.reason}." for name, test in tests.items() if test.reason}
     for lead, reasons in (("No p-value for", invalid), ("Left out", omitted)):
         for reason in dict.fromkeys(reasons.values()):
@@ -164,7 +236,8 @@ def unbounded(*, allows_reml: bool) -> str:
     )
 
 
-def fit_warnings(observed: Observed, fits: tuple[Fit, Fit], calibrated: TestResult | None) -> Iterator[str]:
+def fit_warnings(observed: Observed, fits: tuple[Fit, Fit], tests: Mapping[str, TestResult]) -> Iterator[str]:
+    calibrated = tests.get("calibrated")
     doubtful, question = calibrated is not None and not is_reliable(calibrated), observed.problem.question
     for role, found in zip(("null", "alternative"), observed.maxima, strict=True):
         if found.boundary:
@@ -177,10 +250,11 @@ def fit_warnings(observed: Observed, fits: tuple[Fit, Fit], calibrated: TestResu
         yield "Some estimates are beyond the range of a float, though the tests are not affected. Rescale the data."
     if observed.analysis.status & SURPASSED:
         yield unbounded(allows_reml=question.allows_reml)
-    if calibrated is not None and calibrated.details.get("failures"):
-        yield (
-            f"{calibrated.details['failures']:,} resamples could not be fitted, and the calibrated p-value "
-            f"rests on the other {calibrated.resamples:,}."
-            + " That is too many lost for it to be recommended." * doubtful
-            + " Try estimator='reml'." * (doubtful and question.allows_reml)
-        )
+    for name, test in tests.items():
+        if test.details.get("failures") and (name == "calibrated" or share_lost(test) >= 0.01):
+            yield (
+                f"{test.details['failures']:,} resamples could not be fitted, and the {name} p-value "
+                f"rests on the other {test.resamples:,}."
+                + " That is too many lost for it to be recommended." * (not is_reliable(test))
+                + " Try estimator='reml'." * (not is_reliable(test) and question.allows_reml and name == "calibrated")
+            )

@@ -214,6 +214,48 @@ class Semidefinite(SymmetricMatrix):
 
 
 @dataclass(frozen=True)
+class Correlations(Domain):
+    """Those below the diagonal of a semidefinite matrix, row by row, as the products of unit vectors.
+
+    Each vector is a stereographic projection, so coordinates of 0 are correlations of 1, an ordinary point.
+    """
+
+    elementwise = False
+    logarithmic = True
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(math.isqrt(2 * self.entries(0)) + 1, -1)
+
+    def matrix(self, entries: Any, diagonal: float = 1.0) -> Any:
+        rows, columns = self._pairs
+        position = np.zeros((rows[-1] + 1,) * 2, int)
+        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+        return jnp.where(np.eye(len(position), dtype=bool), diagonal, entries[..., position])
+
+    def folds(self) -> Any:
+        return self._pairs[0] == self._pairs[1] + 1
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        return bool(np.linalg.eigvalsh(self.matrix(value))[0] > -1e-10)
+
+    def describe(self, p: int) -> str:
+        return "the correlations of a positive semidefinite matrix"
+
+    def forward(self, coordinates: Entries) -> Entries:
+        square = self.matrix((jnp.exp(coordinates) - jnp.exp(-coordinates)) / 2)
+        x = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
+        height = 1 / (1 + (x * x).sum(-1))
+        products = linalg.outer(2 * height - 1, 2 * height - 1) + 4 * linalg.outer(height, height) * (x @ x.mT)
+        return products[..., *self._pairs]
+
+    def backward(self, entries: Entries) -> Entries:
+        factor = linalg.cholesky(self.matrix(entries * (1 - 1e-14)))
+        x = (factor[..., 1:] / (1 + factor[..., :1]))[..., *self._pairs]
+        return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
+
+
+@dataclass(frozen=True)
 class Autocorrelations(Domain):
     """The autocorrelations of a stationary series, through its partial ones (Durbin and Levinson)."""
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from eqjax.design.means import MEANS, is_formula
 from eqjax.errors import DataError, require_choice, unknown
@@ -14,6 +17,14 @@ def require_mean(mean: object) -> None:
         raise DataError(f"{unknown('mean', mean, MEANS)} Or give a formula, such as '~ group * time + age'.")
 
 
+def _shown(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " and ".join(f"{_shown(each)} in {str(group)!r}" for group, each in value.items())
+    if isinstance(value, str) or not np.iterable(value):
+        return "free" if value is None else f"{value:.10g}" if isinstance(value, Real) else str(value)
+    return f"[{', '.join(map(_shown, list(value)[:12]))}{', ...' * (len(list(value)) > 12)}]"
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A covariance structure for every group, with some parameters tied or fixed.
@@ -21,7 +32,9 @@ class Model:
     shared: parameter names tied across all groups, or "all". To tie only some groups, map a name to their
         labels, or to several lists of labels: `{"correlation": ["A", "B"]}`.
     fixed: name to value. A value may be a mapping from group label to value, to fix those groups alone.
-    equal: vector parameters whose entries are all equal within a group.
+        In a list for a vector of separate entries, None leaves that entry free.
+    equal: vector parameters whose entries are all equal within a group. To tie only some entries, map a name
+        to their positions.
     mean: this model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
     """
 
@@ -29,7 +42,7 @@ class Model:
     _: KW_ONLY
     shared: str | Iterable[str] | Mapping[str, Any] = ()
     fixed: Mapping[str, Any] | None = None
-    equal: str | Iterable[str] = ()
+    equal: str | Iterable[str] | Mapping[str, Any] = ()
     mean: str | None = None
 
     def __post_init__(self) -> None:
@@ -56,7 +69,13 @@ class Model:
             require_mean(self.mean)
 
     def __str__(self) -> str:
-        options = {"shared": self.shared, "fixed": self.fixed, "equal": self.equal}
+        return self._described(self.fixed or ())
+
+    def _with_values(self) -> str:
+        return self._described([f"{name} = {_shown(value)}" for name, value in (self.fixed or {}).items()])
+
+    def _described(self, fixed: Iterable[str]) -> str:
+        options = {"shared": self.shared, "fixed": fixed, "equal": self.equal}
         said = [f"{option} {', '.join(names)}" for option, names in options.items() if names]
         return self.structure.name + (f" ({'; '.join(said)})" if said else "")
 

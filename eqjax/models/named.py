@@ -1,6 +1,7 @@
 """The named hypotheses, built as a user would build them."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from eqjax.errors import DataError, require_choice
@@ -17,6 +18,35 @@ def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, **k
 
 def _symmetric(**options: Any) -> Model:
     return Model(library.compound_symmetry, **options)
+
+
+_INSTRUMENTS = {
+    "equal_precision": ("the two instruments have the same error variance", library.instruments, "error_variance"),
+    "equal_repeatability": (
+        "the instruments have the same error variance",
+        library.instrument_effects,
+        "error_variance",
+    ),
+    "equal_reliability": (
+        "the instruments have the same intraclass correlation",
+        library.instrument_reliabilities,
+        "reliability",
+    ),
+}
+
+
+def _of_instruments(key: str, count: int) -> tuple[str, Question]:
+    claim, structure, parameter = _INSTRUMENTS[key]
+    return _named(key, claim, "instrument", Model(structure(count), equal=[parameter]), Model(structure(count)))
+
+
+def for_instruments(question: Question, count: int) -> Question:
+    """A named hypothesis about instruments, for this many."""
+    if question.key not in _INSTRUMENTS or count < 2:
+        return question
+    if question.key == "equal_precision" and count > 2:
+        raise DataError(f"equal_precision compares two instruments, and there are {count}. Use equal_repeatability.")
+    return replace(question, hypothesis=_of_instruments(question.key, count)[1].hypothesis)
 
 
 _ONE_MATRIX = Model(library.unstructured, shared="all")
@@ -63,12 +93,14 @@ NAMED = dict(
             pivotal=("constant",),
         ),
         _named(
-            "equal_precision",
-            "the two instruments have the same error variance",
-            "instrument",
-            Model(library.instruments, equal=["error_variance"]),
-            Model(library.instruments),
+            "given_correlation",
+            "the intraclass correlation is {:.10g}",
+            "constant",
+            _symmetric(fixed={"correlation": 0.0}),
+            _symmetric(),
+            pivotal=("constant", "free"),
         ),
+        *(_of_instruments(key, 2) for key in _INSTRUMENTS),
         _named(
             "random_effects",
             "the covariance is a random intercept plus independent errors",
@@ -104,7 +136,6 @@ NAMED = dict(
             _ONE_MATRIX,
             Model(library.unstructured),
             pivotal=("free",),
-            stand_in="box_m",
         ),
     ]
 )
@@ -132,8 +163,22 @@ def _on_structure(key: str, structure: Structure) -> Question:
     return Question(hypothesis, None, claim, NAMED[key].means)
 
 
+def _at_correlation(correlation: object, structure: Structure) -> Question:
+    if not isinstance(correlation, Real) or isinstance(correlation, bool):
+        raise DataError(f"given_correlation needs the value to test, such as correlation=0.7, not {correlation!r}.")
+    question, value = NAMED["given_correlation"], float(correlation)
+    hypothesis = Hypothesis(Model(structure, fixed={"correlation": value}), Model(structure), name=question.key)
+    if structure is library.compound_symmetry:
+        return replace(question, hypothesis=hypothesis, claim=question.claim.format(value))
+    return Question(hypothesis, None, f"the correlation of {structure.name} is {value:.10g}", question.means)
+
+
 def ask(
-    hypothesis: str | Hypothesis, mean: str | None = None, estimator: str = "ml", structure: object = None
+    hypothesis: str | Hypothesis,
+    mean: str | None = None,
+    estimator: str = "ml",
+    structure: object = None,
+    correlation: object = None,
 ) -> Question:
     if isinstance(hypothesis, Hypothesis):
         question = Question(hypothesis, None, _claim(hypothesis), ("constant", "constant"))
@@ -142,7 +187,13 @@ def ask(
         question = NAMED[hypothesis]
     else:
         raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
-    if structure is not None:
+    if question.key == "given_correlation":
+        question = _at_correlation(correlation, library.named("compound_symmetry" if structure is None else structure))
+    elif correlation is not None:
+        raise DataError(
+            f"correlation is the value that given_correlation tests. Leave it out for {question.hypothesis}."
+        )
+    elif structure is not None:
         if question.key not in _TIED:
             raise DataError(f"{question.hypothesis} has its own structures. structure is for {', '.join(_TIED)}.")
         if (chosen := library.named(structure)) is not library.compound_symmetry:
@@ -153,7 +204,9 @@ def ask(
 def _claim(hypothesis: Hypothesis) -> str:
     null, alternative = hypothesis.null, hypothesis.alternative
     claims = [f"the mean is {null.mean}"] * (null.mean not in (None, alternative.mean))
-    return " and ".join(claims + [f"the covariance follows {null}"] * (str(null) != str(alternative) or not claims))
+    return " and ".join(
+        claims + [f"the covariance follows {null._with_values()}"] * (str(null) != str(alternative) or not claims)
+    )
 
 
 def of_one_model(model: Model, mean: str | None, estimator: str) -> Question:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eqjax.design.levels import INSTRUMENTS
+from eqjax.design.levels import Instruments
 from eqjax.design.means import MEANS, is_formula
 from eqjax.errors import DataError, require_choice
 from eqjax.models.identity import pinned
@@ -20,7 +20,6 @@ class Question:
     means: tuple[str, str]  # the null's and the alternative's
     estimator: str = "ml"
     pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
-    stand_in: str | None = None  # an exact classical test that spares resampling
     written: tuple[str, str] | None = None  # the means as they were given, where a formula spells a named one
 
     @property
@@ -38,7 +37,7 @@ class Question:
 
     @property
     def of_instruments(self) -> bool:
-        return self.hypothesis.alternative.structure.rotation == INSTRUMENTS
+        return isinstance(self.hypothesis.alternative.structure.rotation, Instruments)
 
     @property
     def allows_reml(self) -> bool:

@@ -9,21 +9,25 @@ import numpy as np
 
 from eqjax import limits
 from eqjax.arguments import whole_number
+from eqjax.backend.policy import Batch
 from eqjax.classical.catalogue import PROCEDURES
 from eqjax.classical.records import Eigensums, Moments, Options, Outcome, Paired, Procedure
+from eqjax.design.by_subject import roomy
 from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
-from eqjax.problem.calibration import Calibration
+from eqjax.problem.calibration import Calibration, affordable
+from eqjax.problem.direction import directed
 from eqjax.problem.problem import Problem
 
 LIKELIHOOD_TESTS = ("w", "w_star", "w_star_star", "score", "wald")
-CALIBRATED = "calibrated"
+CALIBRATED, ROBUST = "calibrated", "robust"
 
 _ON_BOUNDARY = "the null lies on the boundary of the alternative, where this test's chi-square law does not hold"
 _UNKNOWN_MIXTURE = "with several parameters on a boundary, the weights of w's chi-square mixture are unknown"
 _TOO_SLOW = "This model is too slow to resample by default. Ask for it with `resamples`, such as 99."
+_NO_SUBJECTS = "It resamples subjects, and these data are only summaries."
 _INCOMPLETE = "It needs complete data: every subject measured on every occasion. Use 'calibrated'."
 
 
@@ -35,13 +39,25 @@ class Battery:
     names: tuple[str, ...]
     by_name: bool
     omitted: Mapping[str, str]
-    resamples: int  # 0 if nothing is resampled
+    resamples: int  # of the calibrated test; 0 if it needs none
+    exchanges: int  # the resamples of the robust test; 0 without it
     nuisance: str
     options: Options  # of the papers' tests
 
     @cached_property
     def calibration(self) -> Calibration:
         return Calibration(self.problem)
+
+    @property
+    def resampled(self) -> int:
+        """The resamples of both tests."""
+        return self.resamples + self.exchanges
+
+    @property
+    def batch(self) -> Batch:
+        """For the resamples of either kind, which then share the core's program."""
+        width, capacity = self.problem.batch(roomy(self.problem.design.observations) * bool(self.exchanges))
+        return Batch(width, min(capacity, 4 * width) if self.exchanges else capacity)  # every reading is stored
 
     @property
     def procedures(self) -> Mapping[str, Procedure]:
@@ -70,13 +86,19 @@ class Battery:
     @property
     def statistics(self) -> list[str]:
         """The test whose statistic each test takes."""
-        return [self.calibration.statistic if name == CALIBRATED else name for name in self.names]
+        return [
+            self.calibration.statistic if name == CALIBRATED else "w" if name == ROBUST else name for name in self.names
+        ]
 
     def key(self, name: str) -> str:
         """Where an `Analysis` has the statistic of a likelihood test or of the calibrated one, or log_delta."""
         if name == CALIBRATED:
             name = "w_star_or_w" if self.calibration.statistic == "w_star" else "w"
         return f"{name}_untied" if self.nuisance == "untied" and name.startswith(("w_star", "log_delta")) else name
+
+    def sided_key(self, name: str) -> str:
+        """The same for what a test's p-value is taken from: with a direction, the statistic's signed root."""
+        return "signed_" * bool(self.problem.direction) + self.key(name)
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -93,7 +115,10 @@ class Battery:
         """The calibrated statistic and p-value, where no simulation is needed."""
         calibration = self.calibration
         if calibration.stand_in is not None:
-            outcome = self.classical(calibration.stand_in, sample)
+            one_side = self.options.alternative if self.problem.direction else "two-sided"
+            outcome = replace(self, options=replace(self.options, alternative=one_side)).classical(
+                calibration.stand_in, sample
+            )
             return outcome.statistic, outcome.pvalue
         assert calibration.exact_law is not None
         return w, np.where(np.isnan(w), np.nan, calibration.exact_law(np.nan_to_num(w)))
@@ -109,6 +134,7 @@ def select(
     alternative: str = "two-sided",
     control: object = None,
     labels: tuple[str, ...] = (),
+    has_subjects: bool = True,
 ) -> Battery:
     """The `tests`, or else the `usual` ones, or else all that are run by default."""
     require_choice("alternative", alternative, ("two-sided", "greater", "less"))
@@ -123,21 +149,32 @@ def select(
             "alternative with no ties. Use nuisance='full'."
         )
     index = -1 if control is None else problem.groups.index(str(control))
-    options = Options(problem.question.mean, alternative, index, labels)
-    battery = Battery(problem, (), tests is not None, {}, 0, nuisance, options)
+    problem = directed(problem, alternative, labels if problem.question.of_instruments else ())
+    given = problem.question.hypothesis.null.fixed if problem.question.key == "given_correlation" else None
+    options = Options(problem.question.mean, alternative, index, labels, (given or {}).get("correlation", 0.0))
+    battery = Battery(problem, (), tests is not None, {}, 0, 0, nuisance, options)
 
     procedures = battery.procedures
     if tests is None:
-        tests = usual or [CALIBRATED, *LIKELIHOOD_TESTS, *(name for name, each in procedures.items() if each.default)]
+        tests = usual or [
+            CALIBRATED,
+            ROBUST,
+            *LIKELIHOOD_TESTS,
+            *(name for name, each in procedures.items() if each.default),
+        ]
     battery = replace(battery, names=tuple(dict.fromkeys([tests] if isinstance(tests, str) else tests)))
     if not battery.names:
         raise DataError("tests is empty. Name at least one, or leave it out for the default set.")
     for name in battery.names:
-        require_choice("test", name, (*LIKELIHOOD_TESTS, CALIBRATED, *procedures))
+        require_choice("test", name, (*LIKELIHOOD_TESTS, CALIBRATED, ROBUST, *procedures))
 
     if CALIBRATED in battery.names and battery.calibration.simulates:
         count = resamples or battery.calibration.affordable
         battery = replace(battery, resamples=count) if count else battery.without(CALIBRATED, _TOO_SLOW)
+    if ROBUST in battery.names:
+        count = has_subjects and (resamples or affordable(problem.work_by_subject))
+        reason = _TOO_SLOW if has_subjects else _NO_SUBJECTS
+        battery = replace(battery, exchanges=count) if count else battery.without(ROBUST, reason)
     return battery
 
 

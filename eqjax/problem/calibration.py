@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from eqjax.classical.catalogue import EXACT_LAWS
+from eqjax.classical.catalogue import EXACT_LAWS, stand_in
 from eqjax.problem.problem import Problem
 
 RESAMPLES = 9_999
@@ -23,7 +23,7 @@ class Calibration:
         """The survival function of w, if it is known."""
         problem = self.problem
         design, question = problem.design, problem.question
-        if question.key not in EXACT_LAWS or not design.complete:
+        if question.key not in EXACT_LAWS or not design.complete or problem.direction:
             return None
         return EXACT_LAWS[question.key](design.n, design.p, question.mean, question.estimator)
 
@@ -31,8 +31,8 @@ class Calibration:
     def stand_in(self) -> str | None:
         """A classical test that is exact and serves in place of resampling."""
         problem = self.problem
-        usable = self.exact_law is None and problem.design.complete and problem.question.mean == "free"
-        return problem.question.stand_in if usable else None
+        name = stand_in(problem.question.key, len(problem.groups), problem.question.mean)
+        return name if self.exact_law is None and problem.design.complete else None
 
     @property
     def simulates(self) -> bool:
@@ -58,6 +58,9 @@ class Calibration:
 
     @property
     def affordable(self) -> int:
-        """The default number of resamples; 0 if even the fewest would take too long."""
-        most = _WORK_BUDGET // (self.problem.work * (3 if self.double else 1))
-        return max((count for count in (_FEWEST, *CHECKPOINTS, RESAMPLES) if count <= most), default=0)
+        return affordable(self.problem.work * (3 if self.double else 1))
+
+
+def affordable(work: int) -> int:
+    """The default number of resamples; 0 if even the fewest would take too long."""
+    return max((count for count in (_FEWEST, *CHECKPOINTS, RESAMPLES) if count <= _WORK_BUDGET // work), default=0)

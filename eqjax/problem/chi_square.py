@@ -40,6 +40,23 @@ class ChiSquare:
         return f"chi-square mixture, {self.df} to {self.df + self.boundaries} df"
 
 
+@dataclass(frozen=True)
+class OneSided:
+    """The standard normal law of a signed root."""
+
+    def tail(self, statistic: np.ndarray) -> np.ndarray:
+        return special.ndtr(-statistic)
+
+    def critical(self, levels: np.ndarray) -> np.ndarray:
+        return -special.ndtri(levels)
+
+    def __str__(self) -> str:
+        return "signed root, one-sided"
+
+
+Law = ChiSquare | OneSided
+
+
 def likelihood_ratio_law(null: Parameterization, alternative: Parameterization, pinned: np.ndarray) -> ChiSquare | None:
     """None where the mixture's weights depend on the information, so that only simulation gives the law."""
     df = alternative.ties.size - null.ties.size

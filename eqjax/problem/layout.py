@@ -10,7 +10,7 @@ from eqjax.design.columns import columns_of
 from eqjax.design.dense import DENSE
 from eqjax.design.design import Design
 from eqjax.design.formula import Formula
-from eqjax.design.levels import EXCHANGEABLE, INSTRUMENTS
+from eqjax.design.levels import EXCHANGEABLE
 from eqjax.design.means import is_formula
 from eqjax.design.own_times import OWN_TIMES, TIMED_OCCASIONS
 from eqjax.design.patterns import is_aligned, observed_design
@@ -20,6 +20,8 @@ from eqjax.design.slopes import SLOPES
 from eqjax.errors import DataError
 from eqjax.models import library
 from eqjax.models.identity import is_pointwise
+from eqjax.models.model import Model
+from eqjax.models.named import for_instruments
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
 
@@ -67,8 +69,9 @@ def _without(data: Data, lacking: np.ndarray, by_column: dict[str, int]) -> Data
     return data._keeping(~lacking, f"{note}.")
 
 
-def with_named_means(data: Data, question: Question) -> Question:
-    """With each formula that spells a named mean replaced by it, since complete data then have exact tests."""
+def suited(data: Data, question: Question) -> Question:
+    """For the data's instruments. On complete data a formula gives way to a named mean, which has exact tests."""
+    question = for_instruments(question, len(data.instruments or ()))
     if not question.has_formula or not data.complete or data._has_own_times:
         return question
     groups, instruments = len(data.n), len(data.instruments or ())
@@ -92,7 +95,7 @@ def with_named_means(data: Data, question: Question) -> Question:
 def rotation_for(question: Question, data: Data | None, *also: Structure, regress: bool = False) -> Rotation:
     """The one that splits the structures and the means into the smallest blocks. Without data, for complete ones."""
     if question.of_instruments:
-        return INSTRUMENTS
+        return question.hypothesis.alternative.structure.rotation
     structures = [*(model.structure for model in question.models), *also]
     rotations, means = {each.rotation for each in structures}, set(question.means)
     own_times = data is not None and data._has_own_times
@@ -133,13 +136,18 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
     structures = [model.structure for model in question.models]
     if (question.of_instruments or "instrument" in question.means) and data.instruments is None:
         raise DataError(
-            f"{question.hypothesis} needs readings of two instruments. Name their column with `instrument`, "
+            f"{question.hypothesis} needs readings of two or more instruments. Name their column with `instrument`, "
             "or use Data.from_instruments."
         )
     if library.continuous_ar1 in structures and (repeat := repeated_time(data)):
         raise DataError(
             f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
             "with an error variance."
+        )
+    if not data._has_scale and not all(_is_scale_free(model) for model in question.models):
+        raise DataError(
+            "Published intraclass correlations say nothing of the variances. "
+            "They serve equal_correlation, given_correlation and zero_correlation."
         )
     if not data.exchangeable:
         return
@@ -158,6 +166,11 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
             "mean='constant' or a formula, with an equicorrelation structure, applies. Otherwise name the "
             "`occasion` or `time` column."
         )
+
+
+def _is_scale_free(model: Model) -> bool:
+    constrained = "variance" in (*model.shared, *(model.fixed or ()))
+    return model.structure in (library.compound_symmetry, library.spherical) and not constrained
 
 
 def repeated_time(data: Data) -> str | None:

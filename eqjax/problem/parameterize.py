@@ -13,7 +13,7 @@ from eqjax.core.ties import FIXED, Ties
 from eqjax.design.design import Design
 from eqjax.design.sample import BlockDesign
 from eqjax.errors import DataError, require_choice
-from eqjax.models.domains import Domain, Interval
+from eqjax.models.domains import Interval
 from eqjax.models.model import Model
 from eqjax.problem.given_values import as_value, require_inside
 
@@ -55,9 +55,11 @@ def parameterize(
             lower[:, rows], upper[:, rows] = np.array([domain.bounds(size) for size in sizes]).T[..., None]
         _tie(model, name, groups, labels[:, rows], lower[:, rows], upper[:, rows])
         for group, given in _fixed_values(model, name, groups):
-            value = as_value(name, given, domain.shape(design.p))
-            require_inside("The fixed", name, value, domain, sizes[group])
-            _fix(labels[:, rows], fixed[:, rows], group, domain, value, design.p)
+            value, chosen = as_value(name, given, domain.shape(design.p)), np.ones(count, bool)
+            if domain.elementwise and isinstance(given, list | tuple):
+                chosen = np.array([each is not None for each in given])
+            require_inside("The fixed", name, value if chosen.all() else value[chosen], domain, sizes[group])
+            _fix(labels[:, rows], fixed[:, rows], group, domain.pack(value, design.p), chosen)
 
     ties = Ties(labels, joined=joined)
     limits.require_parameters(str(model), shape[1], len(groups) ** (1 + joined), 0 if ties.arrow else ties.size)
@@ -77,7 +79,12 @@ def _tie_means(labels: Labels, blocks: tuple[BlockDesign, ...], shared: Bool[np.
 def _tie(model: Model, name: str, groups: tuple[str, ...], labels: Labels, lower: Numbers, upper: Numbers) -> None:
     """One parameter's ties, in place. Tied entries take the range that suits them all."""
     if name in model.equal:
-        labels[:] = labels[:, :1]
+        entries = list(range(labels.shape[1]))
+        chosen = model.equal[name] if isinstance(model.equal, Mapping) else entries
+        chosen = list(chosen) if isinstance(chosen, list | tuple) else entries
+        if not all(isinstance(each, int) and each in entries for each in chosen):
+            raise DataError(f"equal[{name!r}] must list positions from 0 to {len(entries) - 1}, not {chosen!r}.")
+        labels[:, chosen] = labels[:, chosen[:1]]
     for listed in _tie_sets(model, name, groups) if labels.size else ():
         members = np.isin(labels[:, 0], labels[listed, 0])
         labels[members], lower[members], upper[members] = (
@@ -102,11 +109,12 @@ def _tie_sets(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[list
         yield [groups.index(str(label)) for label in labels]
 
 
-def _fix(labels: Labels, fixed: Numbers, group: int, domain: Domain, value: np.ndarray, p: int) -> None:
-    """One group's value of a parameter, in place; and that of any group tied to it."""
-    members = np.isin(labels, labels[group]) & (labels != FIXED)
-    members[group] = True
-    fixed[:], labels[members] = np.where(members, domain.pack(value, p), fixed), FIXED
+def _fix(labels: Labels, fixed: Numbers, group: int, entries: np.ndarray, chosen: Bool[np.ndarray, " rows"]) -> None:
+    """One group's value of a parameter's chosen entries, in place; and that of any entry tied to them."""
+    members = np.isin(labels, labels[group, chosen]) & (labels != FIXED)
+    members[group, chosen] = True
+    values = np.where(chosen, entries, entries[chosen][0] if chosen.any() else 0.0)
+    fixed[:], labels[members] = np.where(members, values, fixed), FIXED
 
 
 def _fixed_values(model: Model, name: str, groups: tuple[str, ...]) -> Iterator[tuple[int, Any]]:

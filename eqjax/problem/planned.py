@@ -15,10 +15,11 @@ from eqjax.design.patterns import complete_design
 from eqjax.design.rotation import PatternRotation
 from eqjax.errors import DataError
 from eqjax.models import library
+from eqjax.models.named import for_instruments
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
-from eqjax.problem.layout import design_for, rotation_for, usable_rows, with_named_means
+from eqjax.problem.layout import design_for, rotation_for, suited, usable_rows
 
 
 class Planned(NamedTuple):
@@ -38,10 +39,16 @@ def plan(
     truth: Structure | None = None,
     *,
     by_occasion: bool = False,
+    split: bool = False,
 ) -> Planned:
-    """`by_occasion` keeps which occasions are missing, and not only how many. A regression's rotation suits `truth`."""
+    """`by_occasion` keeps which occasions are missing, and not only how many. The rotation splits `truth` too in a
+    regression, and wherever it must `split`.
+    """
     if like is None:
-        design = _of_sizes(question, n, p, q, times)
+        if question.of_instruments or "instrument" in question.means:
+            p, q = _readings(p, q, getattr(truth and truth.rotation, "count", 2)), None
+            question = for_instruments(question, len(p))
+        design = _of_sizes(question, n, p, q, times, [truth] if split and truth else [])
         if not question.has_formula:
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times), design, groups, None)
@@ -49,12 +56,14 @@ def plan(
     elif not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
         raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
     like = reported_rows(like, question.means)
-    question = with_named_means(like, question)
+    question = suited(like, question)
     also = [library.unstructured] if by_occasion and not (like.complete or like.exchangeable) else []
     regressed = (
         question.has_formula or like._has_own_times or not isinstance(rotation_for(question, like), PatternRotation)
     )
-    design = design_for(question, like, *([truth] if regressed and truth is not None else also))
+    design = design_for(
+        question, like, *([truth] if regressed and truth else also + ([truth] if split and truth else []))
+    )
     return Planned(question.at(design.structure_times), design, like.groups, like)
 
 
@@ -79,22 +88,30 @@ def _blank(design: Design) -> Data:
     return replace(data, instruments=names, _instrument_of=design.instrument_of, _roles=roles)
 
 
-def _of_sizes(question: Question, n: Any, p: Any, q: Any, times: Any) -> Design:
-    if n is None or p is None:
+def _readings(p: Any, q: Any, usual: int) -> Any:
+    """Each instrument's: `p` lists them all, or is the first one's with `q` for the others, or is that of them all."""
+    if p is None or (q is None and len(listed(p)) > 1):
+        return listed(p)
+    if len(listed(p)) > 1:
+        raise DataError("p lists every instrument's readings, so leave q out.")
+    return listed(p) * usual if q is None else [*listed(p), *(whole_number("q", each, 1, 10**6) for each in listed(q))]
+
+
+def _of_sizes(question: Question, n: Any, p: Any, q: Any, times: Any, also: list[Structure]) -> Design:
+    if n is None or p is None or listed(p) == [None]:
         raise DataError("Give n, the size of each group, and p, the number of occasions; or a design to copy.")
     sizes = np.array([whole_number("Each group size in n", each, 1, 10**12) for each in listed(n)], int)
     occasions = np.array([whole_number("p", each, 1, 10**6) for each in listed(p)], int)
-    if len(sizes) == 0 or len(occasions) not in (1, len(sizes)):
-        raise DataError(f"n lists {len(sizes)} groups and p has {len(occasions)} values. Give one p, or one a group.")
     instrument_of = None
     if question.of_instruments or "instrument" in question.means:
-        if len(occasions) > 1:
-            raise DataError("With two instruments, p and q are one number each: the readings by each instrument.")
-        instrument_of = np.repeat([0, 1], [occasions[0], occasions[0] if q is None else whole_number("q", q, 1, 10**6)])
-        occasions = np.array([len(instrument_of)])
-    elif q is not None:
-        raise DataError("q is the number of readings by a second instrument, for equal_precision. Leave it out.")
+        instrument_of, occasions = np.repeat(np.arange(len(occasions)), occasions), occasions.sum(keepdims=True)
+    if len(sizes) == 0 or len(occasions) not in (1, len(sizes)):
+        raise DataError(f"n lists {len(sizes)} groups and p has {len(occasions)} values. Give one p, or one a group.")
+    if q is not None:
+        raise DataError(
+            "q is the number of readings by a second instrument, and this hypothesis has none. Leave it out."
+        )
     occasions = np.broadcast_to(occasions, sizes.shape)
-    rotation = rotation_for(question, None)
+    rotation = rotation_for(question, None, *also)
     assert isinstance(rotation, PatternRotation)
     return complete_design(rotation, sizes, occasions, as_occasions(times, int(occasions.max()), [])[1], instrument_of)

@@ -17,7 +17,7 @@ from eqjax.errors import DataError
 from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.problem import validity
-from eqjax.problem.chi_square import ChiSquare, likelihood_ratio_law
+from eqjax.problem.chi_square import ChiSquare, Law, OneSided, likelihood_ratio_law
 from eqjax.problem.parameterize import parameterize
 
 
@@ -31,6 +31,7 @@ class Problem:
     alternative: Parameterization
     law: ChiSquare | None  # of w
     pinned: bool  # the null lies on the alternative's boundary
+    direction: str = ""  # in words, where the alternative has one side
 
     @property
     def df(self) -> int:
@@ -45,8 +46,10 @@ class Problem:
         """Whether the fits carry the mean, rather than leaving it absorbed."""
         return self.null.blocks[0].regressors is not None
 
-    def law_of(self, test: str) -> ChiSquare | None:
+    def law_of(self, test: str) -> Law | None:
         """The large-sample law of a likelihood test. Only w has a mixture at a boundary."""
+        if self.direction:
+            return OneSided()
         return self.law if test == "w" else ChiSquare(self.df)
 
     def fitted(self, sample: Sample) -> Sample:
@@ -59,6 +62,20 @@ class Problem:
         rows = max(model.ties.slots.shape[1] for model in self.pair) * (len(design.n) if ties.joined else 1)
         joint = 0 if ties.unconstrained else ties.size
         return design.work(rows, self.alternative.restricted)[0] + joint**3 // 8
+
+    @property
+    def work_by_subject(self) -> int:
+        """The same for a resample of subjects, which handles every reading and takes each subject's score."""
+        rows = self.alternative.ties.slots.shape[1] if self.null.narrower_mean else self.alternative.covariance_rows
+        each = 20 + 2 * rows * self.design.work(1, False)[1]
+        return self.work + self.design.observations * each + int(self.design.n.sum()) * len(self.groups) * rows**2 // 8
+
+    @property
+    def ties_groups(self) -> bool:
+        """Whether all that the null adds is that some groups have the same parameters."""
+        null, alternative = self.question.models
+        alike = (null.equal, repr(null.fixed)) == (alternative.equal, repr(alternative.fixed))
+        return alike and self.null.has_rows_of(self.alternative)
 
     def batch(self, drawn: int = 0) -> Batch:
         """For its replicates, of which each may first draw this many measurements."""
@@ -75,7 +92,7 @@ def formulate(
     question: Question, design: Design, groups: tuple[str, ...], unit: float, variances: Float[np.ndarray, " groups"]
 ) -> Problem:
     """`variances` are roughly those within a subject, of the data divided by `unit`."""
-    design.rotation.require_design(design, groups)
+    design.rotation.require_design(design, groups, question.hypothesis.alternative.structure)
     options = {"reml": question.estimator == "reml", "absorb": question.means[0] == question.means[1]}
     null, alternative = (
         parameterize(model, mean, design, groups, narrower=mean != question.means[1], **options).in_units(

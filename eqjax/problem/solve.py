@@ -67,17 +67,35 @@ def _ascent(model: Parameterization, sample: Sample) -> np.ndarray:
     return to_host(ascend(model, sample))
 
 
-def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
-    """One data set, on the host. Given the `batch` of its resamples, it goes through their program."""
+def solve_once(
+    problem: Problem,
+    wanted: tuple[str, ...],
+    sample: Sample,
+    batch: Batch | None,
+    effort: int,
+    hints: Hints | None = None,
+    *,
+    insist: bool = True,
+) -> Analysis:
+    """One data set, on the host. Given the `batch` of its resamples, it goes through their program.
 
-    def run(effort: int, hints: Hints | None, closed_forms: bool = True) -> Analysis:
+    Unless it is to `insist`, a closed form that is not the maximum is a failure, and no search is compiled for it.
+    """
+    for closed_forms in (True, False):
         static = {"wanted": wanted, "fits": True, "closed_forms": closed_forms}
         if batch is None or hints is not None:
             found = to_host(analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static))
         else:
             few = batches.batch_for_few(batch)
             found = batches.fetch(_in_batch(problem, effort, batches.repeated(sample, few), 1, few, **static), 0)
-        return run(effort, hints, closed_forms=False) if found.status & UNCONFIRMED else found
+        if not found.status & UNCONFIRMED or not insist:
+            break
+    return found
+
+
+def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
+    """With more effort for as long as the fits are in doubt. Raises if they fail."""
+    run = partial(solve_once, problem, wanted, sample, batch)
 
     def ascents() -> Hints:
         return _ascent(problem.null, sample), _ascent(problem.alternative, sample)  # type: ignore[return-value]

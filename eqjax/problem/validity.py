@@ -17,6 +17,7 @@ from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
 from eqjax.design.sample import Tensor
 from eqjax.errors import DataError
+from eqjax.models.domains import Semidefinite
 from eqjax.models.model import Model
 from eqjax.models.question import Question
 
@@ -37,7 +38,7 @@ def _probe(model: Parameterization, variances: Array, index: Array, noise: Point
     return point, jnp.isfinite(likelihood.loglik(model, point, likelihood.expected_sample(model, point))).all()
 
 
-def _probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
+def probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
     ties, count = parameterized.ties, GUESSES if model.structure.user_defined else _PROBES
     noise = np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
     tried = (to_host(_probe(parameterized, variances, np.int64(i), each)) for i, each in enumerate(noise))
@@ -92,7 +93,7 @@ def require_identified(
     if not structure.user_defined and design.identifies(structure.least_occasions, **known):
         return
     faults = []
-    for point in _probes(model, parameterized, variances):
+    for point in probes(model, parameterized, variances):
         found = _unidentified(parameterized.ties, np.nan_to_num(to_host(_information(parameterized.untied(), point))))
         if found is None:
             return
@@ -133,7 +134,7 @@ def _singular(model: Parameterization, entries: Tensor, tolerance: float) -> Mas
     """For each eigenvalue of a semidefinite matrix that is zero, one of its folded entries."""
     found = np.zeros(model.ties.slots.shape, bool)
     for _, domain, rows in model.parameters():
-        if np.any(domain.folds()):
+        if isinstance(domain, Semidefinite):
             values = np.linalg.eigvalsh(domain.unpack(entries[:, rows] / model.width[:, rows], model.p))
             found[:, rows.start + np.flatnonzero(domain.folds())] = values <= tolerance
     return found & model.folded
@@ -154,7 +155,7 @@ def pinned_entries(
         pinned[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
     elif nested and not holds_everything:
         pinned[:] = True
-        for point in _probes(question.models[0], null, variances):
+        for point in probes(question.models[0], null, variances):
             found, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
             # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
             reached = (found.at_edge & ~alternative.folded) | (alternative.closed & (found.point < 1e-6))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     import pandas as pd
 
+LEVEL = 0.05  # of a verdict
 SMALLEST_PRINTED = 1e-300
 _WIDTH = 100
 

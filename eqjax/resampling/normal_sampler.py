@@ -19,7 +19,11 @@ from eqjax.resampling.variates import Stream, chi_square_series
 
 _STATIC = {"static": True}
 
-Drawn = tuple[Sample, Sample | None]  # as the likelihood takes it; and whole, if the papers' tests are to read it
+
+class Drawn(NamedTuple):
+    sample: Sample  # as the likelihood takes it
+    whole: Sample | None  # if the papers' tests are to read it
+    readings: Float[Tensor, " readings"] | None = None
 
 
 class _Wishart(NamedTuple):
@@ -82,7 +86,7 @@ def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Ar
         if block.mean_scale is not None:
             centre = block.mean_scale[..., None] * linalg.matvec(root, stream.normal(slots(size)))
         sample.append(Block(centre, scatter))
-    return fitted_sample(sampler.null, tuple(sample), sampler.mean), tuple(sample) if sampler.whole else None
+    return Drawn(fitted_sample(sampler.null, tuple(sample), sampler.mean), tuple(sample) if sampler.whole else None)
 
 
 @Program

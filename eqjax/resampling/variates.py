@@ -48,9 +48,15 @@ class Stream:
     def __init__(self, key: UInt64[Array, " 2"], index: UInt64[Array, ""]) -> None:
         self.state = _mix(_mix(key[0] + index * _GOLDEN) + key[1])
 
+    def bits(self, slots: Int[Tensor, "*shape"]) -> UInt64[Array, "*shape"]:
+        return _mix(self.state + slots.astype(np.uint64) * _GOLDEN)
+
+    def centred(self, slots: Int[Tensor, "*shape"]) -> Float[Array, "*shape"]:
+        """Uniform between -1 and 1, and never either of them or 0."""
+        return ((self.bits(slots) >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1
+
     def _variates(self, series: Any, slots: Any) -> Array:
-        bits = _mix(self.state + slots.astype(np.uint64) * _GOLDEN)
-        centred = ((bits >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1  # 2u - 1, never 0 or +-1
+        centred = self.centred(slots)
         t = jnp.abs(jnp.log((1 - centred) * (1 + centred)))
         x = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -1 / _END, 1 / _END)
         # Clenshaw's recurrence, for the even terms and the odd ones side by side: both are series in 2 x^2 - 1.

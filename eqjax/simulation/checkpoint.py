@@ -68,6 +68,8 @@ def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
             "tests": [battery.names, battery.key("log_delta"), options.alternative, options.control],
             "draws": [experiment.seed, experiment.resamples],
             "levels": levels,
+            **({"signed": True} if problem.direction and experiment.fits else {}),
+            **({"distributions": experiment.distributions} if experiment.by_reading else {}),
         }
     )
 

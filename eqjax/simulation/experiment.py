@@ -1,6 +1,6 @@
 """One setting of a simulation, checked and ready to run any range of its replicates."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from inspect import signature
 from numbers import Real
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from eqjax import limits
 from eqjax.arguments import reusable, seed_of
 from eqjax.backend import batches
 from eqjax.backend.devices import in_parallel, worker_devices
@@ -16,22 +17,26 @@ from eqjax.backend.precision import float64
 from eqjax.backend.programs import to_host
 from eqjax.core.analysis import FAILED, Analysis
 from eqjax.data.container import Data
+from eqjax.design.by_subject import BySubject, by_subject
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample, power_of_two
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
-from eqjax.models.named import ask
+from eqjax.models.named import ask, for_instruments
 from eqjax.models.structure import Structure
-from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, select
+from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, select
+from eqjax.problem.given_values import listed
 from eqjax.problem.planned import plan
 from eqjax.problem.problem import formulate
 from eqjax.problem.solve import solve_replicates
 from eqjax.resampling.bootstrap import Bootstrap
 from eqjax.resampling.normal_sampler import Drawn, NormalSampler, draw
+from eqjax.resampling.robust import Robust
 from eqjax.resampling.variates import indices, key_of
-from eqjax.simulation.raw_sampler import RawSampler, ReadingSampler, draw_measurements, draw_readings
+from eqjax.simulation.raw_sampler import RawSampler, draw_measurements
+from eqjax.simulation.reading_sampler import ReadingSampler, distributions, draw_readings
 from eqjax.simulation.tally import LEVELS, Tally, Values
-from eqjax.simulation.truth import parse_truth, true_structure
+from eqjax.simulation.truth import instruments_in, parse_truth, true_structure
 
 DEFAULT_TESTS = ("w", "w_star", "w_star_star", "score")
 
@@ -49,7 +54,7 @@ class Experiment:
         truth: Mapping[str, Any],
         n: Any = None,
         p: Any = None,
-        q: int | None = None,
+        q: Any = None,
         times: Iterable[float] | None = None,
         design: Data | None = None,
         seed: int | None = 0,
@@ -62,13 +67,19 @@ class Experiment:
         control: object = None,
         t_df: float | None = None,
         structure: Structure | str | None = None,
+        distribution: str | Sequence[str] | None = None,
+        correlation: float | None = None,
     ) -> None:
-        question, truth = ask(hypothesis, mean, estimator, structure), reusable(truth)
+        question, truth = ask(hypothesis, mean, estimator, structure, correlation), reusable(truth)
+        if question.key != "equal_precision":  # whose truth may list a value for each group
+            question = for_instruments(question, instruments_in(truth))
         drawn_from = true_structure(truth, question)[0]
         by_occasion = not {"mean", "covariance"}.isdisjoint(truth)
-        question, planned, groups, _ = whole = plan(
-            question, n, p, q, times, design, drawn_from, by_occasion=by_occasion
-        )
+        tests = None if tests is None else listed(tests)
+        by_reading = ROBUST in (tests or ()) or not (distribution is None or listed(distribution) == ["normal"])
+        whole = plan(question, n, p, q, times, design, drawn_from, by_occasion=by_occasion, split=by_reading)
+        question, planned, groups, _ = whole
+        self.distributions = distributions(reusable(distribution), t_df, len(groups))
         self.truth = parse_truth(truth, whole)
         self.seed, self.t_df = seed_of(seed), t_df
         self.resamples = 999 if resamples is None else resamples
@@ -82,15 +93,20 @@ class Experiment:
         self.problem = formulate(question, planned, groups, unit, typical / unit / unit)
         options: dict[str, Any] = {"nuisance": nuisance, "alternative": alternative, "control": control}
         self.battery = select(self.problem, tests, DEFAULT_TESTS, resamples=self.resamples, **options).with_laws()
-        self.resamples = int(self.resamples)
+        self.problem, self.resamples = self.battery.problem, int(self.resamples)
         self.wanted = self.battery.wanted
         self._twins: tuple[str, ...] = ()
 
         self._measured = t_df is not None or self.truth.means is not None or not self.truth.blockwise
-        cells = planned.observations
-        if isinstance(planned, PatternDesign):
+        self.by_reading = by_reading or (self._measured and not isinstance(planned, PatternDesign))
+        cells = planned.observations if self.by_reading else 0
+        if cells > limits.DRAWN_READINGS:
+            raise DataError(
+                f"This draws each reading, and {cells:,} a replicate is over the limit of {limits.DRAWN_READINGS:,}."
+            )
+        if isinstance(planned, PatternDesign) and self._measured and not self.by_reading:
             cells = planned.subjects.size * int(planned.subjects.max()) * planned.p
-        self.batch = self.problem.batch(cells if self._measured else 0)
+        self.batch = self.battery.batch if self.battery.exchanges else self.problem.batch(cells)
         self.fits = any(name in LIKELIHOOD_TESTS for name in self.battery.statistics)
         self.whole = any(name not in LIKELIHOOD_TESTS for name in self.battery.statistics)
 
@@ -117,8 +133,9 @@ class Experiment:
     def drawn(self, key: np.ndarray) -> Source:
         """Replicates drawn from the truth."""
         shared: tuple[Any, ...]
-        if self._measured and not isinstance(self.problem.design, PatternDesign):
-            program, shared = draw_readings, (ReadingSampler.of(self.problem, self.truth, self.t_df), key)
+        if self.by_reading:
+            population = self.truth, self._layout, self.distributions, self.t_df
+            program, shared = draw_readings, (ReadingSampler.of(self.problem, *population, whole=self.whole), key)
         elif self._measured:
             program, shared = draw_measurements, (RawSampler.of(self.problem, self.truth, self.t_df), key)
         else:
@@ -130,10 +147,20 @@ class Experiment:
     def _bootstrap(self) -> Bootstrap:
         return Bootstrap(self.battery, self.seed)
 
+    @cached_property
+    def _layout(self) -> BySubject:
+        return by_subject(self.problem.design, self.problem.question.mean)
+
+    @cached_property
+    def _robust(self) -> Robust:
+        return Robust(self.battery, self.seed, self._layout)
+
     def analysed(self, drawn: Drawn, count: int) -> Analysis | None:
         if not self.fits:
             return None
-        return solve_replicates(self.problem, self.wanted, drawn[0], count, self.batch, fits=self.battery.resamples > 0)
+        return solve_replicates(
+            self.problem, self.wanted, drawn.sample, count, self.batch, fits=self.battery.resampled > 0
+        )
 
     def values(self, name: str, analysis: Any, whole: Sample | None, count: int) -> Values:
         """Of a batch. The p-values of a resampled test are not among them.
@@ -143,7 +170,7 @@ class Experiment:
         battery = self.battery
         if name in (*LIKELIHOOD_TESTS, *self._twins) or (name == CALIBRATED and battery.resamples):
             return Values(
-                analysis.statistics[name if name in self._twins else battery.key(name)], self.problem.law_of(name)
+                analysis.statistics[name if name in self._twins else battery.sided_key(name)], self.problem.law_of(name)
             )
         sample = jax.tree.map(lambda array: np.moveaxis(array, -1, 0), batches.fetch(whole, slice(count)))
         if name == CALIBRATED:
@@ -161,22 +188,29 @@ class Experiment:
     def _tally(self, span: range, levels: tuple[float, ...] | None) -> Tally:
         count, drawn = len(span), self.source(span)
         analysis = self.analysed(drawn, count)
-        columns = {name: self.values(name, analysis, drawn[1], count) for name in (*self.battery.names, *self._twins)}
+        names = (*self.battery.names, *self._twins)
+        columns = {name: self.values(name, analysis, drawn.whole, count) for name in names if name != ROBUST}
         failures = resample_failures = 0
         if analysis is not None:
             failures = int(np.count_nonzero(to_host(analysis.status)[:count] & FAILED))
             if self.battery.resamples:
-                pvalues, resample_failures = self._bootstrap.pvalues(drawn[0], analysis, span, self.batch)
-                columns[CALIBRATED] = Values(columns[CALIBRATED].statistics, None, pvalues)
+                observed = columns[CALIBRATED].statistics
+                sources = self._bootstrap.sources(drawn.sample, analysis.points[0], count, self.batch)
+                pvalues, resample_failures = self._bootstrap.pvalues(sources, observed, span)
+                columns[CALIBRATED] = Values(observed, None, pvalues)
+            if self.battery.exchanges:
+                observed, subjects = self._robust.examine(drawn.readings, analysis, count, self.batch)
+                pvalues, lost = self._robust.pvalues(subjects, observed, span)
+                columns[ROBUST], resample_failures = Values(observed, None, pvalues), resample_failures + lost
         tests = {
-            name: each.fetched(count) if levels is None else each.counted(count, levels)
-            for name, each in columns.items()
+            name: columns[name].fetched(count) if levels is None else columns[name].counted(count, levels)
+            for name in names
         }
         return Tally(count, failures, resample_failures, tests)
 
     def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterable[range]:
         least, most = self.batch
-        if resampled and self.battery.resamples:
+        if resampled and self.battery.resampled:
             least, most = 1, max(1, 8 * most // self.resamples)
         size = chunk_size or min(most, max(least, -(-len(span) // len(worker_devices()))))
         return batches.spans(span, min(size, self.batch.capacity))

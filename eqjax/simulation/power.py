@@ -16,7 +16,7 @@ from eqjax.design.sample import Block
 from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
-from eqjax.problem.battery import CALIBRATED
+from eqjax.problem.battery import CALIBRATED, ROBUST
 from eqjax.problem.given_values import listed
 from eqjax.problem.solve import solve_model
 from eqjax.report.document import Document, Printable
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LARGEST_GROUP = 1_000_000
+_FEWEST_RESAMPLES = 199
 
 
 @float64()
@@ -54,7 +55,7 @@ def _extremities(experiment: Experiment, source: Source, replicates: int, names:
     def chunk(span: range) -> list[np.ndarray]:
         drawn, count = source(span), len(span)
         analysis = experiment.analysed(drawn, count)
-        return [experiment.values(name, analysis, drawn[1], count).fetched(count).extremity for name in names]
+        return [experiment.values(name, analysis, drawn.whole, count).fetched(count).extremity for name in names]
 
     return np.hstack(list(in_parallel(chunk, experiment.chunks(range(replicates), resampled=False))))
 
@@ -90,10 +91,34 @@ def _power_rows(
         }
 
 
-def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any, structure: Any) -> np.ndarray:
+def _robust_row(experiment: Experiment, replicates: int, level: float) -> dict[str, Any]:
+    """Its resamples hold it to its level, so its power is its own rate of rejection."""
+    (found,) = experiment.run(range(replicates), levels=None).tests.values()
+    rate = found.rejections(level) / max(found.defined, 1)
+    error = math.sqrt(rate * (1 - rate) / max(found.defined, 1))
+    figures = {"power": rate, "standard_error": error, "critical_value": level, "rejects_when": "p-value below"}
+    return {"test": ROBUST, "level": level, **figures, "undefined": replicates - found.defined}
+
+
+def _rows(setting: dict[str, Any], tests: list[str], null: Any, replicates: int, level: float) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = []
+    others = [name for name in tests if name != ROBUST]
+    if others or not tests:
+        experiment = Experiment.checked(**setting, tests=others)
+        reference = None if null is None else Experiment(**{**setting, "truth": null}, tests=others)
+        rows += _power_rows(experiment, reference, replicates, level)
+    if ROBUST in tests:
+        resamples = setting.get("resamples") or max(_FEWEST_RESAMPLES, round(10 / level) - 1)
+        experiment = Experiment.checked(**{**setting, "resamples": resamples}, tests=[ROBUST])
+        rows.append(_robust_row(experiment, replicates, level))
+    counts = experiment.problem.design.n
+    return [{"n": int(counts.min()), "subjects": int(counts.sum()), **row} for row in rows]
+
+
+def _shares(hypothesis: str | Hypothesis, truth: Any, groups: Any, options: Mapping[str, Any]) -> np.ndarray:
     """Each group's size as a multiple of the size asked for."""
     if groups is None:
-        models = ask(hypothesis, structure=structure).hypothesis
+        models = ask(hypothesis, structure=options.get("structure"), correlation=options.get("correlation")).hypothesis
         domains = [*models.null.structure.domains.items(), *models.alternative.structure.domains.items()]
         vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
         values = truth.items() if isinstance(truth, Mapping) else ()
@@ -120,7 +145,8 @@ def power(
     """The power of tests whose critical values are simulated under the null nearest the truth.
 
     Returns one row for each truth, size and test, with the power and its standard error. Every test is thus held
-    to its level; for the power at a test's own p-values, use `simulate`.
+    to its level; for the power at a test's own p-values, use `simulate`. The critical values are those of normal data,
+    whatever the `distribution`. The test "robust" needs none, and is taken at its own p-values.
 
     Args:
         truth: As in `simulate`, or a list of them for a curve over alternatives.
@@ -143,14 +169,9 @@ def power(
     with progress_bar("Simulating power", len(truths) * len(curve), progress) as advance:
         for index, each in enumerate(truths):
             for size in curve:
-                design = n if size is None else size * _shares(hypothesis, each, groups, options.get("structure"))
-                experiment = Experiment.checked(hypothesis, truth=each, n=design, tests=tests, **options)
-                reference = (
-                    None if null is None else Experiment(hypothesis, truth=null, n=design, tests=tests, **options)
-                )
-                counts = experiment.problem.design.n
-                place = {"truth": index, "n": int(counts.min()), "subjects": int(counts.sum())}
-                rows += [{**place, **row} for row in _power_rows(experiment, reference, replicates, level)]
+                design = n if size is None else size * _shares(hypothesis, each, groups, options)
+                setting = {"hypothesis": hypothesis, "truth": each, "n": design, **options}
+                rows += [{"truth": index, **row} for row in _rows(setting, tests, null, replicates, level)]
                 advance(1)
     return pd.DataFrame(rows)
 
@@ -224,7 +245,7 @@ def sample_size(
     best, curve = tried[high].iloc[0], pd.concat([tried[size] for size in sorted(tried)], ignore_index=True)
     return SampleSize(
         high,
-        tuple((high * _shares(hypothesis, truth, groups, options.get("structure"))).tolist()),
+        tuple((high * _shares(hypothesis, truth, groups, options)).tolist()),
         float(best["power"]),
         float(best["standard_error"]),
         curve,

@@ -1,31 +1,28 @@
 """Draws every measurement, for the populations whose sufficient statistics have no simple law.
 
-Those are heavy tails, a mean with a profile, and a covariance that the model's rotation does not split.
+Those are the t, a mean with a profile, and a covariance that the model's rotation does not split. `reading_sampler`
+does more, but would give a seed other replicates.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from eqjax import limits
 from eqjax.backend.programs import Program
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.means import fitted_cells
 from eqjax.design.measurements import Table
 from eqjax.design.patterns import PatternDesign
-from eqjax.design.reduction import Reduction
-from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Tensor
 from eqjax.errors import DataError
 from eqjax.problem.problem import Problem, fitted_sample
 from eqjax.resampling.normal_sampler import Drawn
 from eqjax.resampling.variates import Stream, chi_square_series
 from eqjax.simulation.truth import Truth
-
-_MOST_CELLS = 50_000_000
 
 
 @jax.tree_util.register_dataclass
@@ -43,10 +40,10 @@ class RawSampler:
     def of(cls, problem: Problem, truth: Truth, t_df: float | None) -> "RawSampler":
         design, unit, mean = problem.design, problem.unit, problem.question.mean
         assert isinstance(design, PatternDesign) and not isinstance(truth.means, dict)
-        if (cells := int(design.n.sum()) * design.p) > _MOST_CELLS:
+        if (cells := int(design.n.sum()) * design.p) > limits.DRAWN_READINGS:
             raise DataError(
                 f"This truth needs each measurement drawn, and {cells:,} a replicate is above the limit of "
-                f"{_MOST_CELLS:,}. Use fewer subjects, or normal data with no `mean`."
+                f"{limits.DRAWN_READINGS:,}. Use fewer subjects, or normal data with no `mean`."
             )
         matrices = truth.matrices() / unit / unit * (1 if t_df is None else t_df - 2)  # truth is the covariance
         means = np.zeros((len(design.n), design.p)) if truth.means is None else truth.means / unit
@@ -69,34 +66,4 @@ def draw_measurements(sampler: RawSampler, key: Array, index: Array) -> Drawn:
         everyone = sampler.null.subjects.sum().astype(int)
         noise /= jnp.sqrt(stream.chi_square(sampler.series, 1 + everyone * p + subject))[..., None]
     sample = table.sample(sampler.centres[:, :, None] + noise @ sampler.loadings.mT)
-    return fitted_sample(sampler.null, sample, sampler.mean), sample
-
-
-class ReadingSampler(NamedTuple):
-    """The same for a design with a design matrix."""
-
-    reduction: Reduction
-    centres: Float[Tensor, " readings"]
-    roots: list[Float[np.ndarray, "groups terms size size"]]
-    subject: Int[Tensor, " readings"]
-    series: Float[Tensor, " coefficients"] | None
-
-    @classmethod
-    def of(cls, problem: Problem, truth: Truth, t_df: float | None) -> "ReadingSampler":
-        design, unit = problem.design, problem.unit
-        assert isinstance(design, RegressionDesign)
-        centres = design.columns[problem.question.mean].residuals(truth.reading_means() / unit)
-        scale = 1 if t_df is None else t_df - 2
-        roots = [np.linalg.cholesky(block / unit / unit * scale) for block in truth.covariances()]
-        series = None if t_df is None else chi_square_series(t_df)
-        return cls(design.reduction, centres, roots, design.readings.subject, series)
-
-
-@Program
-def draw_readings(sampler: ReadingSampler, key: Array, index: Array) -> Drawn:
-    stream, reduction, count = Stream(key, index), sampler.reduction, len(sampler.subject)
-    noise = stream.normal(1 + np.arange(count))
-    if sampler.series is not None:
-        noise /= jnp.sqrt(stream.chi_square(sampler.series, 1 + count + sampler.subject))
-    sample = reduction.sample(reduction.split(sampler.centres + reduction.transform(sampler.roots, noise)))
-    return sample, sample
+    return Drawn(fitted_sample(sampler.null, sample, sampler.mean), sample)

@@ -13,10 +13,12 @@ from eqjax.design.means import is_formula
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
+from eqjax.problem.given_values import listed
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, Table, number
 from eqjax.report.progress import progress_bar
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.reading_sampler import USUAL_T_DF
 from eqjax.simulation.tally import LEVELS, Tally, Values
 
 if TYPE_CHECKING:
@@ -121,7 +123,10 @@ class Simulation(Printable):
         n = setting["n"]
         sizes = f"{n[0]} in each of {len(n)} groups" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
         mean = f"mean {setting['mean']}" if is_formula(setting["mean"]) else f"{setting['mean']} mean"
-        tails = "normal" if setting["t_df"] is None else f"multivariate t ({setting['t_df']:g} df)"
+        tails = ", ".join(
+            f"multivariate t ({setting['t_df']:g} df)" if name == "t" else name
+            for name in listed(setting["distribution"])
+        )
         rows = [
             [
                 name,
@@ -157,12 +162,16 @@ def describe(experiment: Experiment) -> dict[str, Any]:
             "n": problem.design.n,
             "p": problem.design.p,
             "truth": truth.params if truth.means is None else {**truth.params, "mean": truth.means},
-            "t_df": experiment.t_df,
+            "t_df": experiment.t_df or (USUAL_T_DF if "t" in experiment.distributions else None),
+            "distribution": experiment.distributions[0]
+            if len(set(experiment.distributions)) == 1
+            else experiment.distributions,
             "mean": problem.question.mean if problem.question.written is None else problem.question.written[0],
             "structure": problem.alternative.structure.name,
             "estimator": problem.question.estimator,
+            "alternative": experiment.battery.options.alternative,
             "nuisance": experiment.battery.nuisance,
-            "resamples": experiment.battery.resamples or None,
+            "resamples": experiment.battery.resamples or experiment.battery.exchanges or None,
             "seed": experiment.seed,
         }
     )
@@ -191,13 +200,15 @@ def simulate(
     keep: bool | None = None,
     progress: bool = True,
     structure: Structure | str | None = None,
+    distribution: str | Sequence[str] | None = None,
+    correlation: float | None = None,
 ) -> Simulation:
     """The size or power of tests, by running them on simulated data.
 
     Args:
         hypothesis: A name or a `Hypothesis`.
         n: The number of subjects in each group. One number means one group.
-        p: The number of occasions, or one a group. With two instruments, the first one's readings.
+        p: The number of occasions, or one a group. With instruments, the readings by each, or a list of them.
         truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
             the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions,
             or maps some of a formula's coefficients to values.
@@ -205,12 +216,14 @@ def simulate(
         replicates: The number of data sets.
         seed: With the setting and a replicate's index, it alone decides that replicate's data.
         tests: The default is w, w_star, w_star_star and score.
-        mean, estimator, structure, nuisance, alternative, control: As in `hypotest`.
-        resamples: For the test "calibrated", within each replicate; 999 by default.
+        mean, estimator, structure, correlation, nuisance, alternative, control: As in `hypotest`.
+        resamples: For the tests "calibrated" and "robust", within each replicate; 999 by default.
         q: The second instrument's readings; p by default.
         times: The occasions' times; 0 to p - 1 by default.
         design: Data whose group sizes, times, gaps and covariates are copied, in place of n and p.
         t_df: Draw from a multivariate t with these degrees of freedom and the same covariance.
+        distribution: "normal", "t" (5 df, or `t_df`), "uniform", "exponential" or "lognormal" (sigma .75); or one a
+            group. Each has the truth's covariance.
         chunk_size: Replicates handed to a device at a time. It changes no result.
         keep: Keep each replicate's statistics (the default up to 2 million), or only counts in flat memory.
         progress: Show a bar when standard error is a terminal.
@@ -235,6 +248,8 @@ def simulate(
         control=control,
         t_df=t_df,
         structure=structure,
+        distribution=distribution,
+        correlation=correlation,
     )
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with progress_bar("Simulating", replicates, progress) as advance:

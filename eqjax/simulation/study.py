@@ -67,7 +67,8 @@ def _cell(value: Any) -> Any:
 
 
 def _spans(experiment: Experiment, replicates: int, piece_size: int | None) -> Iterator[range]:
-    work = experiment.problem.work * max(experiment.battery.resamples, 1)
+    problem, battery = experiment.problem, experiment.battery
+    work = problem.work * max(battery.resamples, 1) + problem.work_by_subject * battery.exchanges
     return spans(range(replicates), piece_size or max(fitting(_WORK_A_PIECE, work), 16))
 
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int
 from eqjax.backend.batches import fetch
 from eqjax.backend.programs import Program, to_host
 from eqjax.errors import DataError
-from eqjax.problem.chi_square import ChiSquare
+from eqjax.problem.chi_square import Law
 
 GRID = np.arange(1, 2000) / 2000
 LEVELS = (1e-6, 1e-5, 1e-4, *GRID.tolist())
 
 
 @lru_cache(maxsize=64)
-def _critical_values(law: ChiSquare, levels: tuple[float, ...]) -> np.ndarray:
+def _critical_values(law: Law, levels: tuple[float, ...]) -> np.ndarray:
     return law.critical(np.array(levels))
 
 
@@ -48,7 +48,7 @@ class Values:
     """
 
     statistics: Any
-    law: ChiSquare | None
+    law: Law | None
     given_pvalues: Any = None
 
     @property

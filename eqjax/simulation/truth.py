@@ -8,9 +8,10 @@ import numpy as np
 
 from eqjax import limits
 from eqjax.data.container import Data
+from eqjax.data.readings import Readings
 from eqjax.design.columns import columns_of
 from eqjax.design.design import Design
-from eqjax.design.means import is_formula
+from eqjax.design.means import fitted_cells, is_formula
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Block
@@ -22,13 +23,27 @@ from eqjax.problem.given_values import as_value, block_covariances, by_group, ch
 from eqjax.problem.planned import Planned
 
 
+def instruments_in(truth: Any) -> int:
+    """As many as its vectors have entries; 0 if it has none."""
+    vectors = (
+        truth.get(name)
+        for name in ("subject_covariance", "reliability", "error_variance")
+        if isinstance(truth, Mapping)
+    )
+    return next((np.array(each, object).shape[-1] for each in vectors if np.array(each, object).ndim), 0)
+
+
 def true_structure(truth: Any, question: Question) -> tuple[Structure, dict[str, Any]]:
     """The structure whose parameters these are, and any values that the null fixes for it."""
     if not isinstance(truth, Mapping):
         raise DataError(f"truth must map each parameter to its value, or to one value a group, not {truth!r}.")
     hypothesis, names = question.hypothesis, set(truth) - {"mean"}
     candidates: list[tuple[Structure, dict[str, Any]]] = [(hypothesis.alternative.structure, {})]
-    if not question.of_instruments:
+    if question.of_instruments:
+        count = getattr(hypothesis.alternative.structure.rotation, "count", 2)
+        kinds = library.instruments, library.instrument_effects, library.instrument_reliabilities
+        candidates += [(kind(count), {}) for kind in kinds]
+    else:
         candidates += [(hypothesis.null.structure, {}), (library.compound_symmetry, {})]
         candidates += [(library.random_effects, {}), (library.unstructured, {})]
     fixed = {name: value for name, value in (hypothesis.null.fixed or {}).items() if not isinstance(value, Mapping)}
@@ -89,18 +104,18 @@ class Truth:
         sample = tuple(Block(None, block * (law.averaged[..., None] * law.observed)[..., None]) for law, block in pairs)  # type: ignore[index]
         return np.asarray(design.mean_squares(sample)[1])
 
-    def reading_means(self) -> np.ndarray:
-        design = self.design
-        assert isinstance(design, RegressionDesign)
-        if isinstance(self.means, dict):
-            columns = design.columns[self.mean]
-            return columns.basis @ columns.triangle @ [self.means.get(name, 0.0) for name in columns.names]
-        readings = design.readings
-        return (
-            0 * readings.values
-            if self.means is None
-            else self.means[readings.group[readings.subject], readings.occasion]
-        )
+    def centres(self, readings: Readings, fitted: str) -> np.ndarray:
+        """Each reading's true mean, less a mean of the kind that is fitted."""
+        design, means = self.design, self.means
+        if means is None:
+            return np.zeros(len(readings.values))
+        cells = readings.group[readings.subject], readings.occasion
+        if not isinstance(design, RegressionDesign):
+            return (means - fitted_cells(means, np.ones_like(means), fitted, design.instrument_of))[cells]
+        if isinstance(means, dict):
+            names, basis, triangle, _ = design.columns[self.mean]
+            return design.columns[fitted].residuals(basis @ triangle @ [means.get(name, 0.0) for name in names])
+        return design.columns[fitted].residuals(means[cells])
 
 
 def _means(given: Any, mean: str, design: Design, like: Data | None) -> np.ndarray | dict[str, float]:

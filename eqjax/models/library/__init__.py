@@ -4,7 +4,7 @@ import re
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models.library.general import huynh_feldt, spherical_differences, unstructured
-from eqjax.models.library.instruments import instruments
+from eqjax.models.library.instruments import instrument_effects, instrument_reliabilities, instruments
 from eqjax.models.library.serial import (
     antedependence,
     ar1,
@@ -33,6 +33,8 @@ __all__ = [
     "heterogeneous_compound_symmetry",
     "heterogeneous_toeplitz",
     "huynh_feldt",
+    "instrument_effects",
+    "instrument_reliabilities",
     "instruments",
     "named",
     "random_effects",

@@ -1,39 +1,90 @@
-"""The structures of several instruments that read the same subjects."""
+"""The structures of several instruments that read the same subjects. Their times say which took each reading."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from math import comb
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
-from eqjax.design.levels import INSTRUMENTS
+from eqjax.design.levels import Instruments
 from eqjax.design.rotation import Moments
-from eqjax.models.domains import Nonnegative
-from eqjax.models.library.common import COMPONENT, builtin
-from eqjax.models.structure import Params
+from eqjax.models.domains import Correlations, Domain, Interval, Nonnegative, Positive, Semidefinite
+from eqjax.models.library.common import COMPONENT, correlations
+from eqjax.models.structure import Params, Structure
 
 
-def _instrument_blocks(sizes: Array, subject_variance: Array, error_variance: Array) -> tuple[Array, ...]:
-    shared = jnp.sqrt(linalg.outer(sizes, sizes)) * subject_variance[..., None, None]
-    return shared + error_variance[..., None] * np.eye(2), error_variance
+def _structure(
+    name: str, count: int, domains: Mapping[str, Domain], effects: Callable[..., Array], **known: Any
+) -> Structure:
+    """`effects(**parameters)` is the covariance of a subject's effects on the instruments."""
+
+    def covariance(times: Array, **params: Array) -> Array:
+        member = 1.0 * (jnp.asarray(times)[:, None] == np.arange(count))
+        return member @ effects(**params) @ member.T + jnp.diag(member @ params["error_variance"])
+
+    def blocks(sizes: Array, **params: Array) -> tuple[Array, Array]:
+        errors = params["error_variance"]
+        return jnp.sqrt(linalg.outer(sizes, sizes)) * effects(**params) + errors[..., None] * np.eye(count), errors
+
+    fingerprint = known.pop("fingerprint", f"{name}({count})")
+    return Structure(name, covariance, domains, False, fingerprint, rotation=Instruments(count), blocks=blocks, **known)
 
 
-def _instrument_starts(moments: Moments, times: Array) -> list[Params]:
-    # The likelihood can peak with the subjects' variation credited to either instrument, or to neither.
-    errors, subject = linalg.diagonal(moments.matrix), jnp.maximum(moments.covariance, 0.0)
-    shares = np.array([0.2, 2.0])
-    tilted = [
-        {"subject_variance": subject + errors[i] / 2, "error_variance": errors * share}
-        for i, share in enumerate((shares, shares[::-1]))
-    ]
-    return [{"subject_variance": subject, "error_variance": errors}, *tilted]
+@cache
+def instruments(count: int) -> Structure:
+    """Two instruments that see the same effect of a subject, as in Kallenberg et al."""
+
+    def starts(moments: Moments, times: Array) -> list[Params]:
+        # The likelihood can peak with the subjects' variation credited to either instrument, or to neither.
+        errors, subject, shares = moments.variance, jnp.maximum(moments.covariance, 0.0), np.array([0.2, 2.0])
+        tilted = [
+            {"subject_variance": subject + errors[i] / 2, "error_variance": errors * share}
+            for i, share in enumerate((shares, shares[::-1]))
+        ]
+        return [{"subject_variance": subject, "error_variance": errors}, *tilted]
+
+    def effects(subject_variance: Array, error_variance: Array) -> Array:
+        return subject_variance[..., None, None] * np.ones((count, count))
+
+    domains = {"subject_variance": COMPONENT, "error_variance": Nonnegative(count, power=2)}
+    known = {"starts": starts, "fingerprint": "instruments", "rebuild": (instruments, (count,))}
+    return _structure("instruments", count, domains, effects, **known)
 
 
-@builtin(
-    {"subject_variance": COMPONENT, "error_variance": Nonnegative(2, power=2)},
-    starts=_instrument_starts,
-    rotation=INSTRUMENTS,
-    blocks=_instrument_blocks,
-)
-def instruments(times: Array, subject_variance: Array, error_variance: Array) -> Array:
-    """Two instruments reading one subject. Here `times` says which instrument (0 or 1) took each reading."""
-    return subject_variance + jnp.diag(jnp.where(times == 0, error_variance[0], error_variance[1]))
+@cache
+def instrument_effects(count: int) -> Structure:
+    """Each instrument has its own effect for each subject, with any `subject_covariance`, and its `error_variance`."""
+
+    def starts(moments: Moments, times: Array) -> list[Params]:
+        return [{"subject_covariance": moments.matrix, "error_variance": moments.variance}]
+
+    domains = {"subject_covariance": Semidefinite(count, power=2), "error_variance": Positive(count, power=2)}
+    known = {"starts": starts, "least_occasions": count + 1, "rebuild": (instrument_effects, (count,))}
+    return _structure("instrument_effects", count, domains, lambda subject_covariance, **_: subject_covariance, **known)
+
+
+@cache
+def instrument_reliabilities(count: int) -> Structure:
+    """The same matrices, by each instrument's `reliability` and the `subject_correlation` of each pair's effects."""
+    pairs = Correlations(comb(count, 2), power=0)
+
+    def starts(moments: Moments, times: Array) -> list[Params]:
+        own, errors = linalg.diagonal(moments.matrix), moments.variance
+        between = correlations(moments)[np.tril_indices(count, -1)]
+        return [{"reliability": own / (own + errors), "error_variance": errors, "subject_correlation": between}]
+
+    def effects(reliability: Array, error_variance: Array, subject_correlation: Array) -> Array:
+        deviations = jnp.sqrt(error_variance * reliability / (1 - reliability))
+        return linalg.outer(deviations, deviations) * pairs.matrix(subject_correlation)
+
+    domains = {
+        "reliability": Interval(count, power=0),
+        "error_variance": Positive(count, power=2),
+        "subject_correlation": pairs,
+    }
+    known = {"starts": starts, "least_occasions": count + 1, "rebuild": (instrument_reliabilities, (count,))}
+    return _structure("instrument_reliabilities", count, domains, effects, **known)

@@ -1,0 +1,69 @@
+"""The likelihood subject by subject: residuals, scores, and how much more the scores vary than normal ones would."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eqjax.backend import linalg
+from eqjax.core.derivatives import jacobian
+from eqjax.core.likelihood import block_loglik, fisher_information, fitted_means
+from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point, Ties
+from eqjax.design.reduction import Reduction, Vectors, sum_by
+from eqjax.design.sample import Block, Sample, Tensor
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+def sample_of(model: Parameterization, reduction: Reduction, parts: list[Vectors]) -> Sample:
+    """As the likelihood takes it."""
+    pairs = zip(model.blocks, reduction.sample(parts), strict=True)
+    return tuple(Block(None, block.scatter) if design.regressors is None else block for design, block in pairs)
+
+
+def residuals(model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors]) -> list[Vectors]:
+    return reduction.less(parts, fitted_means(model, point, sample_of(model, reduction, parts)))
+
+
+def roots(model: Parameterization, point: Point) -> list[Array]:
+    return [linalg.cholesky(covariance) for _, covariance in model.normals(point)]
+
+
+def of_covariance(model: Parameterization) -> Parameterization:
+    """For residuals: the same model with a mean of zero."""
+    own = slice(model.covariance_rows)
+    rows = {name: getattr(model, name)[:, own] for name in ("origin", "width", "fixed")}
+    blocks = tuple(block._replace(regressors=None) for block in model.blocks)
+    return replace(model, mean_rows=0, restricted=False, ties=Ties(model.ties.slots[:, own]), blocks=blocks, **rows)
+
+
+def subject_logliks(
+    model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], subjects: int
+) -> Float[Array, " subjects"]:
+    value: Any = 0.0
+    for members, copies, part, (mean, covariance) in zip(
+        reduction.members, reduction.copies, parts, model.normals(point), strict=True
+    ):
+        precision, logdet = map(members.each, linalg.inverse_and_logdet(covariance))
+        part = part if mean is None else members.less(part, mean)
+        value += sum_by(block_loglik(precision, logdet, copies, linalg.outer(part, part)), members.subject, subjects)
+    return value
+
+
+def score_spread(
+    model: Parameterization,
+    point: Point,
+    reduction: Reduction,
+    parts: list[Vectors],
+    in_group: Float[Tensor, "groups subjects"],
+) -> Float[Array, ""]:
+    """tr I^-1 K, where K sums the squares of the subjects' scores. For normal data, about the number of parameters."""
+    at_once = max(_ENTRIES_AT_ONCE // sum(part.size * part.shape[-1] for part in parts), 1)
+    scores = jacobian(lambda at: subject_logliks(model, at, reduction, parts, in_group.shape[1]), point, at_once)[0]
+    squares = (in_group[..., None] * scores).mT @ scores
+    information = fisher_information(model, point)
+    information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
+    return jax.jvp(model.ties.logdet, (information,), (squares,))[1]
