@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Most of the tests' time is compiling, so their processes share what they have compiled.
-SHARE := JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
+SHARE := EQJAX_CACHE_DIR=$(abspath $(VENV))/programs
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-oldest test-reference lint notebooks check-package check-gpu bench accuracy clean
@@ -48,13 +48,16 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.breakdown
 	$(BIN)/python -m benchmarks.tuning
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.regression
 	$(BIN)/python -m benchmarks.large_input
 
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.cluster_trials
+	$(BIN)/python -m benchmarks.robustness
 
 clean:
 	rm -rf $(VENV) $(VENV)-gpu $(VENV)-oldest build dist

@@ -5,6 +5,7 @@ compiler, which needs only the description in a100.txtpb. Nothing can be run tha
 answers that lead on to the next program. `make check-gpu` sets up the environment.
 """
 
+import os
 import re
 import sys
 import time
@@ -110,17 +111,17 @@ CASES: dict[str, Callable[[], None]] = {
 
 def main(names: list[str]) -> None:
     check_the_check()
-    retry, pool, checks = batches.retry, ThreadPoolExecutor(1), []
+    lower_for, retry, pool, checks = Program.lower, batches.retry, ThreadPoolExecutor(1), []
 
     def check(name: str, batch: Batch | None, lowered: Any) -> list[str]:
         small = ["a batch no longer than a loop may be"] * (batch is not None and batch.capacity <= LONGEST_LOOP)
         return [f"{name}: {fault}" for fault in faults(lowered.compile().as_text()) + small]
 
-    def executable(program: Program, call: Call, _: Any) -> Any:
+    def lower(program: Program, call: Call, _: Any) -> Any:
         assert type(call.policy) is Policy
-        checks.append(pool.submit(check, program.__name__, call.batch, program.lower(call, A100)))
+        checks.append(pool.submit(check, program.__name__, call.batch, lower_for(program, call, A100)))
         on_cpu = call._replace(policy=CpuPolicy(), batch=call.batch and Batch(8, call.batch.capacity))
-        return program.lower(on_cpu, None).compile()
+        return lower_for(program, on_cpu, None)
 
     def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
         return retry(redo, inputs, results, np.union1d(hard, [0]) if redo.keywords["closed_forms"] else hard, batch)
@@ -128,7 +129,8 @@ def main(names: list[str]) -> None:
     found = []
     with (
         mock.patch.object(devices, "platform", lambda: "gpu"),
-        mock.patch.object(Program, "_executable", executable),
+        mock.patch.object(Program, "lower", lower),
+        mock.patch.dict(os.environ, EQJAX_CACHE_DIR=""),
         mock.patch.object(batches, "retry", always_retry),
     ):
         for name in names or CASES:

@@ -4,6 +4,7 @@ Rates are by the wall clock, the best of seven rounds that alternate between the
 devices JAX finds.
 """
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -77,6 +78,7 @@ def _beside(ours: float, theirs: float | None) -> str:
 
 
 def main(folder: Path) -> None:
+    os.environ["EQJAX_CACHE_DIR"] = ""  # so that compiling is timed
     print(f"JAX {jax.__version__} on {jax.devices()}")
     program = folder / "yardstick"
     if has_c := bool(shutil.which("cc")):

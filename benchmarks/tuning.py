@@ -3,6 +3,7 @@
 Every variant is compiled afresh, and the runs alternate between them.
 """
 
+import os
 import time
 from collections import OrderedDict
 from collections.abc import Callable
@@ -66,6 +67,7 @@ def timed(variant: Any, slots: list[Any], work: Callable[[], Any]) -> float:
 
 
 def main() -> None:
+    os.environ["EQJAX_CACHE_DIR"] = ""
     columns: list[list[float]] = []
     for hypothesis, n, replicates in CASES.values():
         work = partial(eqjax.simulate, hypothesis, n=n, p=5, truth={"variance": 1, "correlation": 0.5}, progress=False)

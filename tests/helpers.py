@@ -65,6 +65,7 @@ def evaluations(monkeypatch, limits):
     """Fits with these limits on Newton's method, in programs of their own."""
     with monkeypatch.context() as patch:
         patch.setattr(search, "EVALUATIONS", limits)
+        patch.setenv("EQJAX_CACHE_DIR", "")
         for program in (search.maximise, analysis.analyse):
             patch.setattr(program, "_slots", type(program._slots)())
             fresh = type(program)(wraps(program.function)(partial(program.function)))

@@ -4,6 +4,7 @@ A compiled program releases the interpreter's lock, so plain threads keep every 
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from eqjax.backend import compiling
 from eqjax.backend.precision import float64
 
 Item = TypeVar("Item")
@@ -54,7 +56,8 @@ def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> G
         return
     devices = worker_devices()
     pending: deque[Future[Outcome]] = deque()
-    pool = ThreadPoolExecutor(len(devices))
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(len(devices), initializer=setattr, initargs=(compiling.state, "abandoned", abandoned))
     try:
         for item, device in zip(items, cycle(devices), strict=False):
             pending.append(pool.submit(_on, device, function, item))
@@ -63,4 +66,5 @@ def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> G
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)

@@ -78,6 +78,7 @@ class CpuPolicy(Policy):
     def options(self, *, batched: bool) -> dict[str, Any]:
         # JAX 0.10 still has its older emitters, which compile faster.
         options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
+        options["xla_backend_optimization_level"] = 1  # as fast as the higher ones here, and sooner compiled
         if batched:  # the simplifier would undo the kernels of `lanes`
             return {**options, "xla_disable_hlo_passes": "algsimp", "xla_cpu_prefer_vector_width": 512}
         return options

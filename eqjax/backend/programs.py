@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial, update_wrapper
 from inspect import Parameter, signature
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from eqjax.backend import disk_cache, policy
+from eqjax.backend import compiling, disk_cache, policy
 from eqjax.backend.devices import chosen_device
 from eqjax.backend.policy import Batch, Policy
 from eqjax.backend.precision import is_traced
+from eqjax.report.progress import waiting
 
 _KEPT = 32  # executables of one program; each holds hundreds of memory mappings, and a process has 65,530
 
@@ -28,6 +30,14 @@ class Call(NamedTuple):
     shapes: tuple[tuple[Any, Any], ...]
 
 
+@dataclass
+class _Slot:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    future: Any = None
+    results: Any = None  # their shapes
+    executable: Any = None
+
+
 class Program:
     """A pure function of trees of arrays. Its keyword arguments, and the trees' static fields, are compiled in.
 
@@ -40,7 +50,7 @@ class Program:
         self.function = function
         static = [name for name, each in signature(function).parameters.items() if each.kind == Parameter.KEYWORD_ONLY]
         self.traced = jax.jit(function, static_argnames=static)
-        self._slots: OrderedDict[Any, list[Any]] = OrderedDict()
+        self._slots: OrderedDict[Any, _Slot] = OrderedDict()
         self._lock = threading.Lock()
         update_wrapper(self, function)
 
@@ -61,13 +71,20 @@ class Program:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._evaluate(call, *map(jax.numpy.asarray, leaves))
         with self._lock:
-            slot = self._slots.setdefault((call, device), [threading.Lock(), None])
+            slot = self._slots.setdefault((call, device), _Slot())
             self._slots.move_to_end((call, device))
             if len(self._slots) > _KEPT + 2 * jax.local_device_count():
                 self._slots.popitem(last=False)
-        with slot[0]:
-            slot[1] = slot[1] or self._executable(call, device)
-        return slot[1](*(leaves if device is None else jax.device_put(leaves, device)))
+        if getattr(compiling.state, "rehearsing", False):
+            self._start(slot, call, device)
+            if slot.executable is not None:
+                raise compiling.AlreadyCompiled
+            return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), slot.results)
+        if slot.executable is None:
+            with waiting("compiling"):
+                self._start(slot, call, device)
+                slot.executable = compiling.awaited(slot.future)
+        return slot.executable(*(leaves if device is None else jax.device_put(leaves, device)))
 
     def _evaluate(self, call: Call, *leaves: Any) -> Any:
         function, arrays = partial(self.traced, **dict(call.static)), call.tree.unflatten(leaves)
@@ -88,11 +105,20 @@ class Program:
         arguments = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in call.shapes)
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)
 
-    def _executable(self, call: Call, device: Any) -> Any:
-        if device is not None or "<locals>" in self.function.__qualname__:  # a closure's name does not identify it
-            return self.lower(call, device).compile()
-        name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
-        return disk_cache.compiled(name, partial(self.lower, call, None))
+    def _start(self, slot: _Slot, call: Call, device: Any) -> None:
+        with slot.lock:
+            if slot.executable is not None or (slot.future and not (slot.future.done() and slot.future.exception())):
+                return
+            name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
+            path = None if device is not None else disk_cache.path_of(name)
+            if (restored := disk_cache.load(path)) is not None:
+                slot.executable, slot.future = restored, compiling.in_background(lambda: restored)
+                return
+            lowered = self.lower(call, device)
+            slot.results, slot.future = (
+                lowered.out_info,
+                compiling.in_background(partial(disk_cache.compiled, lowered, path)),
+            )
 
 
 def to_host(tree: Any) -> Any:

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` never waits for JAX."""
 
+import os
 import sys
 import warnings
 
@@ -36,6 +37,11 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {printable(str(message))}", file=sys.stderr)
     try:
         app(prog_name="eqjax")
+    except SystemExit as end:
+        if end.code == 130:  # Ctrl-C, which should not wait for a compiler in the background
+            sys.stdout.flush()
+            os._exit(130)
+        raise
     except (ClusterError, DataError, FitError, MissingExtraError) as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(1 if isinstance(error, FitError | ClusterError) else 2)

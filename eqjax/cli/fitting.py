@@ -39,7 +39,6 @@ def fit(
     output.check_destinations(residuals)
     data, names = tables.load(file, example, table), options.names(shared) or ["all"]
     model = eqjax.Model(library.named(structure), shared="all" if names == ["all"] else names * (names != ["none"]))
-    output.cache_programs()
     found = eqjax.fit(data, model, mean=mean, estimator=estimator)
     output.emit(found.to_dict(), found.coefficients.reset_index, str(found), as_json, output_file)
     if residuals is not None:
@@ -73,7 +72,6 @@ def compare(
     data = tables.load(file, example, table)
     data = usable_rows(data, (mean := mean or usual_mean(data),))
     models = comparing.shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
-    output.cache_programs()
     frame = comparing.compare(data, models, mean=mean, estimator=estimator)
 
     fitted, failed = frame[frame["reason"] == ""], frame[frame["reason"] != ""]

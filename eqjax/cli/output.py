@@ -1,6 +1,5 @@
-"""Where a command's results and compiled programs go."""
+"""Where a command's results go."""
 
-import os
 from collections.abc import Callable
 from importlib import import_module
 from io import BytesIO
@@ -14,25 +13,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TABLE_FORMAT_VERSION = 1
-
-
-def cache_programs() -> None:
-    """Keep compiled programs between runs. The cache holds code, so only a private folder will do."""
-    from platformdirs import user_cache_dir
-
-    from eqjax.backend.disk_cache import keep_programs_in
-
-    chosen = os.environ.get("EQJAX_CACHE_DIR", user_cache_dir("eqjax"))
-    if not chosen:
-        return
-    folder = Path(chosen)
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError:
-        return
-    if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
-        keep_programs_in(folder)
 
 
 def check_destinations(output: Path | None, plot: Path | None = None) -> None:

@@ -77,7 +77,6 @@ def simulate(
         "alternative": alternative,
         "control": control,
     }
-    output.cache_programs()
     found = eqjax.simulate(
         hypothesis,
         replicates=replicates,
@@ -152,7 +151,6 @@ def power(
         "t_df": t_df,
         "distribution": names(distribution),
     }
-    output.cache_programs()
     if wanted is None:
         title = f"Power of {hypothesis}"
         curve = eqjax.power(
@@ -188,7 +186,6 @@ def study(
     output.check_destinations(output_file)
     if "design" in arguments:
         arguments["design"] = _design(arguments["design"], file.parent)
-    output.cache_programs()
     with _client(scheduler) as client:
         table = eqjax.study(**arguments, checkpoint=checkpoint, client=client)
     output.emit_table("study", f"Study {file.name}", table, as_json, output_file)

@@ -26,7 +26,6 @@ def reproduce(
 
     require_choice("paper", paper, _PAPERS)
     output.check_destinations(output_file)
-    output.cache_programs()
     module = import_module(f"eqjax.reproduce.{paper}")
     count = {} if replicates is None else {"replicates": whole_number("--replicates", replicates, 100)}
     frame = module.recompute(seed=seed, **count)

@@ -60,7 +60,6 @@ def test(
         data = eqjax.Data.from_icc(
             options.numbers("--icc", icc), n=options.numbers("--n", n), p=options.numbers("--p", p)
         )
-    output.cache_programs()
     chosen = options.names(hypothesis) or _usual(data, structure, correlation)
     settings: dict[str, Any] = {
         "mean": mean,

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.inverses import General
 from eqjax.backend.programs import Program
 from eqjax.core.likelihood import block_loglik, expected_sample, loglik
 from eqjax.core.parameterization import Parameterization
@@ -80,9 +81,8 @@ def omega(
         value, samples = jnp.zeros(()), (_sample_at(model, sample, at, each) for each in (t, mean))
         for design, data, truth in zip(model.blocks, *samples, strict=True):
             covariance = truth.scatter / jnp.maximum(design.copies, 1)[..., None, None]
-            precision, logdet = linalg.inverse_and_logdet(linalg.keep(covariance, _seen(design, covariance.shape[-1])))
-            spread = data.scatter if truth.mean is None else data.spread(design.copies, truth.mean)
-            value += block_loglik(precision, logdet, design.copies, spread).sum()
+            inverse = General(linalg.keep(covariance, _seen(design, covariance.shape[-1])))
+            value += block_loglik(inverse, design.copies, data, truth.mean).sum()
         return value
 
     expected = tau(model, sample, point, at)

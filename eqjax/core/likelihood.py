@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.inverses import Inverse
 from eqjax.core.derivatives import Matrix, Vector, gradient, jacobian
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
@@ -35,33 +36,32 @@ def _traced_once(function: Function) -> Function:
     return cast(Function, call)
 
 
-def block_loglik(precision: Tensor, logdet: Tensor, count: Tensor, spread: Any) -> Float[Array, "groups terms"]:
-    """`count` copies of a normal vector with this scatter about its mean, without the 2 pi."""
-    return -0.5 * (count * logdet + linalg.trace_of_product(jnp.asarray(precision), spread))
+def block_loglik(inverse: Inverse, count: Tensor, block: Block, mean: Tensor | None) -> Float[Array, "groups terms"]:
+    """`count` copies of a normal vector with this mean, or else with the sample's own; without the 2 pi."""
+    deviation: Any = None if mean is None or block.mean is None else block.mean - mean
+    return -0.5 * (count * inverse.logdet + inverse.distance(block.scatter, count, deviation))
 
 
 @_traced_once
 def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
-    means, covariances = zip(*model.normals(point), strict=True)
-    precisions, logdets = zip(*map(linalg.inverse_and_logdet, covariances), strict=True)
+    means, inverses = model.means(point), model.inverses(point)
     value: Any = 0.0
     if model.restricted:
-        means, value = _restriction(precisions, model.blocks, sample, model.ties.joined)
-    for design, block, mean, precision, logdet in zip(model.blocks, sample, means, precisions, logdets, strict=True):
-        spread = block.scatter if mean is None else block.spread(design.copies, mean)
-        each = block_loglik(precision, logdet, design.copies, spread).sum(1)
+        means, value = _restriction(inverses, model.blocks, sample, model.ties.joined)
+    for design, block, mean, inverse in zip(model.blocks, sample, means, inverses, strict=True):
+        each = block_loglik(inverse, design.copies, block, mean).sum(1)
         value += each.sum(0, keepdims=True) if model.ties.joined else each
     return value
 
 
-def normal_equations(precisions: Sequence[Array], designs: Sequence[BlockDesign], sample: Sample) -> tuple[Any, Any]:
+def normal_equations(inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample) -> tuple[Any, Any]:
     """By group, X'V^-1 X and X'V^-1 y. For expected statistics, which have no y, the covariance of the second."""
     information: Any = 0.0
     pull: Any = 0.0
-    for precision, design, block in zip(precisions, designs, sample, strict=True):
+    for inverse, design, block in zip(inverses, designs, sample, strict=True):
         if design.regressors is not None:
             x, count = jnp.asarray(design.regressors), design.copies[..., None, None]
-            weighted = precision @ x
+            weighted = inverse.matrix @ x
             information += linalg.cross_products(count * weighted, x)
             if block.mean is None:
                 pull += linalg.cross_products(weighted, block.scatter @ weighted)
@@ -71,7 +71,7 @@ def normal_equations(precisions: Sequence[Array], designs: Sequence[BlockDesign]
 
 
 def _restriction(
-    precisions: Sequence[Array], designs: Sequence[BlockDesign], sample: Sample, joined: bool
+    inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample, joined: bool
 ) -> tuple[Any, Float[Array, " parts"]]:
     """Each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
 
@@ -80,7 +80,7 @@ def _restriction(
 
     regressors = [design.regressors for design in designs]
     used = by_part(sum(jnp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
-    information, pull = map(by_part, normal_equations(precisions, designs, sample))
+    information, pull = map(by_part, normal_equations(inverses, designs, sample))
     inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
     if sample[0].mean is None:  # on average the fitted mean takes up this much scatter
         return [None] * len(designs), 0.5 * (linalg.trace_of_product(inverse, pull) - logdet)
@@ -90,11 +90,9 @@ def _restriction(
 
 def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Any:
     """Each block's; None where it is zero or absorbed."""
-    means, covariances = zip(*model.normals(point), strict=True)
     if not model.restricted:
-        return means
-    precisions = [linalg.inverse_and_logdet(each)[0] for each in covariances]
-    return _restriction(precisions, model.blocks, sample, model.ties.joined)[0]
+        return model.means(point)
+    return _restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
 
 
 @_traced_once
@@ -110,8 +108,9 @@ def expected_sample(model: Parameterization, point: Point) -> Sample:
 
 def absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
     """The log-determinant of the information on the absorbed means, up to a constant."""
-    pairs = zip(model.blocks, model.normals(point), strict=True)
-    each = (design.absorbed * linalg.inverse_and_logdet(covariance)[1] for design, (_, covariance) in pairs)
+    each = (
+        design.absorbed * inverse.logdet for design, inverse in zip(model.blocks, model.inverses(point), strict=True)
+    )
     return -jnp.sum(sum(each, jnp.zeros(())))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.inverses import General, Inverse
 from eqjax.backend.programs import Program
 from eqjax.core.ties import Point, Ties
 from eqjax.design.rotation import Rotation
@@ -160,16 +161,22 @@ class Parameterization:
             params[name] = domain.unpack(self.origin[:, rows] + self.width[:, rows] * shape, self.p)
         return params
 
+    def inverses(self, point: Point) -> list[Inverse]:
+        """Of each block's covariance."""
+        known = self.rotation.inverses(self, self.params(point))
+        return list(known or (General(covariance) for _, covariance in self.normals(point)))
+
     def normals(self, point: Point) -> list[Normal]:
         """Each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
         covariances = self.rotation.covariances(self.structure, self.params(point), self.patterns, self.times)
-        found = []
-        for block, covariance in zip(self.blocks, covariances, strict=True):
-            mean = None
-            if self.mean_rows and block.regressors is not None:
-                mean = linalg.matvec(block.regressors, point[:, None, self.covariance_rows :])
-            found.append((mean, covariance if block.observed is None else linalg.keep(covariance, block.observed)))
-        return found
+        pairs = zip(self.blocks, covariances, strict=True)
+        kept = [each if block.observed is None else linalg.keep(each, block.observed) for block, each in pairs]
+        return list(zip(self.means(point), kept, strict=True))
+
+    def means(self, point: Point) -> list[Float[Array, "groups terms size"] | None]:
+        coefficients = point[:, None, self.covariance_rows :]
+        carried = (block.regressors if self.mean_rows else None for block in self.blocks)
+        return [None if x is None else linalg.matvec(x, coefficients) for x in carried]
 
 
 entries_at = Program(Parameterization.entries)

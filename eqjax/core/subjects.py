@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.core.derivatives import jacobian
-from eqjax.core.likelihood import block_loglik, fisher_information, fitted_means
+from eqjax.core.likelihood import fisher_information, fitted_means
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, Ties
 from eqjax.design.reduction import Reduction, Vectors, sum_by
@@ -44,12 +44,11 @@ def subject_logliks(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], subjects: int
 ) -> Float[Array, " subjects"]:
     value: Any = 0.0
-    for members, copies, part, (mean, covariance) in zip(
-        reduction.members, reduction.copies, parts, model.normals(point), strict=True
-    ):
-        precision, logdet = map(members.each, linalg.inverse_and_logdet(covariance))
+    blocks = zip(reduction.members, reduction.copies, parts, model.means(point), model.inverses(point), strict=True)
+    for members, copies, part, mean, inverse in blocks:
         part = part if mean is None else members.less(part, mean)
-        value += sum_by(block_loglik(precision, logdet, copies, linalg.outer(part, part)), members.subject, subjects)
+        distances = linalg.trace_of_product(jnp.asarray(members.each(inverse.matrix)), linalg.outer(part, part))
+        value += sum_by(-0.5 * (copies * members.each(inverse.logdet) + distances), members.subject, subjects)
     return value
 
 

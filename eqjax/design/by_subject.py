@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design import means
-from eqjax.design.compression import padded
+from eqjax.design.compression import padded, roomy
 from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.reduction import Members, Reduction
@@ -64,9 +64,9 @@ def centred_values(data: Data, design: Design, mean: str) -> Float[np.ndarray, "
     return means.residuals(readings, data, mean)[np.argsort(rank, kind="stable")]
 
 
-def roomy(count: int) -> int:
-    """As `padded`, but coarser where that costs little: 48, 96, 192, ..."""
-    return padded(count) if count > 1_536 else 3 << max(-(-count // 3) - 1, 15).bit_length()
+def with_spares(count: int) -> int:
+    """Of subjects or readings."""
+    return roomy(count, 48)
 
 
 def lengthened(array: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
@@ -77,7 +77,7 @@ def with_room(reduction: Reduction) -> Reduction:
     """Padded with readings and members that count for nothing, so that a few more need no new program."""
 
     def grown(members: Members) -> Members:
-        count, rank, cells = roomy(len(members.cell)), members.term_of.shape[1], len(members.term_of)
+        count, rank, cells = with_spares(len(members.cell)), members.term_of.shape[1], len(members.term_of)
         each = (lengthened(np.asarray(field), count) for field in members[:5])
         term_of = lengthened(np.asarray(members.term_of), max(cells, members.scale.size))
         found = Members(*each, term_of, members.combination_of, members.scale)  # type: ignore[call-arg]
@@ -85,7 +85,7 @@ def with_room(reduction: Reduction) -> Reduction:
         cell, within = np.divmod(members.combination_of, rank)
         return found._replace(**wider, combination_of=cell * padded(rank) + within)
 
-    tiers, count = tuple(map(grown, reduction.tiers)), roomy(reduction.place.shape[1])
+    tiers, count = tuple(map(grown, reduction.tiers)), with_spares(reduction.place.shape[1])
     old, new = (np.cumsum([0, *(tier.observed.size for tier in each)]) for each in (reduction.tiers, tiers))
     place = reduction.place + (new - old)[np.searchsorted(old, reduction.place, "right") - 1]
     place, weight = (lengthened(np.asarray(each), count, 1) for each in (place, reduction.weight))

@@ -18,6 +18,11 @@ def padded(count: int) -> int:
     return 3 * power // 4 if count <= 3 * power // 4 else power
 
 
+def roomy(count: int, least: int) -> int:
+    """As `padded`, but coarser where that costs little: `least`, and up to five doublings of it."""
+    return padded(count) if count > 32 * least else least << (-(-count // least) - 1).bit_length()
+
+
 def span(rows: Float[np.ndarray, "members columns"], spare: Float[np.ndarray, " members"]) -> np.ndarray:
     """An orthonormal basis of the columns, or `spare` if they are zero. No library's choice of signs enters it."""
     vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
@@ -52,7 +57,8 @@ def compress(
     for members, basis in bases.values():
         combinations[members, : basis.shape[1]] = basis
 
-    terms = padded(int(np.bincount(group, ranks).max()))
+    terms = int(np.bincount(group, ranks).max())
+    terms = terms if terms < 3 else roomy(terms, 3)
     before = np.cumsum(ranks) - ranks
     first = group * terms + before - before[np.searchsorted(group, group)]
     used = np.arange(ranks.max()) < ranks[:, None]

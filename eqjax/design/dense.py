@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from eqjax import limits
 from eqjax.backend import linalg
+from eqjax.backend.inverses import Chain, Equicorrelated
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design import means
@@ -81,6 +82,17 @@ class Dense(PatternRotation):
 
     def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         return (jax.vmap(lambda each: structure.function(times, **each))(params).astype(float)[:, None],)
+
+    def inverses(self, model: Any, params: Mapping[str, Tensor]) -> Any:
+        structure, observed = model.structure, model.blocks[0].observed
+        if structure.chain is not None and observed is None and structure.reads != "times":  # times may be unsorted
+            chain = jax.vmap(lambda each: structure.chain(model.times, **each))(params)
+            return (Chain(*(each[:, None] for each in chain)),)
+        if not structure.rotation.is_exchangeable:
+            return None
+        seen = np.ones((1, 1, model.p)) if observed is None else observed.astype(float)
+        by_term = {name: value[:, None] for name, value in params.items()}
+        return (Equicorrelated(*structure.blocks(seen.sum(-1).clip(1), **by_term), seen),)  # type: ignore[call-arg]
 
     def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
         (spread,), (block,), p = spreads, model.blocks, model.p

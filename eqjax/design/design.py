@@ -23,6 +23,7 @@ class Law(NamedTuple):
     observed: Bool[np.ndarray, "groups terms size"]
     covariance: int  # which of the likelihood's blocks has its covariance
     averaged: ByTerm | None  # the copies in its mean, if it has one
+    terms: int  # before any padding by `with_room`, which must not change what a seed draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,10 @@ class Design(ABC):
     @abstractmethod
     def block_patterns(self) -> tuple[Float[np.ndarray, "groups _ _"], ...]:
         """What the rotation needs to give the covariances of each term."""
+
+    def with_room(self) -> "Design":
+        """Padded to one of a few shapes, so that similar data share their programs."""
+        return self
 
     @abstractmethod
     def blocks(self, mean: str, *, reml: bool, absorb: bool) -> tuple[tuple[BlockDesign, ...], np.ndarray]:

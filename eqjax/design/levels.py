@@ -74,6 +74,8 @@ class _Levels(PatternRotation):
 class Exchangeable(_Levels):
     """Its sample sets a third block apart from the contrasts: the spread of the occasion means."""
 
+    is_exchangeable = True
+
     def _level_of(self, readings: Readings, instrument_of: Any) -> tuple[np.ndarray, int]:
         return np.zeros(len(readings.values), np.int8), 1
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from eqjax import limits
+from eqjax.backend.inverses import Chain
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design.dense import DENSE
@@ -32,12 +33,13 @@ def _widths(sizes: Int[np.ndarray, " subjects"]) -> np.ndarray:
 
 
 class OwnTimes(Rotation):
-    """A pattern is a subject's times, and then its last one again. The structure may depend on nothing else."""
+    """A pattern is a subject's times in order, and then its last one again. The structure reads nothing else."""
 
     knows_occasions = False
 
     def basis(self, data: Data, readings: Readings) -> Basis:
-        times, sizes = data._reading_times, readings.sizes
+        order = np.lexsort((data._reading_times, readings.subject))
+        times, sizes = data._reading_times[order], readings.sizes
         widths = _widths(sizes)
         tier_of, first_place, tiers, used = np.searchsorted(widths, sizes), np.zeros(len(sizes), int), [], 0
         for tier, width in enumerate(widths.tolist()):
@@ -46,7 +48,7 @@ class OwnTimes(Rotation):
             rows = readings.starts[subjects, None] + np.minimum(np.arange(width), sizes[subjects, None] - 1)
             tiers.append(Tier(subjects, times[rows], np.arange(width) < sizes[subjects, None]))
             first_place[subjects], used = used + width * np.arange(len(subjects)), used + width * len(subjects)
-        place, count = first_place[readings.subject] + readings.position, len(times)
+        place, count = first_place[readings.subject] + readings.position[np.argsort(order)], len(times)
         steps = np.abs(np.diff(times))[np.diff(readings.subject) == 0]
         typical = np.median(times) + np.array([0.0, np.median(steps[steps > 0]) if steps.any() else 1.0])
         return Basis(tuple(tiers), place[None], np.ones((1, count)), np.zeros((0, count), bool), typical)
@@ -56,6 +58,20 @@ class OwnTimes(Rotation):
             return jax.vmap(lambda own: structure.function(own, **params))(times).astype(float)
 
         return tuple(jax.vmap(of_group)(params, each) for each in patterns)
+
+    def inverses(self, model: Any, params: Mapping[str, Tensor]) -> Any:
+        if model.structure.chain is None or self.knows_occasions:
+            return None
+
+        def of_group(params: Mapping[str, Tensor], times: Tensor) -> Any:
+            return jax.vmap(lambda own: model.structure.chain(own, **params))(times)
+
+        found = []
+        for block, times in zip(model.blocks, model.patterns, strict=True):
+            variances, neighbours = jax.vmap(of_group)(params, times)
+            seen = np.ones(times.shape[-1], bool) if block.observed is None else block.observed
+            found.append(Chain(jnp.where(seen, variances, 1.0), jnp.where(seen[..., 1:], neighbours, 0.0)))
+        return found
 
     def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:
         """The matrix is that of two neighbouring readings."""

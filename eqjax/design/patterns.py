@@ -1,18 +1,21 @@
 """The design of a named mean on shared occasions: each group's subjects, gathered into terms by their patterns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from eqjax import limits
 from eqjax.data.container import Data
+from eqjax.design.compression import roomy
 from eqjax.design.design import Design, Law
 from eqjax.design.means import MEANS
 from eqjax.design.measurements import observed_sample
 from eqjax.design.rotation import ByTerm, PatternRotation, Patterns
 from eqjax.design.sample import BlockDesign, Sample, Tensor
+
+_CHEAP = 100_000  # beyond this work, running the padding would cost more than compiling again
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,16 @@ class PatternDesign(Design):
     def occasions(self, group: int, term: int) -> Int[np.ndarray, " size"]:
         return self.rotation.occasions(self.patterns[group, term], self.instrument_of)
 
+    @property
+    def _terms(self) -> int:
+        return int((self.subjects > 0).sum(1).max())
+
+    def with_room(self) -> "PatternDesign":
+        least = 6 if self.rotation.knows_occasions else 12
+        spare = 0 if self._terms == 1 or self.work(1, False)[0] > _CHEAP else roomy(self._terms, least) - self._terms
+        patterns = np.pad(self.patterns, ((0, 0), (0, spare), (0, 0)), constant_values=self.rotation.no_pattern())
+        return replace(self, patterns=patterns, subjects=np.pad(self.subjects, ((0, 0), (0, spare))))
+
     def blocks(self, mean: str, *, reml: bool, absorb: bool) -> tuple[tuple[BlockDesign, ...], np.ndarray]:
         absorbed = self.rotation.absorbed(self, mean) if absorb and self.subjects.shape[1] == 1 else None
         regressors, shared = None, np.zeros(0, bool)
@@ -96,18 +109,20 @@ class PatternDesign(Design):
             return False
         if self.complete or not self.rotation.knows_occasions:
             return True
-        if not saturated or self.p <= 12:  # beyond that, the counts spare a large matrix
+        if ((self.sizes == self.p) * self.subjects).sum(1).min() > 1:
+            return True
+        if not saturated:
             return False
         pairs = np.einsum("gti,gtj,gt->gij", self.patterns, self.patterns, self.subjects)
         return bool((pairs.sum(0) if pooled else pairs).all())
 
     def laws(self, regressed: bool) -> list[Law]:
         averaged = self.subjects if regressed or self.rotation.knows_occasions else None
-        return [Law(*law, None if i else averaged) for i, law in enumerate(self.rotation.laws(self))]
+        return [Law(*law, None if i else averaged, self._terms) for i, law in enumerate(self.rotation.laws(self))]
 
     def work(self, rows: int, restricted: bool) -> tuple[int, int]:
         size = self.patterns.shape[-1]
-        return self.subjects.size * rows * (size**3 + rows + 2), size
+        return len(self.n) * self._terms * rows * (size**3 + rows + 2), size
 
     def sample_of(self, data: Data, mean: str | None) -> tuple[Sample, float]:
         return observed_sample(data, self, mean)

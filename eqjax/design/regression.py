@@ -86,7 +86,7 @@ class RegressionDesign(Design):
         for i, (block, members) in enumerate(zip(self.terms, self.reduction.members, strict=True)):
             copies, size = np.asarray(block.copies).astype(int), members.observed.shape[1]
             observed = (copies > 0)[..., None] & (np.ones(size, bool) if block.observed is None else block.observed)
-            laws.append(Law(np.maximum(copies - 1, 0), observed, i, copies))
+            laws.append(Law(np.maximum(copies - 1, 0), observed, i, copies, copies.shape[1]))
         return laws
 
     def work(self, rows: int, restricted: bool) -> tuple[int, int]:

@@ -64,6 +64,7 @@ class Rotation(ABC):
     """It holds no numbers, so it is compiled into a program."""
 
     knows_occasions: ClassVar[bool]  # a block has a row for each occasion
+    is_exchangeable: ClassVar[bool] = False
 
     @abstractmethod
     def basis(self, data: Data, readings: Readings) -> Basis: ...
@@ -82,6 +83,10 @@ class Rotation(ABC):
     @abstractmethod
     def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         """Each block's covariance, [groups, terms or 1, size, size], from parameters [groups, ...]."""
+
+    def inverses(self, model: Any, params: Mapping[str, Tensor]) -> Any:
+        """Each block's `Inverse`, if the structure's form spares the elimination; or else None."""
+        return None
 
     @abstractmethod
     def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:

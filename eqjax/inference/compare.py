@@ -17,7 +17,7 @@ from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import listed
 from eqjax.problem.layout import repeated_time, usable_rows
 from eqjax.report.document import as_frame
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +89,7 @@ def compare(
         return {**names, **figures, "boundary": ", ".join(found.boundary)}
 
     rows = []
-    with progress_bar("Fitting", len(chosen)) as advance:
+    with waiting("Fitting", len(chosen)) as advance:
         for each in in_parallel(row, chosen):
             rows.append(each)
             advance(1)

@@ -31,6 +31,7 @@ from eqjax.problem.problem import require_estimable
 from eqjax.problem.solve import solve_model
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
+from eqjax.report.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -189,6 +190,7 @@ def fit(
 
 
 @float64()
+@waiting("Fitting")
 def _maximised(data: Data, model: Model, mean: str, estimator: str) -> tuple[Data, Maximised, Maximum]:
     question = of_one_model(model, mean, estimator)
     data = usable_rows(data, question.means)

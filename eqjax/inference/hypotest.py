@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from eqjax.arguments import seed_of
+from eqjax.backend.compiling import compile_ahead
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
 from eqjax.errors import DataError
@@ -30,6 +31,9 @@ from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, select
 from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import listed
 from eqjax.problem.layout import suited, usable_rows
+from eqjax.report.progress import waiting
+from eqjax.resampling.bootstrap import Bootstrap
+from eqjax.resampling.robust import Robust
 
 
 def hypotest(
@@ -108,13 +112,32 @@ def hypotest(
         )
         if not normal and ROBUST in battery.omitted:
             raise DataError(f"normal=False needs the test 'robust', which does not apply. {battery.omitted[ROBUST]}")
-        return Observed(tested, sample, battery, repeated, detours)
+        found = Observed(tested, sample, battery, repeated, detours)
+        compile_ahead(partial(_rehearse, found))
+        return found
 
-    with float64():
+    with float64(), waiting("Testing"):
         if estimator is not None or not question.allows_reml:
             return _result(data, observed(question))
         by_reml = partial(observed, replace(question, estimator="reml"))
         return ml_or_reml(observed(question), by_reml, partial(_result, data))
+
+
+def _rehearse(observed: Observed) -> None:
+    """The programs of the usual tests and of their report, longest first."""
+    battery, problem = observed.battery, observed.problem
+    if not battery.resampled:
+        return
+    stand_in = replace(observed)  # whose fits will be zeros
+    stand_in.analysis  # noqa: B018
+    if battery.exchanges:
+        robust = Robust(battery, 0)
+        robust.rehearse(robust.examine_one(observed.values, stand_in.analysis)[1])
+    if battery.resamples:
+        bootstrap = Bootstrap(battery, 0)
+        bootstrap.rehearse(bootstrap.source(problem.fitted(observed.sample), stand_in.analysis.points[0]))
+    for found in stand_in.maxima:
+        found.curvature  # noqa: B018
 
 
 def _result(data: Data, observed: Observed) -> Result:

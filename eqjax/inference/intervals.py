@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from eqjax.backend.compiling import compile_ahead
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import times_power
@@ -190,12 +191,18 @@ def _pairs(observed: Observed, contrasts: Any) -> list[tuple[str, ...]]:
 def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
     groups = observed.data.groups
     rows = []
-    for which, target in targets(observed, _pairs(observed, contrasts)):
+    exact = {each: exact_limits(observed, *each, level) for each in targets(observed, _pairs(observed, contrasts))}
+    one_of_a_kind = {
+        (which, target.parameter, target.kind): (which, target)
+        for (which, target), limits in exact.items()
+        if limits is None
+    }
+    for which, target in one_of_a_kind.values():
+        compile_ahead(Profile(observed, which, target).rehearse)
+    for (which, target), known in exact.items():
         estimate, size = _estimate(fits[which], target, groups)
         try:
-            limits = exact_limits(observed, which, target, level) or from_profile(
-                Profile(observed, which, target), size, level
-            )
+            limits = known or from_profile(Profile(observed, which, target), size, level)
         except FitError:
             limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
         names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(observed, target)}

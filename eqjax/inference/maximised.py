@@ -51,13 +51,11 @@ def _regression(model: Parameterization, point: Point, sample: Sample) -> Regres
     own, means = jnp.split(point, [model.covariance_rows], -1)
 
     def equations(own: Array) -> Any:
-        covariances = tuple(covariance for _, covariance in model.normals(jnp.hstack([own, means])))
-        precisions = [linalg.inverse_and_logdet(each)[0] for each in covariances]
-        return covariances, *likelihood.normal_equations(precisions, model.blocks, sample)
+        return likelihood.normal_equations(model.inverses(jnp.hstack([own, means])), model.blocks, sample)
 
     entries = sum(np.size(block.regressors) * np.shape(block.regressors)[-1] for block in model.blocks)  # type: ignore[arg-type]
-    change = jacobian(lambda at: equations(at)[1], own, max(_ENTRIES_AT_ONCE // entries, 1))[0]
-    return Regression(*equations(own), change)  # type: ignore[call-arg]
+    change = jacobian(lambda at: equations(at)[0], own, max(_ENTRIES_AT_ONCE // entries, 1))[0]
+    return Regression(tuple(covariance for _, covariance in model.normals(point)), *equations(own), change)  # type: ignore[call-arg]
 
 
 @Program

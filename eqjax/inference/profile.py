@@ -5,12 +5,13 @@ or width. Only numbers change from value to value, so one compiled fit traces th
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eqjax.backend.programs import to_host
-from eqjax.core.analysis import Analysis
+from eqjax.core.analysis import ALTERNATIVE_FAILED, Analysis
 from eqjax.core.parameterization import entries_at
 from eqjax.design.means import is_formula
 from eqjax.design.sample import times_power
@@ -22,7 +23,7 @@ from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.problem.from_data import observe
 from eqjax.problem.problem import Problem
-from eqjax.problem.solve import solve_model, solve_observed
+from eqjax.problem.solve import first_effort, solve_observed, solve_once
 
 WANTED = ("log_delta",)
 
@@ -132,11 +133,30 @@ class Profile:
             data = data._of_instruments([*target.instruments, *rest])
         problem, sample = observe(data.select([*target.groups, *others]), pinning)
         self.pinned, self.sample = Pinned(problem, target), problem.fitted(sample)
-        free = solve_model(problem.alternative, self.sample)
-        if not free.converged:
-            raise FitError(f"The residual likelihood of {model} could not be maximised, so it has no profile.")
-        self.estimate = float(self.pinned.estimate(free.point))
-        self.corrected = not free.at_edge.any()
+        self.model = model
+
+    def _at_any_value(self) -> Analysis:
+        problem = self.pinned.problem
+        return solve_once(problem, WANTED, self.sample, None, first_effort(problem))
+
+    def rehearse(self) -> None:
+        self._at_any_value()
+
+    @cached_property
+    def _free(self) -> Analysis:
+        """Its second fit is the one without the constraint."""
+        found = self._at_any_value()
+        if found.status & ALTERNATIVE_FAILED:
+            raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
+        return found
+
+    @cached_property
+    def estimate(self) -> float:
+        return float(self.pinned.estimate(self._free.points[1]))
+
+    @property
+    def corrected(self) -> bool:
+        return not self._free.at_edge[1].any()
 
     def roots(self, value: float) -> tuple[float, float]:
         analysis = solve_observed(self.pinned.at(value), WANTED, self.sample)

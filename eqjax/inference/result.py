@@ -19,6 +19,7 @@ from eqjax.inference.pvalues import TestResult, is_reliable
 from eqjax.problem.battery import LIKELIHOOD_TESTS
 from eqjax.report import files
 from eqjax.report.document import LEVEL, Document, Printable, as_frame
+from eqjax.report.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,6 +105,7 @@ class Result(Printable):
         return (*filter(None, checks), *fitting)
 
     @float64()
+    @waiting("Finding intervals")
     def intervals(self, level: float = 0.95, *, contrasts: bool | Sequence[str] = True) -> "pd.DataFrame":
         """Confidence intervals for each group's parameters, their common value, and contrasts of two groups.
 
@@ -116,12 +118,14 @@ class Result(Printable):
         )
 
     @float64()
+    @waiting("Profiling")
     def profile(self, parameter: str, groups: str | None = None, level: float = 0.95) -> "pd.DataFrame":
         """The profile residual likelihood (w, r and r_star) across the interval of one row of `intervals`."""
         fits = self.null, self.alternative
         return as_frame(profile_rows(self._observed, fits, parameter, groups, fraction("level", level)))
 
     @float64()
+    @waiting("Finding intervals")
     def reliability(self, level: float = 0.95) -> "pd.DataFrame":
         """Each intraclass correlation by its usual name, and the reliability of a mean of readings, with intervals.
 
@@ -140,6 +144,7 @@ class Result(Printable):
 
     @cached_property
     @float64()
+    @waiting("Refitting")
     def _influence(self) -> list[dict[str, Any]]:
         return list(Influence(self._observed).rows())
 
@@ -150,6 +155,7 @@ class Result(Printable):
         """
         return as_frame(self._influence)
 
+    @waiting("Comparing pairs")
     def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
         """The recommended test on each pair of groups or instruments, two-sided, with Holm's adjustment."""
         return as_frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))

@@ -129,7 +129,9 @@ def pinned(structure: Structure, times: np.ndarray) -> Structure:
         *(np.nan_to_num(np.round(part, 9)).tobytes() for value in values for part in value),
     )
     function = partial(_unbatched, frozen) if lapack.is_called_by(traced) else frozen
-    found = replace(structure, function=function, domains=domains, fingerprint=fingerprint)
+    # A trace shows the names of callbacks and of derivative rules, but not what they do.
+    opaque = any(word in str(traced) for word in ("callback", "debug_print", "custom_jvp", "custom_vjp"))
+    found = replace(structure, function=function, domains=domains, fingerprint=fingerprint, opaque=opaque)
     # A program that calls back into Python calls this very function's callbacks, so no other may share it.
     owner = id(structure.function) if "callback" in str(traced) else None
     return _pinned.setdefault((structure.name, fingerprint, owner), found)

@@ -7,6 +7,7 @@ from typing import Any, Literal, SupportsIndex
 
 from jax import Array
 
+from eqjax.backend.disk_cache import UNCACHED
 from eqjax.design.dense import DENSE
 from eqjax.design.rotation import Moments, Rotation
 from eqjax.errors import DataError
@@ -24,10 +25,12 @@ class Structure:
     domains: Mapping[str, Domain]
     user_defined: bool = True
     fingerprint: str = ""  # equal for structures that compute the same; a user's gets one from `identity.pinned`
+    opaque: bool = False  # its fingerprint may miss an edit, so its programs are not kept between processes
     # The rest is what the built-in structures know of themselves.
     starts: Callable[[Moments, Array], Sequence[Params]] | None = None  # from one group's moments, and the times
     rotation: Rotation = DENSE
     blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
+    chain: Callable[..., tuple[Array, Array]] | None = None  # a Markov one's variances, and correlations of neighbours
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     least_occasions: int = 2  # on one subject, for its parameters to be identified
     pointwise: bool = False  # a covariance depends on its two times alone, and not on the list of occasions
@@ -44,7 +47,7 @@ class Structure:
 
     def __repr__(self) -> str:
         mark = f" {self.fingerprint}" if self.user_defined and self.fingerprint else ""
-        return f"<structure {self.name}({', '.join(self.domains)}){mark}>"
+        return f"<structure {self.name}({', '.join(self.domains)}){mark}{f' {UNCACHED}' * self.opaque}>"
 
 
 def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:

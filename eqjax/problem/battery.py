@@ -12,7 +12,7 @@ from eqjax.arguments import whole_number
 from eqjax.backend.policy import Batch
 from eqjax.classical.catalogue import PROCEDURES
 from eqjax.classical.records import Eigensums, Moments, Options, Outcome, Paired, Procedure
-from eqjax.design.by_subject import roomy
+from eqjax.design.by_subject import with_spares
 from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample
@@ -56,7 +56,7 @@ class Battery:
     @property
     def batch(self) -> Batch:
         """For the resamples of either kind, which then share the core's program."""
-        width, capacity = self.problem.batch(roomy(self.problem.design.observations) * bool(self.exchanges))
+        width, capacity = self.problem.batch(with_spares(self.problem.design.observations) * bool(self.exchanges))
         return Batch(width, min(capacity, 4 * width) if self.exchanges else capacity)  # every reading is stored
 
     @property

@@ -34,7 +34,7 @@ class Reduced(NamedTuple):
 
 def reduce(data: Data, question: Question, *, regress: bool = False) -> Reduced:
     """The data must have no gap in a formula's columns: see `layout.usable_rows`."""
-    design = design_for(question, data, regress=regress)
+    design = design_for(question, data, regress=regress).with_room()
     sample, unit = design.sample_of(data, question.mean)
     between, within = design.mean_squares(sample)
     variances = np.where(within > 0, within, np.where(between > 0, between, 1.0))

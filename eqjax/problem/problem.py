@@ -79,7 +79,9 @@ class Problem:
 
     def batch(self, drawn: int = 0) -> Batch:
         """For its replicates, of which each may first draw this many measurements."""
-        return batch_for(max(self.work // self.design.work(1, False)[1], drawn // 4, 1))
+        laws = self.design.laws(False)
+        work = self.work * laws[0].freedom.shape[1] / laws[0].terms  # the padding takes room too
+        return batch_for(max(round(work) // self.design.work(1, False)[1], drawn // 4, 1))
 
 
 def fitted_sample(model: Parameterization, sample: Sample, mean: str) -> Sample:

@@ -1,19 +1,82 @@
-"""A progress bar on standard error, shown on a terminal only."""
+"""One line that says what a long wait is for: on a terminal's standard error, or in a notebook."""
 
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+PATIENCE = 1.0  # seconds before anything is shown
+_INTERVAL = 0.25
+
+
+@dataclass(eq=False)
+class _Task:
+    description: str
+    total: int
+    done: int = 0
+
+    def advance(self, amount: int) -> None:
+        self.done += amount
+
+    def __str__(self) -> str:
+        return self.description + (f" {self.done / self.total:.0%}" if self.total else "")
+
+
+_tasks: list[_Task] = []  # of every thread, the outermost first
+_lock = threading.Lock()
+
+
+def _outlet() -> Callable[[str], None] | None:
+    """Shows a line in place of the last one."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if hasattr(shell, "kernel"):
+        from IPython.display import DisplayHandle
+
+        handle, shown = DisplayHandle(), False
+
+        def in_notebook(text: str) -> None:
+            nonlocal shown
+            (handle.update if shown else handle.display)({"text/plain": text}, raw=True)
+            shown = True
+
+        return in_notebook
+    if sys.stderr is None or not sys.stderr.isatty():
+        return None
+    stream = sys.stderr
+    return lambda text: print(f"\r{text:<79.79}\r", end="", file=stream, flush=True)
+
+
+def _watch(show: Callable[[str], None], finished: threading.Event, pause: float) -> None:
+    started = time.monotonic()
+    while not finished.wait(pause):
+        tasks, pause = {task.description: task for task in reversed(_tasks[:])}, _INTERVAL
+        show(f"{', '.join(map(str, reversed(tasks.values())))} ({time.monotonic() - started:.0f} s)")
+    if pause == _INTERVAL:
+        show("")
 
 
 @contextmanager
-def progress_bar(description: str, total: int, wanted: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the amount of work just done."""
-    if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(description, total=total)
-        yield lambda amount: progress.advance(task, amount)
+def waiting(description: str, total: int = 0, wanted: bool = True) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the amount of work just done. The outermost task decides if any is `wanted`."""
+    task, finished = _Task(description, total), threading.Event()
+    with _lock:
+        show = _outlet() if wanted and not _tasks else None
+        _tasks.append(task)
+    at_once = bool(total) and sys.stderr is not None and sys.stderr.isatty()  # a count is expected to take a while
+    if show and at_once:
+        show(str(task))
+    watcher: Any = show and threading.Thread(
+        target=_watch, args=(show, finished, _INTERVAL if at_once else PATIENCE), daemon=True
+    )
+    try:
+        if watcher:
+            watcher.start()
+        yield task.advance
+    finally:
+        _tasks.remove(task)
+        finished.set()
+        if watcher:
+            watcher.join()

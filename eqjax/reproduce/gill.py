@@ -3,7 +3,7 @@
 import pandas as pd
 
 from eqjax.report.document import Document, Table
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 from eqjax.reproduce import printed
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.simulate import Simulation
@@ -16,7 +16,7 @@ def recompute(replicates: int = 100_000, seed: int = 0) -> pd.DataFrame:
     """`size` and `cvm` use the full nuisance block, and their `_untied` twins the paper's."""
     figures, rows = printed("gill"), []
     settings = figures.groupby(["table", "p", "n", "rho"], sort=False)
-    with progress_bar("Gill's tables", len(settings) * replicates) as advance:
+    with waiting("Gill's tables", len(settings) * replicates) as advance:
         for index, ((table, p, n, rho), cells) in enumerate(settings):
             truth = {"variance": 1.0, "correlation": rho}
             experiment = Experiment(_HYPOTHESES[table], n=[n] * _GROUPS, p=p, truth=truth, seed=seed * 100 + index)

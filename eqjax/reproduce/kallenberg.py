@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eqjax.report.document import Document, Table
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 from eqjax.reproduce import printed
 from eqjax.simulation.power import power
 from eqjax.simulation.simulate import simulate
@@ -18,7 +18,7 @@ def recompute(replicates: int = 20_000, seed: int = 0) -> pd.DataFrame:
     """In percent. The GLR's critical value is simulated at each tau^2, with both error variances 1."""
     figures, rows = printed("kallenberg").set_index(_SETTING), []
     names = {test: test.replace("prime", "_prime") for test in figures.columns if test != "GLR"}
-    with progress_bar("Kallenberg's table", len(figures)) as advance:
+    with waiting("Kallenberg's table", len(figures)) as advance:
         for index, ((n, p, tau2), cells) in enumerate(figures.iterrows()):
             truth = {"subject_variance": tau2, "error_variance": [2, 1]}
             setting: dict[str, Any] = {

@@ -14,7 +14,7 @@ from eqjax.backend.devices import in_parallel
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
 from eqjax.problem.calibration import CHECKPOINTS
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 
 _SLOW_WORK = 3_000  # above it, 9,999 resamples take more than a few seconds
 _LEVELS = np.array([0.01, 0.05, 0.10])
@@ -55,6 +55,9 @@ class Resampler(ABC):
         pvalues, failures = _counted_pvalues(counts, observed, np.int64(len(span)), np.int64(self.resamples))
         return pvalues, int(to_host(failures))
 
+    def rehearse(self, source: Any) -> None:
+        self.statistics(batches.repeated(source, self.batch), range(1))
+
     def pvalue(self, source: Any, value: float, *, may_stop: bool) -> Resampled:
         """For one data set."""
         step, slow = min(4 * self.batch.width, self.batch.capacity), self.slow
@@ -66,7 +69,7 @@ class Resampler(ABC):
         checkpoints = [count for count in CHECKPOINTS if count < self.resamples and slow and may_stop]
         levels = np.zeros((self.levels, 0))
         with (
-            progress_bar("Resampling", self.resamples, slow) as advance,
+            waiting("resampling", self.resamples) as advance,
             closing(in_parallel(statistics, batches.spans(range(self.resamples), step))) as parts,
         ):
             for part in parts:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.programs import Program
@@ -33,6 +33,7 @@ class _Wishart(NamedTuple):
     reached: Bool[Tensor, "groups terms size"]  # the factor's columns that the degrees of freedom reach
     observed: Bool[Tensor, "groups terms size"]
     mean_scale: Float[Tensor, "groups terms"] | None  # 1 / sqrt(copies), or None for a block without a mean
+    terms: Int[Tensor, ""] | None  # those that take random numbers, if there are several
 
 
 @jax.tree_util.register_dataclass
@@ -49,12 +50,14 @@ class NormalSampler:
     @classmethod
     def of(cls, problem: Problem, *, whole: bool = False) -> "NormalSampler":
         blocks, laws = [], problem.design.laws(problem.regressed)
-        for df, observed, _, averaged in laws:
+        for df, observed, _, averaged, terms in laws:
             remaining = np.maximum(df[..., None] - np.arange(observed.shape[-1]), 0)
             distinct, where = np.unique(remaining, return_inverse=True)
             series = np.array([chi_square_series(each) for each in distinct.tolist()]).T[:, where]
             mean_scale = None if averaged is None else (averaged > 0) / np.sqrt(np.maximum(averaged, 1))
-            blocks.append(_Wishart(series, remaining > 0, observed, mean_scale))
+            blocks.append(
+                _Wishart(series, remaining > 0, observed, mean_scale, None if df.shape[1] == 1 else np.array(terms))
+            )
         return cls(
             problem.question.mean, whole, tuple(law.covariance for law in laws), problem.null.untied(), tuple(blocks)
         )
@@ -63,17 +66,21 @@ class NormalSampler:
 @Program
 def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Array) -> Drawn:
     """One replicate, given square roots of the blocks' covariances."""
-    stream, used = Stream(key, index), 0
+    stream = Stream(key, index)
+    used: Any = 0
 
-    def slots(*shape: int) -> np.ndarray:
+    def slots(*shape: int) -> Any:
         """[groups, terms, *shape]. Their order is part of what a seed means."""
         nonlocal used
-        first, used = used + 1, used + math.prod(shape) * terms * groups
-        return np.moveaxis(np.arange(first, used + 1).reshape(*shape, terms, groups), (-1, -2), (0, 1))
+        group, term, *within = np.indices((groups, terms, *shape), sparse=True)
+        entry = np.ravel_multi_index(within, shape)
+        found, used = used + 1 + (entry * counted + term) * groups + group, used + math.prod(shape) * counted * groups
+        return found
 
     sample = []
     for block, which in zip(sampler.blocks, sampler.covariance_of, strict=True):
         (groups, terms, size), root = block.reached.shape, jnp.where(block.observed[..., None], roots[which], 0.0)
+        counted = 1 if block.terms is None else block.terms
         diagonal = jnp.where(block.reached, stream.chi_square(block.series, slots(size)), 0.0)[..., None]
         if size == 1:
             scatter = root * root * diagonal

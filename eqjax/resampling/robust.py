@@ -20,7 +20,7 @@ from eqjax.core import subjects
 from eqjax.core.analysis import Analysis
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
-from eqjax.design.by_subject import BySubject, by_subject, lengthened, roomy, with_room
+from eqjax.design.by_subject import BySubject, by_subject, lengthened, with_room, with_spares
 from eqjax.design.design import Design
 from eqjax.design.reduction import Reduction, Values
 from eqjax.design.sample import Sample, Tensor
@@ -108,11 +108,11 @@ class Robust(Resampler):
         self.problem, self.wanted, self.key = battery.problem, battery.wanted, key_of(seed, 2)
         self.statistic = battery.sided_key("w")
         problem, permutes = self.problem, self.problem.ties_groups
-        super().__init__(battery.exchanges, battery.batch, problem.work_by_subject)
+        super().__init__(battery.exchanges, battery.batch, max(problem.work, problem.work_by_subject // 10))
         reduction, readings, _ = layout or by_subject(problem.design, problem.question.mean)
         count = len(readings.group)
         if layout is None:
-            reduction, count = with_room(reduction), roomy(count)
+            reduction, count = with_room(reduction), with_spares(count)
         strata = Strata.of(readings, permutes, count, reduction.place.shape[1])
         in_group = lengthened(1.0 * (readings.group == np.arange(len(problem.groups))[:, None]), count, 1)
         inflation = _inflation(problem.design, problem.question.means[1], reduction)

@@ -12,6 +12,7 @@ import numpy as np
 from eqjax import limits
 from eqjax.arguments import reusable, seed_of
 from eqjax.backend import batches
+from eqjax.backend.compiling import compile_ahead
 from eqjax.backend.devices import in_parallel, worker_devices
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import to_host
@@ -208,6 +209,13 @@ class Experiment:
         }
         return Tally(count, failures, resample_failures, tests)
 
+    def _rehearse(self) -> None:
+        if len(set(worker_devices())) > 1:  # each device has programs of its own
+            return
+        analysis = self.analysed(drawn := self.source(range(1)), 1)
+        if analysis is not None and self.battery.exchanges:
+            self._robust.statistics(self._robust.examine(drawn.readings, analysis, 1, self.batch)[1], range(1))
+
     def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterable[range]:
         least, most = self.batch
         if resampled and self.battery.resampled:
@@ -225,6 +233,8 @@ class Experiment:
     ) -> Tally:
         """The replicates with these indices, as counts at `levels`, or as every value if that is None."""
         parts: list[Tally] = []
+        with float64():
+            compile_ahead(self._rehearse)
         for part in in_parallel(lambda chunk: self._tally(chunk, levels), self.chunks(span, chunk_size)):
             parts = [*parts, part] if levels is None else [Tally.joined([*parts, part])]
             advance(part.replicates)

@@ -20,7 +20,7 @@ from eqjax.problem.battery import CALIBRATED, ROBUST
 from eqjax.problem.given_values import listed
 from eqjax.problem.solve import solve_model
 from eqjax.report.document import Document, Printable
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
 from eqjax.resampling.variates import indices, key_of
 from eqjax.simulation.experiment import Experiment, Source
@@ -166,7 +166,7 @@ def power(
         raise DataError("Give one of n (each group's size), sizes (subjects a group, along a curve) and design.")
     curve = [None] if sizes is None else [whole_number("Each of sizes", size, 2) for size in listed(sizes)]
     tests, rows = listed(tests), []
-    with progress_bar("Simulating power", len(truths) * len(curve), progress) as advance:
+    with waiting("Simulating power", len(truths) * len(curve), progress) as advance:
         for index, each in enumerate(truths):
             for size in curve:
                 design = n if size is None else size * _shares(hypothesis, each, groups, options)

@@ -16,7 +16,7 @@ from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, Table, number
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.reading_sampler import USUAL_T_DF
 from eqjax.simulation.tally import LEVELS, Tally, Values
@@ -252,7 +252,7 @@ def simulate(
         correlation=correlation,
     )
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
-    with progress_bar("Simulating", replicates, progress) as advance:
+    with waiting("Simulating", replicates, progress) as advance:
         tally = experiment.run(
             range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance
         )

@@ -13,7 +13,7 @@ from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
 from eqjax.report.files import PathLike, plain
-from eqjax.report.progress import progress_bar
+from eqjax.report.progress import waiting
 from eqjax.simulation.checkpoint import Checkpoint, fingerprint
 from eqjax.simulation.cluster import on_cluster
 from eqjax.simulation.experiment import Experiment
@@ -112,7 +112,7 @@ def study(
     names = [fingerprint(experiment, counted) for experiment in experiments] if store or client else []
 
     totals: dict[int, Tally] = {}
-    with progress_bar("Simulating", len(experiments) * replicates, progress) as advance:
+    with waiting("Simulating", len(experiments) * replicates, progress) as advance:
 
         def record(index: int, tally: Tally) -> None:
             totals[index] = Tally.joined([totals[index], tally]) if index in totals else tally

@@ -180,9 +180,12 @@ class Interpreter:
         return [self.joined([grids.relabelled(part, moves, shape.astype(int).tolist()) for part in parts], axis)]
 
     def _pad(self, aval: Any, grid: Grid, filler: Grid, *, padding_config: Any) -> Results:
-        if any(low < 0 or high < 0 or gap for low, high, gap in padding_config):
+        if any(gap for *_, gap in padding_config):
             return None
-        for axis, (*ends, _) in enumerate(padding_config):
+        for axis, (before, after, _) in enumerate(padding_config):
+            if min(before, after) < 0:  # a pad's derivative, which XLA refuses without its simplifier
+                grid = grids.sliced(self.graph, grid, axis, max(-before, 0), grid.shape[axis] + min(after, 0))
+            ends = max(before, 0), max(after, 0)
             low, high = (grids.relabelled(filler, {}, (*grid.shape[:axis], n, *grid.shape[axis + 1 :])) for n in ends)
             grid = self.joined([low, grid, high], axis)
         return [grid]

@@ -47,7 +47,9 @@ def heterogeneous(base: Structure) -> Structure:
 
     covariance.__name__ = f"heterogeneous_{base.name}"
     covariance.__doc__ = f"A `variance` for each occasion, and the `correlation` of {base.name}."
-    return builtin({**base.domains, "variance": VARIANCES}, starts=starts, reads=base.reads)(covariance)
+    return builtin({**base.domains, "variance": VARIANCES}, starts=starts, reads=base.reads, chain=base.chain)(
+        covariance
+    )
 
 
 def lags_of(p: int) -> np.ndarray:

@@ -27,7 +27,15 @@ def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"variance": moments.variance, "correlation": at_lag(correlations(moments), 1)}]
 
 
-@builtin({"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0)}, starts=_ar1_starts, reads="steps")
+@builtin(
+    {"variance": VARIANCE, "correlation": Interval(power=0, lower=-1.0)},
+    starts=_ar1_starts,
+    reads="steps",
+    chain=lambda times, variance, correlation: (
+        variance * jnp.ones(len(times)),
+        correlation * jnp.ones(len(times) - 1),
+    ),
+)
 def ar1(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`; `correlation` to the power of the distance in the list of occasions, not in time."""
     return variance * _powers(correlation, lags_of(len(times)))
@@ -44,6 +52,10 @@ def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
     starts=_continuous_ar1_starts,
     reads="times",
     pointwise=True,
+    chain=lambda times, variance, correlation: (
+        variance * jnp.ones(len(times)),
+        jnp.exp(jnp.log(correlation) * jnp.diff(times)),
+    ),
 )
 def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
     """One `variance`; `correlation`, between 0 and 1, to the power of the distance in time."""
