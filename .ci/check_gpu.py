@@ -18,6 +18,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.experimental import topologies
 
 import eqjax
@@ -29,7 +30,7 @@ from eqjax.backend.programs import Call, Program
 from eqjax.core import lbfgs
 
 LONGEST_LOOP = 31  # pivots and guesses stay below it, and every batch here is larger
-ALL_TESTS = ["calibrated", "w", "w_star", "w_star_star", "score", "wald"]
+ALL_TESTS = ["calibrated", "robust", "w", "w_star", "w_star_star", "score", "wald"]
 TRUTH = {"variance": 1, "correlation": 0.5}
 
 DESCRIPTION = Path(__file__).with_name("a100.txtpb").read_text()
@@ -64,13 +65,15 @@ def analyse(data: Data, hypothesis: Any, truth: dict[str, Any], **options: Any) 
     str(result), result.intervals(contrasts=False)
     setting = {"design": data, "truth": truth, "replicates": 4, "keep": False, **options}
     eqjax.simulate(hypothesis, tests=ALL_TESTS, resamples=3, **setting)
-    eqjax.simulate(hypothesis, t_df=5, **setting)
 
 
 def compound_symmetry() -> None:
     analyse(eqjax.example(), "equal_correlation", TRUTH, mean="free")
     result = eqjax.hypotest(eqjax.example(), "equal_variance", resamples=19)
-    result.intervals()
+    result.intervals(), result.influence()
+    eqjax.hypotest(eqjax.example(), "equal_correlation", alternative="less", resamples=19)
+    for population in ({"t_df": 5}, {"distribution": ["t", "lognormal"]}):
+        eqjax.simulate("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=4, **population)
     with float64():  # the fallback, which no sound data need
         problem = result._observed.problem
         lbfgs.ascend(problem.null, problem.fitted(result._observed.sample))
@@ -94,6 +97,23 @@ def instruments() -> None:
     analyse(data, "equal_precision", {"subject_variance": 1, "error_variance": 1})
 
 
+def reliability() -> None:
+    readings = groups(6, 12)[0]
+    str(eqjax.hypotest(Data.from_instruments(*np.split(readings, 3, axis=1)), "equal_reliability", resamples=19))
+
+
+def covariates() -> None:
+    generator, subject = np.random.default_rng(0), np.repeat(np.arange(16), 4)
+    table = pd.DataFrame(generator.normal(size=(64, 3)), columns=["day", "dose", "y"]).assign(
+        id=subject, arm=subject % 2
+    )
+    table["y"] += np.repeat(generator.normal(size=16), 4)
+    data = eqjax.read(table, group="arm", subject="id", time="day", value="y", covariates="dose")
+    setting = {"structure": "continuous_ar1", "mean": "~ arm + dose", "estimator": "reml", "resamples": 19}
+    str(eqjax.hypotest(data, "equal_correlation", **setting))
+    str(eqjax.fit(data, "random_slope", mean="~ arm + dose"))
+
+
 def users_structure() -> None:
     hypothesis = Hypothesis(Model(exponential, shared="decay"), Model(exponential))
     analyse(eqjax.example(), hypothesis, {"variance": 5, "decay": 0.8}, mean="free")
@@ -105,6 +125,8 @@ CASES: dict[str, Callable[[], None]] = {
     "ar1_13": lambda: autoregressive(13),
     "gaps": gaps,
     "instruments": instruments,
+    "reliability": reliability,
+    "covariates": covariates,
     "users_structure": users_structure,
 }
 

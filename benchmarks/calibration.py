@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import eqjax
+from benchmarks import designs
 from benchmarks.tables import heading, row
 
 GROUPS = [5] * 5
@@ -51,6 +52,40 @@ def sizes() -> None:
         )
 
 
+def studies() -> None:
+    heading(
+        "Other designs; 10,000 replicates (s.e. .0022), 59 resamples", "Null", "Design", "calibrated", "w", "Failed"
+    )
+    alike = {"variance": 1, "correlation": 0.5}
+    covariates = {"design": designs.with_covariates(8), "mean": "~ arm + baseline + dose", "truth": alike}
+    raters = {"n": 10, "p": 2, "truth": {"subject_covariance": 0.8 + 0.2 * np.eye(3), "error_variance": [0.5] * 3}}
+    unbiased = {**raters, "truth": {"subject_covariance": np.ones((3, 3)), "error_variance": [0.5] * 3}}
+    cases: list[tuple[str, str, dict[str, Any]]] = [
+        *((name, "3 x 8 subjects, two covariates", covariates) for name in ("equal_correlation", "equal_covariance")),
+        *(
+            (name, f"10 subjects, 3 instruments, 2 readings; {words}", setting)
+            for name in ("equal_repeatability", "equal_reliability")
+            for words, setting in (("effects correlated .8", raters), ("one effect", unbiased))
+        ),
+        *(
+            (
+                "equal_correlation",
+                f"2 x 5 subjects, p = 4, {side}",
+                {"n": [5, 5], "p": 4, "truth": alike, "alternative": side},
+            )
+            for side in ("greater", "less")
+        ),
+    ]
+    for seed, (name, words, setting) in enumerate(cases, 200):
+        found = eqjax.simulate(name, **setting, tests=["calibrated", "w"], resamples=59, seed=seed)
+        row(
+            name,
+            words,
+            *(f"{rate:.4f}" for rate in found.rejection_rate().values()),
+            f"{found.failures} ({found.to_dict()['resample_failures']} resamples)",
+        )
+
+
 def soap() -> None:
     seeds = iter(range(100, 200))
     heading("random_effects at the soap design, n = (6, 6), p = 4", "Mean", "subject_variance 0", "1", "100")
@@ -87,5 +122,5 @@ def powers() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["sizes", "soap", "powers"]:
-        {"sizes": sizes, "soap": soap, "powers": powers}[part]()
+    for part in sys.argv[1:] or ["sizes", "studies", "soap", "powers"]:
+        {"sizes": sizes, "studies": studies, "soap": soap, "powers": powers}[part]()

@@ -21,7 +21,10 @@ def trial(seed: int) -> list[np.ndarray]:
 
 
 def main() -> None:
-    results = [eqjax.hypotest(trial(seed), "equal_correlation", resamples=999, seed=seed) for seed in range(TRIALS)]
+    results = [
+        eqjax.hypotest(trial(seed), "equal_correlation", tests="calibrated", resamples=999, seed=seed)
+        for seed in range(TRIALS)
+    ]
     lost = np.array([result.tests["calibrated"].details["failures"] for result in results]) / 999
     heading(
         f"{TRIALS:,} cluster trials, 999 resamples each", "By REML", "Resamples lost", "Most in a trial", "Size (s.e.)"

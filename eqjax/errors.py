@@ -9,6 +9,8 @@ from typing import Any
 class DataError(ValueError):
     """The input cannot be used. The message names the cause, the place and the remedy."""
 
+    choices: tuple[str, ...] = ()  # where a name was unknown, those that are known
+
 
 class FitError(RuntimeError):
     """A likelihood could not be maximised. The message names the model and the remedy."""
@@ -39,7 +41,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> DataError:
     nearest = get_close_matches(str(name).casefold(), by_folded, n=1)
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, choices[:30])) + (", ..." if len(choices) > 30 else "")
-    return DataError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
+    error = DataError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
+    error.choices = tuple(choices)
+    return error
 
 
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:

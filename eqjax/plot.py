@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from eqjax.data.container import Data
     from eqjax.inference.fit import FittedModel
     from eqjax.inference.result import Result
     from eqjax.simulation.simulate import Simulation
 
-__all__ = ["covariances", "estimates", "influence", "null_distribution", "power", "profile", "size"]
+__all__ = ["covariances", "data", "estimates", "influence", "null_distribution", "power", "profile", "size"]
 
 _GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
@@ -28,6 +29,37 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _literal(label: Any) -> str:
     """Matplotlib reads text between dollar signs as mathematics."""
     return printable(str(label)).replace("$", r"\$")
+
+
+def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
+    """Each subject's readings over time, coloured by group; or side by side, where they have no order.
+
+    It draws up to 200 subjects of a group, evenly spread.
+    """
+    if (readings := data._readings) is None:
+        raise DataError("These data are only summaries, with no reading to draw.")
+    ax, in_time = _axes(ax), data._has_own_times or not data.exchangeable
+    x = data._reading_times if in_time else readings.subject + 1.0
+    for group, label in enumerate(data.groups):
+        subjects = np.flatnonzero(readings.group == group)
+        subjects = subjects[:: -(-len(subjects) // 200)]
+        rows = np.concatenate([[*range(*readings.starts[each : each + 2]), -1] for each in subjects])
+        points = (np.where(rows < 0, np.nan, each[rows]) for each in (x, readings.values))
+        style: dict[str, Any] = {"linewidth": 0.8, "markersize": 3, "alpha": min(0.7, 4 / np.sqrt(len(subjects)))}
+        ax.plot(*points, "o-", label=_literal(label), **style)
+    if not data.exchangeable and data.p <= 12:
+        labels = list(map(_literal, data.occasions))
+        ax.set_xticks(data.times, labels, rotation=30 * (sum(map(len, labels)) > 45))
+    names = data._roles.names
+    along = (
+        names.get("time" if data._has_own_times else "occasion", names.get("time", "occasion"))
+        if in_time
+        else "subject"
+    )
+    ax.set(xlabel="reading" if data.instruments else _literal(along), ylabel=_literal(names["value"]))
+    if 1 < len(data.groups) <= 10:
+        ax.legend(ax.get_lines()[-len(data.groups) :], list(map(_literal, data.groups)), fontsize="small")
+    return ax
 
 
 def estimates(
@@ -124,7 +156,7 @@ def null_distribution(result: "Result", *, test: str = "calibrated", ax: "Axes |
     where = f"observed {found.statistic:.3g}" + (" (off the scale)" if found.statistic > end else "")
     ax.axvline(min(found.statistic, 0.995 * end), color="C3", label=f"{where}, {shown}")
     ax.set(xlim=(0, end), ylim=(0, 1.3 * heights.max()), xlabel=found.details["statistic"], ylabel="density")
-    ax.set_title(_literal(result.hypothesis))
+    ax.set_title(f"{_literal(result.hypothesis)}, {test}")
     ax.legend(fontsize="small", loc="upper right")
     return ax
 

@@ -3,9 +3,11 @@
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from eqjax import __version__
 from eqjax.cli import fitting, planning, reproducing, testing
 from eqjax.errors import ClusterError, DataError, FitError, MissingExtraError
 from eqjax.report.document import printable
@@ -17,6 +19,28 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        import jax
+
+        devices = jax.local_devices()
+        print(
+            f"eqjax {__version__}, JAX {jax.__version__}, device: {devices[0].device_kind}"
+            + f" x {len(devices)}" * (len(devices) > 1)
+        )
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the versions and the device.")
+    ] = False,
+) -> None: ...
+
+
 for command in (
     testing.test,
     fitting.fit,

@@ -37,7 +37,7 @@ def fit(
 
     output.check_destinations(output_file, plot)
     output.check_destinations(residuals)
-    data, names = tables.load(file, example, table), options.names(shared) or ["all"]
+    data, names = tables.load("fit", file, example, table), options.names(shared) or ["all"]
     model = eqjax.Model(library.named(structure), shared="all" if names == ["all"] else names * (names != ["none"]))
     found = eqjax.fit(data, model, mean=mean, estimator=estimator)
     output.emit(found.to_dict(), found.coefficients.reset_index, str(found), as_json, output_file)
@@ -69,7 +69,7 @@ def compare(
     from eqjax.problem.layout import usable_rows
 
     output.check_destinations(output_file)
-    data = tables.load(file, example, table)
+    data = tables.load("compare", file, example, table)
     data = usable_rows(data, (mean := mean or usual_mean(data),))
     models = comparing.shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
     frame = comparing.compare(data, models, mean=mean, estimator=estimator)

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 TABLE_FORMAT_VERSION = 1
 
 
-def check_destinations(output: Path | None, plot: Path | None = None) -> None:
+def check_destinations(output: Path | None, plot: Path | None = None, *, page: bool = False) -> None:
     """Before the work, so that none of it is lost to a wrong name."""
-    for path, endings in ((output, (".json", ".csv")), (plot, (".png", ".pdf", ".svg"))):
+    for path, endings in ((output, (".json", ".csv", *[".html"] * page)), (plot, (".png", ".pdf", ".svg"))):
         if path is not None:
             require_choice("file ending", path.suffix.lower(), endings)
             if not path.parent.is_dir():
@@ -26,12 +26,19 @@ def check_destinations(output: Path | None, plot: Path | None = None) -> None:
         import_extra("matplotlib", "plot")
 
 
-def emit(content: Any, frame: "Callable[[], pd.DataFrame]", text: str, as_json: bool, output: Path | None) -> None:
+def emit(
+    content: Any,
+    frame: "Callable[[], pd.DataFrame]",
+    text: str,
+    as_json: bool,
+    output: Path | None,
+    page: Callable[[], str] | None = None,
+) -> None:
     from eqjax.report import files
 
     print(files.as_json(content) if as_json else text)
     if output is not None:
-        files.save(output, lambda: content, frame)
+        files.save(output, lambda: content, frame, page)
 
 
 def table_content(kind: str, frame: "pd.DataFrame") -> dict[str, Any]:

@@ -66,7 +66,7 @@ def simulate(
         "truth": truth_of(truth),
         "t_df": t_df,
         "distribution": names(distribution),
-        "design": tables.design(like, table),
+        "design": tables.design("simulate", like, table),
     }
     model: dict[str, Any] = {
         "structure": structure,
@@ -137,7 +137,7 @@ def power(
         "q": q,
         "truth": truth_of(truth),
         "groups": numbers("--groups", groups),
-        "design": tables.design(like, table),
+        "design": tables.design("power", like, table),
         "structure": structure,
         "correlation": correlation,
     }

@@ -58,21 +58,24 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def load(file: str | None, example: bool, table: dict[str, Any]) -> "Data":
+def load(command: str, file: str | None, example: bool, table: dict[str, Any]) -> "Data":
     import eqjax
 
     if example == (file is not None):
         raise DataError("Name one file, or use --example.")
     if example:
         return eqjax.example()
-    if not table["value"]:
+    if file is not None and not table["value"]:
+        from eqjax.cli.proposal import proposal
+
+        print(proposal(command, file, table), flush=True)
         raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
     lists = {name: options.names(table[name]) for name in ("value", "covariates")}
     parsed = {**table, **lists, "occasion_times": options.times_of(table["occasion_times"])}
     return eqjax.read(file, **parsed)
 
 
-def design(file: str | None, table: dict[str, Any]) -> "Data | None":
+def design(command: str, file: str | None, table: dict[str, Any]) -> "Data | None":
     if file is None and any(table.values()):
         raise DataError("The flags that name columns belong to a table. Name it with --design.")
-    return None if file is None else load(file, False, table)
+    return None if file is None else load(f"{command} --design", file, False, table)

@@ -1,5 +1,7 @@
 """`eqjax test`."""
 
+from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -42,8 +44,11 @@ def test(
         bool | None,
         Option(help="Test each pair of groups. By default, in print after a rejection with 3 to 6."),
     ] = None,
+    everything: Annotated[bool, Option("--all", help="Print every test and estimate.")] = False,
     as_json: options.Json = False,
-    output_file: options.Output = None,
+    output_file: Annotated[
+        Path | None, Option("--output", help="Also write a .json or .csv file, or an .html report.")
+    ] = None,
     plot: options.Plot = None,
     *,
     table: dict[str, Any],
@@ -51,9 +56,9 @@ def test(
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
 
-    output.check_destinations(output_file, plot)
+    output.check_destinations(output_file, plot, page=True)
     if (icc is None, n is None, p is None) == (True,) * 3:
-        data = tables.load(file, example, table)
+        data = tables.load("test", file, example, table)
     elif None in (icc, n, p) or file is not None or example:
         raise DataError("--icc, --n and --p go together, and take the place of a file.")
     else:
@@ -82,11 +87,14 @@ def test(
         )
         for name in chosen
     ]
-    contents, texts = zip(
-        *(_report(result, influence, intervals, pairwise, as_json) for result in results), strict=True
+    contents, extras = zip(
+        *(_extras(result, influence, intervals, pairwise, as_json) for result in results), strict=True
     )
+    text = _text(results, extras, everything)
     content = contents[0] if len(contents) == 1 else contents
-    output.emit(content, lambda: _frame(results), f"\n\n{'-' * 100}\n\n".join(texts), as_json, output_file)
+    output.emit(
+        content, lambda: _frame(results), text, as_json, output_file, lambda: import_module("eqjax.page").page(results)
+    )
     if plot is not None:
         output.draw(plot, list(map(_panels, results)))
 
@@ -104,13 +112,34 @@ def _usual(data: Any, structure: str | None, correlation: float | None) -> list[
     return _EQUICORRELATION if has_both else ["equal_covariance"]
 
 
-def _report(
+def _text(results: list[Any], extras: tuple[dict[str, Table], ...], everything: bool) -> str:
+    from eqjax.inference import layouts
+
+    hints = [layouts.Hints("--all", None if "pairwise" in each else "--pairwise") for each in extras]
+    if not everything and layouts.are_alike(results):
+        tables = [
+            table._replace(title=f"{result.hypothesis}: {table.title}")
+            for result, each in zip(results, extras, strict=True)
+            for table in each.values()
+        ]
+        paired = any(each.pairs is None for each in hints)
+        return as_text(
+            [*layouts.side_by_side(results, layouts.Hints("--all", None if paired else "--pairwise")), *tables]
+        )
+    documents = (
+        [*layouts.document(result, its, brief=not everything), *each.values()]
+        for result, its, each in zip(results, hints, extras, strict=True)
+    )
+    return f"\n\n{'-' * 100}\n\n".join(map(as_text, documents))
+
+
+def _extras(
     result: Any, influence: bool, intervals: bool, pairwise: bool | None, as_json: bool
-) -> tuple[dict[str, Any], str]:
+) -> tuple[dict[str, Any], dict[str, Table]]:
+    """A result's JSON content, and the further tables that were asked for."""
     if pairwise is None:
         pairwise = not as_json and result._invites_pairs and len(result._observed.compared) <= _MOST_GROUPS_PAIRED
-    content = result.to_dict()
-    parts: list[str | Table] = list(result._document(pairs_hint=None if pairwise else "--pairwise"))
+    content, parts = result.to_dict(), {}
     compared = "instruments" if result._observed.problem.question.of_instruments else "groups"
     for wanted, name, title in (
         (intervals, "intervals", "95% confidence intervals, for normal data"),
@@ -124,8 +153,8 @@ def _report(
         if wanted:
             frame = getattr(result, name)()
             content[name] = frame.to_dict("records")
-            parts.append(frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore")))
-    return content, as_text(parts)
+            parts[name] = frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore"))
+    return content, parts
 
 
 def _frame(results: list[Any]) -> Any:

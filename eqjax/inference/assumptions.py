@@ -197,7 +197,7 @@ def heavy_tails(observed: Observed, has_robust: bool) -> str | None:
             return (
                 f"The variation {where} has heavy tails or outliers (excess kurtosis {excess:.1f}, against 0). "
                 "Tests for normal data, the calibrated one too, then reject too often, and intervals are too short. "
-                + ("Prefer the robust p-value (normal=False)" if has_robust else "Add the test 'robust'")
+                + ("Prefer the robust p-value (normal=False, --no-normal)" if has_robust else "Add the test 'robust'")
                 + ", and look for outliers."
             )
     return None

@@ -27,7 +27,7 @@ from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
-from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, select
+from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, require_no_test, select
 from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import listed
 from eqjax.problem.layout import suited, usable_rows
@@ -82,6 +82,7 @@ def hypotest(
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.
         FitError: A likelihood could not be maximised.
     """
+    require_no_test(hypothesis)
     data, seed = as_data(data), seed_of(seed)
     mean = "constant" if mean is None and not data._has_scale else mean
     question = ask(hypothesis, mean, "ml" if estimator is None else estimator, structure, correlation)

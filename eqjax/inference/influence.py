@@ -104,7 +104,7 @@ class Influence:
         return (
             f"One subject decides the verdict. Without {quoted(label['subject'])}"
             + f" of group {quoted(label['group'])}" * (len(problem.groups) > 1)
-            + f", the large-sample {p_is(whole)} becomes {p_is(deciding[subject])}. See result.influence()."
+            + f", the large-sample {p_is(whole)} becomes {p_is(deciding[subject])}. See result.influence() or --influence."
         )
 
 

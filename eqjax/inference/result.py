@@ -3,22 +3,22 @@
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from eqjax.arguments import fraction
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
 from eqjax.errors import DataError
-from eqjax.inference import assumptions, occasion_checks, reliability, wording
+from eqjax.inference import assumptions, layouts, occasion_checks, reliability, wording
 from eqjax.inference.estimates import Fit, fitted
 from eqjax.inference.influence import Influence, deciding_subject
 from eqjax.inference.intervals import interval_rows, profile_rows
 from eqjax.inference.observed import Observed
 from eqjax.inference.pairwise import compares_groups, pairwise_rows
 from eqjax.inference.pvalues import TestResult, is_reliable
-from eqjax.problem.battery import LIKELIHOOD_TESTS
 from eqjax.report import files
-from eqjax.report.document import LEVEL, Document, Printable, as_frame
+from eqjax.report.document import LEVEL, Document, Printable, Text, as_frame
 from eqjax.report.progress import waiting
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _PREFERRED = ("calibrated", "w_star", "w")
 
 
 class Result(Printable):
-    """The tests of one hypothesis on one data set. Printing it gives the verdict in words.
+    """The tests of one hypothesis on one data set. Printing it gives the verdict and the main tests.
 
     Attributes:
         data: The data that were tested.
@@ -86,23 +86,28 @@ class Result(Printable):
         return fitted(self._observed.maxima[1])
 
     @cached_property
+    @float64()
+    @waiting("Checking assumptions")
+    def _checks(self) -> dict[str, str | None]:
+        """By what each looks for, its warning if it has one."""
+        observed = self._observed
+        return {
+            "The same subjects in several groups": assumptions.shared_subjects(observed),
+            "Times that had to be guessed": occasion_checks.guessed_times(observed.data, observed.maxima),
+            "Uneven steps between occasions": occasion_checks.uneven_steps(observed.data, observed.maxima),
+            "Differences between occasions that the mean leaves": assumptions.occasion_means(observed),
+            "A covariance far from the structure": assumptions.instrument_biases(observed)
+            or assumptions.covariance_structure(observed),
+            "Heavy tails": assumptions.heavy_tails(observed, "robust" in self.tests),
+            "One subject that decides the verdict": deciding_subject(observed, self.pvalue),
+        }
+
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Doubtful assumptions, estimates on a boundary and failed resamples, in plain words."""
         observed = self._observed
-        with float64():
-            checks = [
-                *observed.detours,
-                wording.stayed_two_sided(observed, self.tests),
-                assumptions.shared_subjects(observed),
-                occasion_checks.guessed_times(observed.data, observed.maxima),
-                occasion_checks.uneven_steps(observed.data, observed.maxima),
-                assumptions.occasion_means(observed),
-                assumptions.instrument_biases(observed) or assumptions.covariance_structure(observed),
-                assumptions.heavy_tails(observed, "robust" in self.tests),
-                deciding_subject(observed, self.pvalue),
-            ]
-        fitting = wording.fit_warnings(observed, (self.null, self.alternative), self.tests)
-        return (*filter(None, checks), *fitting)
+        found = (*observed.detours, wording.stayed_two_sided(observed, self.tests), *self._checks.values())
+        return (*filter(None, found), *wording.fit_warnings(observed, (self.null, self.alternative), self.tests))
 
     @float64()
     @waiting("Finding intervals")
@@ -198,28 +203,16 @@ class Result(Printable):
         return as_frame([{"test": name, **{key: row[key] for key in row if key not in nested}} for name, row in rows])
 
     def save(self, path: files.PathLike) -> None:
-        """Write `to_dict` to a .json file or `to_frame` to a .csv file, atomically."""
-        files.save(path, self.to_dict, self.to_frame)
+        """Write `to_dict` to a .json file, `to_frame` to a .csv file, or a report to an .html file, atomically.
 
-    def _document(self, pairs_hint: str | None = "result.pairwise()") -> Document:
-        problem = self._observed.problem
-        claim = problem.question.claim + " in every group" * (
-            problem.question.key == "given_correlation" and len(problem.groups) > 1
-        )
-        compared = "instruments" if problem.question.of_instruments else "groups"
-        directed = problem.direction and self.recommended in (*_PREFERRED, "robust", *LIKELIHOOD_TESTS, "F")
-        return [
-            wording.verdict(
-                claim + f", against the alternative that {problem.direction}" * bool(directed),
-                self.recommended,
-                self.tests,
-            ),
-            wording.setting(self.data, self.hypothesis, self._observed.problem.question),
-            *wording.estimate_tables(self._observed.data, {"alternative": self.alternative, "null": self.null}),
-            *wording.reliability_table(self._observed, self._exact_reliability),
-            wording.test_table(self.tests, self.recommended, self._observed.problem.question.mean),
-            *wording.remarks(self.tests, self.omitted),
-            *(f"Note: {note}" for note in self.data.notes),
-            *(f"Warning: {warning}" for warning in self.warnings),
-            *[f"To see which {compared} differ, use {pairs_hint}."] * bool(pairs_hint and self._invites_pairs),
-        ]
+        The report is one page that needs no other file. Its figures need the `plot` extra.
+        """
+        # The page draws figures, and so lies above this package.
+        files.save(path, self.to_dict, self.to_frame, lambda: import_module("eqjax.page").page([self]))
+
+    def summary(self) -> str:
+        """Every test and estimate, and the tests that were left out. Print it, or show it in a notebook."""
+        return Text(layouts.document(self, layouts.Hints(), brief=False))
+
+    def _document(self) -> Document:
+        return layouts.document(self, layouts.Hints(), brief=True)

@@ -23,16 +23,17 @@ from eqjax.report.document import LEVEL, Table, number, p_is, probability
 
 _MOST_GROUPS = 30
 _MOST_ENTRIES = 12
+_AT_A_GLANCE = 6  # groups, or entries of one parameter
 
 
-def _pvalue(test: TestResult) -> str:
+def pvalue_cell(test: TestResult) -> str:
     return f"<= {probability(test.pvalue)}" if test.is_bound else probability(test.pvalue)
 
 
 def _evidence(name: str, test: TestResult) -> str:
     if not test.is_bound:
         return f"{name} {p_is(test.pvalue)}"
-    return f"{name} p {_pvalue(test)}" + "".join(
+    return f"{name} p {pvalue_cell(test)}" + "".join(
         f", {each} {p_is(value)}" for each, value in test.approximations.items()
     )
 
@@ -74,19 +75,20 @@ def mean_words(means: Iterable[str]) -> str:
     return f"mean {distinct}" if is_formula(distinct) else f"{distinct} mean"
 
 
-def setting(data: Data, hypothesis: str, question: Question) -> str:
+def setting(data: Data, hypothesis: str | None, question: Question) -> str:
     means = mean_words(question.written or question.means)
-    return f"Hypothesis: {hypothesis}; {means}, {question.estimator.upper()}. Data: {data.describe()}."
+    lead = f"Hypothesis: {hypothesis}" if hypothesis else f"Model: {question.hypothesis.alternative}"
+    return f"{lead}; {means}, {question.estimator.upper()}. Data: {data.describe()}."
 
 
-def _entries(data: Data, fit: Fit) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _entries(data: Data, fit: Fit, most: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """A label, with estimates and errors by group, for each scalar; vectors and matrices if they are short."""
     for name, values in fit.params.items():
         if name == "variance" and not data._has_scale:
             continue
         shape, errors = values.shape[1:], fit.standard_errors[name]
         indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
-        for index in indices if len(indices) <= _MOST_ENTRIES else []:
+        for index in indices if len(indices) <= most else []:
             axis = data.occasions if shape and shape[0] == data.p else None
             labels = data.instruments if data.instruments and shape[:1] == (len(data.instruments),) else axis
             if name == "subject_correlation" and data.instruments:
@@ -101,11 +103,11 @@ def _with_error(value: float, error: float) -> str:
     return f"{number(value)} ({'fixed' if error == 0 else 'boundary' if np.isnan(error) else number(error, 2)})"
 
 
-def estimate_tables(data: Data, fits: Mapping[str, Fit]) -> Iterator[str | Table]:
+def estimate_tables(data: Data, fits: Mapping[str, Fit], *, brief: bool = False) -> Iterator[str | Table]:
     """By role, such as "null". A fit on its own has none."""
-    groups, rows, long = data.groups[:_MOST_GROUPS], [], []
+    groups, rows, long = data.groups[: _AT_A_GLANCE if brief else _MOST_GROUPS], [], []
     for role, fit in fits.items():
-        entries = list(_entries(data, fit))
+        entries = list(_entries(data, fit, _AT_A_GLANCE if brief else _MOST_ENTRIES))
         rows += [[role, label, *map(_with_error, values[: len(groups)], errors)] for label, values, errors in entries]
         listed = {label.partition("[")[0] for label, _, _ in entries}
         long += [
@@ -130,13 +132,13 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit]) -> Iterator[str | Table
         yield f"Too long to print: {', '.join(long)}."
 
 
-def reliability_table(observed: Observed, rows: list[dict[str, Any]]) -> Iterator[str | Table]:
+def reliability_table(observed: Observed, rows: list[dict[str, Any]], *, brief: bool) -> Iterator[str | Table]:
     """The exact rows of `reliability_rows`, which come in pairs; or failing those, the correlation's name."""
     if not (targets := reliability.targets(observed)):
         return
     single, average = reliability.forms(observed.problem.question.means[1])
     average += " = alpha" * (average == "ICC(3,k)")
-    if len(rows) < 2 * len(targets) or len(targets) > _MOST_GROUPS:
+    if len(rows) < 2 * len(targets) or len(targets) > (_AT_A_GLANCE if brief else _MOST_GROUPS):
         yield f"The correlation is the {single}. result.reliability() gives its interval, and the {average}."
         return
 
@@ -184,7 +186,7 @@ def test_table(tests: Mapping[str, TestResult], recommended: str, mean: str) -> 
             name + " *" * (name == recommended and len(tests) > 1),
             number(test.statistic, 7),
             _df(test.df),
-            _pvalue(test),
+            pvalue_cell(test),
             method(test),
         ]
         for name, test in tests.items()
@@ -210,12 +212,14 @@ def _extras(name: str, test: TestResult) -> Iterator[str]:
         and len(details["pairs"]) > 1
     ):
         yield f"By {name}, these pairs differ: {'; '.join(' and '.join(pair) for pair in pairs[:20])}."
-    if details.get("stopped_early"):
-        yield "Resampling stopped once the p-value was clear of .01, .05 and .10. Set `resamples` for more digits."
+    if name == "w_star_star" and (test.statistic or 0) < 0:
+        yield "w_star_star is negative because the correction exceeds w, so its p-value is 1. Read w_star instead."
 
 
-def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str]) -> Iterator[str]:
+def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str], *, brief: bool) -> Iterator[str]:
     yield from dict.fromkeys(each for name, test in tests.items() for each in _extras(name, test))
+    if not brief and any(test.details.get("stopped_early") for test in tests.values()):
+        yield "Resampling stopped once the p-value was clear of .01, .05 and .10. Set `resamples` for more digits."
     invalid = {name: f"{test.reason}." for name, test in tests.items() if test.reason}
     for lead, reasons in (("No p-value for", invalid), ("Left out", omitted)):
         for reason in dict.fromkeys(reasons.values()):

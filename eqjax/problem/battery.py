@@ -17,6 +17,7 @@ from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
+from eqjax.models.named import NAMED
 from eqjax.problem.calibration import Calibration, affordable
 from eqjax.problem.direction import directed
 from eqjax.problem.problem import Problem
@@ -122,6 +123,23 @@ class Battery:
             return outcome.statistic, outcome.pvalue
         assert calibration.exact_law is not None
         return w, np.where(np.isnan(w), np.nan, calibration.exact_law(np.nan_to_num(w)))
+
+
+def require_no_test(hypothesis: object) -> None:
+    """Users know box_m and mauchly better than the hypotheses that they test."""
+    name = hypothesis.casefold().replace("-", "_") if isinstance(hypothesis, str) else None
+    if name in (*LIKELIHOOD_TESTS, CALIBRATED, ROBUST):
+        raise DataError(
+            f"{hypothesis!r} is a test of any hypothesis. Name it in tests, with one such as equal_correlation."
+        )
+    owners = {
+        key: test for key, tests in PROCEDURES.items() for test in tests if test.casefold() == name and key in NAMED
+    }
+    for test in owners.values():
+        raise DataError(
+            f"{hypothesis!r} is a test, and no hypothesis. Ask for {' or '.join(owners)}, with tests={test!r} "
+            f"(--hypothesis {next(iter(owners))} --tests {test})."
+        )
 
 
 def select(

@@ -85,7 +85,7 @@ def as_text(document: Document) -> str:
     )
 
 
-def _markup(text: str) -> str:
+def markup(text: str) -> str:
     return html.escape(printable(text))
 
 
@@ -95,19 +95,40 @@ def _table_html(table: Table) -> str:
         pairs = zip(cells, sides, strict=True)
         return (
             "<tr>"
-            + "".join(f'<{tag} style="text-align:{side}">{_markup(cell)}</{tag}>' for cell, side in pairs)
+            + "".join(f'<{tag} style="text-align:{side}">{markup(cell)}</{tag}>' for cell, side in pairs)
             + "</tr>"
         )
 
     body = "".join(row(cells, "td") for cells in table.rows)
     head = row(table.header, "th")
-    return f"<p><b>{_markup(table.title)}</b></p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    title = f"<p><b>{markup(table.title)}</b></p>" * bool(table.title)
+    return f"{title}<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
 def as_html(document: Document) -> str:
-    parts = (_table_html(part) if isinstance(part, Table) else f"<p>{_markup(part)}</p>" for part in document)
+    parts = (_table_html(part) if isinstance(part, Table) else f"<p>{markup(part)}</p>" for part in document)
     # The classes keep a notebook from reading dollar signs in a label as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Text(str):
+    """A document's text, which prints as it is and renders in a notebook."""
+
+    document: Document
+
+    def __new__(cls, document: Document) -> "Text":
+        text = super().__new__(cls, as_text(document))
+        text.document = document
+        return text
+
+    def __getnewargs__(self) -> tuple[Any]:
+        return (self.document,)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.document)
 
 
 class Printable(ABC):

@@ -57,8 +57,13 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             temporary.unlink(missing_ok=True)
 
 
-def save(path: PathLike, content: Callable[[], Any], frame: "Callable[[], pd.DataFrame]") -> None:
-    """The content as JSON or the frame as CSV, by the name's ending."""
-    ending = Path(path).suffix.lower()
-    require_choice("file ending", ending, (".json", ".csv"))
-    write_atomically(path, as_json(content()) if ending == ".json" else as_csv(frame()))
+def save(
+    path: PathLike,
+    content: Callable[[], Any],
+    frame: "Callable[[], pd.DataFrame]",
+    page: Callable[[], str] | None = None,
+) -> None:
+    """The content as JSON, the frame as CSV, or the page as HTML, by the name's ending."""
+    forms = {".json": lambda: as_json(content()), ".csv": lambda: as_csv(frame()), **({".html": page} if page else {})}
+    require_choice("file ending", ending := Path(path).suffix.lower(), forms)
+    write_atomically(path, forms[ending]())

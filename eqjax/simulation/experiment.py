@@ -25,7 +25,7 @@ from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask, for_instruments
 from eqjax.models.structure import Structure
-from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, select
+from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, require_no_test, select
 from eqjax.problem.given_values import listed
 from eqjax.problem.planned import plan
 from eqjax.problem.problem import formulate
@@ -71,6 +71,7 @@ class Experiment:
         distribution: str | Sequence[str] | None = None,
         correlation: float | None = None,
     ) -> None:
+        require_no_test(hypothesis)
         question, truth = ask(hypothesis, mean, estimator, structure, correlation), reusable(truth)
         if question.key != "equal_precision":  # whose truth may list a value for each group
             question = for_instruments(question, instruments_in(truth))

@@ -16,7 +16,7 @@ from eqjax.design.sample import Block
 from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
-from eqjax.problem.battery import CALIBRATED, ROBUST
+from eqjax.problem.battery import CALIBRATED, ROBUST, require_no_test
 from eqjax.problem.given_values import listed
 from eqjax.problem.solve import solve_model
 from eqjax.report.document import Document, Printable
@@ -159,6 +159,7 @@ def power(
     """
     import pandas as pd
 
+    require_no_test(hypothesis)
     level, replicates = fraction("level", level), whole_number("replicates", replicates, 100, 10**8)
     truth, n, groups, null, options = reusable((truth, n, groups, null, options))
     truths = [truth] if isinstance(truth, Mapping) else listed(truth)

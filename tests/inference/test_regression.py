@@ -291,7 +291,6 @@ def test_the_calibrated_test_holds_its_level_with_covariates():
 @slow
 def test_commands_take_formulas(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("EQJAX_CACHE_DIR", "")
     TABLE.to_csv("trial.csv", index=False)
     flags = [
         "--group",

@@ -19,7 +19,6 @@ SETTING = ["--hypothesis", "equal_correlation", "--p", "5", "--truth", "variance
 @pytest.fixture
 def run(monkeypatch, capsys):
     """In this process, to reuse what it has compiled; so without the cache, which changes a setting of JAX."""
-    monkeypatch.setenv("EQJAX_CACHE_DIR", "")
 
     def invoke(*arguments):
         monkeypatch.setattr(sys, "argv", ["eqjax", *map(str, arguments)])

@@ -24,7 +24,6 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("EQJAX_CACHE_DIR", "")
     shutil.copy(EXAMPLE_PATH, "growth.csv")
     names = {}
     for language, text in blocks(page):

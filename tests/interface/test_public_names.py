@@ -12,7 +12,7 @@ NAMES = {
     eqjax.structures: "antedependence ar1 arma11 compound_symmetry continuous_ar1 heterogeneous_ar1 "
     "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope spherical toeplitz "
     "unstructured",
-    eqjax.plot: "covariances estimates influence null_distribution power profile size",
+    eqjax.plot: "covariances data estimates influence null_distribution power profile size",
     eqjax.theory: "bahadur_slopes han_critical_value han_power kallenberg_critical_values local_slopes "
     "pitman_efficiency srivastava_critical_value srivastava_max_f_limits "
     "union_intersection_critical_values union_intersection_power yokoyama_critical_value "
@@ -20,8 +20,8 @@ NAMES = {
 }
 MEMBERS = {
     eqjax.Data: "complete covariates describe from_arrays from_icc from_instruments from_summary gaps p select",
-    eqjax.Result: "alternative influence intervals null pairwise profile pvalue reliability save statistic to_dict "
-    "to_frame warnings",
+    eqjax.Result: "alternative influence intervals null pairwise profile pvalue reliability save statistic summary "
+    "to_dict to_frame warnings",
     eqjax.FittedModel: "coefficients covariances params residuals save standard_errors subjects to_dict warnings",
     eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
