@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 SHARE := EQJAX_CACHE_DIR=$(abspath $(VENV))/programs
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-oldest test-reference lint notebooks check-package check-gpu bench accuracy clean
+.PHONY: demo test test-slow test-oldest test-reference lint docs notebooks check-package check-gpu bench accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
@@ -31,9 +31,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual as a site, in build/docs. Any warning fails it.
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
 # Add SAVE=--inplace to store the outputs.
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
+	$(SHARE) PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
 
 check-package: $(VENV)/.dev
 	bash .ci/check-package $(abspath $(BIN))/python

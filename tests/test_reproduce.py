@@ -24,6 +24,7 @@ def test_the_soap_example():
     assert "19.602" in as_text(yokoyama.document(frame))
 
 
+@pytest.mark.slow
 def test_gill_in_short():
     frame = gill.recompute(replicates=2_000)
     assert (len(frame), frame["failures"].max()) == (240, 0)

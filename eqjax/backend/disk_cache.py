@@ -94,12 +94,13 @@ def _installation() -> str:
     """An executable suits one version of the code, compiled with one set of flags for one kind of processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps: list[Any] = [(source.stat().st_size, source.stat().st_mtime_ns) for source in sources]
+    features = ""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     hardware = (
         platform.machine(),
-        np.show_config("dicts").get("SIMD Extensions"),
+        features or np.show_config("dicts").get("SIMD Extensions"),
         jax.local_devices()[0].device_kind,
     )
-    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        stamps.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
     versions = jax.__version__, jax.lib.__version__, platform.python_version()
     return f"{versions} {os.environ.get('XLA_FLAGS')} {hardware} {stamps}"

@@ -14,9 +14,11 @@ def given_correlation(sums: Eigensums, options: Options) -> Outcome:
         raise DataError("It tests one group. Select one, or use 'calibrated'.")
     n, p, flat, rho = int(sums.n[0]), sums.p, options.mean == "constant", options.correlation
     df = n - 1, (n - 1 + flat) * (p - 1)
-    ratio = (
-        (sums.between / df[0] / ((sums.within + flat * sums.profile) / df[1]))[..., 0] * (1 - rho) / (1 + (p - 1) * rho)
+    error = sums.within + flat * sums.profile
+    error = checks.usable_by_group(
+        error, error <= checks.ROUNDING * sums.between, "no reading varies within a subject.", options
     )
+    ratio = (sums.between / df[0] / (error / df[1]))[..., 0] * (1 - rho) / (1 + (p - 1) * rho)
     below, above = special.fdtr(*df, ratio), special.fdtrc(*df, ratio)
     pvalue = {"less": below, "greater": above, "two-sided": 2 * np.minimum(below, above)}[checks.side(options)]
     return Outcome(ratio, df, pvalue, True, options.mean)

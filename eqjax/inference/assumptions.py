@@ -1,7 +1,7 @@
 """Checks of the mean, the covariance structure, normality and the groups' independence.
 
 Each speaks only when the evidence is strong and the departure is large enough to matter, so that about one
-clean data set in a hundred draws a warning.
+clean data set in a hundred draws one of these warnings.
 """
 
 from collections.abc import Iterator

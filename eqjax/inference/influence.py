@@ -25,7 +25,7 @@ from eqjax.report.document import LEVEL, p_is
 
 _SUSPECTS = 4  # for each way in which a subject can stand out
 _MOST_WORK = 3_000_000
-_RAISED, _LOWERED = 5, 20  # the factors by which a p-value must move, as well as cross the level
+_RAISED, _LOWERED = 5, 300  # the factors by which a p-value must move, as well as cross the level
 
 
 class Influence:
@@ -104,7 +104,8 @@ class Influence:
         return (
             f"One subject decides the verdict. Without {quoted(label['subject'])}"
             + f" of group {quoted(label['group'])}" * (len(problem.groups) > 1)
-            + f", the large-sample {p_is(whole)} becomes {p_is(deciding[subject])}. See result.influence() or --influence."
+            + f", the large-sample {p_is(whole)} becomes {p_is(deciding[subject])}. "
+            "See result.influence() or --influence."
         )
 
 

@@ -34,7 +34,7 @@ def _evidence(name: str, test: TestResult) -> str:
     if not test.is_bound:
         return f"{name} {p_is(test.pvalue)}"
     return f"{name} p {pvalue_cell(test)}" + "".join(
-        f", {each} {p_is(value)}" for each, value in test.approximations.items()
+        f"; {each} gives {p_is(value)}" for each, value in test.approximations.items()
     )
 
 

@@ -190,10 +190,19 @@ def select(
         count = resamples or battery.calibration.affordable
         battery = replace(battery, resamples=count) if count else battery.without(CALIBRATED, _TOO_SLOW)
     if ROBUST in battery.names:
-        count = has_subjects and (resamples or affordable(problem.work_by_subject))
-        reason = _TOO_SLOW if has_subjects else _NO_SUBJECTS
-        battery = replace(battery, exchanges=count) if count else battery.without(ROBUST, reason)
+        count = resamples or affordable(problem.work_by_subject)
+        reason = _NO_SUBJECTS if not has_subjects else _too_few(problem) or ("" if count else _TOO_SLOW)
+        battery = battery.without(ROBUST, reason) if reason else replace(battery, exchanges=count)
     return battery
+
+
+def _too_few(problem: Problem) -> str:
+    """A draw with replacement holds about two thirds of the subjects, and the alternative must still be fitted."""
+    model, n = problem.alternative, problem.design.n
+    needed = 2 * model.structure.least_freedom(problem.design.p) + (2 * len(n) if model.pooled else 1)
+    if problem.ties_groups or (n.sum() if model.pooled else n.min()) >= needed:
+        return ""
+    return f"It draws subjects with replacement, and needs at least {needed}{'' if model.pooled else ' a group'} for this model."
 
 
 def _summary(design: Design, kind: type, sample: Sample) -> Any:

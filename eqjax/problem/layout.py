@@ -136,7 +136,7 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
     structures = [model.structure for model in question.models]
     if (question.of_instruments or "instrument" in question.means) and data.instruments is None:
         raise DataError(
-            f"{question.hypothesis} needs readings of two or more instruments. Name their column with `instrument`, "
+            f"{question.hypothesis} needs readings of two instruments or more. Name their column with `instrument`, "
             "or use Data.from_instruments."
         )
     if library.continuous_ar1 in structures and (repeat := repeated_time(data)):

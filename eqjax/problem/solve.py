@@ -34,15 +34,25 @@ def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: 
 
 
 def solve_replicates(
-    problem: Problem, wanted: tuple[str, ...], sample: Sample, count: int, batch: Batch, *, fits: bool = False
+    problem: Problem,
+    wanted: tuple[str, ...],
+    sample: Sample,
+    count: int,
+    batch: Batch,
+    *,
+    fits: bool = False,
+    insist: bool = True,
 ) -> Analysis:
-    """The first `count` of a batch. It stays on its device, and only the status is read."""
+    """The first `count` of a batch. It stays on its device, and only the status is read.
+
+    Unless it is to `insist`, it gives up sooner: for replicates of which some are expected to be singular.
+    """
     run = partial(_in_batch, problem, wanted=wanted, fits=fits)
     analysis = run(QUICK, sample, count, batch, closed_forms=True)
     confirmed = to_host(analysis.status)[:count] & UNCONFIRMED == 0
-    for effort in (CAREFUL, EXHAUSTIVE):
+    for effort in (CAREFUL, EXHAUSTIVE)[: 1 + insist]:
         doubtful = to_host(analysis.status)[:count] & DOUBTFUL > 0
-        for closed_forms in (True, False):
+        for closed_forms in (True, False)[: 1 + insist]:
             hard = np.flatnonzero(doubtful & (confirmed == closed_forms))
             analysis = batches.retry(partial(run, effort, closed_forms=closed_forms), sample, analysis, hard, batch)
     return analysis

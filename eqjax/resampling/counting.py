@@ -42,16 +42,14 @@ class Resampler(ABC):
     def statistics(self, sources: Any, span: range) -> list[Float[Array, " batch"]]:
         """For each level, those of a batch that begins with these resamples."""
 
-    def pvalues(self, sources: Any, observed: Array, span: range) -> tuple[Array, int]:
-        """For a batch of simulated data sets; and the number of resamples that failed."""
+    def pvalues(self, sources: Any, observed: Array, span: range, sets: int) -> tuple[Array, int]:
+        """For a batch that can hold so many simulated data `sets`; and the number of resamples that failed."""
         capacity = self.batch.capacity
-        counts = np.zeros((1 + self.levels, len(observed)), np.int32)
+        counts = np.zeros((1 + self.levels, sets), np.int32)
         for part in batches.spans(range(span.start * self.resamples, span.stop * self.resamples), capacity):
             owners = np.arange(part.start, part.stop) // self.resamples - span.start
             levels = self.statistics(batches.gather(sources, owners, self.batch), part)
-            counts = _counted(
-                counts, levels, observed, np.pad(owners, (0, capacity - len(part)), constant_values=len(observed))
-            )
+            counts = _counted(counts, levels, observed, np.pad(owners, (0, capacity - len(part)), constant_values=sets))
         pvalues, failures = _counted_pvalues(counts, observed, np.int64(len(span)), np.int64(self.resamples))
         return pvalues, int(to_host(failures))
 
@@ -116,11 +114,11 @@ def _counted_pvalues(counts: Array, observed: Array, sets: Array, resamples: Arr
 
 
 def _is_clear(levels: Levels, observed: float) -> bool:
-    """Whether the p-value's 99.9% Clopper-Pearson interval holds none of the usual levels."""
+    """Whether the p-value's 99.9% Clopper-Pearson interval holds none of the usual levels, or most fits fail."""
     fitted = levels[:, np.isfinite(levels).all(0)]
     count = fitted.shape[1]
-    if count == 0:
-        return False
+    if count < levels.shape[1] / 2:  # more would only take long: fits that fail are the slowest
+        return True
     beyond = round(_pvalue(count, *_reach(fitted, observed).sum(1)) * (count + 1) - 1)
     low = special.betaincinv(beyond, count - beyond + 1, 0.0005) if beyond else 0.0
     high = special.betaincinv(beyond + 1, count - beyond, 0.9995) if beyond < count else 1.0

@@ -137,6 +137,11 @@ class Robust(Resampler):
         values, sample = _resample.over(batch, count, (self.exchange, self.key), (sources, indices(span, batch)))
         return [
             self.examine(
-                values, solve_replicates(self.problem, self.wanted, sample, count, batch, fits=True), count, batch
+                values,
+                solve_replicates(
+                    self.problem, self.wanted, sample, count, batch, fits=True, insist=self.exchange.permutes
+                ),
+                count,
+                batch,
             )[0]
         ]

@@ -198,11 +198,11 @@ class Experiment:
             if self.battery.resamples:
                 observed = columns[CALIBRATED].statistics
                 sources = self._bootstrap.sources(drawn.sample, analysis.points[0], count, self.batch)
-                pvalues, resample_failures = self._bootstrap.pvalues(sources, observed, span)
+                pvalues, resample_failures = self._bootstrap.pvalues(sources, observed, span, self.batch.capacity)
                 columns[CALIBRATED] = Values(observed, None, pvalues)
             if self.battery.exchanges:
                 observed, subjects = self._robust.examine(drawn.readings, analysis, count, self.batch)
-                pvalues, lost = self._robust.pvalues(subjects, observed, span)
+                pvalues, lost = self._robust.pvalues(subjects, observed, span, self.batch.capacity)
                 columns[ROBUST], resample_failures = Values(observed, None, pvalues), resample_failures + lost
         tests = {
             name: columns[name].fetched(count) if levels is None else columns[name].counted(count, levels)
@@ -210,12 +210,17 @@ class Experiment:
         }
         return Tally(count, failures, resample_failures, tests)
 
-    def _rehearse(self) -> None:
-        if len(set(worker_devices())) > 1:  # each device has programs of its own
-            return
-        analysis = self.analysed(drawn := self.source(range(1)), 1)
-        if analysis is not None and self.battery.exchanges:
-            self._robust.statistics(self._robust.examine(drawn.readings, analysis, 1, self.batch)[1], range(1))
+    @float64()
+    def _compile_ahead(self) -> None:
+        source, robust = self.source, self._robust if self.battery.exchanges else None  # made from real results
+
+        def rehearse() -> None:
+            analysis = self.analysed(drawn := source(range(1)), 1)
+            if analysis is not None and robust is not None:
+                robust.statistics(robust.examine(drawn.readings, analysis, 1, self.batch)[1], range(1))
+
+        if len(set(worker_devices())) == 1:  # each device has programs of its own
+            compile_ahead(rehearse)
 
     def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterable[range]:
         least, most = self.batch
@@ -234,8 +239,7 @@ class Experiment:
     ) -> Tally:
         """The replicates with these indices, as counts at `levels`, or as every value if that is None."""
         parts: list[Tally] = []
-        with float64():
-            compile_ahead(self._rehearse)
+        self._compile_ahead()
         for part in in_parallel(lambda chunk: self._tally(chunk, levels), self.chunks(span, chunk_size)):
             parts = [*parts, part] if levels is None else [Tally.joined([*parts, part])]
             advance(part.replicates)

@@ -56,6 +56,7 @@ def test_lapack_is_never_given_a_batch(function):
     assert all("(tensor<13x13xf64>" in call for call in calls)
 
 
+@pytest.mark.slow
 def test_a_users_lapack_calls_get_no_batch_and_the_right_derivatives():
     def precision(times, r):
         return jnp.eye(len(times)) - r * (jnp.abs(times[:, None] - times) == 1)

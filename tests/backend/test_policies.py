@@ -67,7 +67,11 @@ def unwrapped(tree):
     return jax.tree.map(lambda leaf: getattr(leaf, "_array", leaf), tree)
 
 
-@pytest.mark.parametrize("more", [{}, {"t_df": 5}, {"tests": [*FIVE, "calibrated"], "resamples": 9}], ids=str)
+@pytest.mark.parametrize(
+    "more",
+    [{}, {"t_df": 5}, pytest.param({"tests": [*FIVE, "calibrated", "robust"], "resamples": 9}, marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_a_counted_chunk_sends_the_host_only_its_status_and_counts(more, monkeypatch):
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     setting = {**GILL, "truth": TRUTHS["equal_variance"], "tests": FIVE, "replicates": 200, **more}

@@ -45,6 +45,7 @@ def test_the_callers_settings_stay_and_results_are_float64(x64):
         assert jax.numpy.ones(1).dtype == (np.float64 if x64 else np.float32)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_replicates():
     script = f"""
 import json, jax, eqjax

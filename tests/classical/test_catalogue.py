@@ -21,7 +21,7 @@ EVERY_TEST = [(hypothesis, test) for hypothesis, tests in PROCEDURES.items() for
 def data_for(hypothesis, test, replicates):
     if PROCEDURES[hypothesis][test].summary is Paired:
         return list(raw_instruments(8, 2, 3, replicates=replicates)), lambda arrays: paired(*arrays)
-    return raw_groups([8] * 3, 3, replicates=replicates), moments
+    return raw_groups([8] * (1 if hypothesis == "given_correlation" else 3), 3, replicates=replicates), moments
 
 
 @pytest.mark.parametrize(("hypothesis", "test"), EVERY_TEST)
@@ -128,6 +128,7 @@ def test_default_pvalues_load_no_slow_scipy_module():
         "import sys; from tests.classical.draws import *\n"
         "for name, tests in PROCEDURES.items():\n"
         "    data = paired(*raw_instruments(8, 2, 2)) if 'T' in tests else raw_groups([8] * 3, 3)\n"
+        "    data = data[:1] if name == 'given_correlation' else data\n"
         "    [run(name, test, data) for test in tests]\n"
         "print([m for m in ('stats', 'optimize', 'integrate', 'interpolate') if f'scipy.{m}' in sys.modules])"
     )

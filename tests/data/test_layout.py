@@ -118,9 +118,11 @@ def test_instruments(content, columns):
     assert (data._instrument_of.tolist(), data.exchangeable) == ([0, 0, 1], False)
 
 
-def test_a_third_instrument_is_refused():
-    with pytest.raises(DataError, match="3 instruments"):
-        read(io.StringIO(LONG_READINGS + "2,Other,1,1"), subject="id", instrument="meter", value="y")
+def test_there_are_two_or_more_instruments():
+    columns = {"subject": "id", "instrument": "meter", "value": "y"}
+    assert read(io.StringIO(LONG_READINGS + "2,Other,1,1"), **columns).instruments == ("Mini", "Wright", "Other")
+    with pytest.raises(DataError, match="1 instrument"):
+        read(io.StringIO("id,meter,y\n1,Mini,1\n"), **columns)
 
 
 def test_the_example_has_the_known_means_by_sex_and_age():

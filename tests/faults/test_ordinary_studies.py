@@ -68,6 +68,7 @@ def test_sphericity_needs_only_the_contrasts(name):
     assert "those of the differences" in " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_centring_subjects_or_summarising_them_changes_no_test_of_sphericity():
     (values,) = draw(4, n=(12,), variance=1, correlation=0.3)
     centred = values - values.mean(1, keepdims=True)
@@ -164,7 +165,7 @@ def test_ids_that_only_restart_rarely_draw_that_warning():
 def test_no_warning_advises_a_test_that_refuses_the_data():
     instruments = study("subject_by_instrument", group=None, instrument="instrument")
     text = warned(eqjax.hypotest(instruments, "equal_precision", tests="w"))
-    assert "far from instruments" in text and "Try" not in text
+    assert "equal_repeatability" in text and "equal_matrices" not in text
     for n, advised in ((4, False), (40, True)):
         groups = [x * [1, 1, 1, 30] for x in draw(0, n=(n, 40, 40))]
         text = warned(eqjax.hypotest(groups, "equal_correlation", mean="free", tests=FIVE))

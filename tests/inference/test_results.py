@@ -32,7 +32,7 @@ def test_the_printed_result(example):
     assert text.startswith("At the 5% level, the data reject the hypothesis that the groups have the same intraclass")
     assert "2 groups, 27 subjects (16, 11), 4 occasions, no gaps" in text
     assert "In group 'Male' it turns an intraclass correlation of 0.48 into 0.17" in text
-    assert "Left out srivastava_control" in text
+    assert "Left out srivastava_control" in example.summary()
     assert example.tests["srivastava_qmax"].mean == "free"
     assert "<table>" in example._repr_html_()
 
@@ -63,7 +63,7 @@ def test_a_pvalue_at_its_floor_prints_as_a_bound():
 
 
 def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
-    monkeypatch.setattr("eqjax.resampling.bootstrap._SLOW_WORK", 0)
+    monkeypatch.setattr("eqjax.resampling.counting._SLOW_WORK", 0)
     groups = with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6))
     stopped = eqjax.hypotest(groups, "equal_covariance", tests="calibrated").tests["calibrated"]
     whole = eqjax.hypotest(groups, "equal_covariance", tests="calibrated", resamples=9_999).tests["calibrated"]

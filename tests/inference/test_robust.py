@@ -70,6 +70,11 @@ def test_summaries_have_no_robust_test():
             call()
 
 
+def test_too_few_subjects_to_draw_with_replacement():
+    with pytest.raises(DataError, match="needs at least 10 for this model"):
+        eqjax.hypotest(draw(0, n=(6,), variance=1, correlation=0.5), "sphericity", tests="robust")
+
+
 def assert_influence(table, hypothesis, roles, **options):
     found = eqjax.hypotest(read(table, **roles), hypothesis, tests=FIVE, **options).influence().set_index("subject")
     assert list(found.index) == list(table["id"].unique())

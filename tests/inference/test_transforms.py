@@ -93,6 +93,7 @@ def test_statistics_fn_finds_the_global_maximum(x64):
     assert_allclose(found["w"], exhaustive, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_statistics_fn_with_gaps_and_a_fixed_value_in_any_unit(x64):
     symmetric = structures.compound_symmetry
     hypothesis = Hypothesis(Model(symmetric, fixed={"variance": {"2": 2e12}}), Model(symmetric))
@@ -101,6 +102,7 @@ def test_statistics_fn_with_gaps_and_a_fixed_value_in_any_unit(x64):
     agrees_with_hypotest(f, sets, hypothesis, estimator="reml")
 
 
+@pytest.mark.slow
 def test_statistics_fn_on_two_instruments(x64):
     generator = np.random.default_rng(0)
     sets = [[generator.normal(0, seed % 3, (8, 1)) + generator.normal(size=(8, 5))] for seed in range(12)]
@@ -109,6 +111,7 @@ def test_statistics_fn_on_two_instruments(x64):
     assert 0 < np.isnan(found["w_star"]).sum() < 12  # on a boundary
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_statistic_follows_the_fits(x64):
     groups, direction = draw(0), draw(1)
     f = eqjax.statistics_fn("equal_correlation", n=[6, 9, 7], p=4, tests="w_star")
@@ -162,6 +165,7 @@ def test_a_structure_can_print(capfd):
     assert capfd.readouterr().out.count("variance") > 100
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_a_structure_runs_as_plain_python():
     seen, groups = [], draw(0, p=2)
     likelihood = eqjax.Likelihood(groups, brownian(seen.append).null.structure, mean="free", estimator="reml")

@@ -18,7 +18,7 @@ SETTING = ["--hypothesis", "equal_correlation", "--p", "5", "--truth", "variance
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    """In this process, to reuse what it has compiled; so without the cache, which changes a setting of JAX."""
+    """In this process, to reuse what it has compiled."""
 
     def invoke(*arguments):
         monkeypatch.setattr(sys, "argv", ["eqjax", *map(str, arguments)])
@@ -154,6 +154,7 @@ def test_help_does_not_import_jax():
     assert not imported & {"jax", "pandas", "scipy"}
 
 
+@pytest.mark.slow
 def test_the_cache_changes_no_answer_and_must_be_private(tmp_path):
     def through(cache):
         command = [

@@ -69,6 +69,7 @@ def test_the_manuals_worker_gets_the_machines_memory():
     assert parse_memory_limit(limit, 1, total_cores=64, logger=None) >= 0.8 * MEMORY_LIMIT
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
     @eqjax.structure(variance=eqjax.positive())
     def brownian(times, variance):
