@@ -40,6 +40,7 @@ def test_han_in_short():
     assert "7.8383" in as_text(han.document(frame))
 
 
+@pytest.mark.slow
 def test_kallenberg_in_short():
     frame = kallenberg.recompute(replicates=200)
     middling = frame[frame["printed_power"].between(20, 80) & (frame["test"] != "GLR")]

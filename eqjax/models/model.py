@@ -29,13 +29,14 @@ def _shown(value: Any) -> str:
 class Model:
     """A covariance structure for every group, with some parameters tied or fixed.
 
-    shared: parameter names tied across all groups, or "all". To tie only some groups, map a name to their
-        labels, or to several lists of labels: `{"correlation": ["A", "B"]}`.
-    fixed: name to value. A value may be a mapping from group label to value, to fix those groups alone.
-        In a list for a vector of separate entries, None leaves that entry free.
-    equal: vector parameters whose entries are all equal within a group. To tie only some entries, map a name
-        to their positions.
-    mean: this model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
+    Args:
+        shared: Parameter names tied across all groups, or "all". To tie only some groups, map a name to their
+            labels, or to several lists of labels: `{"correlation": ["A", "B"]}`.
+        fixed: Name to value. A value may be a mapping from group label to value, to fix those groups alone.
+            In a list for a vector of separate entries, None leaves that entry free.
+        equal: Vector parameters whose entries are all equal within a group. To tie only some entries, map a name
+            to their positions.
+        mean: This model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
     """
 
     structure: Structure

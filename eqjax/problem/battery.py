@@ -202,7 +202,8 @@ def _too_few(problem: Problem) -> str:
     needed = 2 * model.structure.least_freedom(problem.design.p) + (2 * len(n) if model.pooled else 1)
     if problem.ties_groups or (n.sum() if model.pooled else n.min()) >= needed:
         return ""
-    return f"It draws subjects with replacement, and needs at least {needed}{'' if model.pooled else ' a group'} for this model."
+    each = "" if model.pooled else " a group"
+    return f"It draws subjects with replacement, and needs at least {needed}{each} for this model."
 
 
 def _summary(design: Design, kind: type, sample: Sample) -> Any:

@@ -17,7 +17,7 @@ TRUTHS = {
 }
 
 
-QUICK = (*EQUICORRELATION, "sphericity")
+QUICK = ("equal_correlation",)
 
 
 @pytest.mark.parametrize("hypothesis", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in NAMED])

@@ -92,6 +92,7 @@ def test_an_alternative_with_ties_of_its_own():
     check(eqjax.hypotest(GROUPS, hypothesis, tests=FIVE), reference)
 
 
+@pytest.mark.slow
 def test_ar1_nested_in_unstructured():
     groups, lower = draw(5, n=(14,), p=3, variance=1, correlation=0.5), np.tril_indices(3)
 

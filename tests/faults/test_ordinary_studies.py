@@ -19,6 +19,7 @@ from tests.helpers import FIVE, assert_rate, draw, statistics, with_gaps
 SYMMETRIC = structures.compound_symmetry
 
 
+@pytest.mark.slow
 def test_a_cluster_trial_gets_an_answer_and_is_told_how():
     data = study("cluster_trial", occasion=None)
     result = eqjax.hypotest(data, "equal_correlation", resamples=999)
@@ -37,6 +38,7 @@ def test_cluster_trials_never_fail_and_hold_their_level():
     assert_rate(np.mean([test.pvalue <= 0.25 for test in tests]), 0.25, len(tests))
 
 
+@pytest.mark.slow
 def test_explicit_ml_stays_ml_but_a_depleted_pvalue_is_not_recommended():
     failed = depleted = 0
     for seed in range(10):
@@ -52,6 +54,7 @@ def test_explicit_ml_stays_ml_but_a_depleted_pvalue_is_not_recommended():
     assert failed and depleted
 
 
+@pytest.mark.slow
 def test_sound_data_keep_ml():
     result = eqjax.hypotest(with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6)), "equal_covariance")
     assert (result.estimator, result.warnings) == ("ml", ())
@@ -98,6 +101,7 @@ def test_changes_from_baseline_with_a_dropout():
     assert_allclose(eqjax.hypotest([changes], "sphericity", tests="w").statistic, null.fun - full.fun, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_group_of_single_subjects_needs_only_its_correlation_fixed_or_shared():
     data, fixed = study("unclustered_arm", occasion=None), {"correlation": {"A": 0}}
     hypothesis = Hypothesis(Model(SYMMETRIC, shared="variance", fixed=fixed), Model(SYMMETRIC, fixed=fixed))

@@ -98,6 +98,7 @@ def test_hans_and_boxs_criteria_are_the_reml_ratios():
         assert_allclose(result.tests["w"].statistic, result.tests[test].details["M"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_sphericity_and_parallel_profiles():
     groups = draw(4, n=(6, 6), variance=1, correlation=0.3)
     result = eqjax.hypotest(groups, "sphericity", tests=["w", "calibrated", "mauchly"])
