@@ -13,6 +13,7 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 default_role = "code"
 html_theme, html_title, html_show_copyright = "furo", "eqjax", False
+html_static_path = html_css_files = ["style.css"]
 html_math_renderer = "mathml"  # which browsers typeset themselves, with no script to fetch
 
 

@@ -93,7 +93,10 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
 
     point = moved(last.point, jnp.where(last.converged[:, None], last.step, 0.0))
     drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
-    singular = model.folded & (jnp.abs(point) < SINGULAR)
+    angular = model.flags(lambda domain: domain.angular)
+    singular = model.folded & (
+        jnp.abs(jnp.where(angular, jnp.sin(point), point) if angular.any() else point) < SINGULAR
+    )
     saturated = _saturated(model, last.point).any(-1)
     converged = last.converged & ~(saturated if ties.separable else saturated.any())
     return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)) | singular)

@@ -36,6 +36,7 @@ class Domain:
 
     closed: ClassVar[bool] = False  # coordinate 0 is a boundary that belongs to the domain
     logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
+    angular: ClassVar[bool] = False  # what holds at a coordinate of 0 holds at every multiple of pi
     elementwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -217,11 +218,12 @@ class Semidefinite(SymmetricMatrix):
 class Correlations(Domain):
     """Those below the diagonal of a semidefinite matrix, row by row, as the products of unit vectors.
 
-    Each vector is a stereographic projection, so coordinates of 0 are correlations of 1, an ordinary point.
+    Each vector has a longitude and latitudes. Correlations of 1 and -1 lie on the equator, and so are ordinary points.
     """
 
     elementwise = False
     logarithmic = True
+    angular = True
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -243,16 +245,19 @@ class Correlations(Domain):
         return "the correlations of a positive semidefinite matrix"
 
     def forward(self, coordinates: Entries) -> Entries:
-        square = self.matrix((jnp.exp(coordinates) - jnp.exp(-coordinates)) / 2)
-        x = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
-        height = 1 / (1 + (x * x).sum(-1))
-        products = linalg.outer(2 * height - 1, 2 * height - 1) + 4 * linalg.outer(height, height) * (x @ x.mT)
-        return products[..., *self._pairs]
+        square = self.matrix(coordinates)
+        angles = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
+        products, left = jnp.zeros_like(square), jnp.ones(square.shape[:-1])
+        for angle in reversed(jnp.unstack(angles[..., :-1], axis=-1)):
+            component, left = left * jnp.sin(angle), left * jnp.cos(angle)
+            products += linalg.outer(component, component)
+        return (products + linalg.outer(left, left))[..., *self._pairs]
 
     def backward(self, entries: Entries) -> Entries:
         factor = linalg.cholesky(self.matrix(entries * (1 - 1e-14)))
-        x = (factor[..., 1:] / (1 + factor[..., :1]))[..., *self._pairs]
-        return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
+        earlier = jnp.sqrt((factor * factor) @ np.tri(factor.shape[-1]).T)
+        across = jnp.where(np.arange(factor.shape[-1]) == 0, factor, earlier)
+        return jnp.arctan2(factor[..., 1:], across[..., :-1])[..., *self._pairs]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from tests.helpers import EQUICORRELATION, FIVE, GILL
 
 TRUTHS = {
     "equal_precision": {"subject_variance": 0.5, "error_variance": [1, 2]},
+    "equal_repeatability": {"subject_covariance": [[4, 2], [2, 4]], "error_variance": [1, 2]},
+    "equal_reliability": {"subject_covariance": [[4, 2], [2, 4]], "error_variance": [1, 2]},
     "equal_variance": {"variance": [1, 1, 2, 4, 6], "correlation": 0},  # rival maxima, so that some are retried
 }
 
@@ -25,6 +27,7 @@ def test_the_policies_agree(hypothesis, monkeypatch):
     small = {"n": [9, 8], "p": 3 if hypothesis == "sphericity" else 2}
     setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small
     setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE, "replicates": 200}
+    setting |= {"correlation": 0.4} if hypothesis == "given_correlation" else {}
     tuned = eqjax.simulate(hypothesis, **setting)
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     plain = eqjax.simulate(hypothesis, **setting)
