@@ -201,12 +201,20 @@ def ask(
     return question.under(mean, estimator)
 
 
+def _covariance_claim(null: Model, alternative: Model) -> str:
+    """The parameters that the null ties across all groups, if that is all it does; otherwise the whole null."""
+    tied = [name for name in null.shared if name not in alternative.shared]
+    in_all_groups = isinstance(null.shared, tuple) and isinstance(alternative.shared, tuple)
+    alike = null.structure is alternative.structure and not (null.fixed or null.equal)
+    if tied and in_all_groups and alike:
+        return f"the groups have the same {' and '.join(tied)}, under {alternative}"
+    return f"the covariance follows {null._with_values()}"
+
+
 def _claim(hypothesis: Hypothesis) -> str:
     null, alternative = hypothesis.null, hypothesis.alternative
     claims = [f"the mean is {null.mean}"] * (null.mean not in (None, alternative.mean))
-    return " and ".join(
-        claims + [f"the covariance follows {null._with_values()}"] * (str(null) != str(alternative) or not claims)
-    )
+    return " and ".join(claims + [_covariance_claim(null, alternative)] * (str(null) != str(alternative) or not claims))
 
 
 def of_one_model(model: Model, mean: str | None, estimator: str) -> Question:

@@ -208,3 +208,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(eqjax.DataError, match="No space left"):
         files.write_atomically(target, "new")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("kept.json", "old")]
+
+
+@pytest.mark.parametrize(
+    ("null", "claim"),
+    [
+        ({"shared": "all"}, "the groups have the same variance, under compound_symmetry (shared correlation)"),
+        ({"fixed": {"correlation": 0.5}}, "the covariance follows compound_symmetry (fixed correlation = 0.5)"),
+    ],
+)
+def test_the_verdict_names_what_a_users_null_restricts(null, claim):
+    structure = eqjax.structures.compound_symmetry
+    hypothesis = eqjax.Hypothesis(eqjax.Model(structure, **null), eqjax.Model(structure, shared="correlation"))
+    assert claim in " ".join(str(eqjax.hypotest(eqjax.example(), hypothesis, tests="w")).split())

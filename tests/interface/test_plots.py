@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import eqjax
+from tests import studies
 from tests.helpers import draw
 
 matplotlib.use("Agg")
@@ -30,6 +31,16 @@ def test_estimates_with_labels_as_text(result, ax):
     assert_allclose(ax.lines[-1].get_ydata(), result.alternative.params["correlation"])
     limits = result.intervals(contrasts=False).query("parameter == 'correlation'")[["lower", "upper"]][:2]
     assert_allclose([segment[:, 1] for segment in ax.collections[0].get_segments()], limits)
+
+
+@pytest.mark.parametrize(("roles", "label"), [({}, "visit"), ({"time": "day"}, "day")])
+def test_the_readings_stand_on_the_axis_that_is_named(roles, label, ax):
+    table = studies.trial(jitter=0.3)
+    eqjax.plot.data(studies.read(table, occasion="visit", **roles), ax=ax)
+    x, y = np.hstack([line.get_data() for line in ax.lines])
+    assert_allclose(y[np.isfinite(y)], table["score"])
+    assert_allclose(x[np.isfinite(x)], table["day"] if roles else table["visit"].str[1].astype(int))
+    assert (ax.get_xlabel(), "V1" in [tick.get_text() for tick in ax.get_xticklabels()]) == (label, not roles)
 
 
 def test_the_simulated_null(result):
