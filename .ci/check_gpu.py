@@ -24,7 +24,7 @@ from jax.experimental import topologies
 import eqjax
 from eqjax import Data, Hypothesis, Model, structures
 from eqjax.backend import batches, devices
-from eqjax.backend.policy import Batch, CpuPolicy, Policy
+from eqjax.backend.policy import Batch, CpuPolicy, Policy, one_by_one
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import Call, Program
 from eqjax.core import lbfgs
@@ -35,6 +35,15 @@ TRUTH = {"variance": 1, "correlation": 0.5}
 
 DESCRIPTION = Path(__file__).with_name("a100.txtpb").read_text()
 A100 = topologies.get_topology_desc("a100", "cuda", target_config=DESCRIPTION, topology="1x1x1").devices[0]
+
+
+class SoonestCompiled(CpuPolicy):
+    """For the answers, which take a few replicates each."""
+
+    map = staticmethod(one_by_one)
+
+    def options(self, **_: Any) -> dict[str, Any]:
+        return super().options(batched=False, size=0)
 
 
 def faults(compiled: str) -> list[str]:
@@ -142,8 +151,7 @@ def main(names: list[str]) -> None:
     def lower(program: Program, call: Call, _: Any) -> Any:
         assert type(call.policy) is Policy
         checks.append(pool.submit(check, program.__name__, call.batch, lower_for(program, call, A100)))
-        on_cpu = call._replace(policy=CpuPolicy(), batch=call.batch and Batch(8, call.batch.capacity))
-        return lower_for(program, on_cpu, None)
+        return lower_for(program, call._replace(policy=SoonestCompiled()), None)
 
     def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
         return retry(redo, inputs, results, np.union1d(hard, [0]) if redo.keywords["closed_forms"] else hard, batch)

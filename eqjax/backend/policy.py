@@ -17,6 +17,7 @@ from eqjax.backend import devices
 from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
+_SMALL = 2**10
 
 
 Function = Callable[[Any, Any], Any]  # of what the replicates share, and of one replicate
@@ -53,8 +54,8 @@ class Policy:
         """`function(shared, replicate)` for at least the first `count` of the replicates in `each`."""
         return jax.vmap(function, (None, -1), -1)(shared, each)
 
-    def options(self, *, batched: bool) -> dict[str, Any]:
-        """For the compiler, given whether the program maps replicates."""
+    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
+        """For the compiler, given whether the program maps replicates, and how many numbers it takes."""
         return {}
 
 
@@ -75,10 +76,11 @@ class CpuPolicy(Policy):
 
         return _in_tiles(partial(map_lanes, function), shared, each, count, batch)
 
-    def options(self, *, batched: bool) -> dict[str, Any]:
+    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
         # JAX 0.10 still has its older emitters, which compile faster.
         options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
-        options["xla_backend_optimization_level"] = 1  # as fast as the higher ones here, and sooner compiled
+        # Level 1 runs as fast as the higher ones here. One small data set would never repay even that.
+        options["xla_backend_optimization_level"] = int(batched or size > _SMALL)
         if batched:  # the simplifier would undo the kernels of `lanes`
             return {**options, "xla_disable_hlo_passes": "algsimp", "xla_cpu_prefer_vector_width": 512}
         return options

@@ -1,5 +1,6 @@
 """Functions compiled under the current policy, once for each shape and device."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -100,7 +101,8 @@ class Program:
         return mapped(of_one, shared, each, count, call.batch)
 
     def lower(self, call: Call, device: Any) -> Any:
-        options = call.policy.options(batched=call.batch is not None)
+        size = sum(math.prod(shape) for shape, _ in call.shapes)
+        options = call.policy.options(batched=call.batch is not None, size=size)
         sharding = device and jax.sharding.SingleDeviceSharding(device)
         arguments = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in call.shapes)
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)

@@ -58,17 +58,33 @@ def analyse(
     search = _fit_until_settled if persist else partial(_fit, closed_forms=closed_forms)
     (tilde, hat, projected), status = search(null, alternative, effort, lax.stop_gradient(sample), hints)
 
-    points = stationary(null, sample, tilde), stationary(alternative, sample, hat)
-    projection = None if projected is None else stationary(alternative, expected_sample(null, points[0]), projected)
-    w, rounding = likelihood_ratio(null, points[0], alternative, points[1], sample)
-    further = further_statistics(null, points[0], alternative, points[1], projection, sample, w, wanted)
-    fitted = points if projection is None else (*points, projection)
+    points: tuple[Point, ...] = stationary(null, sample, tilde), stationary(alternative, sample, hat)
+    if projected is not None:
+        points += (stationary(alternative, expected_sample(null, points[0]), projected),)
+    statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)
+    return Analysis(statistics, status, points * fits, (tilde.at_edge, hat.at_edge) * fits)
+
+
+@Program
+def statistics_at(
+    null: Parameterization,
+    alternative: Parameterization,
+    sample: Sample,
+    points: tuple[Point, ...],
+    status: Status,
+    *,
+    wanted: tuple[str, ...],
+) -> dict[str, Scalar]:
+    """The second half of `analyse`."""
+    (tilde, hat), projection = points[:2], points[2] if len(points) > 2 else None
+    w, rounding = likelihood_ratio(null, tilde, alternative, hat, sample)
+    further = further_statistics(null, tilde, alternative, hat, projection, sample, w, wanted) if wanted else {}
     statistics = _reported(w, further, rounding, status)
     if alternative.contrast is not None:
-        tilde_entries = null.entries(points[0]) if projection is None else alternative.entries(projection)
-        excess = (alternative.contrast * (alternative.entries(points[1]) - tilde_entries)).sum()
+        tilde_entries = null.entries(tilde) if projection is None else alternative.entries(projection)
+        excess = (alternative.contrast * (alternative.entries(hat) - tilde_entries)).sum()
         statistics |= signed_roots(statistics, jnp.sign(excess))
-    return Analysis(statistics, status, fitted * fits, (tilde.at_edge, hat.at_edge) * fits)
+    return statistics
 
 
 @Program

@@ -1,4 +1,8 @@
-"""Runs the core on one data set or on a batch of replicates, giving more effort to those that need it."""
+"""Runs the core on one data set or on a batch of replicates, giving more effort to those that need it.
+
+Where the fits are kept, the two halves of `analyse` are separate programs: they compile side by side, and tests that
+need only w share the first. A plain simulation runs faster with both in one.
+"""
 
 from functools import partial
 from typing import Any
@@ -18,6 +22,7 @@ from eqjax.core.analysis import (
     Analysis,
     Hints,
     analyse,
+    statistics_at,
 )
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise
@@ -31,6 +36,17 @@ _SEARCH_WORK = 1_000_000
 
 def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Any) -> Analysis:
     return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
+
+
+def _completed(
+    problem: Problem, wanted: tuple[str, ...], sample: Sample, fitted: Analysis, count: int, batch: Batch | None
+) -> Analysis:
+    if not wanted:
+        return fitted
+    each = sample, fitted.points, fitted.status
+    if batch is None:
+        return fitted._replace(statistics=statistics_at(*problem.pair, *each, wanted=wanted))
+    return fitted._replace(statistics=statistics_at.over(batch, count, problem.pair, each, wanted=wanted))
 
 
 def solve_replicates(
@@ -47,7 +63,7 @@ def solve_replicates(
 
     Unless it is to `insist`, it gives up sooner: for replicates of which some are expected to be singular.
     """
-    run = partial(_in_batch, problem, wanted=wanted, fits=fits)
+    run = partial(_in_batch, problem, wanted=() if fits else wanted, fits=fits)
     analysis = run(QUICK, sample, count, batch, closed_forms=True)
     confirmed = to_host(analysis.status)[:count] & UNCONFIRMED == 0
     for effort in (CAREFUL, EXHAUSTIVE)[: 1 + insist]:
@@ -55,7 +71,7 @@ def solve_replicates(
         for closed_forms in (True, False)[: 1 + insist]:
             hard = np.flatnonzero(doubtful & (confirmed == closed_forms))
             analysis = batches.retry(partial(run, effort, closed_forms=closed_forms), sample, analysis, hard, batch)
-    return analysis
+    return _completed(problem, wanted, sample, analysis, count, batch) if fits else analysis
 
 
 def _well_behaved(model: Parameterization) -> bool:
@@ -91,16 +107,18 @@ def solve_once(
 
     Unless it is to `insist`, a closed form that is not the maximum is a failure, and no search is compiled for it.
     """
+    few = None if batch is None or hints is not None else batches.batch_for_few(batch)
+    sample = sample if few is None else batches.repeated(sample, few)
     for closed_forms in (True, False):
-        static = {"wanted": wanted, "fits": True, "closed_forms": closed_forms}
-        if batch is None or hints is not None:
-            found = to_host(analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static))
+        static = {"wanted": (), "fits": True, "closed_forms": closed_forms}
+        if few is None:
+            found = analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static)
         else:
-            few = batches.batch_for_few(batch)
-            found = batches.fetch(_in_batch(problem, effort, batches.repeated(sample, few), 1, few, **static), 0)
-        if not found.status & UNCONFIRMED or not insist:
+            found = _in_batch(problem, effort, sample, 1, few, **static)
+        if not to_host(found.status).flat[0] & UNCONFIRMED or not insist:
             break
-    return found
+    found = _completed(problem, wanted, sample, found, 1, few)
+    return to_host(found) if few is None else batches.fetch(found, 0)
 
 
 def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
@@ -124,7 +142,7 @@ def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, ba
 
 
 def solve_model(model: Parameterization, sample: Sample, work: int = 0) -> Maximum:
-    """One model alone, with the widest search that its `work` allows or that it needs.."""
+    """One model alone, with the widest search that its `work` allows or that it needs."""
     for effort in range(CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE, EXHAUSTIVE + 1):
         if (found := to_host(maximise(model, sample, np.int64(effort)))).settled:
             break

@@ -43,7 +43,7 @@ class Bootstrap(Resampler):
         if not self.double or problem.question.estimator == "reml" or problem.regressed:
             return points
         residual = replace(problem, null=_residual(problem.null), alternative=_residual(problem.alternative))
-        refit = solve_replicates(residual, self.battery.wanted, sample, count, batch, fits=True)
+        refit = solve_replicates(residual, (), sample, count, batch, fits=True)
         return _unless_failed(refit.status, refit.points[0], points)
 
     def _level(self, points: Points, span: range) -> tuple[Sample, Analysis]:

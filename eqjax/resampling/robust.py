@@ -105,7 +105,7 @@ def _examine(exchange: Exchange, values: Values, points: tuple[Point, ...], w: A
 class Robust(Resampler):
     def __init__(self, battery: Battery, seed: int, layout: BySubject | None = None) -> None:
         """A simulation gives its own `layout`. That of real data is padded, so that similar data share its programs."""
-        self.problem, self.wanted, self.key = battery.problem, battery.wanted, key_of(seed, 2)
+        self.problem, self.key = battery.problem, key_of(seed, 2)
         self.statistic = battery.sided_key("w")
         problem, permutes = self.problem, self.problem.ties_groups
         super().__init__(battery.exchanges, battery.batch, max(problem.work, problem.work_by_subject // 10))
@@ -135,13 +135,5 @@ class Robust(Resampler):
     def statistics(self, sources: Source, span: range) -> list[Float[Array, " batch"]]:
         batch, count = self.batch, len(span)
         values, sample = _resample.over(batch, count, (self.exchange, self.key), (sources, indices(span, batch)))
-        return [
-            self.examine(
-                values,
-                solve_replicates(
-                    self.problem, self.wanted, sample, count, batch, fits=True, insist=self.exchange.permutes
-                ),
-                count,
-                batch,
-            )[0]
-        ]
+        fitted = solve_replicates(self.problem, (), sample, count, batch, fits=True, insist=self.exchange.permutes)
+        return [self.examine(values, fitted, count, batch)[0]]

@@ -86,7 +86,7 @@ def other_types(shared, x):
 def test_map_lanes_is_vmap(function, size):
     generator = np.random.default_rng(size)
     shared, each = generator.normal(size=(size, size)), generator.normal(size=(size, size, 8))
-    options = CpuPolicy().options(batched=True)
+    options = CpuPolicy().options(batched=True, size=1)
     found = jax.jit(partial(map_lanes, function), compiler_options=options)(shared, each)
     expected = jax.jit(jax.vmap(function, (None, -1), -1))(shared, each)
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):

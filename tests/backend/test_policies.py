@@ -50,7 +50,7 @@ def test_who_gets_the_plain_policy(monkeypatch):
             assert is_plain()
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     assert is_plain()
-    assert policy.current().options(batched=True) == policy.current().options(batched=False) == {}
+    assert policy.current().options(batched=True, size=1) == policy.current().options(batched=False, size=1) == {}
     monkeypatch.setenv("EQJAX_POLICY", "plane")
     with pytest.raises(eqjax.DataError, match="Did you mean 'plain'"):
         policy.current()
