@@ -1,6 +1,7 @@
 """The size of the robust test beside that of w on data that are not normal, and its power on data that are."""
 
 import sys
+from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
@@ -30,16 +31,16 @@ ALTERNATIVES = (
     ("equal_variance", 10, [1, 3, 3], 0.5),
     ("equal_variance", 30, [1, 1, 1.8], 0.5),
 )
-_seeds = count()
+POWERS = "calibrated", "robust", "Loss (s.e.)"
 
 
-def cell(hypothesis: str, **setting: Any) -> str:
+def cell(seeds: Iterator[int], hypothesis: str, **setting: Any) -> str:
     """With 59 resamples a p-value can be .05 exactly, which is all that a size needs."""
     options: dict[str, Any] = {
         "tests": ["robust", "w"],
         "resamples": 59,
         "replicates": REPLICATES,
-        "seed": next(_seeds),
+        "seed": next(seeds),
     }
     found = eqjax.simulate(hypothesis, **setting, **options)
     rates, lost = found.rejection_rate(), found.undefined["robust"]
@@ -47,16 +48,18 @@ def cell(hypothesis: str, **setting: Any) -> str:
 
 
 def grid() -> None:
+    seeds = count()
     heading(
         f"Size at .05 of robust (and of w); {REPLICATES:,} replicates", "Null", "n", *DISTRIBUTIONS, "t in one group"
     )
     for name, (hypothesis, truth) in NULLS.items():
         for n in SIZES:
             kinds = (*DISTRIBUTIONS, ["t", "normal", "normal"])
-            row(name, n, *(cell(hypothesis, n=n, p=4, truth=truth, distribution=each) for each in kinds))
+            row(name, n, *(cell(seeds, hypothesis, n=n, p=4, truth=truth, distribution=each) for each in kinds))
 
 
 def others() -> None:
+    seeds = count()
     heading("The same at 30 subjects a group", "Null", *DISTRIBUTIONS)
     cases: dict[str, tuple[str, dict[str, Any]]] = {
         "AR(1), shared correlation": ("equal_correlation", {**THIRTY, "structure": "ar1"}),
@@ -76,28 +79,31 @@ def others() -> None:
         ),
     }
     for name, (hypothesis, setting) in cases.items():
-        row(name, *(cell(hypothesis, **setting, distribution=each) for each in DISTRIBUTIONS))
+        row(name, *(cell(seeds, hypothesis, **setting, distribution=each) for each in DISTRIBUTIONS))
+
+
+def _powers(hypothesis: str, **setting: Any) -> tuple[str, ...]:
+    found = eqjax.simulate(hypothesis, **setting, tests=["calibrated", "robust"], resamples=199, replicates=2_000)
+    calibrated, robust = (1.0 * (each <= 0.05) for each in found.pvalues.values())
+    loss = f"{np.mean(calibrated - robust):.3f} ({np.std(calibrated - robust) / np.sqrt(len(robust)):.3f})"
+    return f"{calibrated.mean():.3f}", f"{robust.mean():.3f}", loss
 
 
 def power() -> None:
-    heading(
-        "Power on normal data; 2,000 replicates, 199 resamples",
-        "Null",
-        "n",
-        "Variances",
-        "Correlations",
-        "calibrated",
-        "robust",
-        "Loss (s.e.)",
-    )
+    heading("Power on normal data; 2,000 replicates, 199 resamples", "Null", "n", "Variances", "Correlations", *POWERS)
     for hypothesis, n, variance, correlation in ALTERNATIVES:
-        setting: dict[str, Any] = {"n": [n] * 3, "p": 4, "truth": {"variance": variance, "correlation": correlation}}
-        found = eqjax.simulate(hypothesis, **setting, tests=["calibrated", "robust"], resamples=199, replicates=2_000)
-        calibrated, robust = (1.0 * (each <= 0.05) for each in found.pvalues.values())
-        loss = f"{np.mean(calibrated - robust):.3f} ({np.std(calibrated - robust) / np.sqrt(len(robust)):.3f})"
-        row(hypothesis, n, variance, correlation, f"{calibrated.mean():.3f}", f"{robust.mean():.3f}", loss)
+        truth = {"variance": variance, "correlation": correlation}
+        row(hypothesis, n, variance, correlation, *_powers(hypothesis, n=[n] * 3, p=4, truth=truth))
+
+
+def bootstrapped() -> None:
+    heading("The same where subjects are drawn with replacement", "Null", "Truth", *POWERS)
+    raters = {"subject_covariance": 0.8 + 0.2 * np.eye(3), "error_variance": [0.3, 0.3, 0.9]}
+    row("equal_repeatability", "errors 1, 1, 3", *_powers("equal_repeatability", n=25, p=2, truth=raters))
+    decaying = {"covariance": 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))}
+    row("sphericity", "AR(1) at .7", *_powers("sphericity", n=[15, 15], p=4, truth=decaying))
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["grid", "others", "power"]:
-        {"grid": grid, "others": others, "power": power}[part]()
+    for part in sys.argv[1:] or ["grid", "others", "power", "bootstrapped"]:
+        {"grid": grid, "others": others, "power": power, "bootstrapped": bootstrapped}[part]()
