@@ -24,12 +24,18 @@ generator, n = np.random.default_rng(0), %d
 subject = np.repeat(np.arange(n), generator.integers(2, 9, n))
 times, dose, noise = generator.uniform(0, 5, len(subject)), *generator.normal(size=(2, len(subject)))
 level, slope = generator.normal(size=(2, n))[:, subject]
-values = level + slope * times / 3 + noise
+values, structure = level + slope * times / 3 + noise, "%s"
+if structure == "continuous_ar1":
+    times, values = times[np.lexsort((times, subject))], noise
+    for row in np.flatnonzero(np.diff(subject) == 0) + 1:
+        kept = 0.7 ** (times[row] - times[row - 1])
+        values[row] = kept * values[row - 1] + np.sqrt(1 - kept**2) * noise[row]
 table = pd.DataFrame({"g": subject %% 2, "s": subject, "t": times, "dose": dose, "y": values})
+model = eqjax.Model(getattr(eqjax.structures, structure))
 def timed():
     data = eqjax.read(table, group="g", subject="s", time="t", value="y", covariates="dose")
     started = time.perf_counter()
-    eqjax.fit(data, eqjax.Model(eqjax.structures.%s), mean="~ C(g) * t + dose", estimator="reml").coefficients
+    eqjax.fit(data, model, mean="~ C(g) * t + dose", estimator="reml").coefficients
     return time.perf_counter() - started
 print(min(timed() for _ in range(3)))
 """

@@ -17,6 +17,8 @@ from eqjax.design.sample import Sample
 _ITERATIONS = 1_000
 _TOLERANCE = 1e-6
 
+_Carry = tuple[Array, optax.OptState, Array]  # the offsets, the solver's state, and whether the last step gained
+
 
 @Program
 def ascend(model: Parameterization, sample: Sample) -> Point:
@@ -34,15 +36,15 @@ def ascend(model: Parameterization, sample: Sample) -> Point:
     solver = optax.lbfgs(memory_size=30)
     value_and_gradient = optax.value_and_grad_from_state(loss)
 
-    def step(carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
-        offsets, state = carry
+    def step(carry: _Carry) -> _Carry:
+        offsets, state, _ = carry
         value, gradient = value_and_gradient(offsets, state=state)
         updates, state = solver.update(gradient, state, offsets, value=value, grad=gradient, value_fn=loss)
-        return offsets + updates, state
+        return offsets + updates, state, optax.tree.get(state, "value") < value
 
-    def unfinished(carry: tuple[Array, optax.OptState]) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < _ITERATIONS) & (jnp.abs(gradient).max() > _TOLERANCE))
+        return (count == 0) | (carry[2] & (count < _ITERATIONS) & (jnp.abs(gradient).max() > _TOLERANCE))
 
     zeros = jnp.zeros((1, model.ties.size))
-    return point(lax.while_loop(unfinished, step, (zeros, solver.init(zeros)))[0])
+    return point(lax.while_loop(unfinished, step, (zeros, solver.init(zeros), jnp.bool_(True)))[0])

@@ -17,7 +17,8 @@ from eqjax.models.domains import Interval
 # The decrement g' J^-1 g is twice the log-likelihood still to gain, whatever the parameters' units.
 # A fit has converged when it is this small and J is positive definite; one more step then squares the error.
 DECREMENT = 1e-10
-LONGEST_STEP = 2.0  # in logarithmic coordinates
+LONGEST_STEP = 2.0  # in logarithmic coordinates; far from zero, a quarter of the coordinate
+UNDERFLOW = -300.0  # a little beyond this logarithm, second derivatives leave the range of a float
 DRIFT = 1e-3  # a step this long that gains nothing is heading for the open end of a domain
 SINGULAR = 1e-5  # a standard deviation this small, beside the data's, is zero
 
@@ -55,7 +56,8 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
         information, score = linalg.keep(information, moving), jnp.where(moving, score, 0.0)
 
     def damping(step: Point) -> Array:
-        return LONGEST_STEP / jnp.maximum(jnp.where(logarithmic, jnp.abs(step), 0.0).max(-1), LONGEST_STEP)
+        longest = jnp.maximum(jnp.abs(point) / 4, LONGEST_STEP)
+        return 1 / jnp.maximum(jnp.where(logarithmic, jnp.abs(step) / longest, 0.0).max(-1), 1.0)
 
     step, definite = ties.solve(information, score, damping)
     step = jnp.where(blocked, -point, step)
@@ -69,6 +71,9 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     def moved(point: Point, step: Point) -> Point:
         return jnp.where(model.closed, jnp.maximum(point + step, 0.0), point + step)
 
+    def by_unit(flags: Array) -> Array:
+        return flags.any(-1) if ties.separable else flags.any()
+
     def advance(state: _State) -> _State:
         trial = moved(state.point, state.length[:, None] * state.step)
         expansion = expand(model, trial, sample)
@@ -81,7 +86,9 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
             point=jnp.where(accepted[:, None], trial, state.point),
             value=jnp.where(accepted, expansion.value, state.value),
             step=jnp.where(accepted[:, None], step, state.step),
-            length=jnp.where(converged, 0.0, jnp.where(accepted, 1.0, shorter)),
+            length=jnp.where(
+                converged | (accepted & by_unit(underflows(model, trial))), 0.0, jnp.where(accepted, 1.0, shorter)
+            ),
             converged=state.converged | converged,
             evaluations=state.evaluations + 1,
         )
@@ -97,8 +104,7 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     singular = model.folded & (
         jnp.abs(jnp.where(angular, jnp.sin(point), point) if angular.any() else point) < SINGULAR
     )
-    saturated = _saturated(model, last.point).any(-1)
-    converged = last.converged & ~(saturated if ties.separable else saturated.any())
+    converged = last.converged & ~by_unit(_saturated(model, last.point))
     return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)) | singular)
 
 
@@ -106,6 +112,10 @@ def is_maximum(model: Parameterization, sample: Sample, point: Point) -> Bool[Ar
     """Whether this point is as near a maximum as a climb's last step would have come."""
     _, decrement, definite = _direction(model, point, expand(model, point, sample), jnp.bool_(False))
     return (definite & (decrement < 1e4 * DECREMENT**2)).all() & ~_saturated(model, point).any()
+
+
+def underflows(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:
+    return model.mask(lambda domain: isinstance(domain, Interval)) & (point < UNDERFLOW)
 
 
 def _saturated(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:

@@ -24,8 +24,10 @@ from eqjax.core.analysis import (
     analyse,
     statistics_at,
 )
+from eqjax.core.newton import underflows
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise
+from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, FitError
 from eqjax.problem.problem import Problem
@@ -121,6 +123,16 @@ def solve_once(
     return to_host(found) if few is None else batches.fetch(found, 0)
 
 
+def _require_representable(model: Parameterization, point: Point) -> None:
+    """Of a failed fit, which no more effort would mend."""
+    if model.structure.reads == "times" and (rows := np.flatnonzero(underflows(model, point).any(0))).size:
+        raise FitError(
+            f"In {model.structure.name}, the {model.labels()[rows[0]]} for one unit of time is too small to compute "
+            "with. Give the times in a smaller unit. If readings close in time still differ, as errors of "
+            "measurement make them, choose a structure with an error variance."
+        )
+
+
 def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
     """With more effort for as long as the fits are in doubt. Raises if they fail."""
     run = partial(solve_once, problem, wanted, sample, batch)
@@ -134,6 +146,9 @@ def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, ba
         analysis = run(effort, hints)
         if not analysis.status & DOUBTFUL:
             return analysis
+        for model, point, failed in zip(problem.pair, analysis.points, (NULL_FAILED, ALTERNATIVE_FAILED), strict=False):
+            if analysis.status & failed:
+                _require_representable(model, point)
     if analysis.status & FAILED and hints is None:
         analysis = run(EXHAUSTIVE, ascents())
     if analysis.status & FAILED:
@@ -146,6 +161,8 @@ def solve_model(model: Parameterization, sample: Sample, work: int = 0) -> Maxim
     for effort in range(CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE, EXHAUSTIVE + 1):
         if (found := to_host(maximise(model, sample, np.int64(effort)))).settled:
             break
+        if not found.converged:
+            _require_representable(model, found.point)
     return found if found.converged else to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
 
 

@@ -139,6 +139,23 @@ def test_own_times_in_blocks_of_several_sizes():
 
 
 @slow
+def test_the_unit_of_time_changes_no_fit_until_the_correlation_underflows():
+    table = trial(n=(20, 20), jitter=0.4)
+    expected, (_, log_rate) = best(table, matrix_of(table), decaying, [0.0, 0.0])
+
+    def in_unit(log_correlation):
+        return read(table.assign(day=table["day"] * np.exp(log_rate) / -log_correlation), time="day")
+
+    for log_correlation in (-1e-6, -250):
+        found = eqjax.fit(in_unit(log_correlation), "continuous_ar1", mean="constant")
+        assert_allclose(found.loglik, expected, atol=1e-6)
+        assert_allclose(np.log(found.params["correlation"]), log_correlation, rtol=1e-4)
+    with pytest.raises(eqjax.FitError, match="times in a smaller unit"):
+        eqjax.fit(in_unit(-2_000), "continuous_ar1", mean="constant")
+    with pytest.raises(eqjax.FitError, match="times in a smaller unit"):
+        eqjax.hypotest(in_unit(-2_000), "equal_correlation", structure="continuous_ar1", tests="w")
+
+
 def test_a_users_structure_may_read_both_occasions_and_own_times():
     @eqjax.structure(spread=eqjax.positive(size=lambda p: p), rate=eqjax.positive())
     def fanning(times, spread, rate):
