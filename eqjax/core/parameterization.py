@@ -46,9 +46,8 @@ class Parameterization:
     patterns: tuple[Float[Tensor, "groups terms entries"], ...]  # one for each tier
     times: Float[Tensor, " p"]
     blocks: tuple[BlockDesign, ...]
-    contrast: Float[Tensor, "groups rows"] | None = (
-        None  # of a one-sided alternative: the sum of entries that it raises
-    )
+    contrast: Float[Tensor, "groups rows"] | None = None  # the sum of entries that a one-sided alternative raises
+    time_zero: Float[Tensor, ""] | None = None  # on the data's clock, if the entries, patterns and times have their own
 
     @property
     def p(self) -> int:
@@ -135,7 +134,22 @@ class Parameterization:
         sized = self.flags(lambda domain: domain.closed or np.any(domain.folds()))
         exponents = sized * self.flags(lambda domain: (2 if domain.power is None else domain.power) / 2)
         width = self.width * typical**exponents
-        return replace(self, width=width, fixed=times_power(self.fixed, unit, -self.powers))
+        centred = self._centred_in_time()
+        return replace(centred, width=width, fixed=times_power(centred.fixed, unit, -self.powers))
+
+    def _centred_in_time(self) -> "Parameterization":
+        """An intercept at a time far from the data, as with calendar years, would cost most of the digits."""
+        if not any(domain.has_time_zero for domain in self.structure.domains.values()):
+            return self
+        centre = float(np.mean(self.times))
+        patterns = tuple(self.rotation.since(centre, each) for each in self.patterns)
+        fixed = self.at_time(self.fixed, centre)
+        return replace(self, fixed=fixed, patterns=patterns, times=self.times - centre, time_zero=np.array(centre))
+
+    def at_time(self, entries: Any, time: Any) -> np.ndarray:
+        """Entries [..., rows] if this time were called 0."""
+        parts = [domain.at_time(entries[..., rows], time) for _, domain, rows in self.parameters()]
+        return np.concatenate([*parts, entries[..., self.covariance_rows :]], -1)
 
     def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
         parts = [function(domain)(point[:, rows]) for _, domain, rows in self.parameters() if rows.stop > rows.start]

@@ -53,6 +53,9 @@ class OwnTimes(Rotation):
         typical = np.median(times) + np.array([0.0, np.median(steps[steps > 0]) if steps.any() else 1.0])
         return Basis(tuple(tiers), place[None], np.ones((1, count)), np.zeros((0, count), bool), typical)
 
+    def since(self, time: float, patterns: Any) -> Any:
+        return patterns - time
+
     def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         def of_group(params: Mapping[str, Tensor], times: Tensor) -> Tensor:
             return jax.vmap(lambda own: structure.function(own, **params))(times).astype(float)

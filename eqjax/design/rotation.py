@@ -73,6 +73,10 @@ class Rotation(ABC):
         """What a structure receives as its times."""
         return np.asarray(design.times, float)
 
+    def since(self, time: float, patterns: Any) -> Any:
+        """One tier's patterns, with any times in them measured from this one."""
+        return patterns
+
     def domain_sizes(self, design: "Design") -> Int[np.ndarray, " groups"]:
         """The p that sets each group's bounds, for a structure that has this rotation."""
         return np.full(len(design.n), design.p)

@@ -40,6 +40,9 @@ class Slopes(Rotation):
         typical = times.mean() + (times.std() or 1.0) * np.array([-1.0, 1.0])
         return Basis((tier,), 2 * subject + np.arange(2)[:, None], weight, np.ones((1, len(times)), bool), typical)
 
+    def since(self, time: float, patterns: Any) -> Any:
+        return patterns - np.array([0.0, time, 0.0])
+
     def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         params = {name: value[:, None] for name, value in params.items()}
         if structure.rotation == self:

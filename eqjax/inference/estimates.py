@@ -62,6 +62,9 @@ def fitted(found: Maximised) -> Fit:
     model, point, (jacobian, entries, _, loglik) = found.parameterization, found.point, found.curvature
     if model.ties.joined:
         jacobian = np.einsum("gigj->gij", jacobian.reshape(point.shape * 2))
+    entries = _snapped(model, point, found.at_edge, np.reshape(entries, point.shape))
+    if model.time_zero is not None:
+        entries, jacobian = model.at_time(entries, -model.time_zero), model.at_time(jacobian.mT, -model.time_zero).mT
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(((jacobian @ _coordinate_covariance(model.ties, found.information)) * jacobian).sum(-1))
     undefined = np.array(found.at_edge)
@@ -75,7 +78,7 @@ def fitted(found: Maximised) -> Fit:
 
     return Fit(
         model=str(found.model),
-        params=by_parameter(_snapped(model, point, found.at_edge, np.reshape(entries, point.shape))),
+        params=by_parameter(entries),
         standard_errors=by_parameter(np.where(undefined, np.nan, errors)),
         loglik=float(loglik) + found.constant,
         boundary=found.boundary,

@@ -107,7 +107,7 @@ class Maximised:
     @cached_property
     def matrices(self) -> Float[np.ndarray, "groups p p"]:
         """At the design's `structure_times`."""
-        return self._run(_matrices, self.design.structure_times)
+        return self._run(_matrices, self.design.structure_times - (self.parameterization.time_zero or 0.0))
 
     @property
     def information(self) -> Float[np.ndarray, "parts rows rows"]:

@@ -37,6 +37,7 @@ class Domain:
     closed: ClassVar[bool] = False  # coordinate 0 is a boundary that belongs to the domain
     logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
     angular: ClassVar[bool] = False  # what holds at a coordinate of 0 holds at every multiple of pi
+    has_time_zero: ClassVar[bool] = False  # the entries describe the process at time 0, and can do so at any other
     elementwise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -61,6 +62,10 @@ class Domain:
     def widths(self, time_scale: float) -> Any:
         """Of its entries, relative to the data's own size."""
         return 1.0
+
+    def at_time(self, entries: Any, time: float) -> Any:
+        """The entries if this time were called 0. The map is linear."""
+        return entries
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         lower, upper = self.bounds(p)
@@ -182,19 +187,10 @@ class CovarianceMatrix(SymmetricMatrix):
 
 @dataclass(frozen=True)
 class Semidefinite(SymmetricMatrix):
-    """U U' for any upper triangle U. A singular maximum is then an ordinary one, where U has a zero on its diagonal.
-
-    `per_time` is the power of time that divides each variable, as 1 for a slope. With U upper, a change of the time's
-    origin is linear in the coordinates, so Newton's method does not notice it.
-    """
-
-    per_time: tuple[int, ...] = ()
+    """U U' for any upper triangle U. A singular maximum is then an ordinary one, where U has a zero on its diagonal."""
 
     def folds(self) -> Any:
         return self.pack(np.eye(self.shape(0)[0], dtype=bool), 0)
-
-    def widths(self, time_scale: float) -> Any:
-        return self.pack(time_scale ** -np.add.outer(self.per_time, self.per_time), 0) if self.per_time else 1.0
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         scale = np.sqrt(np.abs(np.diag(value))) + 1e-150
@@ -212,6 +208,20 @@ class Semidefinite(SymmetricMatrix):
         matrix = last_first @ self.unpack(entries, 0) @ last_first
         factor = linalg.cholesky(jnp.where(linalg.eye(matrix), matrix * (1 + 1e-14) + 1e-30, matrix))
         return self.pack((last_first @ factor @ last_first).mT, 0)
+
+
+@dataclass(frozen=True)
+class LineCovariance(Semidefinite):
+    """Of a line's intercept and its slope in time."""
+
+    size: Size = 2
+    has_time_zero = True
+
+    def widths(self, time_scale: float) -> Any:
+        return time_scale ** -np.arange(3.0)
+
+    def at_time(self, entries: Any, time: float) -> Any:
+        return entries @ np.array([[1, 0, 0], [2 * time, 1, 0], [time**2, time, 1]])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import stats
 import eqjax
 from eqjax import DataError, Hypothesis, Model, cli, structures
 from tests.helpers import FIVE, assert_rate, statistics
-from tests.oracles.dense import Reference, symmetric
+from tests.oracles.dense import Reference, jacobian, symmetric
 from tests.studies import best, decaying, line, matrix_of, profile_loglik, read, trial, whole_covariance
 
 slow = pytest.mark.slow
@@ -95,13 +95,28 @@ def test_a_random_slope_at_own_times_with_its_residuals():
         )
     assert len(eqjax.plot.covariances(fit).collections) == 4
 
-    years = eqjax.fit(
-        read(table.assign(day=2020 + table["day"] / 365), time="day"),
-        "random_slope",
-        mean="~ arm + day + dose",
-        estimator="reml",
-    )
-    assert years.loglik == pytest.approx(loglik + np.log(365), abs=1e-3)
+
+@pytest.mark.parametrize("zero, length", [(2020, 365), (45_000, 1), (1.8e9, 1 / 600)], ids=["years", "Excel", "Unix"])
+def test_a_random_slope_loses_no_digits_to_a_far_origin_of_time(zero, length):
+    table = IRREGULAR.assign(id=pd.factorize(IRREGULAR["id"])[0])
+    x, y = matrix_of(IRREGULAR, "day", "dose"), IRREGULAR["score"].to_numpy()
+    loglik, theta = best(table, x, line, [1, 0, 0.5, 0], reml=True)
+    data = read(table.assign(day=zero + table["day"] / length), time="day")
+    fit = eqjax.fit(data, "random_slope", mean="~ arm + day + dose", estimator="reml")
+    assert fit.loglik == pytest.approx(loglik + np.log(length), abs=1e-7)
+
+    def matrix(theta):
+        root = np.array([[1, -zero * length], [0, length]]) @ np.array([[theta[0], 0], theta[1:3]])
+        return (root @ root.T).ravel()
+
+    def height(theta):
+        v = whole_covariance(table, lambda group, rows: line(theta, group, rows["day"].to_numpy()))
+        return np.array([profile_loglik(y, x, v, reml=True)])
+
+    slopes, information = jacobian(matrix, theta), -jacobian(lambda at: jacobian(height, at).ravel(), theta)
+    errors = np.sqrt(np.diag(slopes @ np.linalg.solve(information, slopes.T)))
+    assert_allclose(fit.params["coefficient_covariance"][0].ravel(), matrix(theta), rtol=1e-4)
+    assert_allclose(fit.standard_errors["coefficient_covariance"][0].ravel(), errors, rtol=1e-4)
 
 
 @slow

@@ -7,7 +7,7 @@ from jax import Array
 from eqjax.design.levels import EXCHANGEABLE
 from eqjax.design.rotation import Moments
 from eqjax.design.slopes import SLOPES
-from eqjax.models.domains import Interval, Semidefinite
+from eqjax.models.domains import Interval, LineCovariance
 from eqjax.models.library.common import COMPONENT, VARIANCE, builtin, heterogeneous
 from eqjax.models.structure import Params
 
@@ -80,7 +80,7 @@ def _line_blocks(triangles: Array, coefficient_covariance: Array, error_variance
 
 
 @builtin(
-    {"coefficient_covariance": Semidefinite(2, power=2, per_time=(0, 1)), "error_variance": VARIANCE},
+    {"coefficient_covariance": LineCovariance(power=2), "error_variance": VARIANCE},
     starts=_random_slope_starts,
     rotation=SLOPES,
     pointwise=True,
