@@ -98,12 +98,11 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     first = _State(start, value, jnp.zeros_like(start), jnp.ones(units), jnp.zeros(units, bool), jnp.zeros((), int))
     last = lax.while_loop(lambda state: (state.evaluations < limit) & (state.length > 0).any(), advance, first)
 
-    point = moved(last.point, jnp.where(last.converged[:, None], last.step, 0.0))
+    # Near a singular matrix the ridge is flat and curved, so a long last step would fall off it.
+    on_ridge = model.folded & (jnp.abs(last.step) > DRIFT * jnp.maximum(jnp.abs(last.point), 1.0))
+    point = moved(last.point, jnp.where((last.converged & ~by_unit(on_ridge))[:, None], last.step, 0.0))
     drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
-    angular = model.flags(lambda domain: domain.angular)
-    singular = model.folded & (
-        jnp.abs(jnp.where(angular, jnp.sin(point), point) if angular.any() else point) < SINGULAR
-    )
+    singular = on_ridge | (model.folded & (model.clearance(point) < SINGULAR))
     converged = last.converged & ~by_unit(_saturated(model, last.point))
     return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)) | singular)
 

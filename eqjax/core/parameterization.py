@@ -159,6 +159,13 @@ class Parameterization:
         """The parameters themselves, row for row."""
         return self._by_parameter(lambda domain: domain.forward, point) * self.width + self.origin
 
+    def clearance(self, point: Point) -> Point:
+        """Of the folded entries from their boundary."""
+        return self._by_parameter(lambda domain: domain.clearance, point)
+
+    def onto_boundary(self, point: Point) -> Point:
+        return jnp.where(self.ties.free, self._by_parameter(lambda domain: domain.onto_boundary, point), point)
+
     def coordinates(self, entries: Point) -> Point:
         """The point with these entries, once the fixed are set and the tied are averaged."""
         shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width

@@ -70,26 +70,30 @@ def _scatter(model: Parameterization) -> Float[np.ndarray, "starts groups rows"]
 def maximise(
     model: Parameterization, sample: Sample, effort: Effort, hint: Point | None = None, last: Point | None = None
 ) -> Maximum:
-    """The climbs are one loop: from each start; three at each stop; from each scattered start; and from `last`.
+    """The climbs are one loop: from each start; three at each stop; from a singular matrix near the best so far;
+    from each scattered start; and from `last`.
 
     `hint` replaces the first start. Effort decides how far down that list the loop goes.
     """
     ties, starts = model.ties, starting_points(model, sample)
     bracketed = model.has_rivals and bool(ties.tied.any())
-    careful = len(starts) + 3 * (_STOPS + 1) * bracketed
+    stopping = len(starts) + 3 * (_STOPS + 1) * bracketed
+    careful = stopping + bool(model.folded.any())
     climbs = _choose(effort, [len(starts), careful, careful + _SCATTERED + (last is not None)])
 
     def next_climb(state: _Search) -> _Search:
         done, best, held = state.done, state.best, jnp.bool_(False)
         start = _choose(done, [starts[0] if hint is None else hint, *starts[1:], starts[0]])
         start += lax.dynamic_index_in_dim(_scatter(model), jnp.maximum(done + 1 - careful, 0), keepdims=False)
+        if model.folded.any():
+            start = jnp.where(done == stopping, model.onto_boundary(best.point), start)
         if last is not None:
             start = jnp.where(done == careful + _SCATTERED, last, start)
         if bracketed:  # hold the tied parameters at a stop, climb from either end, and go on from the better branches
             (low, high), (stop, phase) = state.ends, jnp.divmod(done - len(starts), 3)
             common = jnp.where(stop < _STOPS, low + stop / (_STOPS - 1) * (high - low), best.point)
             at_stop = _choose(phase, [*(jnp.where(ties.tied, common, end) for end in state.ends), state.branch[0]])
-            between = (done >= len(starts)) & (done < careful)
+            between = (done >= len(starts)) & (done < stopping)
             start, held = jnp.where(between, at_stop, start), between & (phase < 2)
 
         found = climb(model, sample, start, _choose(effort, EVALUATIONS), held)

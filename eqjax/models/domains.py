@@ -36,7 +36,6 @@ class Domain:
 
     closed: ClassVar[bool] = False  # coordinate 0 is a boundary that belongs to the domain
     logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
-    angular: ClassVar[bool] = False  # what holds at a coordinate of 0 holds at every multiple of pi
     has_time_zero: ClassVar[bool] = False  # the entries describe the process at time 0, and can do so at any other
     elementwise: ClassVar[bool] = True
 
@@ -58,6 +57,14 @@ class Domain:
     def folds(self) -> Any:
         """Which coordinates give the same value as their negatives, and at 0 one on the boundary."""
         return False
+
+    def clearance(self, coordinates: Entries) -> Entries:
+        """For each coordinate that folds, how far the value is from its boundary."""
+        return coordinates
+
+    def onto_boundary(self, coordinates: Entries) -> Entries:
+        """A start near these, for a domain whose boundary a climb may approach too slowly."""
+        return coordinates
 
     def widths(self, time_scale: float) -> Any:
         """Of its entries, relative to the data's own size."""
@@ -192,6 +199,27 @@ class Semidefinite(SymmetricMatrix):
     def folds(self) -> Any:
         return self.pack(np.eye(self.shape(0)[0], dtype=bool), 0)
 
+    def _factor(self, coordinates: Entries) -> Array:
+        return jnp.where(np.tri(self.shape(0)[0], dtype=bool).T, self.unpack(coordinates, 0), 0.0)
+
+    def _inverse_factor(self, coordinates: Entries) -> Array:
+        factor = self._factor(coordinates)
+        return linalg.inv(jnp.where(linalg.eye(factor) & (jnp.abs(factor) < 1e-7), 1e-7, factor))
+
+    def clearance(self, coordinates: Entries) -> Entries:
+        """By the rows of U's inverse. Beside a small entry of the diagonal, a fit leaves a zero one imprecise."""
+        inverse = self._inverse_factor(coordinates)
+        return jnp.abs(self.pack(inverse @ inverse.mT, 0)) ** -0.5
+
+    def onto_boundary(self, coordinates: Entries) -> Entries:
+        """Takes from the most predictable variable the variance that the others leave it.
+
+        Where that variable has almost no variance at all, the way there is a long, flat and curved ridge in U.
+        """
+        precisions = (self._inverse_factor(coordinates) ** 2).sum(-2)
+        left = jnp.where(precisions == precisions.max(-1, keepdims=True), (1 - 1e-6) / precisions, 0.0)
+        return self.backward(self.forward(coordinates) - self.pack(left[..., None] * np.eye(left.shape[-1]), 0))
+
     def contains(self, value: np.ndarray, p: int) -> bool:
         scale = np.sqrt(np.abs(np.diag(value))) + 1e-150
         return bool(_is_symmetric(value) and np.linalg.eigvalsh(value / scale / scale[:, None])[0] > -1e-10)
@@ -200,7 +228,7 @@ class Semidefinite(SymmetricMatrix):
         return "symmetric and positive semidefinite"
 
     def forward(self, coordinates: Entries) -> Entries:
-        factor = jnp.where(np.tri(self.shape(0)[0], dtype=bool).T, self.unpack(coordinates, 0), 0.0)
+        factor = self._factor(coordinates)
         return self.pack(factor @ factor.mT, 0)
 
     def backward(self, entries: Entries) -> Entries:
@@ -233,7 +261,6 @@ class Correlations(Domain):
 
     elementwise = False
     logarithmic = True
-    angular = True
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -247,6 +274,9 @@ class Correlations(Domain):
 
     def folds(self) -> Any:
         return self._pairs[0] == self._pairs[1] + 1
+
+    def clearance(self, coordinates: Entries) -> Entries:
+        return jnp.abs(jnp.sin(coordinates))
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         return bool(np.linalg.eigvalsh(self.matrix(value))[0] > -1e-10)

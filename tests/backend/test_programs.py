@@ -14,7 +14,9 @@ from eqjax.backend import disk_cache
 from tests.helpers import FIVE, GILL, compilations, draw
 
 
-def test_new_numbers_of_the_same_shape_compile_nothing():
+def test_new_numbers_of_the_same_shape_compile_nothing(monkeypatch):
+    monkeypatch.setenv("EQJAX_CACHE_DIR", "")  # a program loaded from the disk would not count
+
     def work(seed, n, p, correlation):
         str(eqjax.hypotest(draw(seed, n=(n, n + 1, n + 2)), "equal_correlation", tests=FIVE))
         eqjax.simulate(

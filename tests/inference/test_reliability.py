@@ -74,6 +74,20 @@ def test_gaps_unequal_readings_and_a_singular_subject_covariance():
     assert_allclose(second.params["subject_correlation"][0], [1, -1, -1], atol=1e-6)
 
 
+def test_an_instrument_that_hardly_sees_the_subjects_is_on_the_boundary():
+    """The second's means vary less than its errors alone would make them, so no interior point is stationary."""
+    one, other = np.linalg.qr(np.vander(np.arange(10.0), 3, increasing=True))[0].T[1:, :, None] * np.sqrt(10)
+    errors = np.array([1.0, -1.0])
+    # Unseen, the second's means count as errors: the mean squares are 2 for both errors, and 0.98 for those means.
+    unseen = 10 * (3 * np.log(4.98 / 3) - np.log(2) - 2 * np.log(2.98 / 2))
+    for seen in np.geomspace(1e-2, 1e-6, 100):
+        data = Data.from_instruments(2 * one + errors, 0.7 * other + seen * one + errors)
+        result = eqjax.hypotest(data, "equal_repeatability", tests="w", estimator="ml")
+        assert result.statistic == pytest.approx(unseen, abs=1e-7 + seen**2)
+        if seen > 1e-4:  # below, the likelihood cannot tell the boundary from its surroundings
+            assert result.null.boundary == result.alternative.boundary == ("subject_covariance",), seen
+
+
 def test_what_instruments_cannot_answer_is_refused_and_warned_of():
     with pytest.raises(DataError, match="Use equal_repeatability"):
         eqjax.hypotest(instruments("three_instruments"), "equal_precision")
