@@ -11,7 +11,7 @@ from eqjax.arguments import seed_of
 from eqjax.backend.compiling import compile_ahead
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
-from eqjax.errors import DataError
+from eqjax.errors import DataError, FitError
 from eqjax.inference.fallbacks import ml_or_reml, observe_or_difference
 from eqjax.inference.observed import Observed
 from eqjax.inference.pvalues import (
@@ -21,6 +21,7 @@ from eqjax.inference.pvalues import (
     is_reliable,
     likelihood_test,
     robust_test,
+    share_lost,
 )
 from eqjax.inference.result import Result
 from eqjax.models.model import Hypothesis
@@ -80,7 +81,7 @@ def hypotest(
 
     Raises:
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.
-        FitError: A likelihood could not be maximised.
+        FitError: A likelihood could not be maximised; or with `normal=False`, over 5% of the resamples' could not.
     """
     require_no_test(hypothesis)
     data, seed = as_data(data), seed_of(seed)
@@ -119,9 +120,14 @@ def hypotest(
 
     with float64(), waiting("Testing"):
         if estimator is not None or not question.allows_reml:
-            return _result(data, observed(question))
-        by_reml = partial(observed, replace(question, estimator="reml"))
-        return ml_or_reml(observed(question), by_reml, partial(_result, data))
+            result = _result(data, observed(question))
+        else:
+            by_reml = partial(observed, replace(question, estimator="reml"))
+            result = ml_or_reml(observed(question), by_reml, partial(_result, data))
+    if not normal and not is_reliable(robust := result.tests[ROBUST]):
+        fault = robust.reason or f"{share_lost(robust):.0%} of its resamples could not be fitted"
+        raise FitError(f"normal=False needs the test 'robust', but {fault}. Without that option all tests are shown.")
+    return result
 
 
 def _rehearse(observed: Observed) -> None:

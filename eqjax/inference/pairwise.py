@@ -9,6 +9,7 @@ import numpy as np
 from eqjax.data.container import Data
 from eqjax.errors import DataError
 from eqjax.inference.observed import Observed
+from eqjax.inference.pvalues import is_reliable
 
 
 def compares_groups(observed: Observed) -> bool:
@@ -50,16 +51,18 @@ def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, l
     results = [
         hypotest(subset(pair), question.key or question.hypothesis, tests=[test, "w"], **options) for pair in pairs
     ]
-    adjusted = holm(np.array([result.pvalue for result in results]))
+    names = [test if test in each.tests and is_reliable(each.tests[test]) else each.recommended for each in results]
+    found = [result.tests[name] for result, name in zip(results, names, strict=True)]
+    adjusted = holm(np.array([each.pvalue for each in found]))
     return [
         {
             "first": first,
             "second": second,
-            "test": result.recommended,
-            "statistic": result.statistic,
-            "pvalue": result.pvalue,
+            "test": name,
+            "statistic": each.statistic,
+            "pvalue": each.pvalue,
             "adjusted_pvalue": float(pvalue),
             "differ": bool(pvalue <= level),
         }
-        for (first, second), result, pvalue in zip(pairs, results, adjusted, strict=True)
+        for (first, second), name, each, pvalue in zip(pairs, names, found, adjusted, strict=True)
     ]

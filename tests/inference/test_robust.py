@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,6 +12,7 @@ import eqjax
 from eqjax import Data, DataError
 from eqjax.backend.batches import fetch
 from eqjax.backend.precision import float64
+from eqjax.resampling.robust import Robust
 from eqjax.simulation.experiment import Experiment
 from tests.helpers import FIVE, assert_rate, draw, with_gaps
 from tests.oracles.dense import symmetric
@@ -59,6 +61,25 @@ def test_the_dental_verdict_rests_on_normality_and_on_one_child(dental):
     other = eqjax.hypotest(eqjax.example(), "equal_correlation", mean="free", normal=False)
     assert (other.recommended, other.pvalue) == ("robust", dental.tests["robust"].pvalue)
     assert "do not reject" in str(other).split(".")[0]
+
+
+def test_a_robust_pvalue_that_lost_many_resamples_is_never_the_results(monkeypatch):
+    every = Robust.statistics
+
+    def losing_a_tenth(*arguments):
+        return [jnp.asarray(each).at[::10].set(np.nan) for each in every(*arguments)]
+
+    monkeypatch.setattr(Robust, "statistics", losing_a_tenth)
+    options = {"mean": "free", "resamples": 200}
+    result = eqjax.hypotest(eqjax.example(), "equal_correlation", **options)
+    assert result.recommended == "calibrated" and "too many lost" in str(result.warnings)
+    with pytest.raises(eqjax.FitError, match="10% of its resamples could not be fitted"):
+        eqjax.hypotest(eqjax.example(), "equal_correlation", normal=False, **options)
+
+
+def test_pairs_keep_the_test_that_was_asked_for():
+    result = eqjax.hypotest(eqjax.example(), "equal_correlation", mean="free", tests="robust", resamples=200)
+    assert result.pairwise()[["test", "pvalue"]].to_numpy().tolist() == [["robust", result.tests["robust"].pvalue]]
 
 
 def test_summaries_have_no_robust_test():
