@@ -85,8 +85,9 @@ def maximise(
         done, best, held = state.done, state.best, jnp.bool_(False)
         start = _choose(done, [starts[0] if hint is None else hint, *starts[1:], starts[0]])
         start += lax.dynamic_index_in_dim(_scatter(model), jnp.maximum(done + 1 - careful, 0), keepdims=False)
-        if model.folded.any():
-            start = jnp.where(done == stopping, model.onto_boundary(best.point), start)
+        if model.folded.any():  # the way back from there is slow, so a maximum that was reached only repeats itself
+            singular = jnp.where(best.converged[:, None], best.point, model.onto_boundary(best.point))
+            start = jnp.where(done == stopping, singular, start)
         if last is not None:
             start = jnp.where(done == careful + _SCATTERED, last, start)
         if bracketed:  # hold the tied parameters at a stop, climb from either end, and go on from the better branches
