@@ -171,6 +171,7 @@ def test_the_unit_of_time_changes_no_fit_until_the_correlation_underflows():
         eqjax.hypotest(in_unit(-2_000), "equal_correlation", structure="continuous_ar1", tests="w")
 
 
+@slow
 def test_a_users_structure_may_read_both_occasions_and_own_times():
     @eqjax.structure(spread=eqjax.positive(size=lambda p: p), rate=eqjax.positive())
     def fanning(times, spread, rate):
