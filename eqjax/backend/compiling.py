@@ -1,23 +1,48 @@
 """Compiles in the background, so that the next program is traced meanwhile and Ctrl-C need not wait."""
 
 import atexit
+import gc
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from eqjax.backend.precision import float64
 
-state = threading.local()  # `rehearsing`; and in a pool's thread, the event that says its work is `abandoned`
+state = threading.local()  # its `rehearsal`; and in a pool's thread, the event that says its work is `abandoned`
 _running: set[Future[Any]] = set()
 
 
 class AlreadyCompiled(Exception):
     """Ends a rehearsal that has nothing to gain."""
+
+
+@dataclass
+class Rehearsal:
+    compiled: int = 0
+
+    def met_compiled(self) -> None:
+        """One such program says little, since many analyses share the one that draws."""
+        self.compiled += 1
+        if self.compiled > 1:
+            raise AlreadyCompiled
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes objects by the million, and Python would search them all for garbage again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def in_background(compile_it: Callable[[], Any]) -> Future[Any]:
@@ -47,12 +72,12 @@ def compile_ahead(rehearse: Callable[[], Any]) -> None:
     """Calls `rehearse` with programs that only start to compile, and return zeros."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return
-    state.rehearsing = True
+    state.rehearsal = Rehearsal()
     try:
-        with suppress(AlreadyCompiled):
+        with suppress(AlreadyCompiled), without_collecting():
             rehearse()
     finally:
-        state.rehearsing = False
+        state.rehearsal = None
 
 
 @atexit.register

@@ -57,7 +57,7 @@ def compiled(lowered: Any, path: Path | None) -> Any:
     with suppress(
         DataError, OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError
     ):  # it only costs time
-        stored = pickle.dumps(("lapack" in lowered.as_text(), serialize_executable.serialize(executable)))
+        stored = pickle.dumps(serialize_executable.serialize(executable))
         write_atomically(path, hashlib.sha256(stored).digest() + stored)
         _prune(path.parent)
     return executable
@@ -83,8 +83,8 @@ def load(path: Path | None) -> Any:
         return None
     with suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
-    needs_lapack, (code, inputs, outputs) = pickle.loads(stored[32:])
-    if needs_lapack:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
+    code, inputs, outputs = pickle.loads(stored[32:])
+    if b"lapack_" in code:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
     return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
 

@@ -46,6 +46,8 @@ def matvec(matrix: Any, vector: Any) -> Vectors:
 
 def cross_products(left: Any, right: Any) -> Matrices:
     """The sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
+    if left.shape[-1] * right.shape[-1] <= _WRITTEN_OUT**2:
+        return outer(left, right).sum((1, 2))
     return jnp.einsum("gtra,gtrb->gab", left, right)
 
 
@@ -201,6 +203,11 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
 
 def inv(matrix: Matrices) -> Matrices:
     return general_inverse(matrix)[0]
+
+
+def definite_inverse(matrix: Matrices) -> tuple[Matrices, Scalars]:
+    """With the log-determinant, of an information matrix. It needs no exchange of rows, and so half the program."""
+    return (inv(matrix), logdet(matrix)) if matrix.shape[-1] <= _WRITTEN_OUT else inverse_and_logdet(matrix)
 
 
 def logdet(matrix: Matrices) -> Scalars:

@@ -17,7 +17,15 @@ from eqjax.backend import devices
 from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
-_SMALL = 2**10
+_SMALL = 2**12
+# The simplifier would undo the kernels of `lanes`. The others are slow to find that it has left them nothing to do.
+_NOT_FOR_LANES = (
+    "algsimp",
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "while-loop-trip-count-annotator",
+    "cpu-parallel-task-assigner",
+)
 
 
 Function = Callable[[Any, Any], Any]  # of what the replicates share, and of one replicate
@@ -81,8 +89,10 @@ class CpuPolicy(Policy):
         options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
         # Level 1 runs as fast as the higher ones here. One small data set would never repay even that.
         options["xla_backend_optimization_level"] = int(batched or size > _SMALL)
-        if batched:  # the simplifier would undo the kernels of `lanes`
-            return {**options, "xla_disable_hlo_passes": "algsimp", "xla_cpu_prefer_vector_width": 512}
+        # Several programs compile at once, and each further piece of one costs time of its own.
+        options["xla_cpu_parallel_codegen_split_count"] = max(devices.cores() // 2, 1)
+        if batched:
+            return {**options, "xla_disable_hlo_passes": ",".join(_NOT_FOR_LANES), "xla_cpu_prefer_vector_width": 512}
         return options
 
 

@@ -76,10 +76,10 @@ class Program:
             self._slots.move_to_end((call, device))
             if len(self._slots) > _KEPT + 2 * jax.local_device_count():
                 self._slots.popitem(last=False)
-        if getattr(compiling.state, "rehearsing", False):
+        if rehearsal := getattr(compiling.state, "rehearsal", None):
             self._start(slot, call, device)
             if slot.executable is not None:
-                raise compiling.AlreadyCompiled
+                rehearsal.met_compiled()
             return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), slot.results)
         if slot.executable is None:
             with waiting("compiling"):
@@ -114,9 +114,11 @@ class Program:
             name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
             path = None if device is not None else disk_cache.path_of(name)
             if (restored := disk_cache.load(path)) is not None:
-                slot.executable, slot.future = restored, compiling.in_background(lambda: restored)
+                slot.results, slot.future = restored.out_info, compiling.in_background(lambda: restored)
+                slot.executable = restored
                 return
-            lowered = self.lower(call, device)
+            with compiling.without_collecting():
+                lowered = self.lower(call, device)
             slot.results, slot.future = (
                 lowered.out_info,
                 compiling.in_background(partial(disk_cache.compiled, lowered, path)),

@@ -25,7 +25,7 @@ _ENTRIES_AT_ONCE = 2**21  # bounds the memory of the directions that are differe
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _traced_once(function: Function) -> Function:
+def traced_once(function: Function) -> Function:
     """For the null and the alternative together, since the likelihood does not depend on what is tied."""
     traced = jax.jit(function)
 
@@ -42,7 +42,7 @@ def block_loglik(inverse: Inverse, count: Tensor, block: Block, mean: Tensor | N
     return -0.5 * (count * inverse.logdet + inverse.distance(block.scatter, count, deviation))
 
 
-@_traced_once
+@traced_once
 def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
     means, inverses = model.means(point), model.inverses(point)
     value: Any = 0.0
@@ -95,7 +95,7 @@ def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Any:
     return _restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
 
 
-@_traced_once
+@traced_once
 def expected_sample(model: Parameterization, point: Point) -> Sample:
     """tau: the statistics at which `loglik` takes its expected value under `point`."""
     blocks = []
@@ -128,7 +128,7 @@ def _jacobian(model: Parameterization, function: Callable[[Point], Any], point: 
     return jacobian(lambda moved: function(moved.reshape(point.shape)), by_part, at_once)
 
 
-@_traced_once
+@traced_once
 def score(model: Parameterization, point: Point, sample: Sample) -> tuple[Vector, Float[Array, " parts"]]:
     """U, and the log-likelihood."""
     return _gradient(model, lambda at: loglik(model, at, sample), point)
@@ -142,13 +142,13 @@ class Expansion(NamedTuple):
     information: Matrix  # J, the observed one
 
 
-@_traced_once
+@traced_once
 def expand(model: Parameterization, point: Point, sample: Sample) -> Expansion:
     (hessian, _), (slope, value) = _jacobian(model, lambda at: score(model, at, sample), point)
     return Expansion(value, slope, -hessian)
 
 
-@_traced_once
+@traced_once
 def score_covariance(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Matrix:
     """S(a, b) = d2 Q / da db, where Q(a, b) = l(b; tau(a)) is the expected log-likelihood."""
     return _jacobian(truth, lambda at: score(model, b, expected_sample(truth, at))[0], a)[0].mT
@@ -169,7 +169,7 @@ def likelihood_covariance(alternative: Parameterization, hat: Point, null: Param
     return _gradient(alternative, difference, hat)[0]
 
 
-@_traced_once
+@traced_once
 def entry_jacobian(model: Parameterization, point: Point) -> tuple[Matrix, Vector]:
     """d parameter / d coordinate, and the parameters."""
     return _jacobian(model, lambda at: model.entries(at).reshape(1 if model.ties.joined else len(at), -1), point)

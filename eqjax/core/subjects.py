@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
-from eqjax.core.derivatives import jacobian
-from eqjax.core.likelihood import fisher_information, fitted_means
+from eqjax.backend.sums import sum_by
+from eqjax.core.derivatives import Matrix, jacobian
+from eqjax.core.likelihood import fisher_information, fitted_means, traced_once
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, Ties
-from eqjax.design.reduction import Reduction, Vectors, sum_by
+from eqjax.design.reduction import Reduction, Vectors
 from eqjax.design.sample import Block, Sample, Tensor
 
 _ENTRIES_AT_ONCE = 2**21
+
+InGroup = Float[Tensor, "groups subjects"]
 
 
 def sample_of(model: Parameterization, reduction: Reduction, parts: list[Vectors]) -> Sample:
@@ -52,17 +55,19 @@ def subject_logliks(
     return value
 
 
-def score_spread(
-    model: Parameterization,
-    point: Point,
-    reduction: Reduction,
-    parts: list[Vectors],
-    in_group: Float[Tensor, "groups subjects"],
-) -> Float[Array, ""]:
-    """tr I^-1 K, where K sums the squares of the subjects' scores. For normal data, about the number of parameters."""
+@traced_once
+def _score_squares(
+    model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
+) -> Matrix:
     at_once = max(_ENTRIES_AT_ONCE // sum(part.size * part.shape[-1] for part in parts), 1)
     scores = jacobian(lambda at: subject_logliks(model, at, reduction, parts, in_group.shape[1]), point, at_once)[0]
-    squares = (in_group[..., None] * scores).mT @ scores
-    information = fisher_information(model, point)
+    return (in_group[..., None] * scores).mT @ scores
+
+
+def score_spread(
+    model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
+) -> Float[Array, ""]:
+    """tr I^-1 K, where K sums the squares of the subjects' scores. For normal data, about the number of parameters."""
+    squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
     information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
     return jax.jvp(model.ties.logdet, (information,), (squares,))[1]

@@ -1,26 +1,16 @@
 """From one number a reading to a design's sample, and back, in NumPy or within a program."""
 
-import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from eqjax.backend.linalg import outer
+from eqjax.backend.sums import sum_by
 from eqjax.design.sample import Block, Sample, Tensor
 
 Values = Float[Tensor, " readings"]
 Vectors = Float[Tensor, "members size"]
-
-
-def sum_by(values: Any, index: Any, count: int) -> Any:
-    """[count, ...]: the sums of the rows that have each index."""
-    if not (isinstance(values, np.ndarray) and isinstance(index, np.ndarray)):
-        return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
-    width = math.prod(values.shape[1:])
-    cells = (index[:, None] * width + np.arange(width)).ravel()
-    return np.bincount(cells, values.ravel(), count * width).reshape(count, *values.shape[1:])
 
 
 class Members(NamedTuple):

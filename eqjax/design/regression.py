@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax import limits
+from eqjax.backend.sums import sum_by
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design.columns import Columns, columns_of
 from eqjax.design.compression import compress, members_of, span
 from eqjax.design.design import Design, Law
-from eqjax.design.reduction import Members, Reduction, sum_by
+from eqjax.design.reduction import Members, Reduction
 from eqjax.design.rotation import Basis, Rotation, Tier
 from eqjax.design.sample import BlockDesign, Sample, power_of_two
 

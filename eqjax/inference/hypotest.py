@@ -131,18 +131,19 @@ def hypotest(
 
 
 def _rehearse(observed: Observed) -> None:
-    """The programs of the usual tests and of their report, longest first."""
+    """The programs of the usual tests and their report: a short one, to compile while the longest is traced."""
     battery, problem = observed.battery, observed.problem
     if not battery.resampled:
         return
     stand_in = replace(observed)  # whose fits will be zeros
+    if battery.resamples:
+        bootstrap = Bootstrap(battery, 0)
+        bootstrap.rehearse(np.zeros(problem.null.origin.shape))
+        bootstrap.source(problem.fitted(observed.sample), stand_in.analysis.points[0])
     stand_in.analysis  # noqa: B018
     if battery.exchanges:
         robust = Robust(battery, 0)
         robust.rehearse(robust.examine_one(observed.values, stand_in.analysis)[1])
-    if battery.resamples:
-        bootstrap = Bootstrap(battery, 0)
-        bootstrap.rehearse(bootstrap.source(problem.fitted(observed.sample), stand_in.analysis.points[0]))
     for found in stand_in.maxima:
         found.curvature  # noqa: B018
 

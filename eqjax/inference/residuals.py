@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from eqjax.backend.sums import sum_by
 from eqjax.data.container import Data
-from eqjax.design.reduction import sum_by
 from eqjax.design.regression import RegressionDesign
 from eqjax.inference.coefficients import orthogonal_coefficients
 from eqjax.inference.maximised import Maximised

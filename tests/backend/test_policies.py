@@ -72,9 +72,10 @@ def unwrapped(tree):
 
 @pytest.mark.parametrize(
     "more",
-    [{}, {"t_df": 5}, pytest.param({"tests": [*FIVE, "calibrated", "robust"], "resamples": 9}, marks=pytest.mark.slow)],
+    [{}, {"t_df": 5}, {"tests": [*FIVE, "calibrated", "robust"], "resamples": 9}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_counted_chunk_sends_the_host_only_its_status_and_counts(more, monkeypatch):
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     setting = {**GILL, "truth": TRUTHS["equal_variance"], "tests": FIVE, "replicates": 200, **more}

@@ -1,5 +1,6 @@
 """What is compiled, for which devices, and under whose settings."""
 
+import gc
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 
 import eqjax
 from eqjax.backend import disk_cache
+from eqjax.backend.programs import Program
 from tests.helpers import FIVE, GILL, compilations, draw
 
 
@@ -45,6 +47,17 @@ def test_the_callers_settings_stay_and_results_are_float64(x64):
         assert result.statistic == pytest.approx(7.629225941191, abs=1e-10)
         assert jax.config.values == before
         assert jax.numpy.ones(1).dtype == (np.float64 if x64 else np.float32)
+
+
+@pytest.mark.parametrize("collecting", [False, True])
+def test_the_garbage_collector_is_left_as_it_was_even_by_a_trace_that_fails(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            Program(lambda x: 1 / 0)(np.ones(1))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
 
 
 @pytest.mark.slow

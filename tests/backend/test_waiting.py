@@ -48,6 +48,24 @@ def test_a_new_process_compiles_only_what_has_changed(tmp_path):
     assert one_more_subject == 0 < edited < cold
 
 
+LARGE = """
+import numpy as np
+from eqjax.backend import linalg
+from eqjax.backend.programs import Program
+from tests.helpers import compilations
+matrix = np.eye(20, dtype=np.float32) + 1
+with compilations() as names:
+    assert np.allclose(Program(linalg.inv)(matrix) @ matrix, np.eye(20), atol=1e-5)
+print(sum("_evaluate" in name for name in names))
+"""
+
+
+@pytest.mark.slow
+def test_a_stored_program_can_call_lapack(tmp_path):
+    environment = {**os.environ, "EQJAX_CACHE_DIR": str(tmp_path / "cache")}
+    assert [int(subprocess.check_output([sys.executable, "-c", LARGE], env=environment)) for _ in range(2)] == [1, 0]
+
+
 def doubled(x):
     return 2 * x
 

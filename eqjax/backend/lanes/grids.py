@@ -50,7 +50,7 @@ def of_constant(graph: Graph, value: np.ndarray) -> Grid:
     cell = _constant_cell(graph, value, range(value.ndim))
     grid = Grid(value.shape, np.full((1,) * value.ndim, cell))
     tiny = all(0 < size <= SHORT for size in cell.node.shape) and math.prod(cell.node.shape) <= MOST_CELLS
-    return split(graph, grid, cell.axes) if tiny else grid
+    return split(graph, grid, cell.axes) if tiny and value.dtype.kind not in "iu" else grid  # an index saves no work
 
 
 def relabelled(grid: Grid, moves: Mapping[int, int], shape: Sequence[int]) -> Grid:
@@ -101,7 +101,10 @@ def split(graph: Graph, grid: Grid, axes: Sequence[int]) -> Grid:
 
 def aligned(graph: Graph, grids: Sequence[Grid]) -> list[Grid]:
     """Grids of one rank, held alike: apart wherever any is, or whole if that would make too many cells."""
-    lengths = [max(each) for each in zip(*(grid.cells.shape for grid in grids), strict=True)]
+    shapes = {grid.cells.shape for grid in grids}
+    if len(shapes) == 1 and grids[0].cells.size <= MOST_CELLS:
+        return list(grids)
+    lengths = [max(each) for each in zip(*shapes, strict=True)]
     if math.prod(lengths) > MOST_CELLS:
         return [merged(graph, grid) for grid in grids]
     return [split(graph, grid, long_axes(lengths)) for grid in grids]

@@ -82,7 +82,7 @@ class Interpreter:
         operands = [grid if grid.shape or not shape else grids.relabelled(grid, {}, shape) for grid in operands]
         make: Callable[..., Any] = partial(primitive.bind, **params)
         vectorises = primitive.name in _VECTORISED
-        if dtype == np.float64 and primitive.name in SUBSTITUTES:
+        if dtype == np.float64 and primitive.name in SUBSTITUTES and operands[0].has_lanes:
             make, vectorises = SUBSTITUTES[primitive.name], True
         name = primitive.name, *(value for value in params.values() if value is not None)
         cells = (grid.cells for grid in grids.aligned(self.graph, operands))
@@ -124,6 +124,7 @@ class Interpreter:
 
     def _iota(self, aval: Any, *, dimension: int, **_: Any) -> Results:
         steps = self.known(np.arange(aval.shape[dimension]), aval)
+        steps = grids.split(self.graph, steps, [0] * (steps.shape[0] <= SHORT))  # so that an identity is known
         return [grids.relabelled(steps, {0: dimension}, aval.shape)]
 
     def _broadcast_in_dim(self, aval: Any, grid: Grid, *, broadcast_dimensions: Sequence[int], **_: Any) -> Results:

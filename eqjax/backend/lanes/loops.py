@@ -57,8 +57,12 @@ def loop(graph: Graph, body: Callable[[list[Grid]], list[Grid]], initial: list[G
         _cells([_like(graph, *pair) for pair in zip(each, carry, strict=True)]) for each in (initial, results)
     )
     outputs = [cell.node for cell in last]
-    needed = reachable(outputs, lambda node: node.depth < depth)
-    fixed = [node for node in needed if node.depth < depth and node.constant is None]
+
+    def is_fixed(node: Node) -> bool:
+        """A slice is read in place, so it is its array that the loop is given."""
+        return node.depth < depth and not (node.is_view and node.operands[0].dtype is not None)
+
+    fixed = [node for node in reachable(outputs, is_fixed) if is_fixed(node) and node.constant is None]
 
     def carried(cells: Sequence[Cell], values: Sequence[Any]) -> list[Any]:
         return [
