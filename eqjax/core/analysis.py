@@ -88,6 +88,22 @@ def statistics_at(
 
 
 @Program
+def analyse_maxima(
+    null: Parameterization,
+    alternative: Parameterization,
+    sample: Sample,
+    tilde: Maximum,
+    hat: Maximum,
+    *,
+    wanted: tuple[str, ...],
+) -> Analysis:
+    """`analyse` of two fits that were found apart, for a null that only ties or fixes entries."""
+    points, status = (tilde.point, hat.point), _status(null, tilde, alternative, hat, sample)
+    statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)
+    return Analysis(statistics, status, points, (tilde.at_edge, hat.at_edge))
+
+
+@Program
 def project(
     null: Parameterization, point: Point, alternative: Parameterization, effort: Effort, *, in_closed_form: bool = False
 ) -> tuple[Maximum, Bool[Array, ""]]:
@@ -117,19 +133,29 @@ def _fit(
         inside = projected.point
     hat = closed_form(alternative, sample) if closed[1] else maximise(alternative, sample, effort, hints[1], inside)
 
+    unconfirmed = (closed[0] & ~tilde.converged) | (closed[1] & ~(hat.converged & nested))
+    status = _status(null, tilde, alternative, hat, sample) | _bits({NOT_NESTED: ~nested, UNCONFIRMED: unconfirmed})
+    return (tilde, hat, projected), status
+
+
+def _bits(flags: dict[int, Array]) -> Status:
+    return sum((jnp.where(flag, bit, 0) for bit, flag in flags.items()), jnp.zeros((), int)).astype(jnp.uint8)
+
+
+def _status(
+    null: Parameterization, tilde: Maximum, alternative: Parameterization, hat: Maximum, sample: Sample
+) -> Status:
     w, rounding = likelihood_ratio(null, tilde.point, alternative, hat.point, sample)
-    flags = {
-        NULL_FAILED: ~tilde.converged,
-        ALTERNATIVE_FAILED: ~hat.converged,
-        NOT_NESTED: ~nested,
-        REVERSED: ~(w >= -_NEGLIGIBLE_W - rounding),
-        UNSETTLED: ~(tilde.settled & hat.settled),
-        BOUNDARY: tilde.at_edge.any() | hat.at_edge.any(),
-        SURPASSED: tilde.surpassed | hat.surpassed,
-        UNCONFIRMED: (closed[0] & ~tilde.converged) | (closed[1] & ~(hat.converged & nested)),
-    }
-    status = sum((jnp.where(flag, bit, 0) for bit, flag in flags.items()), jnp.zeros((), int))
-    return (tilde, hat, projected), status.astype(jnp.uint8)
+    return _bits(
+        {
+            NULL_FAILED: ~tilde.converged,
+            ALTERNATIVE_FAILED: ~hat.converged,
+            REVERSED: ~(w >= -_NEGLIGIBLE_W - rounding),
+            UNSETTLED: ~(tilde.settled & hat.settled),
+            BOUNDARY: tilde.at_edge.any() | hat.at_edge.any(),
+            SURPASSED: tilde.surpassed | hat.surpassed,
+        }
+    )
 
 
 def _fit_until_settled(

@@ -46,5 +46,5 @@ def ascend(model: Parameterization, sample: Sample) -> Point:
         count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
         return (count == 0) | (carry[2] & (count < _ITERATIONS) & (jnp.abs(gradient).max() > _TOLERANCE))
 
-    zeros = jnp.zeros((1, model.ties.size))
+    zeros = jnp.zeros((1, model.ties.room))
     return point(lax.while_loop(unfinished, step, (zeros, solver.init(zeros), jnp.bool_(True)))[0])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqjax.backend import linalg
 from eqjax.core.likelihood import Expansion, expand
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.ties import Point
+from eqjax.core.ties import Point, may_hold
 from eqjax.design.sample import Sample
 from eqjax.models.domains import Interval
 
@@ -45,13 +45,14 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
     """The step, its decrement, and whether the information is positive definite."""
     ties, logarithmic = model.ties, model.flags(lambda domain: domain.logarithmic)
     score, information = at.score, at.information
-    frozen = held & ties.tied if model.has_rivals else np.zeros(point.shape, bool)
+    has_rivals, has_bounds = may_hold(model.has_rivals), may_hold(model.closed.any())
+    frozen = held & ties.tied if has_rivals else np.zeros(point.shape, bool)
     blocked = np.zeros(point.shape, bool)
-    if model.closed.any():
+    if has_bounds:
         # Bertsekas's rule: a coordinate that would cross its boundary goes straight to it.
         reach = ties.pool(score) / jnp.abs(ties.pool(linalg.diagonal(information)))
         blocked = model.closed & (point + reach <= 0) & ~frozen
-    if model.closed.any() or model.has_rivals:
+    if has_bounds or has_rivals:
         moving = ~(frozen | blocked).reshape(score.shape)
         information, score = linalg.keep(information, moving), jnp.where(moving, score, 0.0)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from eqjax.backend import linalg
 from eqjax.backend.inverses import General, Inverse
 from eqjax.backend.programs import Program
-from eqjax.core.ties import Point, Ties
+from eqjax.core.ties import Point, Ties, may_hold
 from eqjax.design.rotation import Rotation
 from eqjax.design.sample import BlockDesign, Tensor, times_power
 from eqjax.models.domains import Domain, Interval, Positive
@@ -20,6 +20,7 @@ from eqjax.models.structure import Structure
 
 _STATIC = {"static": True}
 
+Flag = Any  # a bool, which `TiesAsData` makes a traced one
 Mask = Bool[np.ndarray, "groups rows"]
 Normal = tuple[Float[Array, "groups terms size"] | None, Float[Array, "groups _ size size"]]
 
@@ -38,7 +39,7 @@ class Parameterization:
     mean_rows: int = field(metadata=_STATIC)
     narrower_mean: bool = field(metadata=_STATIC)  # than the alternative's, whose mean rows then mean other things
     restricted: bool = field(metadata=_STATIC)  # REML with regressors, which are profiled out instead of having rows
-    ties: Ties = field(metadata=_STATIC)
+    ties: Ties  # static too, unless they are `TiesAsData`
     origin: Float[Tensor, "groups rows"]  # an entry is origin + width * its domain's map of the coordinate
     width: Float[Tensor, "groups rows"]
     fixed: Float[Tensor, "groups rows"]  # the values of the fixed entries
@@ -80,7 +81,8 @@ class Parameterization:
 
     def mask(self, test: Callable[[Domain], bool]) -> Mask:
         """The free entries whose domain passes `test`."""
-        return self.flags(test) & self.ties.free
+        flags = self.flags(test)
+        return flags & self.ties.free if flags.any() else np.zeros(self.ties.slots.shape, bool)
 
     @property
     def closed(self) -> Mask:
@@ -98,23 +100,25 @@ class Parameterization:
         return np.where(self.is_mean, 1.0, self.flags(lambda domain: domain.power or 0.0))
 
     @property
-    def pooled(self) -> bool:
+    def pooled(self) -> Flag:
         """Whether all the groups have one covariance."""
         slots = self.ties.slots[:, : self.covariance_rows]
-        return bool(np.all(slots == slots[0]) and (len(slots) == 1 or np.all(slots >= 0)))
+        return (slots == slots[0]).all() & ((slots >= 0).all() | (len(slots) == 1))
 
     @property
-    def has_rivals(self) -> bool:
+    def has_rivals(self) -> Flag:
         """Whether a scale is tied or fixed while a correlation is a group's own, which allows several maxima."""
         scales, ties = self.flags(lambda domain: isinstance(domain, Positive)), self.ties
         correlations = self.mask(lambda domain: isinstance(domain, Interval))
-        return bool((scales & (ties.tied | ~ties.free)).any() and (correlations & ~ties.tied).any())
+        if not (scales.any() and may_hold(correlations.any())):
+            return False
+        return (scales & (ties.tied | ~ties.free)).any() & (correlations & ~ties.tied).any()
 
     @property
     def has_closed_form(self) -> bool:
         """Whether the structure's start should be the maximum already."""
         ties, first = self.ties, self.blocks[0]
-        simple = ties.unconstrained or (self.pooled and ties.arrow and ties.free.all())
+        simple = ties.unconstrained or (ties.arrow and self.pooled and ties.free.all())
         exact = self.structure.exact_start and self.rotation == self.structure.rotation
         return bool(exact and simple and first.regressors is None and first.observed is None)
 
@@ -169,7 +173,7 @@ class Parameterization:
     def coordinates(self, entries: Point) -> Point:
         """The point with these entries, once the fixed are set and the tied are averaged."""
         shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
-        if self.ties.tied.any():
+        if may_hold(self.ties.tied.any()):
             weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
             shapes = jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
         return self._by_parameter(lambda domain: domain.backward, shapes)

@@ -21,8 +21,8 @@ from eqjax.core.likelihood import expand, loglik, score
 from eqjax.core.newton import Climb, climb, is_maximum
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.starts import starting_points
-from eqjax.core.ties import Point
-from eqjax.design.sample import Sample
+from eqjax.core.ties import Point, may_hold
+from eqjax.design.sample import Sample, Tensor
 
 QUICK, CAREFUL, EXHAUSTIVE = range(3)
 EVALUATIONS = (20, 80, 300)  # replicates wait for the slowest of their batch, so the first pass leaves those behind
@@ -59,11 +59,11 @@ def _choose(index: Array, options: Sequence[Any]) -> Any:
     return found
 
 
-def _scatter(model: Parameterization) -> Float[np.ndarray, "starts groups rows"]:
+def _scatter(model: Parameterization) -> Float[Tensor, "starts groups rows"]:
     """Moves from the first start, beginning with none. Ties hold, and the means stay."""
     spread = np.where(model.flags(lambda domain: domain.logarithmic), 1.5, 0.3) * ~model.is_mean * model.ties.free
-    noise = np.random.default_rng(0).normal(size=(_SCATTERED, model.ties.size + 1))
-    return np.pad(noise, ((1, 0), (0, 0)))[:, model.ties.slots] * spread
+    noise = np.random.default_rng(0).normal(size=(_SCATTERED, model.ties.room + 1))
+    return spread.__array_namespace__().pad(noise, ((1, 0), (0, 0)))[:, model.ties.slots] * spread
 
 
 @Program
@@ -76,21 +76,24 @@ def maximise(
     `hint` replaces the first start. Effort decides how far down that list the loop goes.
     """
     ties, starts = model.ties, starting_points(model, sample)
-    bracketed = model.has_rivals and bool(ties.tied.any())
+    bracketed = may_hold(model.has_rivals) and model.has_rivals & ties.tied.any()
+    folds = model.folded.any()
     stopping = len(starts) + 3 * (_STOPS + 1) * bracketed
-    careful = stopping + bool(model.folded.any())
+    careful = stopping + folds
     climbs = _choose(effort, [len(starts), careful, careful + _SCATTERED + (last is not None)])
 
     def next_climb(state: _Search) -> _Search:
         done, best, held = state.done, state.best, jnp.bool_(False)
         start = _choose(done, [starts[0] if hint is None else hint, *starts[1:], starts[0]])
         start += lax.dynamic_index_in_dim(_scatter(model), jnp.maximum(done + 1 - careful, 0), keepdims=False)
-        if model.folded.any():  # the way back from there is slow, so a maximum that was reached only repeats itself
+        if may_hold(folds):  # the way back from there is slow, so a maximum that was reached only repeats itself
             singular = jnp.where(best.converged[:, None], best.point, model.onto_boundary(best.point))
-            start = jnp.where(done == stopping, singular, start)
+            start = jnp.where(folds & (done == stopping), singular, start)
         if last is not None:
             start = jnp.where(done == careful + _SCATTERED, last, start)
-        if bracketed:  # hold the tied parameters at a stop, climb from either end, and go on from the better branches
+        if may_hold(
+            bracketed
+        ):  # hold the tied parameters at a stop, climb from either end, and go on from the better branches
             (low, high), (stop, phase) = state.ends, jnp.divmod(done - len(starts), 3)
             common = jnp.where(stop < _STOPS, low + stop / (_STOPS - 1) * (high - low), best.point)
             at_stop = _choose(phase, [*(jnp.where(ties.tied, common, end) for end in state.ends), state.branch[0]])
@@ -99,7 +102,7 @@ def maximise(
 
         found = climb(model, sample, start, _choose(effort, EVALUATIONS), held)
 
-        if bracketed:
+        if may_hold(bracketed):
             taken = (phase == 0) | (found.value > state.branch[1])
             state = state._replace(
                 ends=tuple(jnp.where(done == i, found.point, end) for i, end in enumerate(state.ends)),
@@ -121,7 +124,9 @@ def maximise(
     none = Climb(point, value, jnp.zeros(height.shape, bool), jnp.zeros(point.shape, bool))
     first = _Search(jnp.zeros((), int), none, height, -height, jnp.bool_(True), *[(point, point), (point, value)])
     state = lax.while_loop(
-        lambda state: state.done < climbs, next_climb, first if bracketed else first._replace(ends=(), branch=())
+        lambda state: state.done < climbs,
+        next_climb,
+        first if may_hold(bracketed) else first._replace(ends=(), branch=()),
     )
 
     height = ties.by_unit(state.best.value)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from eqjax.backend import linalg
 from eqjax.core.likelihood import loglik
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.ties import Point
+from eqjax.core.ties import Point, may_hold
 from eqjax.design.rotation import Moments
 from eqjax.design.sample import Sample, Tensor
 from eqjax.models.domains import Interval, Positive
@@ -36,9 +36,12 @@ def _rough_mean(model: Parameterization, sample: Sample) -> Float[Array, "groups
 
 
 def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array) -> Moments:
+    def total(by_term: Tensor) -> Array:
+        own = by_term.sum(1)
+        return jnp.where(model.pooled, own.sum(0, keepdims=True), own)
+
     def ratio(sums: Tensor, counts: Tensor) -> Array:
-        top, bottom = (each.sum(1).sum(0, keepdims=True) if model.pooled else each.sum(1) for each in (sums, counts))
-        return top / jnp.maximum(bottom, 1e-30)
+        return total(sums) / jnp.maximum(total(counts), 1e-30)
 
     spreads = []
     for design, block in zip(model.blocks, sample, strict=True):
@@ -77,7 +80,7 @@ def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
     """Where there are rival maxima, the first two lie below and above them all."""
     first, *others = _own_entries(model, sample)
     rest = list(map(model.coordinates, others))
-    if not model.has_rivals:
+    if not may_hold(model.has_rivals):
         return [model.coordinates(first), *rest]
     scales, tied = model.flags(lambda domain: isinstance(domain, Positive)), model.ties.tied
     correlations = model.mask(lambda domain: isinstance(domain, Interval)) & ~tied

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eqjax.backend.linalg import dot, general_inverse, inv, logdet, matvec
+from eqjax.backend.linalg import definite_inverse, dot, general_inverse, inv, logdet, matvec
 from eqjax.core.derivatives import Matrix, Vector
 from eqjax.core.likelihood import (
     absorbed_logdet,
@@ -71,36 +71,36 @@ def further_statistics(
     def vector(blocks: Vector) -> Vector:
         return blocks if ties.unconstrained else ties.gather(blocks)
 
-    def directions(information: Matrix, with_null: Matrix) -> Matrix:
-        """B, from the information at tilde and the covariance of the score there with the null's own."""
-        return inv(matrix(information)) @ (with_null if ties.unconstrained else ties.dense(with_null, null.ties))
-
     def null_logdet(m: Matrix, own_only: bool) -> Scalar:
         """Of a matrix in the null's parameters."""
-        if ties.unconstrained or null.ties.size == 0:
+        if ties.unconstrained or null.ties.room == 0:
             return null.ties.logdet(m, own_only=own_only)
-        return logdet(m).sum()
+        return logdet(null.ties.filled(m)).sum()
 
     tilde_blocks, hat_blocks = fisher_information(*at_tilde), fisher_information(*at_hat)
     with_null = tilde_blocks if projection is None else score_covariance(null, at_null, *at_tilde).mT
     U, I_tilde, I_hat = vector(score(*at_tilde, sample)[0]), matrix(tilde_blocks), matrix(hat_blocks)
-    found = {"score": dot(U, matvec(inv(I_tilde), U)).sum()}
+    (I_tilde_inverse, I_tilde_logdet), (I_hat_inverse, I_hat_logdet) = map(definite_inverse, (I_tilde, I_hat))
+    B = None  # the null's directions at tilde; where they only tie rows, the null's `Ties` apply them
+    if projection is not None or not ties.unconstrained:
+        B = I_tilde_inverse @ (with_null if ties.unconstrained else ties.dense(with_null, null.ties))
+    found = {"score": dot(U, matvec(I_tilde_inverse, U)).sum()}
 
     if "log_delta" in wanted or "log_delta_untied" in wanted:
         J = matrix(expand(*at_hat, sample).information)
         J_null = expand(null, at_null, sample).information
         S = matrix(score_covariance(*at_hat, *at_tilde))
         q = vector(likelihood_covariance(*at_hat, *at_tilde))
-        M = I_tilde @ inv(S) @ J @ inv(I_hat) @ S
-        M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(inv(J), matvec(S, matvec(inv(I_tilde), U)))))
-        B = None if projection is None and ties.unconstrained else directions(tilde_blocks, with_null)
-        BMB = M if B is None else B.mT @ M @ B  # where B only ties rows, `null_logdet` applies it
+        M = I_tilde @ inv(S) @ J @ I_hat_inverse @ S
+        J_inverse = definite_inverse(J)[0]
+        M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(J_inverse, matvec(S, matvec(I_tilde_inverse, U)))))
+        BMB = M if B is None else B.mT @ M @ B
         means = absorbed_logdet(*at_hat) - absorbed_logdet(*at_tilde)
         # `untied` keeps only the groups' own parameters in the nuisance block, as Gill et al. do.
         for name, untied in (("log_delta", False), ("log_delta_untied", True)):
             if name in wanted:
                 found[name] = (
-                    (logdet(I_tilde) / 2 + logdet(I_hat) / 2 - general_inverse(S)[1]).sum()
+                    (I_tilde_logdet / 2 + I_hat_logdet / 2 - general_inverse(S)[1]).sum()
                     + (means + null.ties.logdet(J_null, own_only=untied) - null_logdet(BMB, untied)) / 2
                     + d / 2 * jnp.log(dot(U, M_inverse_U).sum() / w)
                     + jnp.log(w / dot(U, matvec(inv(S), q)).sum())
@@ -109,10 +109,15 @@ def further_statistics(
     if "wald" in wanted:
         (to_hat, theta_hat), (to_tilde, theta_tilde) = entry_jacobian(*at_hat), entry_jacobian(*at_tilde)
         W = matrix(inv(to_hat).mT @ hat_blocks @ inv(to_hat))  # I_hat in the parameters as named
-        gap = vector(theta_hat - theta_tilde) / vector(jnp.ones_like(theta_hat))
-        if null.ties.size:
-            B = directions(inv(to_tilde).mT @ tilde_blocks @ inv(to_tilde), inv(to_tilde).mT @ with_null)
+        uses = jnp.maximum(vector(jnp.ones_like(theta_hat)), 1.0)
+        gap, T = vector(theta_hat - theta_tilde) / uses, matrix(to_tilde) / uses[..., None]
+        if null.ties.room:
+            B = T if B is None else T @ B
             normal, pull = B.mT @ W @ B, matvec(B.mT, matvec(W, gap))
-            gap -= matvec(B, null.ties.solve(normal, pull)[0] if ties.unconstrained else matvec(inv(normal), pull))
+            if ties.unconstrained:
+                nearest = null.ties.solve(normal, pull)[0]
+            else:
+                nearest = matvec(definite_inverse(null.ties.filled(normal))[0], pull)
+            gap -= matvec(B, nearest)
         found["wald"] = dot(gap, matvec(W, gap)).sum()
     return {name: found[name] for name in wanted}

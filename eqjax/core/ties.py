@@ -5,14 +5,17 @@ the whole matrix is an arrow and is solved in O(groups). Any other pattern is as
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, Vector
 
 FIXED = -1
@@ -20,6 +23,12 @@ FIXED = -1
 Point = Float[Array, "groups rows"]
 
 
+def may_hold(flag: Any) -> bool:
+    """Whether a program needs the code for this case. With `TiesAsData` it learns the answer only as it runs."""
+    return isinstance(flag, jax.core.Tracer) or bool(flag)
+
+
+@jax.tree_util.register_static
 class Ties:
     """`slots` numbers the free parameters from 0, row by row; entries that are tied have the same number.
 
@@ -49,6 +58,15 @@ class Ties:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Ties) and self._key == other._key
 
+    @property
+    def room(self) -> int:
+        """The length of a vector of the free parameters."""
+        return self.size
+
+    def filled(self, matrix: Float[Array, "1 slots slots"]) -> Float[Array, "1 slots slots"]:
+        """With the identity in any room that is not used."""
+        return matrix
+
     @cached_property
     def unconstrained(self) -> bool:
         return self.arrow and len(self.own) == self.slots.shape[1]
@@ -59,7 +77,7 @@ class Ties:
 
     def gather(self, vector: Any) -> Float[Array, "1 slots"]:
         """The sum over each free parameter's entries."""
-        return jnp.zeros(self.size + 1).at[self.slots.ravel()].add(vector.ravel())[None, :-1]
+        return _summed(vector, self.slots, self.free, self.room)[None]
 
     def spread(self, vector: Float[Array, "1 slots"]) -> Point:
         """From slots back to groups and rows, with zero where an entry is fixed."""
@@ -73,10 +91,11 @@ class Ties:
 
     def dense(self, matrix: Any, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
         """The whole matrix in the free parameters. Its columns may belong to other ties."""
-        columns = columns or self
-        down, across = self.slots.reshape(len(matrix), -1), columns.slots.reshape(len(matrix), -1)
-        sums = jnp.zeros((self.size + 1, columns.size + 1)).at[down[:, :, None], across[:, None]].add(matrix)
-        return sums[None, :-1, :-1]
+        other = columns or self
+        down, across = self.slots.reshape(len(matrix), -1), other.slots.reshape(len(matrix), -1)
+        cells, free = down[:, :, None] * other.room + across[:, None], linalg.outer(down != FIXED, across != FIXED)
+        sums = _summed(matrix, cells, free, self.room * other.room).reshape(1, self.room, other.room)
+        return sums if columns else self.filled(sums)
 
     def dense_on_host(self, matrix: np.ndarray) -> Float[np.ndarray, "slots slots"]:
         slots, sums = self.slots.reshape(len(matrix), -1), np.zeros((self.size + 1, self.size + 1))
@@ -97,7 +116,7 @@ class Ties:
                 return step
             return step * (damping(step)[:, None] if self.arrow else damping(step).min())
 
-        if self.size == 0:
+        if self.room == 0:
             return jnp.zeros(self.slots.shape), jnp.ones(len(vector), bool)
         if not self.arrow:
             inverse, _, definite = linalg.positive_inverse(self.dense(matrix))
@@ -133,7 +152,7 @@ class Ties:
 
     def logdet(self, matrix: Matrix, *, own_only: bool = False) -> Float[Array, ""]:
         """The log-determinant in the free parameters; NaN if that of a block is negative."""
-        if self.size == 0:
+        if self.room == 0:
             return jnp.zeros(())
         if not self.arrow:
             return linalg.logdet(self.dense(matrix))[0]
@@ -145,6 +164,36 @@ class Ties:
         if len(own):
             corner -= _block(matrix, common, own) @ linalg.inv(_block(matrix, own, own)) @ _block(matrix, own, common)
         return result + linalg.logdet(corner.sum(0))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TiesAsData(Ties):
+    """Not compiled in, so that one program serves any ties. Its matrices are dense, with room for every entry."""
+
+    slots: np.ndarray
+    free: np.ndarray
+    tied: np.ndarray
+    size: Any
+    joined: bool = field(metadata={"static": True})
+    arrow = separable = unconstrained = False
+
+    @classmethod
+    def of(cls, ties: Ties) -> "TiesAsData":
+        return cls(ties.slots, ties.free, ties.tied, np.int64(ties.size), ties.joined)
+
+    @property
+    def room(self) -> int:
+        return self.slots.size
+
+    def filled(self, matrix: Float[Array, "1 slots slots"]) -> Float[Array, "1 slots slots"]:
+        return linalg.keep(matrix, np.arange(self.room) < self.size)
+
+
+def _summed(values: Any, index: Any, kept: Any, count: int) -> Array:
+    return sum_by(jnp.where(kept, values.reshape(kept.shape), 0.0).ravel(), (index * kept).ravel(), max(count, 1))[
+        :count
+    ]
 
 
 def _runs(rows: np.ndarray) -> list[tuple[int, int]]:

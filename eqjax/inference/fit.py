@@ -28,7 +28,7 @@ from eqjax.problem.from_data import as_data, reduce, require_variation
 from eqjax.problem.layout import usable_rows
 from eqjax.problem.parameterize import parameterize
 from eqjax.problem.problem import require_estimable
-from eqjax.problem.solve import solve_model
+from eqjax.problem.solve import effort_alone, solve_model
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
 from eqjax.report.progress import waiting
@@ -201,7 +201,7 @@ def _maximised(data: Data, model: Model, mean: str, estimator: str) -> tuple[Dat
     require_estimable(model, mean, parameterized, design, data.groups, unit, variances)
     require_variation(data, reduced, parameterized.pooled)
     rows = parameterized.origin.size if parameterized.ties.joined else parameterized.origin.shape[1]
-    maximum = solve_model(parameterized, sample, design.work(rows, parameterized.restricted)[0])
+    maximum = solve_model(parameterized, sample, effort_alone(design.work(rows, parameterized.restricted)[0]))
     if not maximum.converged:
         raise FitError(
             f"The fit of {model} did not converge. Check for occasions that copy others, or try "

@@ -1,6 +1,7 @@
 """Confidence intervals: from an F pivot where there is one, and otherwise from the profile's r*."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from eqjax.problem.given_values import listed
 
 _MOST_GROUPS_PAIRED = 6
 _FURTHEST = 25.0  # on the search's logarithmic scale; a limit beyond it is the end of the range
+_SAME_ROOT = 1e-4
 
 
 class Limits(NamedTuple):
@@ -137,23 +139,41 @@ def search_scale(profile: Profile, size: float) -> Callable[[float], float]:
 
 
 def from_profile(profile: Profile, size: float, level: float) -> Limits:
+    """Quick fits find each limit, and the widest search confirms it.
+
+    Where the constrained fit leaps to another maximum, r* leaps too and means little. Then r's limit also counts.
+    """
     from scipy.optimize import brentq
 
     value_at, quantile = search_scale(profile, size), special.ndtri((1 + level) / 2)
 
-    def limit(side: int) -> float:
+    @cache
+    def roots(x: float, quickly: bool) -> tuple[float, float]:
+        return profile.roots(value_at(x), quickly=quickly)
+
+    def crossing(root: Callable[[float], float], side: int) -> float:
         def excess(x: float) -> float:
-            return -side * profile.roots(value_at(x))[1] - quantile
+            return -side * root(x) - quantile
 
         inside = excess(0.0) < 0
         near, step = 0.0, 0.25 * side * (1 if inside else -1)
         while abs(near) < _FURTHEST:
             if (excess(near + step) < 0) != inside:
-                return float(value_at(brentq(excess, near, near + step, xtol=1e-9)))
+                return brentq(excess, near, near + step, xtol=1e-9)
             near, step = near + step, 1.6 * step
-        return profile.pinned.limits()[step > 0]
+        return np.copysign(np.inf, step)
 
-    return Limits(limit(-1), limit(1), "r*" if profile.corrected else "r (estimate on a boundary)")
+    def limit(side: int) -> tuple[float, bool]:
+        x = crossing(lambda x: roots(x, True)[1], side)
+        regular = np.isinf(x) or abs(side * roots(x, False)[1] + quantile) < _SAME_ROOT
+        if not regular:
+            x = side * max(side * x, side * crossing(lambda x: roots(x, False)[0], side))
+        return profile.pinned.limits()[bool(x > 0)] if np.isinf(x) else float(value_at(x)), regular
+
+    (lower, upper), regular = zip(limit(-1), limit(1), strict=True)
+    if not profile.corrected:
+        return Limits(lower, upper, "r (estimate on a boundary)")
+    return Limits(lower, upper, "r*" if all(regular) else "r* or r, the wider (irregular profile)")
 
 
 def _estimate(fit: Fit, target: Target, groups: tuple[str, ...]) -> tuple[float, float]:
@@ -188,10 +208,23 @@ def _pairs(observed: Observed, contrasts: Any) -> list[tuple[str, ...]]:
     return [pair]
 
 
-def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> list[dict[str, Any]]:
-    groups = observed.data.groups
-    rows = []
+def _row(
+    observed: Observed, fit: Fit, which: int, target: Target, known: Limits | None, level: float
+) -> dict[str, Any]:
+    estimate, size = _estimate(fit, target, observed.data.groups)
+    try:
+        limits = known or from_profile(Profile(observed, which, target), size, level)
+    except FitError:
+        limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
+    names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(observed, target)}
+    return {**names, "estimate": float(estimate), **limits._asdict(), "level": level, "assumes": "normal data"}
+
+
+def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contrasts: Any) -> Iterator[dict[str, Any]]:
+    """Their programs start to compile at once, so the caller can load pandas meanwhile."""
     exact = {each: exact_limits(observed, *each, level) for each in targets(observed, _pairs(observed, contrasts))}
+    if not exact:
+        raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
     one_of_a_kind = {
         (which, target.parameter, target.kind): (which, target)
         for (which, target), limits in exact.items()
@@ -199,19 +232,7 @@ def interval_rows(observed: Observed, fits: tuple[Fit, Fit], level: float, contr
     }
     for which, target in one_of_a_kind.values():
         compile_ahead(Profile(observed, which, target).rehearse)
-    for (which, target), known in exact.items():
-        estimate, size = _estimate(fits[which], target, groups)
-        try:
-            limits = known or from_profile(Profile(observed, which, target), size, level)
-        except FitError:
-            limits = Limits(np.nan, np.nan, "none: a constrained fit failed")
-        names = {"parameter": target.parameter, "kind": target.kind, "groups": _describe(observed, target)}
-        rows.append(
-            {**names, "estimate": float(estimate), **limits._asdict(), "level": level, "assumes": "normal data"}
-        )
-    if not rows:
-        raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
-    return rows
+    return (_row(observed, fits[which], which, target, known, level) for (which, target), known in exact.items())
 
 
 def profile_rows(

@@ -1,20 +1,23 @@
 """The profile of one scalar quantity, as the test of a hypothesis that pins it to a value.
 
 A parameter is pinned by fixing it. A difference or a ratio is pinned by tying two entries and moving one's origin
-or width. Only numbers change from value to value, so one compiled fit traces the whole curve.
+or width. Only numbers change from value to value, so one compiled fit traces the whole curve. In a small
+model the ties are numbers too, and that fit serves every target.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqjax.backend.programs import to_host
-from eqjax.core.analysis import ALTERNATIVE_FAILED, Analysis
-from eqjax.core.parameterization import entries_at
+from eqjax.core.analysis import FAILED, Analysis, analyse_maxima
+from eqjax.core.parameterization import Parameterization, entries_at
+from eqjax.core.search import QUICK, Maximum, maximise
+from eqjax.core.ties import FIXED, Ties, TiesAsData
 from eqjax.design.means import is_formula
-from eqjax.design.sample import times_power
+from eqjax.design.sample import Sample, times_power
 from eqjax.errors import FitError
 from eqjax.inference.observed import Observed
 from eqjax.models.domains import Interval, Positive
@@ -23,9 +26,10 @@ from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.problem.from_data import observe
 from eqjax.problem.problem import Problem
-from eqjax.problem.solve import first_effort, solve_observed, solve_once
+from eqjax.problem.solve import first_effort, solve_model, solve_observed
 
 WANTED = ("log_delta",)
+_FEW_ENTRIES = 12  # of all the groups; up to here, dense matrices cost less than a program for each kind of target
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,10 @@ def pinning_question(model: Model, mean: str, target: Target, p: int) -> Questio
     else:
         null = replace(model, equal={name: [0, 1]})
     return ask(Hypothesis(null, model), mean, "reml")
+
+
+def _entries(model: Parameterization, point: Any) -> np.ndarray:
+    return to_host(entries_at(model.untied(), point))
 
 
 class Pinned:
@@ -99,13 +107,13 @@ class Pinned:
 
     def estimate(self, point: Any) -> Any:
         """The target at a point of the alternative."""
-        entries = to_host(entries_at(self.problem.alternative, point))
+        entries = _entries(self.problem.alternative, point)
         first, *other = (entries[cell] for cell in self.cells)
         if self.target.kind != "ratio":
             return times_power(
                 first if self.target.kind == "value" else first - other[0], self.problem.unit, self.power
             )
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             return first / other[0]
 
 
@@ -117,48 +125,92 @@ def signed_roots(analysis: Analysis, excess: Any) -> tuple[Any, Any]:
     return r, np.where(np.isfinite(corrected), corrected, r)
 
 
+def _holding(problem: Problem, groups: np.ndarray, entries: np.ndarray) -> Problem:
+    """With these groups fixed in both models, so that they cancel from the likelihood ratio."""
+
+    def held(model: Parameterization) -> Parameterization:
+        ties = Ties(np.where(groups[:, None], FIXED, model.ties.slots), joined=model.ties.joined)
+        return replace(model, ties=ties, fixed=np.where(groups[:, None], entries, model.fixed))
+
+    return replace(problem, null=held(problem.null), alternative=held(problem.alternative))
+
+
+def _any_ties(model: Parameterization) -> Parameterization:
+    """A small model in the form whose programs serve every target, and both hypotheses."""
+    return replace(model, ties=TiesAsData.of(model.ties)) if model.ties.slots.size <= _FEW_ENTRIES else model
+
+
+class _Posed(NamedTuple):
+    problem: Problem
+    sample: Sample
+    hat: Maximum  # the fit without the constraint
+
+
+def _pose(problem: Problem, sample: Sample) -> _Posed:
+    return _Posed(problem, sample, solve_model(_any_ties(problem.alternative), sample, first_effort(problem)))
+
+
 class Profile:
     """A target's signed likelihood roots on one data set."""
 
     def __init__(self, observed: Observed, which: int, target: Target) -> None:
         data, question = observed.data, observed.problem.question
         model, mean = question.models[which], question.means[which]
-        # Groups that have nothing in common with the target's do not affect it. The target's come first, so
-        # that every choice of them is the same compiled problem.
-        apart = not (model.shared or model.fixed or mean == "parallel" or is_formula(mean))
-        others = [] if apart else [label for label in data.groups if label not in target.groups]
-        pinning = pinning_question(replace(model, mean=None), mean, target, data.p)
+        self.model, self.target = model, target
+        self._pinning = pinning_question(replace(model, mean=None), mean, target, data.p)
         if target.instruments:
             rest = [index for index in range(len(data.instruments or ())) if index not in target.instruments]
             data = data._of_instruments([*target.instruments, *rest])
-        problem, sample = observe(data.select([*target.groups, *others]), pinning)
-        self.pinned, self.sample = Pinned(problem, target), problem.fitted(sample)
-        self.model = model
+        self._data, self._others = data, [label for label in data.groups if label not in target.groups]
+        # Groups that have nothing in common with the target's do not affect it. A few stay in all the same,
+        # since the program then has the shapes of every other target's.
+        self._apart = not (model.shared or model.fixed or mean == "parallel" or is_formula(mean))
+        if self._apart and len(data.groups) * observed.problem.pair[which].covariance_rows > _FEW_ENTRIES:
+            self._others = []
+        self._observed = self._observe(self._others)
 
-    def _at_any_value(self) -> Analysis:
-        problem = self.pinned.problem
-        return solve_once(problem, WANTED, self.sample, None, first_effort(problem))
+    def _observe(self, others: list[str]) -> tuple[Problem, Sample]:
+        """The target's groups come first, so that every choice of them has the same ties."""
+        problem, sample = observe(self._data.select([*self.target.groups, *others]), self._pinning)
+        return problem, problem.fitted(sample)
 
     def rehearse(self) -> None:
-        self._at_any_value()
+        problem, sample = self._observed
+        null, alternative = map(_any_ties, problem.pair)
+        tilde, hat = (maximise(model, sample, np.int64(QUICK)) for model in (null, alternative))
+        analyse_maxima(null, alternative, sample, tilde, hat, wanted=WANTED)
 
     @cached_property
-    def _free(self) -> Analysis:
-        """Its second fit is the one without the constraint."""
-        found = self._at_any_value()
-        if found.status & ALTERNATIVE_FAILED:
+    def _posed(self) -> _Posed:
+        problem, sample, hat = posed = _pose(*self._observed)
+        if self._apart and self._others:
+            others = np.isin(problem.groups, self._others)
+            if hat.converged and not hat.at_edge[others].any():
+                return _Posed(_holding(problem, others, _entries(problem.alternative, hat.point)), sample, hat)
+            posed = _pose(*self._observe([]))  # another group's trouble is not the target's
+        if not posed.hat.converged:
             raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
-        return found
+        return posed
+
+    @cached_property
+    def pinned(self) -> Pinned:
+        return Pinned(self._posed.problem, self.target)
 
     @cached_property
     def estimate(self) -> float:
-        return float(self.pinned.estimate(self._free.points[1]))
+        return float(self.pinned.estimate(self._posed.hat.point))
 
     @property
     def corrected(self) -> bool:
-        return not self._free.at_edge[1].any()
+        return not self._posed.hat.at_edge.any()
 
-    def roots(self, value: float) -> tuple[float, float]:
-        analysis = solve_observed(self.pinned.at(value), WANTED, self.sample)
+    def roots(self, value: float, *, quickly: bool = False) -> tuple[float, float]:
+        """`quickly`, the constrained fit may stop at a lower maximum, which makes the roots too large."""
+        problem, (_, sample, hat) = self.pinned.at(value), self._posed
+        null, alternative = map(_any_ties, problem.pair)
+        tilde = solve_model(null, sample, QUICK if quickly else first_effort(problem))
+        analysis = to_host(analyse_maxima(null, alternative, sample, tilde, hat, wanted=WANTED))
+        if analysis.status & FAILED:  # the alternative may yet climb from the null's fit; or else this says why not
+            analysis = solve_observed(replace(problem, null=null, alternative=alternative), WANTED, sample)
         r, r_star = signed_roots(analysis, self.estimate - value)
         return float(r), float(r_star)

@@ -156,9 +156,14 @@ def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, ba
     return analysis
 
 
-def solve_model(model: Parameterization, sample: Sample, work: int = 0) -> Maximum:
-    """One model alone, with the widest search that its `work` allows or that it needs."""
-    for effort in range(CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE, EXHAUSTIVE + 1):
+def effort_alone(work: int) -> int:
+    """For one model, the widest search that its work allows."""
+    return CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE
+
+
+def solve_model(model: Parameterization, sample: Sample, least: int = EXHAUSTIVE) -> Maximum:
+    """One model alone, with more effort for as long as the fit is in doubt."""
+    for effort in range(least, EXHAUSTIVE + 1):
         if (found := to_host(maximise(model, sample, np.int64(effort)))).settled:
             break
         if not found.converged:

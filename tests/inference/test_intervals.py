@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +7,8 @@ from scipy import stats
 
 import eqjax
 from benchmarks.coverage import coverage
+from eqjax.core import analysis, search
+from eqjax.inference.intervals import from_profile
 from eqjax.inference.profile import Target
 from tests.helpers import assert_rate, draw
 from tests.oracles.dense import Reference, symmetric
@@ -51,6 +55,74 @@ def test_each_limit_is_where_the_dense_references_r_star_reaches_its_quantile(ro
         reference = Reference(GROUPS, matrices, lambda x, at=value: embed(x, at), [1, 0.4, 0.5], "constant", reml=True)
         assert_allclose(reference.statistics()["w_star"], stats.chi2.ppf(0.9, 1), rtol=1e-4)
     assert rows.loc[key]["lower"] < rows.loc[key]["estimate"] < rows.loc[key]["upper"]
+
+
+def assert_variance_limits(row, group):
+    """Against the dense reference, which is given that group alone."""
+    for value in row["lower"], row["upper"]:
+        reference = Reference(
+            [group], lambda theta: [symmetric(*theta, 3)], lambda x, at=value: [at, x[0]], [0.4], "constant", reml=True
+        )
+        assert_allclose(reference.statistics()["w_star"], stats.chi2.ppf(0.95, 1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("others", [2, pytest.param(6, marks=pytest.mark.slow)])
+def test_other_groups_do_not_move_a_groups_interval(others):
+    groups = [*draw(5, n=[7] * others, p=3, variance=1e6, correlation=0.8), GROUPS[0]]
+    rows = eqjax.hypotest(groups, "equal_correlation", tests="w").intervals().set_index(["parameter", "groups"])
+    assert_variance_limits(rows.sort_index().loc["variance", str(others + 1)], GROUPS[0])
+
+
+@pytest.mark.slow
+def test_another_groups_boundary_does_not_cost_a_group_its_correction():
+    inside, edge = draw(3, n=(9, 9), p=3, variance=1, correlation=(0.7, -0.4))
+    model = eqjax.structures.random_effects
+    hypothesis = eqjax.Hypothesis(eqjax.Model(model, shared=["error_variance"]), eqjax.Model(model))
+    rows = eqjax.hypotest([inside, edge], hypothesis, tests="w").intervals().set_index(["parameter", "kind", "groups"])
+    row = rows.loc["error_variance", "value", "1"]
+    assert (row["method"], rows.loc["error_variance", "value", "2"]["method"]) == ("r*", "r (estimate on a boundary)")
+    for value in row["lower"], row["upper"]:
+        reference = Reference(
+            [inside],
+            lambda theta: [theta[0] + theta[1] * np.eye(3)],
+            lambda x, at=value: [x[0], at],
+            [0.7],
+            "constant",
+            reml=True,
+        )
+        assert_allclose(reference.statistics()["w_star"], stats.chi2.ppf(0.95, 1), rtol=1e-4)
+
+
+def test_every_kind_of_target_shares_its_programs(monkeypatch):
+    programs = search.maximise, analysis.analyse_maxima
+    for program in programs:
+        monkeypatch.setattr(program, "_slots", type(program._slots)())
+    rows = eqjax.hypotest(draw(0), "equal_covariance", tests="w").intervals()
+    assert set(rows["kind"]) == {"value", "difference", "ratio"}
+    assert [len(program._slots) for program in programs] == [1, 1]
+
+
+@pytest.mark.parametrize("seen_quickly", [False, True])
+def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_quickly):
+    def roots(value, *, quickly):
+        leapt = value > 1 and (seen_quickly or not quickly)
+        return (-value / 2, -9.0) if leapt else (-value, -value)
+
+    line = SimpleNamespace(limits=lambda: (-np.inf, np.inf))
+    limits = from_profile(SimpleNamespace(roots=roots, estimate=0.0, pinned=line, corrected=True), 1.0, 0.95)
+    assert_allclose(limits[:2], stats.norm.ppf([0.025, 0.975]) * [1, 2])
+    assert "irregular" in limits.method
+
+
+@pytest.mark.slow
+def test_a_users_structure_has_the_intervals_of_the_dense_reference():
+    @eqjax.structure(variance=eqjax.positive(), correlation=eqjax.interval(-0.5, 1))
+    def own(times, variance, correlation):
+        return variance * (correlation + (1 - correlation) * np.eye(len(times)))
+
+    hypothesis = eqjax.Hypothesis(eqjax.Model(own, shared=["correlation"]), eqjax.Model(own))
+    rows = eqjax.hypotest(GROUPS, hypothesis, tests="w").intervals()
+    assert_variance_limits(rows.iloc[0], GROUPS[0])
 
 
 def test_the_ratio_of_two_instruments_is_exact():
