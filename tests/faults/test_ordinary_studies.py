@@ -60,7 +60,7 @@ def test_sound_data_keep_ml():
     assert (result.estimator, result.warnings) == ("ml", ())
 
 
-@pytest.mark.parametrize("name", ["change_from_baseline", "square"])
+@pytest.mark.parametrize("name", [pytest.param("change_from_baseline", marks=pytest.mark.slow), "square"])
 def test_sphericity_needs_only_the_contrasts(name):
     data = study(name)
     result = eqjax.hypotest(data, "sphericity")
@@ -158,6 +158,7 @@ def test_the_same_subjects_in_two_groups_draw_a_warning():
     assert f"p = {found.pvalue:.1e}" in text
 
 
+@pytest.mark.slow
 def test_ids_that_only_restart_rarely_draw_that_warning():
     group, subject, occasion = np.indices((3, 8, 4)).reshape(3, -1)
     frame = pd.DataFrame({"group": group, "subject": subject, "occasion": occasion})

@@ -74,6 +74,7 @@ def test_gaps_unequal_readings_and_a_singular_subject_covariance():
     assert_allclose(second.params["subject_correlation"][0], [1, -1, -1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_instrument_that_hardly_sees_the_subjects_is_on_the_boundary():
     """The second's means vary less than its errors alone would make them, so no interior point is stationary."""
     one, other = np.linalg.qr(np.vander(np.arange(10.0), 3, increasing=True))[0].T[1:, :, None] * np.sqrt(10)

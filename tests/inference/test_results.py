@@ -62,6 +62,7 @@ def test_a_pvalue_at_its_floor_prints_as_a_bound():
     assert "calibrated p <= 0.0001; w_star gives p = " in words(result)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
     monkeypatch.setattr("eqjax.resampling.counting._SLOW_WORK", 0)
     groups = with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6))
@@ -161,6 +162,7 @@ def test_assumption_checks_speak_when_they_should():
 
 
 @pytest.mark.parametrize(("n", "p"), [(5, 5), (30, 4), (4, 12)])
+@pytest.mark.slow
 def test_clean_data_rarely_draw_a_warning(n, p):
     results = (
         eqjax.hypotest(draw(seed, n=(n,) * 3, p=p, correlation=0.4), "equal_correlation", tests=FIVE)

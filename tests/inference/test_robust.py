@@ -170,6 +170,7 @@ def test_the_level_holds_for_heavy_tails(hypothesis, setting):
     assert rates["w"] > 0.09
 
 
+@pytest.mark.slow
 def test_its_power_is_its_own_rate_of_rejection():
     setting = {"n": [10] * 3, "p": 4, "truth": {"variance": 1, "correlation": [0.1, 0.5, 0.9]}, "t_df": 5}
     setting |= {"tests": ["robust", "w"], "resamples": 39, "replicates": 200}

@@ -84,6 +84,7 @@ def agrees_with_hypotest(f, sets, hypothesis, as_data=list, **options):
     return found
 
 
+@pytest.mark.slow
 def test_statistics_fn_finds_the_global_maximum(x64):
     sets = [draw(seed, n=(10, 10, 4), p=5, variance=(1, 6, 15), correlation=0) for seed in range(60)]
     found = agrees_with_hypotest(eqjax.statistics_fn("equal_variance", n=[10, 10, 4], p=5), sets, "equal_variance")

@@ -67,6 +67,7 @@ def test_a_true_profile_lands_on_the_occasions_that_were_observed():
     assert_allclose(mean[..., 0] * experiment.problem.unit, expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_sizes_match_an_independent_simulation_of_raw_data():
     found = eqjax.simulate("equal_correlation", **GILL, replicates=100_000)
     each = [
@@ -117,6 +118,7 @@ def test_failed_fits_are_counted_and_left_out(monkeypatch):
     assert f"Failed fits: {found.failures:,}" in " ".join(str(found).split())
 
 
+@pytest.mark.slow
 def test_heavy_tails_match_an_independent_simulation():
     found = eqjax.simulate("equal_covariance", **GILL, replicates=20_000, t_df=5)
     expected = []
@@ -179,7 +181,11 @@ def test_exact_tests_have_uniform_pvalues(hypothesis, setting):
 
 @pytest.mark.parametrize(
     ("hypothesis", "n"),
-    [("equal_correlation", [5] * 5), ("equal_covariance", [3, 5, 12, 4, 4]), ("equal_variance", [5] * 5)],
+    [
+        ("equal_correlation", [5] * 5),
+        ("equal_covariance", [3, 5, 12, 4, 4]),
+        pytest.param("equal_variance", [5] * 5, marks=pytest.mark.slow),
+    ],
 )
 def test_the_calibrated_test_has_its_size(hypothesis, n):
     found = eqjax.simulate(hypothesis, **{**GILL, "n": n}, tests="calibrated", resamples=199, replicates=4_000)
