@@ -3,6 +3,8 @@
 "Cached" is a new process on other data with a subject more in each group. Then the time to compile, as a design grows.
 """
 
+import compileall
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -11,7 +13,9 @@ from benchmarks.latency import run
 from benchmarks.tables import heading, row
 
 START = "import jax; jax.jit(lambda x: x + 1)(1.0)"
-FEV = Path(__file__).parents[2] / "shared/covariate-cases/fev.csv"
+ROUNDS = 3
+ROOT = Path(__file__).parents[1]
+FEV = ROOT.parent / "shared/covariate-cases/fev.csv"
 DATA = """
 import numpy as np, eqjax
 more, p, n = {more}, {p}, {n}
@@ -31,11 +35,13 @@ GAPS = """
 for x in groups:
     x[2:][generator.random(x[2:].shape) < 0.25] = np.nan
 """
-OWN_TIMES = """
+OWN_TIMES = f"""
 import pandas as pd
-rows = [(g, f"{g} {i}", t, y) for g, x in enumerate(groups) for i, row in enumerate(x)
-        for t, y in zip(np.cumsum(generator.uniform(0.5, 3, p)).round(2), row)]
-data = eqjax.read(pd.DataFrame(rows, columns=list("gsty")), group="g", subject="s", occasion="t", value="y")
+table = pd.read_csv({str(ROOT / "tests/faults/inputs/own_times.csv")!r})
+extra = table[table["subject"].isin(table.groupby("group")["subject"].first())]
+table = pd.concat([table, *[extra.assign(subject=extra["subject"] + "+", occasion=extra["occasion"] * 0.9)] * more])
+table["value"] += more * generator.normal(0, 0.1, len(table))
+data = eqjax.read(table, group="group", subject="subject", occasion="occasion", value="value")
 print(eqjax.hypotest(data, "equal_correlation", structure="continuous_ar1"))
 """
 COMPARE = f"""
@@ -61,7 +67,7 @@ CASES = {
         CLUSTERS + TEST.format("estimator='reml'") + "print(result.intervals())",
     ),
     "compare, eight structures, fev": (*USUAL, COMPARE),
-    "Own times, continuous_ar1": (4, (15, 15), OWN_TIMES),
+    "own_times.csv, continuous_ar1": (*USUAL, OWN_TIMES),
 }
 COMPILING = """
 import time
@@ -85,18 +91,28 @@ def seconds(case: tuple[int, tuple[int, ...], str], more: int, cache: str) -> tu
 
 
 def start() -> float:
-    return sorted(run(["-c", START], "")[0] for _ in range(3))[1]
+    return statistics.mean(run(["-c", START], "")[0] for _ in range(2))
+
+
+def in_starts(case: tuple[int, tuple[int, ...], str]) -> tuple[float, float, float]:
+    with tempfile.TemporaryDirectory() as cache:
+        before, cold, between, cached, after = (
+            start(),
+            seconds(case, 0, cache)[0],
+            start(),
+            seconds(case, 1, cache)[0],
+            start(),
+        )
+    return between, 2 * cold / (before + between), 2 * cached / (between + after)
 
 
 def answers() -> None:
-    heading("Whole processes", "Work", "A start (s)", "Cold (starts)", "Cached (starts)")
+    compileall.compile_dir(ROOT / "eqjax", quiet=1)  # as pip does when it installs a package, and did for JAX
+    heading(f"Whole processes, the median of {ROUNDS}", "Work", "A start (s)", "Cold (starts)", "Cached (starts)")
     for name, case in CASES.items():
-        if case[2] is COMPARE and not FEV.exists():
-            continue
-        with tempfile.TemporaryDirectory() as cache:
-            before, cold, cached, after = start(), seconds(case, 0, cache)[0], seconds(case, 1, cache)[0], start()
-        unit = (before + after) / 2
-        row(name, f"{unit:.2f}", f"{cold / unit:.1f}", f"{cached / unit:.1f}")
+        if case[2] is not COMPARE or FEV.exists():
+            unit, cold, cached = map(statistics.median, zip(*(in_starts(case) for _ in range(ROUNDS)), strict=True))
+            row(name, f"{unit:.2f}", f"{cold:.1f}", f"{cached:.1f}")
 
 
 def growth() -> None:
