@@ -101,7 +101,8 @@ def test_a_long_wait_says_what_it_is_for_in_a_notebook(monkeypatch):
 
 def test_ctrl_c_does_not_wait_for_the_compiler():
     script = """
-import threading, numpy as np
+import signal, threading, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 from eqjax.backend import disk_cache, programs
 disk_cache.compiled = lambda *_: (print(flush=True), threading.Event().wait())
 programs.Program(lambda x: x + 1)(np.ones(1))
