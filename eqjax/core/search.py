@@ -91,9 +91,8 @@ def maximise(
             start = jnp.where(folds & (done == stopping), singular, start)
         if last is not None:
             start = jnp.where(done == careful + _SCATTERED, last, start)
-        if may_hold(
-            bracketed
-        ):  # hold the tied parameters at a stop, climb from either end, and go on from the better branches
+        if may_hold(bracketed):
+            # Hold the tied parameters at a stop, climb from either end, and go on from the better branches.
             (low, high), (stop, phase) = state.ends, jnp.divmod(done - len(starts), 3)
             common = jnp.where(stop < _STOPS, low + stop / (_STOPS - 1) * (high - low), best.point)
             at_stop = _choose(phase, [*(jnp.where(ties.tied, common, end) for end in state.ends), state.branch[0]])

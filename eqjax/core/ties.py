@@ -191,9 +191,9 @@ class TiesAsData(Ties):
 
 
 def _summed(values: Any, index: Any, kept: Any, count: int) -> Array:
-    return sum_by(jnp.where(kept, values.reshape(kept.shape), 0.0).ravel(), (index * kept).ravel(), max(count, 1))[
-        :count
-    ]
+    """What is not kept may be NaN, so it goes to the first sum as a zero."""
+    values = jnp.where(kept, values.reshape(kept.shape), 0.0)
+    return sum_by(values.ravel(), (index * kept).ravel(), max(count, 1))[:count]
 
 
 def _runs(rows: np.ndarray) -> list[tuple[int, int]]:

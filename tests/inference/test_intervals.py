@@ -1,3 +1,4 @@
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -57,13 +58,17 @@ def test_each_limit_is_where_the_dense_references_r_star_reaches_its_quantile(ro
     assert rows.loc[key]["lower"] < rows.loc[key]["estimate"] < rows.loc[key]["upper"]
 
 
-def assert_variance_limits(row, group):
+def assert_limits_of_one_group(row, group, matrix, embed, start):
     """Against the dense reference, which is given that group alone."""
     for value in row["lower"], row["upper"]:
         reference = Reference(
-            [group], lambda theta: [symmetric(*theta, 3)], lambda x, at=value: [at, x[0]], [0.4], "constant", reml=True
+            [group], lambda theta: [matrix(*theta)], partial(embed, value), [start], "constant", reml=True
         )
         assert_allclose(reference.statistics()["w_star"], stats.chi2.ppf(0.95, 1), rtol=1e-4)
+
+
+def assert_variance_limits(row, group):
+    assert_limits_of_one_group(row, group, partial(symmetric, p=3), lambda value, x: [value, x[0]], 0.4)
 
 
 @pytest.mark.parametrize("others", [2, pytest.param(6, marks=pytest.mark.slow)])
@@ -81,16 +86,7 @@ def test_another_groups_boundary_does_not_cost_a_group_its_correction():
     rows = eqjax.hypotest([inside, edge], hypothesis, tests="w").intervals().set_index(["parameter", "kind", "groups"])
     row = rows.loc["error_variance", "value", "1"]
     assert (row["method"], rows.loc["error_variance", "value", "2"]["method"]) == ("r*", "r (estimate on a boundary)")
-    for value in row["lower"], row["upper"]:
-        reference = Reference(
-            [inside],
-            lambda theta: [theta[0] + theta[1] * np.eye(3)],
-            lambda x, at=value: [x[0], at],
-            [0.7],
-            "constant",
-            reml=True,
-        )
-        assert_allclose(reference.statistics()["w_star"], stats.chi2.ppf(0.95, 1), rtol=1e-4)
+    assert_limits_of_one_group(row, inside, lambda a, b: a + b * np.eye(3), lambda value, x: [x[0], value], 0.7)
 
 
 def test_every_kind_of_target_shares_its_programs(monkeypatch):
