@@ -1,12 +1,14 @@
 # Every target sets up its own environment in .venv; all it needs is Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST ?= 3.13
 BIN := $(VENV)/bin
 # Most of the tests' time is compiling, so their processes share what they have compiled.
 SHARE := EQJAX_CACHE_DIR=$(abspath $(VENV))/programs
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-oldest test-reference lint docs notebooks check-package check-gpu bench accuracy clean
+.PHONY: demo test test-slow test-oldest test-newest test-reference lint docs notebooks check-package check-gpu \
+	check check-all bench accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
@@ -20,6 +22,10 @@ test-slow: $(VENV)/.test
 # `make test` with every dependency at its lower bound. JAX's is the usual one, so the compiled programs are shared.
 test-oldest: $(VENV)-oldest/.ready
 	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m "not shared and not slow"
+
+# `make test` on the newest Python, which gets another JAX. PYENV_VERSION lets pyenv's shim find it.
+test-newest:
+	PYENV_VERSION=$(NEWEST) $(MAKE) VENV=$(VENV)-newest PYTHON=python$(NEWEST) test
 
 # Real data against nlme and lavaan, and the papers' tables; these skip without the folder ../shared.
 test-reference: $(VENV)/.test
@@ -48,6 +54,17 @@ check-gpu: $(VENV)-gpu/.ready
 	JAX_PLATFORMS=cpu PATH="$$cuda/bin:$$PATH" XLA_FLAGS="--xla_gpu_cuda_data_dir=$$cuda" \
 	$(VENV)-gpu/bin/python .ci/check_gpu.py $(CASES)
 
+# What every change must pass. `.ci/run` runs it from a fresh environment.
+check: CASES = compound_symmetry covariates
+check:
+	$(MAKE) lint docs demo test test-reference
+	$(MAKE) --jobs 2 --output-sync check-gpu notebooks check-package CASES="$(CASES)"
+
+# For a redesign or a release: also the slow tests, the oldest and newest environments, and every GPU case.
+check-all:
+	$(MAKE) check CASES=
+	$(MAKE) test-slow test-oldest test-newest
+
 bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.breakdown
@@ -64,7 +81,7 @@ accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.robustness
 
 clean:
-	rm -rf $(VENV) $(VENV)-gpu $(VENV)-oldest build dist
+	rm -rf $(VENV) $(VENV)-gpu $(VENV)-oldest $(VENV)-newest build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
