@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
+_LONGEST_NAME = 100
+
 
 class DataError(ValueError):
     """The input cannot be used. The message names the cause, the place and the remedy."""
@@ -37,10 +39,11 @@ def import_extra(module: str, extra: str) -> Any:
 def unknown(kind: str, name: object, known: Iterable[str]) -> DataError:
     """The error for a name outside `known`, suggesting the nearest one."""
     choices = list(known)
-    by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(str(name).casefold(), by_folded, n=1)
+    shown = [choice[:_LONGEST_NAME] for choice in choices]
+    by_folded = {choice.casefold(): choice for choice in shown}
+    nearest = get_close_matches(str(name)[:_LONGEST_NAME].casefold(), by_folded, n=1)
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(map(repr, choices[:30])) + (", ..." if len(choices) > 30 else "")
+    listed = ", ".join(map(repr, shown[:30])) + (", ..." if len(choices) > 30 else "")
     error = DataError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
     error.choices = tuple(choices)
     return error

@@ -50,13 +50,12 @@ def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
     if not data.exchangeable and not data._has_own_times and data.p <= 12:
         labels = list(map(_literal, data.occasions))
         ax.set_xticks(data.times, labels, rotation=30 * (sum(map(len, labels)) > 45))
-    names = data._roles.names
-    along = (
-        names.get("time" if data._has_own_times else "occasion", names.get("time", "occasion"))
-        if in_time
-        else "subject"
-    )
-    ax.set(xlabel="reading" if data.instruments else _literal(along), ylabel=_literal(names["value"]))
+    assert data._table is not None
+    roles = data._table.roles
+    along = roles.time if data._has_own_times else roles.occasion or roles.time or "occasion"
+    if not in_time:
+        along = "subject"
+    ax.set(xlabel="reading" if data.instruments else _literal(along), ylabel=_literal(roles.value))
     if 1 < len(data.groups) <= 10:
         ax.legend(ax.get_lines()[-len(data.groups) :], list(map(_literal, data.groups)), fontsize="small")
     return ax

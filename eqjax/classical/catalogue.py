@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from eqjax.classical import han, intraclass, kallenberg, multivariate, srivastava
+from eqjax.classical import bartlett, han, intraclass, kallenberg, multivariate, srivastava
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
 from eqjax.classical.pooled_laws import MEANS, PooledDesign
 from eqjax.classical.quadrature import Curve
-from eqjax.classical.records import Counts, Eigensums, Moments, Paired, Procedure
+from eqjax.classical.records import Counts, Eigensums, Errors, Moments, Paired, Procedure
 
 PROCEDURES: dict[str, dict[str, Procedure]] = {
     "equal_correlation": {
@@ -44,6 +44,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
             for letter, method in (("F", "fisher"), ("L", "logit"), ("T", "tippett"))
         },
     },
+    "equal_repeatability": {"bartlett": Procedure(Errors, bartlett.equal_errors)},
     "random_effects": {"modified": Procedure(Moments, multivariate.modified_random_effects)},
     "sphericity": {"mauchly": Procedure(Moments, multivariate.mauchly)},
     "spherical_differences": {"mauchly": Procedure(Moments, multivariate.mauchly_of_differences)},

@@ -67,6 +67,16 @@ class Paired:
 
 
 @dataclass(frozen=True)
+class Errors:
+    """Each instrument's sum of squares within subjects, in each group."""
+
+    squares: Floats
+    """[..., K, m]"""
+    df: Counts
+    """[K, m]"""
+
+
+@dataclass(frozen=True)
 class Options:
     """The caller's choices."""
 

@@ -1,7 +1,7 @@
 """`eqjax fit` and `eqjax compare`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -28,7 +28,7 @@ def fit(
     output_file: options.Output = None,
     plot: options.Plot = None,
     *,
-    table: dict[str, Any],
+    table: tables.TableFlags,
 ) -> None:
     """Fit one covariance structure and a mean."""
     import eqjax
@@ -37,7 +37,7 @@ def fit(
 
     output.check_destinations(output_file, plot)
     output.check_destinations(residuals)
-    data, names = tables.load("fit", file, example, table), options.names(shared) or ["all"]
+    data, names = tables.load(file, example, table), options.names(shared) or ["all"]
     model = eqjax.Model(library.named(structure), shared="all" if names == ["all"] else names * (names != ["none"]))
     found = eqjax.fit(data, model, mean=mean, estimator=estimator)
     output.emit(found.to_dict(), found.coefficients.reset_index, str(found), as_json, output_file)
@@ -59,22 +59,22 @@ def compare(
     as_json: options.Json = False,
     output_file: options.Output = None,
     *,
-    table: dict[str, Any],
+    table: tables.TableFlags,
 ) -> None:
     """Rank covariance structures by AIC, each shared and by group."""
     from eqjax.design.means import usual_mean
     from eqjax.inference import compare as comparing
     from eqjax.inference.wording import mean_words
     from eqjax.models import library
-    from eqjax.problem.layout import usable_rows
+    from eqjax.problem.usable_rows import usable_rows
 
     output.check_destinations(output_file)
-    data = tables.load("compare", file, example, table)
+    data = tables.load(file, example, table)
     data = usable_rows(data, (mean := mean or usual_mean(data),))
     models = comparing.shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
-    frame = comparing.compare(data, models, mean=mean, estimator=estimator)
+    frame, _, warnings = comparing.ranking(data, models, mean, estimator)
 
-    fitted, failed = frame[frame["reason"] == ""], frame[frame["reason"] != ""]
+    fitted, failed = frame[frame["aic"].notna()], frame[frame["aic"].isna()]
     rows = [
         [
             row.structure,
@@ -91,7 +91,9 @@ def compare(
         f"Data: {data.describe()}.",
         Table(f"Structures by AIC; {mean_words([mean])}, {estimator.upper()}", header, rows, (0, 1, 7)),
         *(f"No fit of {row.model}: {row.reason}" for row in failed.itertuples()),
-        *(f"Note: {note}" for note in data.notes),
+        *(f"In {row.model}: {row.reason}" for row in fitted.itertuples() if row.reason),
+        *(f"Note: {note}" for note in data.notes if note not in warnings),
+        *(f"Warning: {warning}" for warning in warnings),
     ]
-    content = {**output.table_content("compare", frame), "notes": data.notes}
+    content = {**output.table_content("compare", frame), "notes": data.notes, "warnings": warnings}
     output.emit(content, lambda: frame, as_text(document), as_json, output_file)  # type: ignore[arg-type]

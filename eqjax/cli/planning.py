@@ -51,7 +51,7 @@ def simulate(
     output_file: options.Output = None,
     plot: options.Plot = None,
     *,
-    table: dict[str, Any],
+    table: tables.TableFlags,
 ) -> None:
     """Simulate the size or power of the tests."""
     import eqjax
@@ -66,7 +66,7 @@ def simulate(
         "truth": truth_of(truth),
         "t_df": t_df,
         "distribution": names(distribution),
-        "design": tables.design("simulate", like, table),
+        "design": tables.design(like, table),
     }
     model: dict[str, Any] = {
         "structure": structure,
@@ -123,7 +123,7 @@ def power(
     output_file: options.Output = None,
     plot: options.Plot = None,
     *,
-    table: dict[str, Any],
+    table: tables.TableFlags,
 ) -> None:
     """Simulate power with calibrated critical values, or find a sample size."""
     import eqjax
@@ -137,7 +137,7 @@ def power(
         "q": q,
         "truth": truth_of(truth),
         "groups": numbers("--groups", groups),
-        "design": tables.design("power", like, table),
+        "design": tables.design(like, table),
         "structure": structure,
         "correlation": correlation,
     }

@@ -1,135 +1,111 @@
-"""For a table whose columns were not named: what they hold, and a guess at the command."""
+"""For a table whose measurements were not named: what its columns hold, and a command that reads it."""
 
-import io
-import re
 import shlex
-import sys
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from eqjax.cli.guessing import Guess, Guesser
 from eqjax.data.labels import read_labels
 from eqjax.data.numerals import MISSING_WORDS, not_numbers
-from eqjax.data.options import Spelling, delimiter_character
-from eqjax.data.sources import load
-from eqjax.data.table import is_one_of
+from eqjax.data.options import Spelling
+from eqjax.data.sources import Source, column_names, load
+from eqjax.data.table import Column, is_one_of
 from eqjax.errors import DataError
 from eqjax.report.document import Table, as_text, printable
 
-_MOST_COLUMNS = 60
-_NAMES = {
-    "subject": r"^id|id$|subj|patient|person|child|particip|animal|cluster|litter|school",
-    "group": r"group|^arm|treat|trt|diet|cohort",
-    "instrument": r"instrument|rater|device|method|observer|meter",
-    "occasion": r"occasion|visit|week|month|day|time|age$|wave|session|repl|trial|date",
-    "value": r"value|score|outcome|response|result|reading|measure|^y$",
-}
+_MOST_COLUMNS = 200
+_LONGEST_SHOWN = 40
+_SLIPS = 0.1  # of a column's distinct cells, those that may be words if it is to count as numbers
+_ROLES = ("group", "subject", "instrument", "occasion", "value")
 
 
-def _cells(file: str, table: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """Every column's cells as text, and the names of those that are all numbers."""
-    piped = sys.stdin.buffer.read() if file == "-" and not sys.stdin.isatty() else None
-    spelling = Spelling(
-        table["sheet"], table["encoding"], delimiter_character(table["delimiter"]), None, None, (), False, None
-    )
-
-    def read(names: list[str]) -> Any:
-        return load(file if piped is None else io.BytesIO(piped), names, spelling, [])
-
+def _columns(source: Source, names: list[str], spelling: Spelling) -> dict[str, Column | None]:
+    """Return the columns, with None for any that cannot be read, which need not be one that matters."""
     try:
-        names = list(read(["\0"]).columns)
-    except DataError as error:  # the refusal of a name that no table has lists those that it has
-        if not error.choices:
-            raise
-        names = [name for name in error.choices if error.choices.count(name) == 1][:_MOST_COLUMNS]
+        table = load(source.again(), names, spelling, [])
+        weights = None if table.weights is None else table.weights.name
+        return {name: column for name, column in table.columns.items() if name != weights}
+    except DataError:
+        if len(names) == 1:
+            return {names[0]: None}
+    half = len(names) // 2
+    return _columns(source, names[:half], spelling) | _columns(source, names[half:], spelling)
+
+
+def _cells(columns: Mapping[str, Column | None], spelling: Spelling) -> tuple[pd.DataFrame, list[str]]:
+    """Return the cells as categories, and the names of the columns that hold numbers."""
     cells, numeric = {}, []
-    for name, column in read(names).columns.items():
-        labels = read_labels(column, False, [])
-        is_gap = is_one_of(labels.names, MISSING_WORDS)
-        cells[name] = pd.Categorical.from_codes(
-            np.where(np.append(is_gap, True)[labels.codes], -1, labels.codes), labels.names.to_pylist()
-        )
-        numeric += [name] * bool(
-            (~is_gap).any() and not (not_numbers(pa.chunked_array([labels.names])) & ~is_gap).any()
-        )
+    for name, column in columns.items():
+        if column is None:
+            continue
+        labels = read_labels(column, spelling.case_sensitive, [])
+        is_gap = is_one_of(labels.names, MISSING_WORDS + spelling.missing)
+        codes = np.where(np.append(is_gap, True)[labels.codes], -1, labels.codes)
+        cells[name] = pd.Categorical.from_codes(codes, labels.names.to_pylist())
+        is_word = not_numbers(pa.chunked_array([labels.names])) & ~is_gap
+        is_a_scale = len(column.value_labels) > 2 and any(map(str.isdigit, name))  # such as the items q1 to q5
+        has_few_slips = is_word.sum() < _SLIPS * np.count_nonzero(~is_gap)
+        if is_a_scale or has_few_slips:
+            numeric.append(name)
     return pd.DataFrame(cells).dropna(how="all"), numeric
 
 
-def _roles(cells: pd.DataFrame, numeric: list[str]) -> dict[str, str]:
-    distinct, roles = cells.nunique(), dict[str, str]()
+def _listing(names: Sequence[str], columns: Collection[str], cells: pd.DataFrame, numeric: Sequence[str]) -> str:
+    def row(name: str) -> list[str]:
+        shown = name if len(name) <= _LONGEST_SHOWN else f"{name[:_LONGEST_SHOWN]}..."
+        if name not in cells:
+            return [shown, "unreadable cells" if name in columns else "case weights", "", ""]
+        examples = ", ".join(text[:20] for text in cells[name].dropna().unique()[:4])
+        return [shown, "numbers" if name in numeric else "text", f"{cells[name].nunique():,}", examples]
 
-    def choose(role: str, candidates: list[str], by_name_only: bool = False) -> None:
-        free = [name for name in candidates if name not in roles.values()]
-        found = [name for name in free if re.search(_NAMES[role], name, re.IGNORECASE)] or free * (not by_name_only)
-        roles.update({role: found[0]} if found else {})
+    header = ["column", "holds", "distinct", "such as"]
+    return as_text([Table(f"The table has {len(cells):,} rows.", header, list(map(row, names)), (0, 1, 3))])
 
-    fractional = [name for name in numeric if cells[name].cat.categories.str.contains("[.,]").any()]
-    by_variety = distinct.sort_values(ascending=False, kind="stable").index
-    repeating = [name for name in by_variety if 2 < distinct[name] <= 0.75 * len(cells) and name not in fractional]
-    choose("subject", repeating, by_name_only=True)
-    if "subject" not in roles and not any(re.search(_NAMES["subject"], name, re.IGNORECASE) for name in cells):
-        choose("subject", [name for name in repeating if distinct[name] >= max(5, len(cells) / 30)])
-    few = [name for name in by_variety[::-1] if 1 < distinct[name] <= max(len(cells) / 4, 2) and name not in fractional]
-    if "subject" not in roles:  # a wide table
-        choose(
-            "group", [name for name in few if name not in numeric or re.search(_NAMES["group"], name, re.IGNORECASE)]
-        )
-        values = [
-            name
-            for name in numeric
-            if name not in roles.values() and not re.search(_NAMES["subject"], name, re.IGNORECASE)
+
+def _flags(guess: Guess) -> dict[str, str]:
+    """Return each role's flag as it would be typed. A header's spacing is ignored, so any can be a plain space."""
+
+    def typed(role: str, name: str) -> str:
+        plain = " ".join(name.split())
+        return plain.replace(",", "\\,") if role in ("subject", "value") else plain
+
+    return {role: ",".join(typed(role, name) for name in guess[role]) for role in _ROLES if guess.get(role)}
+
+
+def proposal(
+    source: Source, spelling: Spelling, given: Guess, typed: Sequence[str], read: Callable[[Guess], object]
+) -> str:
+    """Return a list of the columns, and the command that was `typed` with flags for the roles that were not `given`.
+
+    `read` raises DataError if the table cannot be read with some roles.
+    """
+    every_name = column_names(source.again(), spelling)
+    names = [name for name in every_name if every_name.count(name) == 1][:_MOST_COLUMNS]
+    if not names:
+        raise DataError("No column has a name of its own. Give the table a header with distinct names.")
+    columns = _columns(source, names, spelling)
+    if not any(columns.values()):
+        load(source.again(), names, spelling, [])  # for its error
+    cells, numeric = _cells(columns, spelling)
+    listing, faults = _listing(names, columns, cells, numeric), []
+    if len(every_name) > _MOST_COLUMNS:
+        return f"{listing}\n\nThese are the first of {len(every_name):,} columns."
+    for guess in Guesser(cells, numeric, given).guesses():
+        if not guess.get("value"):
+            return listing
+        try:
+            read(guess)
+        except DataError as error:
+            faults.append(error)
+            continue
+        words = [
+            word
+            for role, value in _flags(guess).items()
+            if role not in given
+            for word in ([f"--{role}={value}"] if value.startswith("-") else [f"--{role}", value])
         ]
-        return {**roles, "value": ",".join(name.replace(",", "\\,") for name in values)}
-
-    choose("group", few, by_name_only=True)
-    varies = cells.groupby(list(roles.values()), observed=True).nunique().max() > 1
-    varying = [name for name in cells if varies.get(name, False)]
-    if "group" not in roles:
-        choose("group", [name for name in few if name not in varying])
-    choose("instrument", [name for name in few if name in varying], by_name_only=True)
-    choose(
-        "value",
-        [
-            name
-            for name in by_variety
-            if name in numeric and name in varying and not re.fullmatch(_NAMES["occasion"], name, re.IGNORECASE)
-        ],
-    )
-    keys = [name for role, name in roles.items() if role != "value"]
-    once = [
-        name
-        for name in by_variety[::-1]
-        if name in varying and name not in keys and not cells.duplicated([*keys, name]).any()
-    ]
-    choose("occasion", once, by_name_only=True)
-    if "occasion" not in roles:
-        choose("occasion", [name for name in once if name in few])
-    return roles
-
-
-def proposal(command: str, file: str, table: dict[str, Any]) -> str:
-    cells, numeric = _cells(file, table)
-    rows = [
-        [
-            name,
-            "numbers" if name in numeric else "text",
-            f"{column.nunique():,}",
-            ", ".join(text[:20] for text in column.dropna().unique()[:4]),
-        ]
-        for name, column in cells.items()
-    ]
-    listing = as_text(
-        [Table(f"The table has {len(cells):,} rows.", ["column", "holds", "distinct", "such as"], rows, (0, 1, 3))]
-    )
-    roles = _roles(cells, numeric)
-    if not roles.get("value"):
-        return listing
-    given = {name: value for name, value in table.items() if isinstance(value, str)}
-    flags = {
-        role: roles[role] for role in ("group", "subject", "instrument", "occasion", "value") if role in roles
-    } | given
-    words = [word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", value)]
-    line = printable(shlex.join(["eqjax", *command.split(), file, *words]))
-    return f"{listing}\n\nThis is a guess, so check it:\n\n  {line}\n"
+        return f"{listing}\n\nThis is a guess, so check it:\n\n  {printable(shlex.join([*typed, *words]))}\n"
+    return f"{listing}\n\nNo guess at the roles could be read. With the likeliest: {printable(str(faults[0]))}\n"

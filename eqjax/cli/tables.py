@@ -1,11 +1,12 @@
 """The flags that name a table's columns and say how it is spelled, for every command that reads one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import wraps
 from inspect import Parameter, signature
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from eqjax.cli import options
 from eqjax.errors import DataError
@@ -22,7 +23,7 @@ Text = Annotated[str | None, Option(help="See the manual's page on input; it is 
 
 def _flags(
     group: Annotated[str | None, Option(help="The column of group labels.")] = None,
-    subject: Annotated[str | None, Option(help="The column of subject labels.")] = None,
+    subject: Annotated[list[str] | None, Option(help="The column of subject labels, or several.")] = None,
     occasion: Annotated[str | None, Option(help="The column of occasions.")] = None,
     value: Annotated[list[str] | None, Option(help="The column of values, or a wide table's columns.")] = None,
     instrument: Annotated[str | None, Option(help="The column that names each reading's instrument.")] = None,
@@ -42,40 +43,93 @@ def _flags(
 ) -> None: ...
 
 
+@dataclass(frozen=True)
+class TableFlags:
+    """The values of those flags by name, and the words of the whole command."""
+
+    values: dict[str, Any]
+    command: list[str]
+
+
 def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command those flags. It receives their values as one mapping, `table`."""
+    """Give a command those flags. It receives them as one argument, `table`."""
     own = [each for name, each in signature(command).parameters.items() if name != "table"]
     flags = signature(_flags).parameters
 
     @wraps(command)
-    def with_flags(**given: Any) -> None:
-        table = {name: given.pop(name) for name in flags}
-        command(**given, table=table)
+    def with_flags(context: Context, **given: Any) -> None:
+        values = {name: given.pop(name) for name in flags}
+        command(**given, table=TableFlags(values, _as_typed(context)))
 
-    parameters = [each.replace(kind=Parameter.KEYWORD_ONLY) for each in (*own, *flags.values())]
+    context = Parameter("context", Parameter.KEYWORD_ONLY, annotation=Context)
+    parameters = [each.replace(kind=Parameter.KEYWORD_ONLY) for each in (context, *own, *flags.values())]
     with_flags.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
     return with_flags
 
 
-def load(command: str, file: str | None, example: bool, table: dict[str, Any]) -> "Data":
+def _as_typed(context: Context) -> list[str]:
+    """Return the words of the command that is running."""
+    arguments, flags = ["eqjax", context.info_name or ""], []
+    for parameter in context.command.params:
+        value, flag = context.params[parameter.name or ""], parameter.opts[0]
+        if value is None or value == parameter.default:
+            continue
+        if not flag.startswith("-"):
+            arguments.append(str(value))
+        elif isinstance(value, bool):
+            flags.append(flag if value else parameter.secondary_opts[0])
+        else:
+            for each in value if isinstance(value, list | tuple) else [value]:
+                flags += [f"{flag}={each}"] if str(each).startswith("-") else [flag, str(each)]
+    return arguments + flags
+
+
+def load(file: str | None, example: bool, table: TableFlags) -> "Data":
+    """Read the table. If its measurements are not named, propose a command that names them."""
     import eqjax
 
     if example == (file is not None):
         raise DataError("Name one file, or use --example.")
-    if example:
+    if file is None:
         return eqjax.example()
-    if file is not None and not table["value"]:
-        from eqjax.cli.proposal import proposal
+    from eqjax.data.header import folded
+    from eqjax.data.options import Spelling, delimiter_character
+    from eqjax.data.sources import Source, column_names
 
-        print(proposal(command, file, table), flush=True)
-        raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
-    lists = {name: options.names(table[name]) for name in ("value", "covariates")}
-    parsed = {**table, **lists, "occasion_times": options.times_of(table["occasion_times"])}
-    return eqjax.read(file, **parsed)
+    given, source = dict(table.values), Source.of(file)
+    spelling = Spelling(
+        sheet=given["sheet"],
+        encoding=given["encoding"],
+        delimiter=delimiter_character(given["delimiter"]),
+        missing=tuple(given["missing"] or ()),
+        case_sensitive=given["case_sensitive"],
+    )
+    ids = given["subject"] or []
+    # A comma lists several columns, unless one column has it in its name.
+    whole_names = set(map(folded, column_names(source.again(), spelling))) if "," in "".join(ids) else set()
+    lists = ([each] if folded(each) in whole_names else options.names([each]) or [] for each in ids)
+    given["subject"] = [name for names in lists for name in names]
+    given |= {name: options.names(given[name]) for name in ("value", "covariates")}
+    given["occasion_times"] = options.times_of(given["occasion_times"])
+    if given["value"]:
+        return eqjax.read(source.again(), **given)
+
+    from eqjax.cli.proposal import proposal
+
+    def read(guess: dict[str, list[str]]) -> "Data":
+        roles: dict[str, Any] = {
+            role: names if role in ("subject", "value") else names[0] for role, names in guess.items()
+        }
+        return eqjax.read(source.again(), **given | roles)
+
+    known = {role: [given[role]] for role in ("group", "instrument", "occasion", "time") if given[role]}
+    known |= {"subject": given["subject"]} if ids else {}
+    print(proposal(source, spelling, known, table.command, read), flush=True)
+    raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
 
 
-def design(command: str, file: str | None, table: dict[str, Any]) -> "Data | None":
-    if file is None and any(table.values()):
+def design(file: str | None, table: TableFlags) -> "Data | None":
+    if file is None and any(table.values.values()):
         raise DataError("The flags that name columns belong to a table. Name it with --design.")
-    return None if file is None else load(f"{command} --design", file, False, table)
+    return None if file is None else load(file, False, table)

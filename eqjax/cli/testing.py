@@ -2,13 +2,16 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from eqjax.cli import options, output, tables
 from eqjax.errors import DataError
 from eqjax.report.document import Table, as_text, frame_table
+
+if TYPE_CHECKING:
+    from eqjax.data.container import Data
 
 _EQUICORRELATION = ["equal_correlation", "equal_variance", "equal_covariance"]
 _MOST_GROUPS_PAIRED = 6
@@ -20,7 +23,7 @@ def test(
     example: tables.Example = False,
     hypothesis: Annotated[
         list[str] | None,
-        Option(help="One or more names. By default equal_correlation, equal_variance and equal_covariance."),
+        Option(help="One or more names. By default, those that compare the instruments or the groups."),
     ] = None,
     icc: Annotated[str | None, Option(help="In place of a file: published ICC(1,1) values, one a group.")] = None,
     n: Annotated[str | None, Option(help="With --icc: the subjects in each group.")] = None,
@@ -51,14 +54,14 @@ def test(
     ] = None,
     plot: options.Plot = None,
     *,
-    table: dict[str, Any],
+    table: tables.TableFlags,
 ) -> None:
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
 
     output.check_destinations(output_file, plot, page=True)
     if (icc is None, n is None, p is None) == (True,) * 3:
-        data = tables.load("test", file, example, table)
+        data = tables.load(file, example, table)
     elif None in (icc, n, p) or file is not None or example:
         raise DataError("--icc, --n and --p go together, and take the place of a file.")
     else:
@@ -99,13 +102,17 @@ def test(
         output.draw(plot, list(map(_panels, results)))
 
 
-def _usual(data: Any, structure: str | None, correlation: float | None) -> list[str]:
+def _usual(data: "Data", structure: str | None, correlation: float | None) -> list[str]:
+    """Return the default hypotheses, of those that the study's design allows."""
     from eqjax.models import library
+    from eqjax.problem.instruments import hypotheses_for_instruments
 
     if correlation is not None:
         return ["given_correlation"]
-    if data.instruments:
-        return ["equal_precision"] if len(data.instruments) == 2 else ["equal_repeatability", "equal_reliability"]
+    if of_instruments := hypotheses_for_instruments(data):
+        return of_instruments
+    if len(data.groups) == 1 and structure is None:
+        return ["zero_correlation"]
     if not data._has_scale:
         return ["equal_correlation"]
     has_both = structure is None or {"variance", "correlation"} <= set(library.named(structure).domains)

@@ -1,273 +1,242 @@
-"""Arrange the cells of a long or wide table into `Data`, and account for every row."""
+"""Arrange the cells of a long or wide table into `Data`. A reading is one observed cell; a wide row has several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from eqjax.data import row_checks
 from eqjax.data.arrays import Integers
+from eqjax.data.column_types import ColumnReader
 from eqjax.data.container import ONLY_GROUP, Data
-from eqjax.data.covariates import read_covariate
-from eqjax.data.labels import Labels, natural_ranks, read_labels
-from eqjax.data.numerals import MISSING_WORDS, not_numbers, read_values
+from eqjax.data.dates import matches_format
+from eqjax.data.labelled_codes import doubtful_codes
+from eqjax.data.labels import Labels, read_labels
+from eqjax.data.long_table import LongTable, Lookup, Roles, Variable
+from eqjax.data.numerals import not_numbers, read_values
 from eqjax.data.occasions import Occasions, by_instrument, interpret, positions
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import counted, listed, quoted
-from eqjax.data.readings import Readings, Roles, Variable
+from eqjax.data.readings import Readings
+from eqjax.data.repeats import many_repeats, note_repeated_visits, two_values
 from eqjax.data.schedule import Schedule, schedule
-from eqjax.data.table import Table, is_one_of, mixed_column
+from eqjax.data.subjects import combined_ids, shared_ids, subject_numbers
+from eqjax.data.table import Column, Table, mixed_column
+from eqjax.data.typed_table import typed_table
+from eqjax.data.weights import weighted
 from eqjax.errors import DataError
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column has which role. `roles` maps group, subject, occasion, time and instrument to names."""
+    """Which column has which role. A wide table has several `values`, whose names are its occasions."""
 
-    roles: dict[str, str]
+    roles: Roles
     values: tuple[str, ...]
     is_wide: bool
-    covariates: tuple[str, ...]
+
+    @property
+    def labelled(self) -> dict[str, str]:
+        """The role of each column that labels the readings, by its name."""
+        roles = self.roles
+        pairs = [(name, "subject") for name in roles.subject]
+        pairs += [(getattr(roles, role), role) for role in ("group", "occasion", "time", "instrument")]
+        return {name: role for name, role in pairs if name is not None}
 
     @property
     def wanted(self) -> list[str]:
         """Every column in use, the values last."""
-        return [*self.roles.values(), *self.covariates, *self.values]
+        return [*self.labelled, *self.roles.covariates, *self.values]
 
 
 def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str]) -> Data:
-    """The table's values as `Data`. A reading is one observed cell; a wide row has several."""
-    matrix = read_values(table, [table.columns[name] for name in layout.values], spelling, notes)
+    """Return the table's values as `Data`, with a note on whatever was skipped or decided."""
+    roles, cautions = layout.roles, list[str]()
+    table, copies = weighted(table, roles, layout.is_wide, spelling, notes, cautions)
+    value_columns = [table.columns[name] for name in layout.values]
+    matrix = read_values(table, value_columns, spelling, notes)
     observed = ~np.isnan(matrix)
     if not observed.any():
         raise DataError(f"There are no values in {listed(map(quoted, layout.values))}. Check the columns.")
-    rows, value_columns = np.nonzero(observed)
-    labels = {
-        role: read_labels(table.columns[name], spelling.case_sensitive, notes) for role, name in layout.roles.items()
-    }
-    has_value = np.count_nonzero(observed, axis=1) > 0
-    _require_labels(table, labels, has_value)
-    _note_rows_without_value(table, labels, has_value, notes)
+    rows, columns = np.nonzero(observed)
+    labels = {name: read_labels(table.columns[name], spelling.case_sensitive, notes) for name in layout.labelled}
+    ids = _checked_ids(table, layout, labels, copies, np.count_nonzero(observed, axis=1) > 0, notes)
 
-    group, groups = _by_appearance(labels.get("group"), rows, notes)
-    subject = _subject_keys(labels.get("subject"), rows, group, notes)
-    instrument, instruments = _by_appearance(labels.get("instrument"), rows, notes)
-    if "instrument" in labels and len(instruments) < 2:
+    group_labels, instrument_labels = labels.get(roles.group or ""), labels.get(roles.instrument or "")
+    group, groups = _by_appearance(group_labels, rows, notes)
+    subject = subject_numbers(ids, rows, group)
+    instrument, instruments = _by_appearance(instrument_labels, rows, notes)
+    if roles.instrument is not None and len(instruments) < 2:
         raise DataError(
-            f"Column {quoted(layout.roles['instrument'])} has {counted(len(instruments), 'instrument')}: "
+            f"Column {quoted(roles.instrument)} has {counted(len(instruments), 'instrument')}: "
             f"{listed(map(quoted, instruments))}. Give the readings of two or more."
         )
     series = len(instruments) * subject + instrument
-    covariates = {
-        name: read_covariate(table, table.columns[name], spelling, notes).take(rows) for name in layout.covariates
-    }
-    visits = None
     if layout.is_wide:
-        visits = _header_occasions(table, value_columns, series, matrix.shape[1], spelling, notes)
-    elif "occasion" in labels:
-        visits = _column_occasions(table, labels["occasion"], rows, series, spelling, [] if "time" in labels else notes)
-    roles = _roles(layout, labels, visits)
-    if "time" in labels:
-        times = _column_times(table, labels["time"], rows, series, spelling, notes)
-        occasions, own_times, is_positional = schedule(times, visits, series)
-        if visits is not None:  # a formula takes the column as it was written, whatever times the occasions get
-            name = layout.roles["occasion"]
-            covariates[name], roles = _as_variable(visits, "occasion" in roles.numeric), _without(roles, "occasion")
+        timing = Schedule.of_visits(_header_occasions(table, columns, series, matrix.shape[1], spelling, notes))
     else:
-        occasions, own_times, is_positional = Schedule(visits or positions(series), is_positional=visits is None)
-    instrument_of = None
-    if "instrument" in labels:
+        timing = _schedule(table, roles, labels, rows, series, spelling, notes)
+    occasions, instrument_of = timing.occasions, None
+    if roles.instrument is not None:
         occasions, instrument_of = by_instrument(occasions, instrument, instruments)
 
     cell = subject * len(occasions.labels) + occasions.codes
-    order = np.argsort(cell, kind="stable")
+    order = np.argsort(cell, kind="stable") if timing.own_times is None else np.lexsort((timing.own_times, cell))
     repeats = np.flatnonzero(np.diff(cell[order]) == 0)
-    if len(repeats):
+    if repeats.size and timing.own_times is None:
         first, second = order[repeats[0] : repeats[0] + 2]
-        raise _repeated(table, labels, rows[first], rows[second], occasions.labels[occasions.codes[first]])
+        occasion = occasions.labels[occasions.codes[first]]
+        raise two_values(table, ids, group_labels, rows[first], rows[second], occasion, layout.is_wide)
     starts = np.flatnonzero(np.diff(subject[order], prepend=-1))
-    first_rows, ids, names = rows[order[starts]], None, rows[order[starts]] + 1
-    if "subject" in labels:
-        ids = _shared_ids(labels["subject"], first_rows, notes)
-        names = labels["subject"].names.take(labels["subject"].codes[first_rows])
+    first_rows = rows[order[starts]]
     readings = Readings(
-        matrix[observed][order],
-        occasions.codes[order],
-        np.append(starts, len(order)),
-        group[order[starts]],
-        names,
-        ids,
-        None if own_times is None else own_times[order],
-        {name: variable.take(order) for name, variable in covariates.items()},
+        values=matrix[observed][order],
+        occasion=occasions.codes[order],
+        starts=np.append(starts, len(order)),
+        group=group[order[starts]],
+        names=first_rows + 1 if ids is None else ids.names.take(ids.codes[first_rows]),
+        ids=None if ids is None else shared_ids(ids, first_rows, notes),
+        times=None if timing.own_times is None else timing.own_times[order],
     )
+
+    has_types = any(column.is_numeric or not np.isnan(column.stored_numbers()).all() for column in value_columns)
+    reader = ColumnReader(spelling, table.delimiter, len(starts), has_types)
+    in_order = {roles.group: groups, roles.instrument: instruments, roles.occasion: timing.visit_labels}
+    level_orders = {name: each for name, each in in_order.items() if name is not None}
+    long_table = typed_table(table, roles, labels, reader, rows[order], subject[order], level_orders, notes)
+    if layout.is_wide:
+        long_table = _with_header(long_table, timing.occasions, order)
+
+    numbers = {name: matrix[:, index] for index, name in enumerate(layout.values)}
+    numbers |= {name: each.values for name in roles.covariates if (each := long_table[name]).levels is None}
+    cautions += doubtful_codes(table, numbers)
+    cautions += many_repeats(readings, long_table, timing.is_positional)
+    note_repeated_visits(readings, occasions.labels, notes)
     return Data(
         groups=tuple(groups),
         occasions=tuple(occasions.labels),
         times=occasions.times,
         n=tuple(np.bincount(readings.group).tolist()),
-        exchangeable=is_positional and "instrument" not in labels,
+        exchangeable=timing.is_positional and roles.instrument is None,
         instruments=None if instrument_of is None else tuple(instruments),
-        notes=tuple(notes),
+        notes=(*notes, *cautions),
+        _table=long_table,
         _readings=readings,
         _instrument_of=instrument_of,
+        _replicate_of=_replicate_of(occasions, timing.occasions) if roles.instrument is not None else None,
         _guessed=occasions.guessed,
-        _roles=roles,
+        _cautions=tuple(cautions),
     )
 
 
-def _roles(layout: Layout, labels: dict[str, Labels], visits: Occasions | None) -> Roles:
-    names = {**layout.roles, "value": "value" if layout.is_wide else layout.values[0]}
-    numeric, order = set(), []
-    if layout.is_wide:
-        names |= {role: role for role in ("occasion", "time") if role not in layout.wanted}
-    elif visits is not None and visits.is_numeric and not labels["occasion"].column.is_category:
-        numeric.add("occasion")
-    if (groups := labels.get("group")) is not None:
-        if groups.column.is_category:
-            order = groups.names.to_pylist()
-        elif not not_numbers(pa.chunked_array([groups.names])).any():
-            numeric.add("group")
-    return Roles(names, frozenset(numeric), tuple(order))
-
-
-def _without(roles: Roles, role: str) -> Roles:
-    return roles._replace(names={each: name for each, name in roles.names.items() if each != role})
-
-
-def _as_variable(occasions: Occasions, is_numeric: bool) -> Variable:
-    if is_numeric:
-        return Variable(occasions.times[occasions.codes])
-    return Variable(occasions.codes.astype(float), tuple(occasions.labels))
-
-
-def _require_labels(table: Table, labels: dict[str, Labels], has_value: np.ndarray) -> None:
-    for role, found in labels.items():
-        broken = np.flatnonzero(has_value & found.error_rows())
-        if len(broken):
-            raise DataError(
-                f"Column {quoted(found.column.name)} has the spreadsheet error {found.at(broken[0])} for a {role} in "
-                f"{listed(map(table.place, broken))}. Mend the formula, or remove the row."
-            )
-        unlabelled = np.flatnonzero(has_value & (found.codes < 0))
-        if len(unlabelled):
-            raise DataError(
-                f"There is a value but no {role} in {listed(map(table.place, unlabelled))}. Fill in column "
-                f"{quoted(found.column.name)} on every row, merged cells included, or remove the row."
-            )
-
-
-def _note_rows_without_value(table: Table, labels: dict[str, Labels], has_value: np.ndarray, notes: list[str]) -> None:
-    skipped = np.flatnonzero(~has_value)
-    is_labelled = np.zeros(len(skipped), dtype=bool)
-    for found in labels.values():
-        is_labelled |= found.codes[skipped] >= 0
-    for rows, noun, ending in (
-        (skipped[~is_labelled], "empty row", ""),
-        (skipped[is_labelled], "row", " with no value"),
-    ):
-        if len(rows):
-            notes.append(f"Skipped {counted(len(rows), noun)}{ending}: {listed(map(table.place, rows))}.")
-    if "subject" not in labels or not is_labelled.any():
-        return
-    ids = labels["subject"]
-    keys = ids.codes + (len(ids.names) * (labels["group"].codes + 1) if "group" in labels else 0)
-    suspects = skipped[ids.codes[skipped] >= 0]
-    lost = suspects[~np.isin(keys[suspects], keys[has_value])]
-    lost = lost[np.unique(keys[lost], return_index=True)[1]]
-    if len(lost):
-        notes.append(f"Left out {counted(len(lost), 'subject')} with no value at all: {listed(map(ids.at, lost))}.")
-
-
-def _note_unused(labels: Labels, used: Integers, notes: list[str]) -> None:
-    """Report labels that occur only on rows without a value. Unused categories are on no row."""
-    on_a_row = np.bincount(labels.codes + 1, minlength=len(labels.names) + 1)[1:] > 0
-    on_a_row[used] = False
-    if on_a_row.any():
-        lost = listed(quoted(name.as_py()) for name in labels.names.filter(on_a_row))
-        notes.append(f"Left out of {quoted(labels.column.name)}, for having no value at all: {lost}.")
-
-
-def _note_missing_words(labels: Labels, used: Integers, notes: list[str]) -> None:
-    names = labels.names.take(used)
-    if words := listed(quoted(name.as_py()) for name in names.filter(is_one_of(names, MISSING_WORDS))):
-        notes.append(f"Read {words} in column {quoted(labels.column.name)} as a label, not as a gap.")
+def _checked_ids(
+    table: Table,
+    layout: Layout,
+    labels: dict[str, Labels],
+    copies: Labels | None,
+    has_value: np.ndarray,
+    notes: list[str],
+) -> Labels | None:
+    """Check that every row with a value has its labels, and return the subjects' ids if the table has any."""
+    roles = layout.roles
+    for name, role in layout.labelled.items():
+        row_checks.require_labels(table, role, labels[name], has_value)
+    row_checks.note_rows_without_value(table, list(labels.values()), has_value, notes)
+    parts = [labels[name] for name in roles.subject]
+    for part in parts:
+        row_checks.note_missing_words(part, np.flatnonzero(np.bincount(part.codes[has_value])), notes)
+    if not parts:
+        return None
+    ids = combined_ids(parts if copies is None else [*parts, copies])
+    row_checks.note_subjects_without_value(ids, labels.get(roles.group or ""), has_value, notes)
+    return ids
 
 
 def _by_appearance(labels: Labels | None, rows: Integers, notes: list[str]) -> tuple[Integers, list[str]]:
-    """Each reading's index into the labels, which come in the order of their first value."""
+    """Return each reading's index into the labels, and the labels in the order of their first value."""
     if labels is None:
         return np.zeros(len(rows), dtype=np.int64), [ONLY_GROUP]
     codes, used = pd.factorize(labels.codes[rows])
-    _note_unused(labels, used, notes)
-    _note_missing_words(labels, used, notes)
+    row_checks.note_unused(labels, used, notes)
+    row_checks.note_missing_words(labels, used, notes)
     return codes, labels.names.take(used).to_pylist()
 
 
-def _subject_keys(ids: Labels | None, rows: Integers, group: Integers, notes: list[str]) -> Integers:
-    """Numbers from 0 that sort subjects by group and then by id, so that the order of rows is immaterial."""
-    if ids is None:
-        within = rows
-    else:
-        _note_missing_words(ids, np.flatnonzero(np.bincount(ids.codes[rows])), notes)
-        within = natural_ranks(ids.names)[ids.codes[rows]]
-    return pd.factorize(group * (within.max() + 1) + within, sort=True)[0]
+def _schedule(
+    table: Table,
+    roles: Roles,
+    labels: dict[str, Labels],
+    rows: Integers,
+    series: Integers,
+    spelling: Spelling,
+    notes: list[str],
+) -> Schedule:
+    """Return when a long table's readings were taken."""
 
+    def occasions_in(name: str, spelling: Spelling, notes: list[str]) -> Occasions:
+        def place(row: int | np.integer) -> str:
+            return f"column {quoted(labels[name].column.name)}, {table.place(row)}"
 
-def _shared_ids(ids: Labels, row_of_subject: Integers, notes: list[str]) -> Integers | None:
-    """A number for each subject's id, if any id occurs in several groups."""
-    codes = ids.codes[row_of_subject]
-    shared = np.bincount(codes)[codes] > 1
-    if not shared.any():
-        return None
-    example = ids.at(row_of_subject[np.argmax(shared)])
-    notes.append(f"Ids such as {example} occur in several groups, and are a different subject in each.")
-    return codes
+        row_checks.note_unused(labels[name], pd.unique(labels[name].codes[rows]), notes)
+        return interpret(labels[name], rows, series, spelling, table.delimiter, place, notes)
 
+    def spelling_of(name: str) -> Spelling:
+        """`date_format` may be meant for another column. If it fits none, this column's refusal says so."""
+        if spelling.date_format is None:
+            return spelling
+        dated = [each for each in (*labels, *roles.covariates) if _has_dates(table.columns[each], spelling.date_format)]
+        return replace(spelling, date_format=None) if dated and name not in dated else spelling
 
-def _column_occasions(
-    table: Table, labels: Labels, rows: Integers, series: Integers, spelling: Spelling, notes: list[str]
-) -> Occasions:
-    def place(row: int | np.integer) -> str:
-        return f"column {quoted(labels.column.name)}, {table.place(row)}"
+    if roles.time is None:
+        if roles.occasion is None:
+            return Schedule(positions(series), is_positional=True)
+        return Schedule.of_visits(occasions_in(roles.occasion, spelling_of(roles.occasion), notes))
 
-    _note_unused(labels, pd.unique(labels.codes[rows]), notes)
-    return interpret(labels, rows, series, spelling, table.delimiter, place, notes)
-
-
-def _column_times(
-    table: Table, labels: Labels, rows: Integers, series: Integers, spelling: Spelling, notes: list[str]
-) -> Occasions:
-    times = _column_occasions(table, labels, rows, series, spelling, notes)
+    visits = None if roles.occasion is None else occasions_in(roles.occasion, spelling_of(roles.occasion), [])
+    times = occasions_in(roles.time, replace(spelling_of(roles.time), occasion_times=None), notes)
     if times.guessed:
         words = [times.labels[index] for index in np.flatnonzero(not_numbers(pa.chunked_array([times.labels])))]
         raise DataError(
-            f"Column {quoted(labels.column.name)} gives no times: it has {listed(map(quoted, words))}. time takes "
-            "numbers, dates or durations, and clock times that pass midnight need dates. Labels go in occasion."
+            f"Column {quoted(labels[roles.time].column.name)} gives no times: it has {listed(map(quoted, words))}. "
+            "time takes numbers, dates or durations, and clock times that pass midnight need dates. "
+            "Labels go in occasion."
         )
-    return times
+    return schedule(times, visits, series, notes)
+
+
+def _has_dates(column: Column, date_format: str) -> bool:
+    return bool(matches_format(read_labels(column, True, []).names.to_pylist(), date_format).any())
 
 
 def _header_occasions(
-    table: Table, value_columns: Integers, series: Integers, count: int, spelling: Spelling, notes: list[str]
+    table: Table, columns: Integers, series: Integers, count: int, spelling: Spelling, notes: list[str]
 ) -> Occasions:
     names = read_labels(mixed_column("the value columns", table.header[-count:]), True, notes)
     if (names.codes < 0).any():
         raise DataError("A value column has no name. Name it after its occasion.")
-    _note_unused(names, names.codes[pd.unique(value_columns)], notes)
+    row_checks.note_unused(names, names.codes[pd.unique(columns)], notes)
+    date_format, others = spelling.date_format, list(table.columns.values())[:-count]
+    if date_format and not _has_dates(names.column, date_format) and any(_has_dates(x, date_format) for x in others):
+        spelling = replace(spelling, date_format=None)
     in_given_order = Labels(names.column, names.codes, names.names, ordered=True)
-    return interpret(in_given_order, value_columns, series, spelling, table.delimiter, lambda _: "the header", notes)
+    return interpret(in_given_order, columns, series, spelling, table.delimiter, lambda _: "the header", notes)
 
 
-def _repeated(table: Table, labels: dict[str, Labels], first: int, second: int, occasion: str) -> DataError:
-    if first == second:
-        return DataError(f"Two value columns both stand for occasion {quoted(occasion)}. Use one of them.")
-    subject = labels["subject"].at(first)
-    if "group" in labels:
-        subject += f" of group {labels['group'].at(first)}"
-        remedy = "Correct the id or the occasion, or keep one of the two"
-    else:
-        remedy = "Keep one of the two, or set group if ids restart in each group"
-    return DataError(
-        f"Subject {subject} has two values at occasion {quoted(occasion)}: "
-        f"in {table.place(first)} and {table.place(second)}. {remedy}."
-    )
+def _with_header(table: LongTable, header: Occasions, order: Integers) -> LongTable:
+    """Add the columns `occasion` and `time`, which a wide table has in its header, unless it uses those names."""
+    variables = {
+        "occasion": Variable(np.arange(len(header.labels), dtype=float), tuple(header.labels)),
+        "time": Variable(header.times),
+    }
+    index = header.codes[order]
+    added = {name: Lookup(variable, index) for name, variable in variables.items() if name not in table.columns}
+    roles = replace(table.roles, occasion="occasion") if "occasion" in added else table.roles
+    return LongTable(roles, {**table.columns, **added})
+
+
+def _replicate_of(occasions: Occasions, replicates: Occasions) -> Integers:
+    """Return the replicate or item of each occasion, which is a pair of an instrument and a replicate."""
+    found = np.zeros(len(occasions.labels), np.int64)
+    found[occasions.codes] = replicates.codes
+    return found

@@ -1,25 +1,28 @@
 """`Data`: the validated, immutable measurements that every test starts from."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eqjax.data.array_table import array_table, instrument_column
 from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices
+from eqjax.data.long_table import LongTable
 from eqjax.data.phrases import counted, listed, quoted
-from eqjax.data.readings import Readings, Roles, Summary, freeze
+from eqjax.data.readings import Readings, Summary, freeze
 from eqjax.data.summaries import published_correlations, scatter_matrices, sizes_and_means
 from eqjax.data.times import Guess
 from eqjax.errors import DataError, unknown
 
 ONLY_GROUP = "all"
+_FEW_INSTRUMENTS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Data:
-    """Repeated measurements on the subjects of one or more groups.
+    """Repeated measurements on the subjects of one or more groups, with the table's other columns.
 
     Build one with `eqjax.read`, `from_arrays`, `from_summary`, `from_icc` or `from_instruments`.
 
@@ -41,11 +44,13 @@ class Data:
     exchangeable: bool = False
     instruments: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
+    _table: LongTable | None = None
     _readings: Readings | None = None
     _summary: Summary | None = None
-    _instrument_of: Integers | None = None
+    _instrument_of: Integers | None = None  # of each occasion
+    _replicate_of: Integers | None = None
     _guessed: Guess = ""
-    _roles: Roles = field(default_factory=Roles)
+    _cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
 
     def __post_init__(self) -> None:
         freeze(self, times=np.float64, _instrument_of=np.int64)
@@ -53,11 +58,16 @@ class Data:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns that a formula may use, beside those that have a role."""
-        return () if self._readings is None else tuple(self._readings.covariates)
+        return () if self._table is None else self._table.roles.covariates
 
     @property
     def _has_own_times(self) -> bool:
         return self._readings is not None and self._readings.times is not None
+
+    @property
+    def _has_repeats(self) -> bool:
+        """Whether a subject has two readings at one occasion, so that the data fit no subjects x occasions grid."""
+        return self._readings is not None and self._readings.repeated_rows.size > 0
 
     @property
     def _is_irregular(self) -> bool:
@@ -77,12 +87,14 @@ class Data:
     @property
     def gaps(self) -> int:
         """The number of subject-by-occasion cells without a value."""
-        return 0 if self._readings is None else sum(self.n) * self.p - len(self._readings.values)
+        if self._readings is None:
+            return 0
+        return sum(self.n) * self.p - len(self._readings.values) + len(self._readings.repeated_rows)
 
     @property
     def complete(self) -> bool:
-        """Whether every subject has all p values."""
-        return self.gaps == 0 and bool(np.all(self._sizes == self.p))
+        """Whether every subject has one value at each of the p occasions."""
+        return self.gaps == 0 and not self._has_repeats and bool(np.all(self._sizes == self.p))
 
     @property
     def _sizes(self) -> Integers:
@@ -115,8 +127,11 @@ class Data:
         if self._is_irregular and self.instruments is None:
             return f"{_span(sizes, 'measurement')} each, on {self.p:,} different occasions"
         if self._instrument_of is not None:
-            *others, last = np.bincount(self._instrument_of, minlength=len(self.instruments or ()))
-            occasions = f"{len(others) + 1} instruments with {', '.join(map(str, others))} and {last} readings"
+            counts = np.bincount(self._instrument_of, minlength=len(self.instruments or ()))
+            each = f"{', '.join(map(str, counts[:-1]))} and {counts[-1]} readings"
+            if len(counts) > _FEW_INSTRUMENTS:
+                each = f"{_span(counts, 'reading')} each"
+            occasions = f"{len(counts)} instruments with {each}"
             gaps = self.gaps
         elif self.complete:
             occasions, gaps = counted(self.p, "occasion"), 0
@@ -125,11 +140,13 @@ class Data:
             cells = np.unique(np.repeat(readings.group, sizes) * self.p + readings.occasion)
             of_group = np.bincount(cells // self.p)
             occasions = _span(of_group, "occasion") + (" a group" if of_group.min() < self.p else "")
-            gaps = int(of_group @ self.n) - len(readings.values)
-        return (
-            f"{occasions}, {counted(gaps, 'gap') if gaps else 'no gaps'}"
-            + ", at the subjects' own times" * self._has_own_times
-        )
+            gaps = int(of_group @ self.n) - len(readings.values) + len(readings.repeated_rows)
+        parts = [occasions, counted(gaps, "gap") if gaps else "no gaps"]
+        if self._has_repeats:
+            parts.append(counted(len(readings.repeated_rows), "repeat"))
+        if self._has_own_times:
+            parts.append("at the subjects' own times")
+        return ", ".join(parts)
 
     def __repr__(self) -> str:
         return f"<Data: {self.describe()}>"
@@ -145,46 +162,75 @@ class Data:
             if label not in position:
                 raise unknown("group", label, self.groups)
         chosen = [position[label] for label in labels]
-        return replace(
-            self,
-            groups=labels,
-            n=tuple(self.n[index] for index in chosen),
-            _readings=self._readings and _select_readings(self._readings, chosen),
-            _summary=self._summary and _select_summary(self._summary, chosen),
-        )
+        n = tuple(self.n[index] for index in chosen)
+        if self._summary is not None:
+            return replace(self, groups=labels, n=n, _summary=_select_summary(self._summary, chosen))
+        assert self._readings is not None and self._table is not None
+        ends = self._readings.starts[np.append(0, np.cumsum(self.n))]
+        rows = np.concatenate([np.arange(ends[index], ends[index + 1]) for index in chosen])
+        readings = replace(self._readings.take(rows), group=np.repeat(np.arange(len(chosen)), n))
+        table = self._table.take(rows).with_groups_in_order(labels)
+        return replace(self, groups=labels, n=n, _readings=readings, _table=table)
 
-    def _keeping(self, kept: np.ndarray, *notes: str) -> "Data":
-        """With only the readings in this mask, and the occasions that they have. Every group must keep some."""
+    def _taking(self, rows: Integers) -> "Data":
+        """Return these readings, which must keep each subject's together, with the same groups and occasions."""
+        assert self._readings is not None and self._table is not None
+        readings = self._readings.take(rows)
+        n = tuple(np.bincount(readings.group, minlength=len(self.n)).tolist())
+        return replace(self, n=n, _readings=readings, _table=self._table.take(rows))
+
+    def _on_occasions(self, kept: Integers) -> "Data":
+        """Return the data with only these occasions, in this order."""
         assert self._readings is not None
-        readings = self._readings.take(np.flatnonzero(kept))
-        used, occasion = _renumber(readings.position if self.exchangeable else readings.occasion, self.p)
-        return replace(
-            self,
-            occasions=tuple(self.occasions[index] for index in np.flatnonzero(used)),
-            times=self.times[used],
-            n=tuple(np.bincount(readings.group, minlength=len(self.n)).tolist()),
-            notes=(*self.notes, *notes),
-            _readings=replace(readings, occasion=occasion),
-            _instrument_of=None if self._instrument_of is None else self._instrument_of[used],
-        )
-
-    def _of_instruments(self, chosen: Sequence[int]) -> "Data":
-        """These instruments in this order."""
-        assert self._readings is not None and self._instrument_of is not None and self.instruments is not None
-        kept = np.concatenate([np.flatnonzero(self._instrument_of == index) for index in chosen])
         position = np.full(self.p, -1)
         position[kept] = np.arange(len(kept))
-        readings = replace(self._readings, occasion=position[self._readings.occasion])
-        rows = np.lexsort((readings.occasion, readings.subject))
-        readings = readings.take(rows[readings.occasion[rows] >= 0])
-        return replace(
+        occasion = position[self._readings.occasion]
+        rows = np.lexsort((occasion, self._readings.subject))
+        renumbered = replace(
             self,
             occasions=tuple(self.occasions[index] for index in kept),
             times=self.times[kept],
-            n=tuple(np.bincount(readings.group, minlength=len(self.n)).tolist()),
+            _readings=replace(self._readings, occasion=occasion),
+            _instrument_of=None if self._instrument_of is None else self._instrument_of[kept],
+            _replicate_of=None if self._replicate_of is None else self._replicate_of[kept],
+        )
+        return renumbered._taking(rows[occasion[rows] >= 0])
+
+    def _keeping(self, kept: np.ndarray, *notes: str) -> "Data":
+        """Return the readings in this mask, on the occasions that they have. Every group must keep some."""
+        data = replace(self._taking(np.flatnonzero(kept)), notes=(*self.notes, *notes))
+        if data.exchangeable:
+            return data._by_position()
+        assert data._readings is not None
+        return data._on_occasions(np.unique(data._readings.occasion))
+
+    def _by_position(self) -> "Data":
+        """Return the view in which an occasion only counts a subject's readings."""
+        assert self._readings is not None
+        labels, times, _ = as_occasions(None, int(self._readings.sizes.max()), [])
+        readings = replace(self._readings, occasion=self._readings.position)
+        return replace(self, occasions=labels, times=times, exchangeable=True, _readings=readings)
+
+    def _of_instruments(self, chosen: Sequence[int]) -> "Data":
+        """Return these instruments in this order."""
+        assert self._instrument_of is not None and self.instruments is not None
+        occasions = [np.flatnonzero(self._instrument_of == index) for index in chosen]
+        return replace(
+            self._on_occasions(np.concatenate(occasions)),
             instruments=tuple(self.instruments[index] for index in chosen),
-            _readings=readings,
-            _instrument_of=np.array([list(chosen).index(each) for each in self._instrument_of[kept]]),
+            _instrument_of=np.repeat(np.arange(len(chosen)), list(map(len, occasions))),
+        )
+
+    def _read_by(self, instruments: tuple[str, ...], instrument_of: Integers, replicate_of: Integers) -> "Data":
+        """Return data from arrays whose occasions are these instruments' replicates."""
+        assert self._readings is not None and self._table is not None
+        columns = {**self._table.columns, "instrument": instrument_column(self._readings, instruments, instrument_of)}
+        return replace(
+            self,
+            instruments=instruments,
+            _instrument_of=instrument_of,
+            _replicate_of=replicate_of,
+            _table=LongTable(replace(self._table.roles, instrument="instrument"), columns),
         )
 
     @classmethod
@@ -224,12 +270,14 @@ class Data:
             group=np.repeat(np.arange(len(n)), n),
             names=np.concatenate([np.flatnonzero(mask.any(axis=1)) + 1 for mask in observed]),
         )
+        occasions = tuple(labels[index] for index in np.flatnonzero(used))
         return cls(
             groups=tuple(matrices),
-            occasions=tuple(labels[index] for index in np.flatnonzero(used)),
+            occasions=occasions,
             times=times[used],
             n=n,
             notes=tuple(notes),
+            _table=array_table(readings, tuple(matrices), occasions, times[used]),
             _readings=readings,
             _guessed=guessed,
         )
@@ -302,20 +350,15 @@ class Data:
                     f"Instrument {quoted(labels[0])} has {counted(rows, 'row')} and {quoted(name)} "
                     f"has {len(block):,}. Give one row a subject in both, with NaN for a gap."
                 )
-        instrument_of = {
-            f"{name} {replicate + 1}": index
+        cells = {
+            f"{name} {replicate + 1}": (index, replicate)
             for index, (name, block) in enumerate(blocks.items())
             for replicate in range(block.shape[1])
         }
-        matrices, times = group_matrices({ONLY_GROUP: np.hstack(list(blocks.values()))}), np.zeros(len(instrument_of))
-        data = cls._of_matrices(matrices, tuple(instrument_of), times, "", [])
-        return replace(
-            data,
-            times=np.arange(data.p, dtype=np.float64),
-            instruments=labels,
-            _instrument_of=np.array([instrument_of[label] for label in data.occasions]),
-            _roles=Roles({role: role for role in ("value", "group", "subject", "occasion", "instrument")}),
-        )
+        matrices = group_matrices({ONLY_GROUP: np.hstack(list(blocks.values()))})
+        data = cls._of_matrices(matrices, tuple(cells), np.arange(len(cells), dtype=np.float64), "", [])
+        instrument_of, replicate_of = np.array([cells[label] for label in data.occasions]).T
+        return replace(data, times=np.arange(data.p, dtype=np.float64))._read_by(labels, instrument_of, replicate_of)
 
 
 def _span(counts: Integers, noun: str) -> str:
@@ -333,13 +376,6 @@ def _replicates(given: ArrayLike, name: str) -> Floats:
     if block.ndim not in (1, 2) or np.isnan(block).all():
         raise DataError(f"Instrument {quoted(name)} needs values: one row a subject, one column a reading.")
     return block.reshape(len(block), -1)
-
-
-def _select_readings(readings: Readings, chosen: list[int]) -> Readings:
-    bounds = np.searchsorted(readings.group, np.arange(readings.group[-1] + 2))
-    ends = readings.starts[bounds]
-    taken = readings.take(np.concatenate([np.arange(ends[index], ends[index + 1]) for index in chosen]))
-    return replace(taken, group=np.repeat(np.arange(len(chosen)), np.diff(bounds)[chosen]))
 
 
 def _select_summary(summary: Summary, chosen: list[int]) -> Summary:

@@ -58,6 +58,11 @@ def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: 
     return moments
 
 
+def matches_format(texts: list[str], date_format: str) -> np.ndarray:
+    """Return which of the texts are dates of this form."""
+    return ~np.isnat(_parsed(texts, date_format))
+
+
 def _could_be_days(texts: list[str], months: np.ndarray) -> bool:
     """Jan-24 is a month, but Jan-24, Jan-31 and Feb-07 lie far closer together as days."""
     days = _parsed([f"{text}-2000" for text in texts], "%b-%d-%Y")
@@ -79,7 +84,7 @@ def _refuse_broken_dates(texts: list[str], readings: list[np.ndarray], place: Pl
         unread = min(map(np.isnat, readings), key=np.count_nonzero, default=np.array([True]))
         index = int(np.argmax(unread))
         raise DataError(
-            f"The occasions look like dates, but {quoted(texts[index])} in {place(index)} is no valid date "
+            f"The column seems to hold dates, but {quoted(texts[index])} in {place(index)} is no valid date "
             "in the form of the others. Write all the dates one way, or set date_format."
         )
 

@@ -62,3 +62,15 @@ def _recoded(content: bytes, encoding: str) -> bytes:
         ) from None
     except (LookupError, ValueError, TypeError):
         raise DataError(f"Unknown encoding {quoted(encoding)}. Try 'utf-8', 'utf-16' or 'cp1252'.") from None
+
+
+def iconv_name(encoding: str | None) -> str | None:
+    """Return a name of the encoding that the C library knows, as it does not know Python's "latin-1"."""
+    if encoding is None:
+        return None
+    try:
+        name = codecs.lookup(encoding).name
+    except (LookupError, ValueError, TypeError):
+        return str(encoding)
+    special = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
+    return special.get(name, name.replace("iso8859", "iso-8859").replace("_", "-")).upper()

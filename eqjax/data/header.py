@@ -13,7 +13,6 @@ from eqjax.errors import DataError, unknown
 
 _IGNORED_IN_NAMES = re.compile(r"_x000[9AD]_|[\s_\u200b\ufeff]")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
-_LONGEST_NAME = 100
 
 
 def folded(name: str) -> str:
@@ -56,7 +55,7 @@ def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
         near = alike.get(folded(name), [])
         found = [position for position in near if names[position] == name.strip()] or near
         if not found:
-            raise unknown("column", name, (known[:_LONGEST_NAME] for known in names if known))
+            raise unknown("column", name, filter(None, names))
         if len(found) > 1:
             numbers = listed(str(position + 1) for position in found)
             raise DataError(f"Columns {numbers} are all called {quoted(name)}. Give them distinct names.")

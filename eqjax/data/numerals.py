@@ -109,6 +109,9 @@ def read_values(table: Table, columns: Sequence[Column], spelling: Spelling, not
         # All columns are read as one, so that they settle the decimal mark together.
         text = _joined_text([columns[index] for index in written])
         stored = values[written].ravel()
+        if spelling.missing:  # a value label may be listed in place of its code
+            is_coded = np.repeat([columns[index].is_coded for index in written], rows)
+            stored[is_coded & is_one_of(text, spelling.missing)] = np.nan
         skipped = is_one_of(text, MISSING_WORDS + spelling.missing) | ~np.isnan(stored)
         parsed = parse_numbers(
             pc.if_else(skipped, None, text) if skipped.any() else text,

@@ -34,7 +34,6 @@ class Occasions:
     labels: list[str]
     times: Floats
     guessed: Guess = ""
-    is_numeric: bool = False  # the labels are numbers or dates
 
 
 def _require_few(count: int) -> None:
@@ -92,10 +91,10 @@ def interpret(
         distinct, rank = np.unique(scale, return_inverse=True)
         if distinct.dtype.kind == "M":
             days = (distinct - distinct[0]) / np.timedelta64(1, "D")
-            return Occasions(rank[codes], date_labels(distinct), days, is_numeric=True)
-        return Occasions(rank[codes], [number_label(number) for number in distinct], distinct, is_numeric=True)
+            return Occasions(rank[codes], date_labels(distinct), days)
+        return Occasions(rank[codes], [number_label(number) for number in distinct], distinct)
 
-    order = np.argsort(used) if labels.ordered else _order_of_rows(codes, series, len(used))
+    order = np.argsort(used) if labels.ordered else order_of_rows(codes, series, len(used))
     if (spelled := spelled_times(texts)) is not None:
         notes.append(spelled.note)
         in_order = order is not None and bool(np.all(np.diff(spelled.times[order]) >= 0))
@@ -155,7 +154,7 @@ def _numbers_or_dates(
     return parse_dates(texts, None, place, notes)
 
 
-def _order_of_rows(codes: Integers, series: Integers, count: int) -> Integers | None:
+def order_of_rows(codes: Integers, series: Integers, count: int) -> Integers | None:
     """The order of first appearance, amended to agree with every subject's rows; None if none does.
 
     Without the amendment, an occasion that the first subject missed would come last.

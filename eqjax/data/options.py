@@ -18,14 +18,14 @@ _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 class Spelling:
     """How the caller says that a table is written. None leaves the choice to the evidence in it."""
 
-    sheet: str | int | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    date_format: str | None
-    missing: tuple[str, ...]
-    case_sensitive: bool
-    occasion_times: Mapping[str, float] | None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    missing: tuple[str, ...] = ()
+    case_sensitive: bool = False
+    occasion_times: Mapping[str, float] | None = None
 
 
 def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:

@@ -22,3 +22,8 @@ def listed(items: Iterable[str]) -> str:
     """The first few items, joined by commas."""
     first = list(islice(items, _LONGEST_LIST + 1))
     return ", ".join(first[:_LONGEST_LIST]) + (", ..." if len(first) > _LONGEST_LIST else "")
+
+
+def written_name(name: str) -> str:
+    """A column's name as a formula takes it, in backquotes if it has spaces or signs."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"

@@ -1,12 +1,15 @@
 """`read`: a long or wide table, from a file or a frame, as `Data`."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from eqjax.data.assembly import Layout, assemble
 from eqjax.data.container import Data
 from eqjax.data.header import folded
+from eqjax.data.long_table import Roles
 from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character, times_by_label
+from eqjax.data.phrases import quoted
 from eqjax.data.sources import load
 from eqjax.data.table import cell_text
 from eqjax.errors import DataError
@@ -16,7 +19,7 @@ def read(
     source: Any,
     *,
     group: str | None = None,
-    subject: str | None = None,
+    subject: str | Iterable[str] | None = None,
     occasion: str | None = None,
     value: str | Iterable[Any],
     instrument: str | None = None,
@@ -39,11 +42,11 @@ def read(
     Whatever is skipped or decided on the way is in `Data.notes`.
 
     Args:
-        source: The path of a CSV, TSV, xlsx or Parquet file, or with the extra `formats` an SPSS, Stata, SAS,
-            xls or ods file; "-" for standard input; an open file; or a pandas or Polars frame.
+        source: The path of a CSV, TSV, xlsx, ods or Parquet file, or with the extra `formats` an SPSS, Stata, SAS
+            or xls file; "-" for standard input; an open file; or a pandas or Polars frame.
         group: The column of groups. Without it there is one group, "all".
-        subject: The column of subject ids, which may restart in each group. A wide table can do
-            without: each row is then a subject.
+        subject: The column of subject ids, which may restart in each group; or several columns that together name a
+            subject, such as ["site", "id"]. A wide table can do without: each row is then a subject.
         occasion: The column of occasions in a long table, or of replicate numbers with `instrument`.
             Without it, a subject's rows are exchangeable members of a cluster.
         value: The column of values (long), or a list with one column an occasion (wide).
@@ -56,7 +59,8 @@ def read(
         date_format: The `strptime` format of dates such as 01/02/2024 that leave it open.
         missing: Further values that mark a gap, such as -999.
         case_sensitive: Keep labels apart that differ only in case, such as the genotypes Aa and aa.
-        occasion_times: Each occasion's time, such as {"Baseline": 0, "Week 2": 2}. It sets their order too.
+        occasion_times: Each occasion's time, such as {"Baseline": 0, "Week 2": 2}. It sets their order too,
+            and with `time` only that.
         time: The column of each row's own position: numbers, dates or durations, which may repeat within a subject.
             Structures receive it as their times. `occasion` is then optional, and only a label.
         covariates: Further columns for a formula in `mean`: numbers, dates or categories, which may have gaps.
@@ -64,9 +68,9 @@ def read(
     Raises:
         DataError: The table cannot be read, or can be read in two ways.
     """
-    layout = _layout(
-        value, covariates, group=group, subject=subject, occasion=occasion, time=time, instrument=instrument
-    )
+    if isinstance(subject, tuple) and subject in list(getattr(source, "columns", ())):
+        subject = cell_text(subject)  # the name of one column under a pandas header of several levels
+    layout = _layout(value, subject, covariates, group=group, occasion=occasion, time=time, instrument=instrument)
     spelling = Spelling(
         sheet=sheet,
         encoding=encoding,
@@ -79,36 +83,43 @@ def read(
     )
     if occasion_times is not None and not (layout.is_wide or occasion is not None):
         raise DataError("occasion_times needs occasions. Name their column with occasion.")
-    if occasion_times is not None and time is not None:
-        raise DataError("occasion_times and time both give the times. Leave one out.")
+    if occasion_times is not None and time is not None and layout.roles.occasion is None:
+        raise DataError("occasion_times and time both give the times of one column. Leave one out.")
     notes: list[str] = []
     return assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
 
 
-def _layout(value: object, covariates: object, **given: object) -> Layout:
+def _layout(value: object, subject: object, covariates: object, **given: object) -> Layout:
     for role, name in given.items():
         if isinstance(name, list | set):
             raise DataError(f"{role} takes the name of one column. Combine several into one first.")
-    roles = {role: cell_text(name) for role, name in given.items() if name is not None}
-    values = as_texts(value)
+    names = {role: cell_text(name) for role, name in given.items() if name is not None}
+    ids, values = as_texts(subject), as_texts(value)
     if not any(values):
         raise DataError("value names no column. Give one (long table), or one an occasion (wide table).")
-    is_wide = len(values) > 1 or (not isinstance(value, str) and not roles.keys() & {"subject", "occasion", "time"})
-    for role in roles.keys() & {"occasion", "time"} if is_wide else ():
+    by_row = sorted(names.keys() & {"occasion", "time"})
+    is_wide = len(values) > 1 or not (isinstance(value, str) or ids or by_row)
+    if is_wide and by_row:
         raise DataError(
             "Several value columns make a wide table, whose columns are its occasions. "
-            f"Leave {role} out, or give one value column."
+            f"Leave {by_row[0]} out, or give one value column."
         )
-    if "subject" not in roles and "instrument" in roles:
+    if not ids and "instrument" in names:
         raise DataError("Readings of several instruments are matched by subject. Set subject to the column of ids.")
-    if "subject" not in roles and not is_wide:
+    if not ids and not is_wide:
         raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")
-    if {"time", "instrument"} <= roles.keys():
+    if {"time", "instrument"} <= names.keys():
         raise DataError(
             "The instruments' structures take no times. To use that column in a formula, list it in covariates."
         )
-    if "time" in roles and folded(roles["time"]) == folded(roles.get("occasion", "")):
-        del roles["occasion"]
-    taken = set(map(folded, [*roles.values(), *values]))
+    if "time" in names and folded(names["time"]) == folded(names.get("occasion", "")):
+        del names["occasion"]
+    if len(ids) > 1 and "group" in names:  # ids restart in each group anyway
+        ids = tuple(name for name in ids if folded(name) != folded(names["group"])) or ids
+    with_role = [*ids, *names.values(), *values]
+    if repeated := [name for name, uses in Counter(with_role).items() if uses > 1]:
+        raise DataError(f"Column {quoted(repeated[0])} is named twice. Give each column one role.")
+    taken = set(map(folded, with_role))
     further = {folded(name): name for name in as_texts(covariates) if folded(name) not in taken}
-    return Layout(roles, values, is_wide, tuple(further.values()))
+    roles = Roles(value="value" if is_wide else values[0], subject=ids, covariates=tuple(further.values()), **names)
+    return Layout(roles, values, is_wide)

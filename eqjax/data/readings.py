@@ -1,14 +1,11 @@
-"""What a `Data` holds: every reading in long form, or only summaries of them."""
+"""The measurements of a `Data`: every reading by group, subject and occasion, or only summaries of them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from eqjax.data.arrays import Floats, Integers, read_only
-
-_OWN_NAMES = {role: role for role in ("value", "group", "subject", "occasion", "time")}
 
 
 def freeze(instance: object, **dtypes: type) -> None:
@@ -17,22 +14,12 @@ def freeze(instance: object, **dtypes: type) -> None:
             object.__setattr__(instance, name, read_only(getattr(instance, name), dtype))
 
 
-class Variable(NamedTuple):
-    """One number a reading, NaN for a gap. With `levels`, the numbers are positions in them."""
-
-    values: Floats
-    levels: tuple[str, ...] | None = None
-
-    def take(self, rows: np.ndarray) -> "Variable":
-        return Variable(self.values[rows], self.levels)
-
-
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The observed values in long form, sorted by group, then subject, then occasion.
+    """The observed values as the covariance models see them: sorted by group, then subject, then occasion.
 
     Subject i has the rows `starts[i]:starts[i + 1]`, never none, and belongs to `group[i]`.
-    `occasion` and `group` index `Data.occasions` and `Data.groups`.
+    `occasion` and `group` index `Data.occasions` and `Data.groups`. Only with `times` may a subject repeat an occasion.
     """
 
     values: Floats
@@ -42,27 +29,34 @@ class Readings:
     names: Any  # an array of NumPy or Arrow, with each subject's id or row number
     ids: Integers | None = None  # equal for subjects of several groups that have one id
     times: Floats | None = None  # each reading's own, where its occasion does not give it
-    covariates: Mapping[str, Variable] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         freeze(self, values=np.float64, occasion=np.int64, starts=np.int64, group=np.int64, times=np.float64)
 
     @property
     def sizes(self) -> Integers:
+        """The number of readings of each subject."""
         return np.diff(self.starts)
 
     @property
     def subject(self) -> Integers:
-        """That of each reading."""
+        """The subject of each reading."""
         return np.repeat(np.arange(len(self.group)), self.sizes)
 
     @property
     def position(self) -> Integers:
-        """Each reading's among those of its subject."""
+        """The position of each reading among those of its subject."""
         return np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.sizes)
 
+    @property
+    def repeated_rows(self) -> Integers:
+        """The readings at an occasion that their subject already had."""
+        if self.times is None:
+            return np.zeros(0, np.int64)
+        return 1 + np.flatnonzero((np.diff(self.occasion) == 0) & (np.diff(self.subject) == 0))
+
     def take(self, rows: Integers) -> "Readings":
-        """These rows, which keep each subject's together and in order."""
+        """Return these rows, which must keep each subject's together and in order."""
         owners = self.subject[rows]
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         subjects = owners[starts]
@@ -74,8 +68,27 @@ class Readings:
             self.names.take(subjects),
             None if self.ids is None else self.ids[subjects],
             None if self.times is None else self.times[rows],
-            {name: variable.take(rows) for name, variable in self.covariates.items()},
         )
+
+
+def aligned_times(times: Floats, subject: Integers, occasion: Integers) -> Floats:
+    """Return each occasion's time if all subjects had entered together.
+
+    The steps are the average ones within a subject. Plain averages would also carry who entered when.
+    """
+    from scipy.sparse import coo_array, linalg
+
+    order = np.lexsort((occasion, subject))
+    same_subject = np.diff(subject[order]) == 0
+    earlier, later = order[:-1][same_subject], order[1:][same_subject]
+    counts, steps = np.bincount(occasion), np.arange(len(earlier))
+    averages = np.bincount(occasion, times) / np.maximum(counts, 1)
+    signs = coo_array(
+        (np.repeat([-1.0, 1.0], len(steps)), (np.tile(steps, 2), np.append(occasion[earlier], occasion[later]))),
+        shape=(len(steps), len(averages)),
+    )
+    unexplained = times[later] - times[earlier] - signs @ averages
+    return averages + linalg.lsqr(signs, unexplained, atol=1e-12, btol=1e-12)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +107,3 @@ class Summary:
 
     def __post_init__(self) -> None:
         freeze(self, means=np.float64, scatters=np.float64, correlations=np.float64, sizes=np.int64)
-
-
-class Roles(NamedTuple):
-    """What a formula needs to know of the columns that have a role. The defaults are those of arrays."""
-
-    names: Mapping[str, str] = _OWN_NAMES
-    numeric: frozenset[str] = frozenset()  # of "group" and "occasion", those whose column held numbers or dates
-    group_order: tuple[str, ...] = ()  # as a categorical column declares it

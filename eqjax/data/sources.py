@@ -1,10 +1,11 @@
 """Open a source, and pass it to the reader that its content calls for."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
@@ -27,6 +28,31 @@ _OTHER_FORMATS = {
 }
 
 
+class Source(NamedTuple):
+    """A path, or the bytes of standard input, which could otherwise be read only once."""
+
+    path: str
+    piped: bytes | None
+
+    @classmethod
+    def of(cls, path: str) -> "Source":
+        is_a_stream = path == "-" or Path(path).is_fifo()
+        return cls(path, _content(path)[0] if is_a_stream else None)
+
+    def again(self) -> str | io.BytesIO:
+        return self.path if self.piped is None else io.BytesIO(self.piped)
+
+
+def column_names(source: Any, spelling: Spelling) -> list[str]:
+    """Return the names in the likeliest header, which the refusal of a name that no table has lists."""
+    try:
+        return list(load(source, ["\0"], spelling, []).columns)
+    except DataError as error:
+        if not error.choices:
+            raise
+        return list(error.choices)
+
+
 def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str]) -> Table:
     """The wanted columns of a path, standard input, an open file or a frame."""
     if isinstance(source, pd.DataFrame):
@@ -40,8 +66,8 @@ def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str
         raise DataError("sheet was given, but the file is no workbook. Leave sheet out.")
     if content.startswith(_PARQUET_START):
         return read_parquet(content, wanted)
-    if statistical_format(content):
-        return read_statistical(content, wanted, spelling.encoding, notes)
+    if kind := statistical_format(content):
+        return read_statistical(content, kind, wanted, spelling.encoding, notes)
     for start, description in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise DataError(f"The file is {description}.")
@@ -57,6 +83,9 @@ def _content(source: Any) -> tuple[bytes, bool]:
         return _drain(getattr(sys.stdin, "buffer", sys.stdin))
     if isinstance(source, str | os.PathLike):
         return _read_path(os.fsdecode(source))
+    if isinstance(source, io.BytesIO) and source.tell() == 0:  # its bytes need no copy
+        _require_size(len(content := source.read()))
+        return content, False
     if hasattr(source, "read"):
         return _drain(source)
     raise DataError(

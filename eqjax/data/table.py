@@ -1,7 +1,7 @@
 """The form that every source takes before it is interpreted: the named columns, in Arrow."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Integral, Real
 
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from eqjax.data.arrays import Floats, number_label
+from eqjax.data.arrays import Floats, Integers, number_label
 from eqjax.data.phrases import quoted
 from eqjax.errors import DataError
 
@@ -28,6 +28,8 @@ class Column:
     cells: pa.ChunkedArray
     stored: Floats | None = None
     is_coded: bool = False  # the text is a file's value labels, and `stored` the codes that they name
+    value_labels: Mapping[float, str] = field(default_factory=dict)  # of its numeric codes
+    is_duration: bool = False  # the numbers are days
     precision: type = np.float64  # in which the source stored its numbers
     is_category: bool = False  # the source declares it one, with its levels in the order of the cells' dictionary
 
@@ -43,19 +45,29 @@ class Column:
             return self.cells.cast(pa.float64(), safe=False).to_numpy()
         return np.full(len(self.cells), np.nan) if self.stored is None else self.stored
 
+    def take(self, rows: Integers) -> "Column":
+        return replace(self, cells=self.cells.take(rows), stored=None if self.stored is None else self.stored[rows])
+
 
 @dataclass(frozen=True)
 class Table:
     """The columns asked for, by the names they were asked for.
 
     `header` holds their header cells in the same order. `place` words a row index as the user would
-    find it, such as "line 12". `delimiter` is that of a text file.
+    find it, such as "line 12". `delimiter` is that of a text file, and `weights` are the case weights that a file
+    declares.
     """
 
     columns: dict[str, Column]
     header: list[object]
     place: Place
     delimiter: str | None = None
+    weights: Column | None = None
+
+    def take(self, rows: Integers) -> "Table":
+        """Return these rows, which are then weighted no further."""
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
+        return Table(columns, self.header, lambda row: self.place(rows[row]), self.delimiter)
 
 
 def cell_text(cell: object) -> str:
@@ -91,7 +103,7 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
         days = [
             None if x is None else x.months * 365.25 / 12 + x.days + x.nanoseconds / 864e11 for x in chunks.to_pylist()
         ]
-        return Column(name, pa.chunked_array([days], pa.float64()))
+        return Column(name, pa.chunked_array([days], pa.float64()), is_duration=True)
     if pa.types.is_dictionary(kind) and pa.types.is_duration(kind.value_type):
         return typed_column(name, chunks.cast(kind.value_type))
     if pa.types.is_float16(kind):
@@ -105,7 +117,7 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
     elif pa.types.is_boolean(kind):
         chunks = pc.if_else(chunks, "True", "False")
     elif pa.types.is_duration(kind):
-        chunks = pa.chunked_array([chunks.to_numpy() / np.timedelta64(1, "D")])
+        return Column(name, pa.chunked_array([chunks.to_numpy() / np.timedelta64(1, "D")]), is_duration=True)
     elif pa.types.is_decimal(kind):
         return mixed_column(name, chunks.to_pylist())
     is_single = pa.types.is_float32(kind.value_type if pa.types.is_dictionary(kind) else kind)

@@ -82,9 +82,24 @@ def _one_number(texts: Sequence[str], pattern: re.Pattern[str]) -> list[float] |
     return list(varying[0]) if len(varying) == 1 else None
 
 
+def _plain(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).replace("\u2212", "-").lower().split())
+
+
+def clock_days(labels: Sequence[str]) -> np.ndarray | None:
+    """Return the days in labels that are all clock times or durations as programs write them: 8:30, PT2H."""
+    days = []
+    for text in map(_plain, labels):
+        found = _duration(text) if _ISO_DURATION.fullmatch(text) else _clock(text)
+        if found is None:
+            return None
+        days.append(found)
+    return np.array(days)
+
+
 def spelled_times(labels: Sequence[str]) -> Spelled | None:
     """None unless every label has a time. Clock times and durations in several units come in days."""
-    texts = [" ".join(unicodedata.normalize("NFKC", label).replace("\u2212", "-").lower().split()) for label in labels]
+    texts = list(map(_plain, labels))
 
     def found(times: Sequence[float | None] | None, lead: str, is_clock: bool = False) -> Spelled | None:
         if times is None or None in times or len(set(times)) < (2 if is_clock else max(len(times), 2)):

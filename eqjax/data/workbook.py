@@ -5,12 +5,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from datetime import timedelta
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from eqjax.data import size_limits
+from eqjax.data import open_document, size_limits
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Table, cell_text, mixed_column
@@ -18,6 +19,7 @@ from eqjax.errors import DataError, MissingExtraError, import_extra, unknown
 
 _ZIP_START = b"PK\x03\x04"
 _XLS_START = b"\xd0\xcf\x11\xe0"
+_FIRST_SERIAL_DATE = 1_000  # xls stores dates and durations alike, as days; no study took place in 1902
 _ESCAPE = re.compile("_x([0-9A-C][0-9A-F]{3})_")
 
 Sheet = Callable[[], Iterator[Sequence[object]]]  # its rows from the first, afresh each time
@@ -30,27 +32,30 @@ def is_workbook(content: bytes) -> bool:
 def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None, notes: list[str]) -> Table:
     """The wanted columns of `sheet`, or of the only sheet that has them. Formulas give their saved values."""
     try:
-        with (_xlsx_sheets if _is_xlsx(content) else _other_sheets)(content) as sheets:
+        with _sheets(content) as sheets:
             title = _choose_sheet(sheets, wanted, sheet, notes)
             return _read_sheet(title, sheets[title], wanted, notes)
-    except (DataError, MissingExtraError, MemoryError, KeyboardInterrupt, SystemExit):
+    except (DataError, MissingExtraError, MemoryError):
         raise
-    except BaseException as error:  # damage fails in the zip, XML or cell layer, or as a panic of the Rust reader
+    except Exception as error:  # damage fails in the zip, XML or cell layer
         kind = "a zip archive but no readable xlsx or ods workbook"
         if content.startswith(_XLS_START):
             kind = "no readable xls workbook, or has a password"
         raise DataError(f"The file is {kind} ({quoted(error)}). Save the table again as plain xlsx or CSV.") from None
 
 
-def _is_xlsx(content: bytes) -> bool:
-    if not content.startswith(_ZIP_START):
-        return False
+def _sheets(content: bytes) -> AbstractContextManager[dict[str, Sheet]]:
+    if content.startswith(_XLS_START):
+        return _xls_sheets(content)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         size_limits.require_within(
             unpacked, size_limits.MAX_UNPACKED_XLSX_BYTES, "bytes in an unpacked workbook", "Save it as CSV."
         )
-        return "content.xml" not in archive.namelist()
+        if "content.xml" not in archive.namelist():
+            return _xlsx_sheets(content)
+    titles = open_document.sheet_titles(content)
+    return nullcontext({title: partial(open_document.sheet_rows, content, title) for title in titles})
 
 
 @contextmanager
@@ -70,15 +75,26 @@ def _xlsx_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
 
 
 @contextmanager
-def _other_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
-    calamine = import_extra("python_calamine", "formats")
+def _xls_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
+    xlrd = import_extra("xlrd", "formats")
 
-    def rows(title: str) -> Iterator[Sequence[object]]:
-        return iter(book.get_sheet_by_name(title).to_python(skip_empty_area=False))
+    def value(cell: Any, date_system: int) -> object:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype != xlrd.XL_CELL_DATE:
+            return cell.value
+        if cell.value < _FIRST_SERIAL_DATE:
+            return timedelta(milliseconds=round(86_400_000 * cell.value))
+        moment = xlrd.xldate_as_datetime(cell.value, date_system)
+        return moment.date() if cell.value.is_integer() else moment
 
-    with closing(calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))) as book:
-        tables = (each.name for each in book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet)
-        yield {title: partial(rows, title) for title in tables}
+    def rows(sheet: Any) -> Iterator[Sequence[object]]:
+        return ([value(cell, book.datemode) for cell in row] for row in sheet.get_rows())
+
+    with xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True) as book:
+        yield {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
 
 
 def _unescaped(cell: object) -> object:
@@ -116,9 +132,12 @@ def _read_sheet(title: str, sheet: Sheet, wanted: Sequence[str], notes: list[str
     cells: list[list[object]] = [[] for _ in positions]
     for count, row in enumerate(islice(sheet(), index + 1, None), start=1):
         size_limits.require_within(count, size_limits.MAX_SHEET_ROWS, "rows in a sheet", "Save it as CSV.")
-        size_limits.require_cells(count, len(positions))
-        for column, position in zip(cells, positions, strict=True):
-            column.append(_unescaped(row[position]) if position < len(row) else None)
+        wanted_cells = [row[position] if position < len(row) else None for position in positions] if row else []
+        if any(cell is not None for cell in wanted_cells):  # a stray note may lie a million empty rows below the table
+            size_limits.require_cells(count, len(positions))
+            for column, cell in zip(cells, wanted_cells, strict=True):
+                column.extend([None] * (count - 1 - len(column)))
+                column.append(_unescaped(cell))
     header = [top[index][position] for position in positions]
     return Table(
         columns={

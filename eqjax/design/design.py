@@ -26,6 +26,13 @@ class Law(NamedTuple):
     terms: int  # before any padding by `with_room`, which must not change what a seed draws
 
 
+class Squares(NamedTuple):
+    """Sums of squares and their degrees of freedom. The sums keep any axes of replicates."""
+
+    sums: Float[np.ndarray, "... groups"]
+    df: Int[np.ndarray, " groups"]
+
+
 @dataclass(frozen=True, eq=False)
 class Design(ABC):
     rotation: Rotation
@@ -97,6 +104,15 @@ class Design(ABC):
 
         Without a `mean` the data are taken as they are.
         """
+
+    @abstractmethod
+    def residual_squares(self, sample: Sample, mean: str, block: int, row: int = 0) -> Squares:
+        """Return what is left of one row of a block, once each group has fitted the mean to that row alone."""
+
+    def error_squares(self, sample: Sample, mean: str) -> Squares:
+        """Return the `residual_squares` of every block of errors, [..., groups, blocks]."""
+        sums, dfs = zip(*(self.residual_squares(sample, mean, block) for block in range(1, len(sample))), strict=True)
+        return Squares(np.stack(sums, -1), np.stack(dfs, -1))
 
     @abstractmethod
     def mean_squares(self, sample: Sample) -> tuple[Float[Tensor, " groups"], Float[Tensor, " groups"]]:

@@ -159,24 +159,6 @@ class Instruments(_Levels):
     def occasions(self, pattern: np.ndarray, instrument_of: np.ndarray | None) -> np.ndarray:
         return np.concatenate([np.flatnonzero(instrument_of == i)[:count] for i, count in enumerate(pattern)])
 
-    def require_design(self, design: "Design", groups: tuple[str, ...], structure: Any) -> None:
-        patterns = design.block_patterns[0] * (np.asarray(design.laws(True)[0].averaged) > 0)[..., None]
-        for group, first, second in np.argwhere(patterns.mT @ patterns == 0)[:1]:
-            pair = (
-                "both instruments"
-                if self.count == 2
-                else f"instrument {first + 1}" + f" and instrument {second + 1}" * bool(first != second)
-            )
-            raise DataError(f"No subject of group {groups[group]!r} was read by {pair}. Some must be.")
-        for group, alone in np.argwhere(patterns.max(1) < 2)[: int(structure.least_occasions > self.count)]:
-            place = f" of group {groups[group]!r}" * (len(groups) > 1)
-            raise DataError(
-                f"Instrument {alone + 1} of {self.count} read no subject{place} twice, so its errors cannot be told "
-                "from its bias for each subject. Repeat its readings, or leave it out"
-                + ", or use equal_precision, which assumes no such bias" * (self.count == 2)
-                + "."
-            )
-
     def times(self, design: "Design") -> np.ndarray:
         return np.asarray(design.instrument_of, float)
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from eqjax import limits
 from eqjax.data.container import Data
 from eqjax.design.compression import roomy
-from eqjax.design.design import Design, Law
+from eqjax.design.design import Design, Law, Squares
 from eqjax.design.means import MEANS
 from eqjax.design.measurements import observed_sample
 from eqjax.design.rotation import ByTerm, PatternRotation, Patterns
@@ -114,7 +114,8 @@ class PatternDesign(Design):
         if not saturated:
             return False
         pairs = np.einsum("gti,gtj,gt->gij", self.patterns, self.patterns, self.subjects)
-        return bool((pairs.sum(0) if pooled else pairs).all())
+        beside_a_mean = np.maximum(pairs - 1, 0)
+        return bool((beside_a_mean.sum(0) if pooled else beside_a_mean).all())
 
     def laws(self, regressed: bool) -> list[Law]:
         averaged = self.subjects if regressed or self.rotation.knows_occasions else None
@@ -126,6 +127,11 @@ class PatternDesign(Design):
 
     def sample_of(self, data: Data, mean: str | None) -> tuple[Sample, float]:
         return observed_sample(data, self, mean)
+
+    def residual_squares(self, sample: Sample, mean: str, block: int, row: int = 0) -> Squares:
+        law = self.laws(False)[block]
+        sums = np.asarray(sample[block].scatter)[..., row, row].sum(-1)
+        return Squares(sums, (law.freedom * law.observed[..., row]).sum(-1))
 
     def mean_squares(self, sample: Sample) -> tuple[Float[Tensor, " groups"], Float[Tensor, " groups"]]:
         spread = sample[0].spread(self.subjects, 0.0) if self.subjects.shape[1] > 1 else sample[0].scatter

@@ -10,10 +10,11 @@ from jaxtyping import Float
 from eqjax import limits
 from eqjax.backend.sums import sum_by
 from eqjax.data.container import Data
+from eqjax.data.long_table import LongTable
 from eqjax.data.readings import Readings
 from eqjax.design.columns import Columns, columns_of
 from eqjax.design.compression import compress, members_of, span
-from eqjax.design.design import Design, Law
+from eqjax.design.design import Design, Law, Squares
 from eqjax.design.reduction import Members, Reduction
 from eqjax.design.rotation import Basis, Rotation, Tier
 from eqjax.design.sample import BlockDesign, Sample, power_of_two
@@ -24,6 +25,7 @@ class RegressionDesign(Design):
     """Every column of a mean is shared by all groups, even if it is zero in most."""
 
     readings: Readings
+    table: LongTable
     reading_times: Float[np.ndarray, " readings"]
     basis: Basis
     reduction: Reduction
@@ -103,6 +105,17 @@ class RegressionDesign(Design):
             values = values / (unit := power_of_two(np.abs(values).max()))
         return self.reduction.sample(self.reduction.split(values)), unit
 
+    def residual_squares(self, sample: Sample, mean: str, block: int, row: int = 0) -> Squares:
+        copies = np.asarray(self.terms[block].copies) * self.laws(True)[block].observed[..., row]
+        regressors = np.asarray(self.terms[block].regressors)[..., row, self._slice(mean)]
+        directions, lengths, _ = np.linalg.svd(np.sqrt(copies)[..., None] * regressors, full_matrices=False)
+        is_fitted = lengths > 1e-8 * np.sqrt(self.observations)
+        directions = directions * is_fitted[:, None]
+        means = np.sqrt(copies)[..., None] * np.asarray(sample[block].mean)[..., row, None]
+        left = means - directions @ (directions.mT @ means)
+        sums = np.asarray(sample[block].scatter)[..., row, row].sum(-1) + (left * left).sum((-2, -1))
+        return Squares(sums, np.rint(copies.sum(-1)).astype(int) - is_fitted.sum(-1))
+
     def mean_squares(self, sample: Sample) -> tuple[Any, Any]:
         pairs = list(zip(self.terms, sample, self.laws(True), strict=True))
         squares = [block.spread(design.copies, 0.0).trace(0, -2, -1).sum(1) for design, block, _ in pairs]
@@ -114,7 +127,7 @@ class RegressionDesign(Design):
 
 def regression_design(data: Data, rotation: Rotation, means: Iterable[str]) -> RegressionDesign:
     readings = data._readings
-    assert readings is not None
+    assert readings is not None and data._table is not None
     basis, columns = rotation.basis(data, readings), {mean: columns_of(data, mean) for mean in means}
     matrix, groups = np.hstack([each.basis for each in columns.values()]), len(data.n)
     sizes = [tier.observed.size for tier in basis.tiers]
@@ -137,6 +150,7 @@ def regression_design(data: Data, rotation: Rotation, means: Iterable[str]) -> R
     return RegressionDesign(
         *(rotation, data.times, data._instrument_of, np.array(data.n), largest, len(matrix), False, False),
         readings=readings,
+        table=data._table,
         reading_times=data._reading_times,
         basis=basis,
         reduction=reduction,

@@ -81,9 +81,6 @@ class Rotation(ABC):
         """The p that sets each group's bounds, for a structure that has this rotation."""
         return np.full(len(design.n), design.p)
 
-    def require_design(self, design: "Design", groups: tuple[str, ...], structure: Any) -> None:  # noqa: B027
-        """Refuse a design that leaves one of the blocks without the data that a structure needs."""
-
     @abstractmethod
     def covariances(self, structure: Any, params: Mapping[str, Tensor], patterns: Any, times: Tensor) -> Any:
         """Each block's covariance, [groups, terms or 1, size, size], from parameters [groups, ...]."""

@@ -2,20 +2,21 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from eqjax.backend.devices import in_parallel
 from eqjax.data.container import Data
 from eqjax.design.means import usual_mean
 from eqjax.errors import DataError, FitError, require_choice
-from eqjax.inference.fit import as_model, fit
-from eqjax.inference.occasion_checks import is_evenly_spaced
+from eqjax.inference.checks.occasions import is_evenly_spaced
+from eqjax.inference.fit import FittedModel, as_model, assumption_warnings, fit
 from eqjax.models import library
 from eqjax.models.model import Model, require_mean
 from eqjax.models.structure import Structure
 from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import listed
-from eqjax.problem.layout import repeated_time, usable_rows
+from eqjax.problem.layout import repeated_time
+from eqjax.problem.usable_rows import usable_rows
 from eqjax.report.document import as_frame
 from eqjax.report.progress import waiting
 
@@ -29,8 +30,8 @@ def suitable(data: Data) -> list[Structure]:
     found = [library.spherical, library.compound_symmetry]
     if data._readings is None or data.instruments or (data.exchangeable and not data._has_own_times):
         return found
-    most, has_occasions = data._readings.sizes.max(), usual_mean(data) == "free"
-    even = has_occasions and is_evenly_spaced(data.times)
+    most, has_occasions = data._readings.sizes.max(), usual_mean(data) == "free" and not data._has_repeats
+    even = has_occasions and is_evenly_spaced(data)
     if most > 2:
         found += [library.random_slope, *[library.ar1, library.arma11] * even]
     if (data._has_own_times or (most > 2 and not even)) and repeated_time(data) is None:
@@ -57,13 +58,27 @@ def compare(
 
     Returns one row a model: its `structure`, what is `shared` by the groups, `loglik`, `parameters`, `aic`, `bic`,
     `delta_aic`, and any parameters on a `boundary`. One that cannot be fitted comes last, with the `reason`.
+    The assumptions of the best model are checked as in `fit`, and any doubt gives a Python warning.
 
     Args:
         models: As in `fit`. By default the structures that suit the data, each shared and by group.
         mean: As in `fit`.
         estimator: "ml" (the default) or "reml".
     """
-    data, estimator = as_data(data), "ml" if estimator is None else estimator
+    data = as_data(data)
+    table, notes, doubts = ranking(data, models, mean, "ml" if estimator is None else estimator)
+    for text in (*notes[len(data.notes) :], *doubts):
+        warnings.warn(text, stacklevel=2)
+    return table
+
+
+class Ranking(NamedTuple):
+    table: "pd.DataFrame"
+    notes: tuple[str, ...]
+    warnings: list[str]
+
+
+def ranking(data: Data, models: Iterable[Model | Structure | str] | None, mean: str | None, estimator: str) -> Ranking:
     require_choice("estimator", estimator, ("ml", "reml"))
     if data._readings is None:
         raise DataError("compare needs the measurements, and these data are only summaries.")
@@ -75,8 +90,7 @@ def compare(
     if estimator == "reml" and len(set(means)) > 1:
         raise DataError("REML cannot compare models with different means. Use estimator='ml'.")
     usable = usable_rows(data, tuple(means))
-    for note in usable.notes[len(data.notes) :]:
-        warnings.warn(note, stacklevel=2)
+    fits: list[FittedModel] = []
 
     def row(model: Model) -> dict[str, Any]:
         names = {"model": str(model), "structure": model.structure.name, "shared": _shared(model)}
@@ -85,8 +99,9 @@ def compare(
             found = fit(usable, model, mean=model.mean or mean, estimator=estimator)
         except (DataError, FitError) as error:
             return {**names, "reason": str(error)}
+        fits.append(found)
         figures = {name: getattr(found, name) for name in ("loglik", "parameters", "aic", "bic")}
-        return {**names, **figures, "boundary": ", ".join(found.boundary)}
+        return {**names, **figures, "boundary": ", ".join(found.boundary), "reason": _left_open(found)}
 
     rows = []
     with waiting("Fitting", len(chosen)) as advance:
@@ -97,7 +112,15 @@ def compare(
     table = as_frame(rows).reindex(columns=[*columns, "aic", "bic", "delta_aic", "boundary", "reason"])
     table = table.assign(delta_aic=table["aic"] - table["aic"].min(), parameters=table["parameters"].astype("Int64"))
     table[["boundary", "reason"]] = table[["boundary", "reason"]].astype(object).fillna("")
-    return table.sort_values("aic", kind="stable", ignore_index=True)
+    best_last = sorted(fits, key=lambda each: (each.aic, each.model), reverse=True)
+    doubts = assumption_warnings(best_last) if fits else []
+    return Ranking(table.sort_values("aic", kind="stable", ignore_index=True), usable.notes, doubts)
+
+
+def _left_open(fitted: FittedModel) -> str:
+    if not fitted.unidentified:
+        return ""
+    return f"Part of {' and '.join(fitted.unidentified)} is not identified, and is not counted among the parameters."
 
 
 def _shared(model: Model) -> str:

@@ -71,6 +71,9 @@ def fitted(found: Maximised) -> Fit:
     for _, domain, rows in model.parameters():
         if np.any(domain.folds()):  # a singular matrix is on the boundary as a whole
             undefined[:, rows] = undefined[:, rows].any(1, keepdims=True)
+    if found.held is not None:
+        is_open = (np.abs(jacobian) * found.held[:, None]).max(-1) > 1e-12
+        entries, undefined = np.where(is_open, np.nan, entries), undefined | is_open
 
     def by_parameter(values: np.ndarray) -> dict[str, np.ndarray]:
         values = times_power(values, found.unit, model.powers)

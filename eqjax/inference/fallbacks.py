@@ -1,6 +1,6 @@
 """What `hypotest` turns to where the test as it was asked has no answer. The result always says so."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from eqjax.errors import DataError, FitError
 from eqjax.inference.observed import Observed
 from eqjax.inference.pvalues import TestResult, calibrated_test, share_lost
 from eqjax.inference.result import Result
-from eqjax.models.named import SPHERICAL_DIFFERENCES
+from eqjax.models.named import SPHERICAL_DIFFERENCES, of_errors_alone
 from eqjax.models.question import Question
 from eqjax.problem.battery import CALIBRATED
 from eqjax.problem.differences import differences
@@ -19,6 +19,7 @@ from eqjax.problem.problem import Problem
 
 _MOST_LOST = 0.01
 _PILOT = 199
+_MOST_INSTRUMENTS = 32  # the whole model of more has over 560 parameters, and takes minutes
 
 
 def observe_or_difference(data: Data, question: Question) -> tuple[Data, Problem, Sample, tuple[str, ...]]:
@@ -36,6 +37,26 @@ def observe_or_difference(data: Data, question: Question) -> tuple[Data, Problem
         f"so the tests and estimates are those of the differences, such as {changes.occasions[0]!r}."
     )
     return changes, *observe(changes, replace(SPHERICAL_DIFFERENCES, estimator=question.estimator)), (note,)
+
+
+def whole_or_errors_alone(
+    data: Data, question: Question, tests: Sequence[str] | None, run: Callable[[Question], Result]
+) -> Result:
+    """Return the question's result. Bartlett's test needs no covariances of the raters' effects, which may be many.
+
+    So the model does without them if only that test is wanted, or if the whole model is too large or finds no maximum.
+    """
+    if question.key != "equal_repeatability" or not data.instruments:
+        return run(question)
+    errors_alone = of_errors_alone(question, len(data.instruments))
+    if tests == ["bartlett"] or (tests is None and len(data.instruments) > _MOST_INSTRUMENTS):
+        return run(errors_alone)
+    try:
+        return run(question)
+    except FitError:
+        if tests is not None:
+            raise
+    return run(errors_alone)
 
 
 def ml_or_reml(by_ml: Observed, by_reml: Callable[[], Observed], run: Callable[[Observed], Result]) -> Result:

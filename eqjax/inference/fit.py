@@ -1,7 +1,7 @@
 """`fit`: one model on one data set, and the `FittedModel` it returns."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,26 +9,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eqjax.backend.precision import float64
+from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum
 from eqjax.data.container import Data
 from eqjax.design.means import usual_mean
 from eqjax.design.regression import RegressionDesign
 from eqjax.errors import FitError
-from eqjax.inference import occasion_checks, wording
+from eqjax.inference import checks, wording
 from eqjax.inference.coefficients import coefficient_table
 from eqjax.inference.estimates import Fit, fitted
 from eqjax.inference.maximised import Maximised
-from eqjax.inference.residual_checks import leftover_dependence
 from eqjax.inference.residuals import Residuals
 from eqjax.models import library
 from eqjax.models.model import Model
 from eqjax.models.named import of_one_model
 from eqjax.models.structure import Structure
 from eqjax.problem.from_data import as_data, reduce, require_variation
-from eqjax.problem.layout import usable_rows
 from eqjax.problem.parameterize import parameterize
-from eqjax.problem.problem import require_estimable
+from eqjax.problem.problem import holding, require_estimable
 from eqjax.problem.solve import effort_alone, solve_model
+from eqjax.problem.usable_rows import usable_rows
+from eqjax.problem.validity import used_up_by_the_mean
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
 from eqjax.report.progress import waiting
@@ -49,6 +50,7 @@ class FittedModel(Printable):
         parameters: The number of coefficients and free covariance parameters.
         aic, bic: As nlme counts them: BIC takes the number of readings, less that of the coefficients under REML.
         boundary: The parameters that are estimated at an end of their range.
+        unidentified: The parameters of which the data leave some entry open. Whatever depends on it is NaN.
     """
 
     def __init__(self, data: Data, found: Maximised, maximum: Maximum, detours: tuple[str, ...] = ()) -> None:
@@ -58,6 +60,7 @@ class FittedModel(Printable):
         model, coefficients = found.parameterization, len(found.design.columns[found.mean].names)
         slots = model.ties.slots[:, : model.covariance_rows]
         self.loglik, self.boundary = float(maximum.loglik) + found.constant, found.boundary
+        self.unidentified = found.unidentified
         self.parameters = coefficients + len(np.unique(slots[slots >= 0]))
         self.aic = 2 * self.parameters - 2 * self.loglik
         readings = found.design.observations - coefficients * (found.estimator == "reml")
@@ -67,9 +70,14 @@ class FittedModel(Printable):
     def _fit(self) -> Fit:
         return fitted(self._found)
 
-    @cached_property
-    def _residuals(self) -> Residuals:
-        return Residuals(self.data, self._found)
+    def _determined(self, table: Callable[[Maximised], Any]) -> "pd.DataFrame":
+        """Return a table of the fit, with NaN wherever another maximum that is just as high gives another number."""
+        frame = as_frame(table(self._found))
+        if self._found.twin is not None:
+            numbers, others = (each.select_dtypes(float) for each in (frame, as_frame(table(self._found.twin))))
+            tolerance = 1e-7 * numbers.abs() + 1e-10 * numbers.abs().median()
+            frame[numbers.columns] = numbers.mask((numbers - others).abs() > tolerance)
+        return frame
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -78,39 +86,42 @@ class FittedModel(Printable):
 
     @property
     def standard_errors(self) -> dict[str, np.ndarray]:
-        """Those of `params`, from the observed information. They are 0 where fixed and NaN on a boundary."""
+        """Those of `params`, from the observed information. They are 0 where fixed, and NaN where there is none."""
         return self._fit.standard_errors
 
     @cached_property
     def coefficients(self) -> "pd.DataFrame":
         """The mean's, by term: estimate, standard_error, Satterthwaite's df, t and pvalue."""
-        return as_frame(coefficient_table(self._found)).set_index("term")
+        table = self._determined(coefficient_table).set_index("term")
+        is_open = table[["estimate", "standard_error"]].isna().any(axis=1)
+        table.loc[is_open, ["standard_error", "df", "t", "pvalue"]] = np.nan
+        return table
 
     def residuals(self) -> "pd.DataFrame":
         """One row a reading: its `fitted` mean and `residual`, and `normalised`, which the model takes for N(0, 1).
 
         Where the structure is random effects plus errors, `subject_residual` is less the subject's predicted effects.
         """
-        return as_frame(self._residuals.by_reading())
+        return self._determined(lambda found: Residuals(self.data, found).by_reading())
 
     def subjects(self) -> "pd.DataFrame":
         """One row a subject: its mean residual, and its squared Mahalanobis `distance` with a chi-square p-value."""
-        return as_frame(self._residuals.by_subject())
+        return self._determined(lambda found: Residuals(self.data, found).by_subject())
 
     def covariances(self) -> "pd.DataFrame":
         """Observed variances and covariances beside the fitted ones, by group and by occasion or stretch of time."""
-        return as_frame(self._residuals.covariance_rows())
+        return self._determined(lambda found: Residuals(self.data, found).covariance_rows())
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Doubtful assumptions and estimates on a boundary, in plain words."""
-        return tuple(filter(None, self._warnings()))
+        return tuple(filter(None, (*assumption_warnings([self]), *self._warnings())))
 
     def _warnings(self) -> Iterator[str | None]:
         yield from self._detours
-        yield occasion_checks.guessed_times(self.data, [self._found])
-        yield occasion_checks.uneven_steps(self.data, [self._found])
-        yield leftover_dependence(self.data, self._found)
+        if self.unidentified:
+            terms = self.coefficients.index[self.coefficients["standard_error"].isna()]
+            yield wording.not_estimable(self.data, self._fit, list(terms))
         if self.boundary:
             yield f"{wording.on_the_boundary(self._found)}. It has no standard error, and the others take it as known."
         if self._surpassed:
@@ -129,6 +140,7 @@ class FittedModel(Printable):
             "params",
             "standard_errors",
             "boundary",
+            "unidentified",
         )
         return files.plain(
             {
@@ -153,9 +165,18 @@ class FittedModel(Printable):
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
             *wording.estimate_tables(self.data, {"": self._fit}),
             frame_table("Coefficients (Satterthwaite's df)", self.coefficients.reset_index()),
-            *(f"Note: {note}" for note in self.data.notes),
+            *(f"Note: {note}" for note in self.data.notes if note not in self.warnings),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
+
+
+@float64()
+@waiting("Checking assumptions")
+def assumption_warnings(fits: Sequence[FittedModel]) -> list[str]:
+    """Run the checks of `hypotest` on fits of the same data. The mean and covariance checked are the last fit's."""
+    data = fits[-1].data
+    found = checks.check(checks.FittedData(data, tuple(each._found for each in fits)), "Consider a transformation")
+    return [*data._cautions, *filter(None, found.values())]
 
 
 def as_model(given: Model | Structure | str) -> Model:
@@ -196,17 +217,31 @@ def _maximised(data: Data, model: Model, mean: str, estimator: str) -> tuple[Dat
     data = usable_rows(data, question.means)
     question, design, sample, unit, variances = reduced = reduce(data, question, regress=True)
     model = replace(question.models[0], mean=None)
-    parameterized = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)
-    parameterized = parameterized.in_units(unit, variances)
-    require_estimable(model, mean, parameterized, design, data.groups, unit, variances)
+
+    def parameterized_for(reml: bool) -> Parameterization:
+        return parameterize(model, mean, design, data.groups, reml=reml, absorb=False).in_units(unit, variances)
+
+    restricted = parameterized_for(reml=True)
+    held = used_up_by_the_mean(model, restricted, design, variances)
+    is_partly_open = held.any() and (restricted.ties.free & ~held).any()
+    if is_partly_open:
+        restricted = holding(restricted, held)
+    require_estimable(model, mean, restricted, design, data.groups, unit, variances)
+    if is_partly_open and estimator == "ml":
+        names = " and ".join(map(repr, dict.fromkeys(np.array(restricted.labels())[held.any(0)].tolist())))
+        raise FitError(
+            f"In {model}, part of {names} is not identified, since the mean fits its readings exactly. The ML "
+            "likelihood then has no sound maximum. Use estimator='reml', which estimates the rest."
+        )
+    parameterized = restricted if estimator == "reml" else parameterized_for(reml=False)
     require_variation(data, reduced, parameterized.pooled)
     rows = parameterized.origin.size if parameterized.ties.joined else parameterized.origin.shape[1]
     maximum = solve_model(parameterized, sample, effort_alone(design.work(rows, parameterized.restricted)[0]))
     if not maximum.converged:
+        remedy = "estimator='reml' or a structure" if estimator == "ml" else "a structure"
         raise FitError(
-            f"The fit of {model} did not converge. Check for occasions that copy others, or try "
-            + "estimator='reml' or " * (estimator == "ml")
-            + "a structure with fewer parameters."
+            f"The fit of {model} did not converge. Check for occasions that copy others, or try {remedy} with "
+            "fewer parameters."
         )
     found = Maximised(model, mean, estimator, design, unit, parameterized, sample, maximum.point, maximum.at_edge)
-    return data, found, maximum
+    return data, replace(found, held=held) if is_partly_open else found, maximum

@@ -12,7 +12,7 @@ from eqjax.backend.compiling import compile_ahead
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
 from eqjax.errors import DataError, FitError
-from eqjax.inference.fallbacks import ml_or_reml, observe_or_difference
+from eqjax.inference.fallbacks import ml_or_reml, observe_or_difference, whole_or_errors_alone
 from eqjax.inference.observed import Observed
 from eqjax.inference.pvalues import (
     TestResult,
@@ -31,7 +31,8 @@ from eqjax.models.structure import Structure
 from eqjax.problem.battery import CALIBRATED, LIKELIHOOD_TESTS, ROBUST, require_no_test, select
 from eqjax.problem.from_data import as_data
 from eqjax.problem.given_values import listed
-from eqjax.problem.layout import suited, usable_rows
+from eqjax.problem.layout import suited
+from eqjax.problem.usable_rows import usable_rows
 from eqjax.report.progress import waiting
 from eqjax.resampling.bootstrap import Bootstrap
 from eqjax.resampling.robust import Robust
@@ -62,7 +63,8 @@ def hypotest(
             random_effects, compound_symmetry, sphericity, parallel_profiles and equal_matrices.
         mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion); or a
             formula, such as "~ arm * visit + baseline". The default is "constant" for equal_correlation,
-            equal_variance, equal_covariance, given_correlation and your own, else "free".
+            equal_variance, equal_covariance, given_correlation, your own, and data without occasions; else "free".
+            Instruments get one mean each by default, and with "free" one for each replicate or item.
         estimator: "ml" or "reml". By default ML; but REML, with a warning, where ML has no sound maximum or loses
             1% of its resamples, as it can with unequal clusters.
         tests: The names to compute; only those are paid for. By default, all that apply.
@@ -85,7 +87,6 @@ def hypotest(
     """
     require_no_test(hypothesis)
     data, seed = as_data(data), seed_of(seed)
-    mean = "constant" if mean is None and not data._has_scale else mean
     question = ask(hypothesis, mean, "ml" if estimator is None else estimator, structure, correlation)
     data = usable_rows(data, question.means)
     question = suited(data, question)
@@ -118,12 +119,14 @@ def hypotest(
         compile_ahead(partial(_rehearse, found))
         return found
 
-    with float64(), waiting("Testing"):
+    def tested(question: Question) -> Result:
         if estimator is not None or not question.allows_reml:
-            result = _result(data, observed(question))
-        else:
-            by_reml = partial(observed, replace(question, estimator="reml"))
-            result = ml_or_reml(observed(question), by_reml, partial(_result, data))
+            return _result(data, observed(question))
+        by_reml = partial(observed, replace(question, estimator="reml"))
+        return ml_or_reml(observed(question), by_reml, partial(_result, data))
+
+    with float64(), waiting("Testing"):
+        result = whole_or_errors_alone(data, question, tests, tested)
     if not normal and not is_reliable(robust := result.tests[ROBUST]):
         fault = robust.reason or f"{share_lost(robust):.0%} of its resamples could not be fitted"
         raise FitError(f"normal=False needs the test 'robust', but {fault}. Without that option all tests are shown.")

@@ -10,6 +10,7 @@ from scipy import special
 
 from eqjax.backend.compiling import compile_ahead
 from eqjax.core.parameterization import Parameterization
+from eqjax.design.design import Squares
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import times_power
 from eqjax.errors import DataError, FitError, require_choice
@@ -86,35 +87,45 @@ def _exactly(ends: np.ndarray) -> Limits:
     return Limits(float(ends[0]), float(ends[1]), "exact")
 
 
-def _exact_for_instruments(
-    observed: Observed, design: PatternDesign, target: Target, sums: np.ndarray, dfs: np.ndarray, level: float
-) -> Limits | None:
+def instrument_squares(observed: Observed, target: Target) -> tuple[Squares, Squares, int] | None:
+    """Return one instrument's squares between and within subjects, and its readings of each, if those are equal."""
+    design, mean, sample = observed.problem.design, observed.problem.question.means[1], observed.sample
+    group, (index,) = observed.problem.groups.index(target.groups[0]), target.instruments
+    sizes = design.block_patterns[0][group, np.asarray(design.laws(True)[0].averaged)[group] > 0, index]
+    if (len(sizes) > 1 and not observed.data.complete) or not sizes[0]:
+        return None
+    between, within = design.residual_squares(sample, mean, 0, index), design.residual_squares(sample, mean, 1 + index)
+    return Squares(between.sums[group], between.df[group]), Squares(within.sums[group], within.df[group]), int(sizes[0])
+
+
+def _exact_for_instruments(observed: Observed, target: Target, level: float) -> Limits | None:
     """Each instrument's errors have a chi-square of their own."""
-    errors, group = 1 + np.array(target.instruments), observed.problem.groups.index(target.groups[0])
-    if not dfs[errors].all() or (target.parameter == "reliability" and len(errors) > 1):
+    problem, chosen = observed.problem, list(target.instruments)
+    errors = problem.design.error_squares(observed.sample, problem.question.means[1])
+    sums, dfs = (each[problem.groups.index(target.groups[0]), chosen] for each in errors)
+    if not dfs.all() or (target.parameter == "reliability" and len(chosen) > 1):
         return None
     if target.kind == "ratio":
-        return _exactly(_f_pivot(sums[errors[0]], dfs[errors[0]], sums[errors[1]], dfs[errors[1]], level))
+        return _exactly(_f_pivot(sums[0], dfs[0], sums[1], dfs[1], level))
     if target.parameter == "error_variance":
-        ends = sums[errors].sum() / special.chdtri(dfs[errors].sum(), np.array([1 - level, 1 + level]) / 2)
-        return _exactly(times_power(ends, observed.problem.unit, 2))
-    (index,), first = target.instruments, observed.sample[0]
-    sizes = design.patterns[group, design.subjects[group] > 0, index]
-    if len(sizes) > 1 or not sizes[0]:
+        ends = sums.sum() / special.chdtri(dfs.sum(), np.array([1 - level, 1 + level]) / 2)
+        return _exactly(times_power(ends, problem.unit, 2))
+    if (squares := instrument_squares(observed, target)) is None:
         return None
-    ratio = _f_pivot(float(first.scatter[group, 0, index, index]), dfs[0], sums[errors[0]], dfs[errors[0]], level)
-    return _exactly(np.maximum(ratio - 1, 0.0) / (ratio + sizes[0] - 1))
+    between, within, size = squares
+    ratio = _f_pivot(float(between.sums), float(between.df), float(within.sums), float(within.df), level)
+    return _exactly(np.maximum(ratio - 1, 0.0) / (ratio + size - 1))
 
 
 def exact_limits(observed: Observed, which: int, target: Target, level: float) -> Limits | None:
     problem, design = observed.problem, observed.problem.design
+    if problem.question.of_instruments and not problem.question.has_formula:
+        return _exact_for_instruments(observed, target, level)
     if not isinstance(design, PatternDesign):
         return None
     model, members = problem.question.models[which], [problem.groups.index(label) for label in target.groups]
     sums = [float(block.scatter[members, :, 0, 0].sum()) for block in observed.sample]
     dfs = [float(df[members].sum()) for df, _, _ in design.rotation.laws(design)]
-    if problem.question.of_instruments:
-        return _exact_for_instruments(observed, design, target, np.array(sums), np.array(dfs), level)
     one_covariance = problem.pair[which].pooled or (len(members) == 1 and not model.shared)
     sizes = design.sizes[members][design.subjects[members] > 0]
     symmetric = model.structure is library.compound_symmetry and design.rotation == model.structure.rotation

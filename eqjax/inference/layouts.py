@@ -27,9 +27,9 @@ def verdict(result: "Result") -> str:
     claim = problem.question.claim + " in every group" * (
         problem.question.key == "given_correlation" and len(problem.groups) > 1
     )
-    if problem.direction and result.recommended in (CALIBRATED, ROBUST, *LIKELIHOOD_TESTS, "F"):
+    if problem.direction and result.recommended in (CALIBRATED, ROBUST, *LIKELIHOOD_TESTS, "F", "bartlett"):
         claim += f", against the alternative that {problem.direction}"
-    return wording.verdict(claim, result.recommended, result.tests)
+    return wording.verdict(claim, result.recommended, result.tests, result._observed.disowned_tests)
 
 
 def _under_test(result: "Result") -> Fit:
@@ -51,7 +51,8 @@ def estimates(result: "Result", null: Fit | None, *, brief: bool) -> Iterator[st
 
 
 def cautions(results: Sequence["Result"]) -> Iterator[str]:
-    yield from dict.fromkeys(f"Note: {note}" for result in results for note in result.data.notes)
+    notes = (note for result in results for note in result.data.notes if note not in result.warnings)
+    yield from dict.fromkeys(f"Note: {note}" for note in notes)
     for warning in dict.fromkeys(each for result in results for each in result.warnings):
         among = [result.hypothesis for result in results if warning in result.warnings]
         yield "Warning" + f" ({', '.join(among)})" * (len(among) < len(results)) + f": {warning}"

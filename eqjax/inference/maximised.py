@@ -1,7 +1,7 @@
 """One model at the maximum of its likelihood, and what its estimates, coefficients and residuals are made from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from eqjax.backend.precision import float64
 from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
 from eqjax.core.derivatives import jacobian
-from eqjax.core.parameterization import Parameterization
+from eqjax.core.parameterization import Mask, Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.dense import DENSE
 from eqjax.design.design import Design
@@ -82,6 +82,7 @@ class Maximised:
     sample: Sample  # as the likelihood takes it
     point: Any
     at_edge: Bool[Tensor, "groups rows"]
+    held: Mask | None = None  # the coordinates that the data do not identify, which have arbitrary values
 
     @property
     def constant(self) -> float:
@@ -90,6 +91,20 @@ class Maximised:
     @property
     def boundary(self) -> tuple[str, ...]:
         return tuple(name for name, _, rows in self.parameterization.parameters() if self.at_edge[:, rows].any())
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters of which the data leave some entry open."""
+        held = np.zeros(self.at_edge.shape, bool) if self.held is None else self.held
+        return tuple(name for name, _, rows in self.parameterization.parameters() if held[:, rows].any())
+
+    @cached_property
+    def twin(self) -> "Maximised | None":
+        """Another maximum that is just as high, if the data leave some coordinates open."""
+        if self.held is None:
+            return None
+        shifts = 0.3 + 0.4 * np.sin(np.arange(self.held.shape[1])) ** 2
+        return replace(self, point=self.point + self.held * shifts)
 
     @float64()
     def _run(self, program: Program, last: Any) -> Any:

@@ -1,7 +1,7 @@
 """One data set under one hypothesis, with its fits computed when they are first needed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,11 @@ from eqjax.core.analysis import Analysis
 from eqjax.core.search import CAREFUL
 from eqjax.data.container import Data
 from eqjax.design.by_subject import centred_values
-from eqjax.design.means import is_formula
-from eqjax.design.regression import RegressionDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
 from eqjax.inference.maximised import Maximised
-from eqjax.problem.battery import Battery
+from eqjax.problem.battery import LIKELIHOOD_TESTS, Battery
+from eqjax.problem.instruments import require_errors
 from eqjax.problem.problem import Problem
 from eqjax.problem.singularity import singularity
 from eqjax.problem.solve import solve_observed, solve_once
@@ -54,9 +53,17 @@ class Observed:
         """Every reading less a fitted mean, in the problem's unit and in the order of `by_subject`."""
         return centred_values(self.data, self.problem.design, self.problem.question.mean) / self.problem.unit
 
+    def require_errors(self) -> None:
+        """Refuse an instrument whose repeats always agree. Some of Kallenberg's tests can do without its errors."""
+        problem = self.problem
+        if problem.question.of_instruments:
+            squares = problem.design.error_squares(self.sample, problem.question.means[1])
+            require_errors(self.data, squares, problem.unit)
+
     @cached_property
     def analysis(self) -> Analysis:
         problem = self.problem
+        self.require_errors()
         with float64():
             try:
                 return solve_observed(problem, self.battery.wanted, problem.fitted(self.sample), self._batch)
@@ -64,14 +71,10 @@ class Observed:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None
 
-    @cached_property
-    def adjusted(self) -> Data:
-        """The data for the checks of assumptions: less the alternative's least squares mean, if that is a formula."""
-        design, mean = self.problem.design, self.problem.question.means[1]
-        if not (isinstance(design, RegressionDesign) and is_formula(mean)):
-            return self.data
-        values = design.columns[mean].residuals(design.readings.values)
-        return replace(self.data, _readings=replace(design.readings, values=np.asarray(values)))
+    @property
+    def disowned_tests(self) -> tuple[str, ...]:
+        """The tests that rest on a chi-square law, if an estimate on a boundary makes that law a poor guide."""
+        return LIKELIHOOD_TESTS if any(maximum.boundary for maximum in self.maxima) else ()
 
     @cached_property
     def maxima(self) -> tuple[Maximised, ...]:
@@ -81,6 +84,6 @@ class Observed:
             question.models, question.means, problem.pair, self.analysis.points[:2], self.analysis.at_edge, strict=True
         )
         return tuple(
-            Maximised(model, mean, question.estimator, problem.design, problem.unit, parameterized, sample, *found)
-            for model, mean, parameterized, *found in each
+            Maximised(model, mean, question.estimator, problem.design, problem.unit, parameterized, sample, point, edge)
+            for model, mean, parameterized, point, edge in each
         )

@@ -48,11 +48,11 @@ def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, l
     options = dict(observed.options)
     if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment
         options["resamples"] = max(9_999, round(20 * len(pairs) / level) - 1)
-    results = [
-        hypotest(subset(pair), question.key or question.hypothesis, tests=[test, "w"], **options) for pair in pairs
-    ]
+    tests = [test] if test == "bartlett" else [test, "w"]
+    results = [hypotest(subset(pair), question.key or question.hypothesis, tests=tests, **options) for pair in pairs]
     names = [test if test in each.tests and is_reliable(each.tests[test]) else each.recommended for each in results]
     found = [result.tests[name] for result, name in zip(results, names, strict=True)]
+    is_valid = [name not in result._observed.disowned_tests for result, name in zip(results, names, strict=True)]
     adjusted = holm(np.array([each.pvalue for each in found]))
     return [
         {
@@ -62,7 +62,7 @@ def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, l
             "statistic": each.statistic,
             "pvalue": each.pvalue,
             "adjusted_pvalue": float(pvalue),
-            "differ": bool(pvalue <= level),
+            "differ": bool(pvalue <= level and valid),
         }
-        for (first, second), name, each, pvalue in zip(pairs, names, found, adjusted, strict=True)
+        for (first, second), name, each, pvalue, valid in zip(pairs, names, found, adjusted, is_valid, strict=True)
     ]

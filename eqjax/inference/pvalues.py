@@ -100,10 +100,14 @@ def asymptotic_pvalue(battery: Battery, statistics: Mapping[str, Any]) -> np.nda
 def classical_test(observed: Observed, name: str) -> TestResult:
     """Raises DataError if the test does not apply."""
     data = observed.data
+    if data._has_repeats:
+        raise DataError("It needs one reading of each subject on each occasion. Use 'calibrated'.")
     if data.exchangeable and observed.problem.question.key != "given_correlation":
         raise DataError(
             "It fits a mean for each occasion, and these data have no occasions. Name the `occasion` column."
         )
+    if name == "bartlett":
+        observed.require_errors()
     outcome = observed.battery.classical(name, observed.sample)
     unit = observed.problem.unit
     return TestResult(

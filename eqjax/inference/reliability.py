@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from eqjax.design.means import is_formula
-from eqjax.design.patterns import PatternDesign
 from eqjax.errors import FitError
-from eqjax.inference.intervals import Limits, exact_limits, from_profile
+from eqjax.inference.intervals import Limits, exact_limits, from_profile, instrument_squares
 from eqjax.inference.observed import Observed
 from eqjax.inference.profile import Profile, Target
 from eqjax.models import library
@@ -36,26 +35,28 @@ def targets(observed: Observed) -> list[Target]:
 
 
 def _readings(observed: Observed, target: Target) -> float:
-    """The most that a subject has; but for clusters, their average."""
+    """Return k: the harmonic mean of the subjects' numbers of readings, by which their means' error variance falls."""
     data, chosen = observed.data, [observed.data.groups.index(label) for label in target.groups]
     if target.instruments:
-        return float(np.count_nonzero(data._instrument_of == target.instruments[0]))
-    if data.exchangeable and data._readings is not None:
-        return float(data._readings.sizes[np.isin(data._readings.group, chosen)].mean())
-    return float(observed.problem.design.largest[chosen].max())
+        data = data._of_instruments(target.instruments)
+    if data._readings is None:
+        sizes, subjects = data._sizes[chosen], np.array(data.n)[chosen]
+    else:
+        sizes, subjects = np.unique(data._readings.sizes[np.isin(data._readings.group, chosen)], return_counts=True)
+    return float(sizes[0] if np.ptp(sizes) == 0 else subjects.sum() / (subjects / sizes).sum())
 
 
 def _by_anova(observed: Observed, target: Target) -> float:
-    """Where the F pivot applies. It is REML's estimate too."""
-    design, group = observed.problem.design, [observed.data.groups.index(label) for label in target.groups]
-    assert isinstance(design, PatternDesign)
-    index = target.instruments[0] if target.instruments else 0
-    errors = [1 + index] + [2] * (observed.problem.question.means[1] == "constant")
-    dfs = [law.freedom[group].sum() for law in design.laws(False)]
-    between = observed.sample[0].scatter[group, :, index, index].sum() / dfs[0]
-    within = sum(observed.sample[i].scatter[group].sum() for i in errors) / sum(dfs[i] for i in errors)
-    estimate = float((between - within) / (between + (design.patterns[group[0], 0, index] - 1) * within))
-    return max(estimate, 0.0) if target.instruments else estimate
+    """Return the estimate where the F pivot applies. It is REML's estimate too."""
+    if target.instruments and (squares := instrument_squares(observed, target)):
+        between, within = (each.sums / each.df for each in squares[:2])
+        return max(float((between - within) / (between + (squares[2] - 1) * within)), 0.0)
+    design, groups = observed.problem.design, [observed.data.groups.index(label) for label in target.groups]
+    mean = observed.problem.question.means[1]
+    strata = [design.residual_squares(observed.sample, mean, block) for block in range(3 if mean == "constant" else 2)]
+    sums, dfs = np.array([[each.sums[groups].sum(), each.df[groups].sum()] for each in strata]).T
+    between, within = sums[0] / dfs[0], sums[1:].sum() / dfs[1:].sum()
+    return float((between - within) / (between + (design.largest[groups[0]] - 1) * within))
 
 
 def reliability_rows(observed: Observed, level: float, *, only_exact: bool = False) -> Iterator[dict[str, Any]]:

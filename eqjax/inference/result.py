@@ -10,7 +10,7 @@ from eqjax.arguments import fraction
 from eqjax.backend.precision import float64
 from eqjax.data.container import Data
 from eqjax.errors import DataError
-from eqjax.inference import assumptions, layouts, occasion_checks, reliability, wording
+from eqjax.inference import checks, layouts, reliability, wording
 from eqjax.inference.estimates import Fit, fitted
 from eqjax.inference.influence import Influence, deciding_subject
 from eqjax.inference.intervals import interval_rows, profile_rows
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
-_PREFERRED = ("calibrated", "w_star", "w")
+_PREFERRED = ("calibrated", "bartlett", "w_star", "w")
 
 
 class Result(Printable):
@@ -38,8 +38,8 @@ class Result(Printable):
         tests: A `TestResult` for each name, with `.statistic`, `.df` and `.pvalue`.
         omitted: The usual tests that do not apply to these data, each with its reason.
         recommended: The name of the test behind `statistic` and `pvalue`: the calibrated one if it was
-            computed and lost at most 5% of its resamples, else w_star, else w, else the first with a p-value.
-            With `normal=False` it is the robust one.
+            computed and lost at most 5% of its resamples, else bartlett, else w_star, else w, else the first with a
+            p-value. With `normal=False` it is the robust one.
     """
 
     def __init__(
@@ -91,22 +91,25 @@ class Result(Printable):
     def _checks(self) -> dict[str, str | None]:
         """By what each looks for, its warning if it has one."""
         observed = self._observed
-        return {
-            "The same subjects in several groups": assumptions.shared_subjects(observed),
-            "Times that had to be guessed": occasion_checks.guessed_times(observed.data, observed.maxima),
-            "Uneven steps between occasions": occasion_checks.uneven_steps(observed.data, observed.maxima),
-            "Differences between occasions that the mean leaves": assumptions.occasion_means(observed),
-            "A covariance far from the structure": assumptions.instrument_biases(observed)
-            or assumptions.covariance_structure(observed),
-            "Heavy tails": assumptions.heavy_tails(observed, "robust" in self.tests),
-            "One subject that decides the verdict": deciding_subject(observed, self.pvalue),
-        }
+        fitted_data = checks.FittedData(observed.data, observed.maxima, observed.problem.question)
+        advice = "Add the test 'robust'"
+        if "robust" in self.tests:
+            advice = "Prefer the robust p-value (normal=False, --no-normal)"
+        elif "robust" in self.omitted:
+            advice = "Consider a transformation"
+        deciding = None if self._is_disowned else deciding_subject(observed, self.pvalue)
+        return {**checks.check(fitted_data, advice), "One subject that decides the verdict": deciding}
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Doubtful assumptions, estimates on a boundary and failed resamples, in plain words."""
         observed = self._observed
-        found = (*observed.detours, wording.stayed_two_sided(observed, self.tests), *self._checks.values())
+        found = (
+            *self.data._cautions,
+            *observed.detours,
+            wording.stayed_two_sided(observed, self.tests),
+            *self._checks.values(),
+        )
         return (*filter(None, found), *wording.fit_warnings(observed, (self.null, self.alternative), self.tests))
 
     @float64()
@@ -166,8 +169,13 @@ class Result(Printable):
         return as_frame(pairwise_rows(self._observed, self._hypotest, self.recommended, fraction("level", level)))
 
     @property
+    def _is_disowned(self) -> bool:
+        """Whether the recommended p-value comes from a chi-square law that does not hold for these fits."""
+        return self.recommended in self._observed.disowned_tests
+
+    @property
     def _invites_pairs(self) -> bool:
-        rejected = self.pvalue is not None and self.pvalue <= LEVEL
+        rejected = self.pvalue is not None and self.pvalue <= LEVEL and not self._is_disowned
         pooled = self.data._summary is not None and self.data._summary.pooled
         return rejected and len(self._observed.compared) > 2 and compares_groups(self._observed) and not pooled
 

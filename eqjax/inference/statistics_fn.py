@@ -64,6 +64,8 @@ def statistics_fn(
         tests = [tests] if isinstance(tests, str) else list(tests)
         for name in tests:
             require_choice("likelihood test", name, LIKELIHOOD_TESTS)
+    if isinstance(design, Data) and design._has_repeats:  # an array has a column for each of a subject's readings
+        design = design._by_position()
     with float64():
         question, planned, labels, like = plan(
             ask(hypothesis, mean, estimator, structure, correlation), n, p, q, times, design

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from eqjax.core.analysis import SURPASSED
 from eqjax.data.container import Data
+from eqjax.data.phrases import listed
 from eqjax.design.means import is_formula
 from eqjax.inference import reliability
 from eqjax.inference.estimates import Fit
@@ -38,13 +39,29 @@ def _evidence(name: str, test: TestResult) -> str:
     )
 
 
-def verdict(claim: str, name: str, tests: Mapping[str, TestResult]) -> str:
-    """With the robust p-value beside one for normal data, or the reverse."""
+def _way_to_calibrate(tests: Mapping[str, TestResult]) -> str:
+    if "calibrated" not in tests:
+        return "Ask for tests='calibrated', with resamples=199 if the model is slow."
+    if is_reliable(tests["calibrated"]):
+        return "Prefer the calibrated p-value."
+    return "The calibrated test lost too many resamples to take its place, so try a simpler model."
+
+
+def verdict(claim: str, name: str, tests: Mapping[str, TestResult], disowned: Collection[str]) -> str:
+    """Say what a test shows, with the robust p-value beside one for normal data, or the reverse.
+
+    The laws of the `disowned` tests do not hold, so none of them rejects.
+    """
     test = tests[name]
     if test.pvalue is None:
         return f"No verdict on whether {claim}: {test.reason}."
-    rivals = ("calibrated", "w_star", "w") if name == "robust" else ("robust",)
-    other = next((each for each in rivals if each in tests and is_reliable(tests[each])), None)
+    if name in disowned and test.pvalue <= LEVEL:
+        return (
+            f"No verdict on whether {claim}. The chi-square law gives {_evidence(name, test)}, but an estimate lies "
+            f"on a boundary, where that law can be far off. {_way_to_calibrate(tests)}"
+        )
+    rivals = ("calibrated", "bartlett", "w_star", "w") if name == "robust" else ("robust",)
+    other = next((each for each in rivals if each in tests and is_reliable(tests[each]) and each not in disowned), None)
     rejects, evidence, further = test.pvalue <= LEVEL, _evidence(name, test), ""
     if other is not None and ((tests[other].pvalue or 0) <= LEVEL) == rejects:
         evidence += f"; {_evidence(other, tests[other])}"
@@ -88,7 +105,8 @@ def _entries(data: Data, fit: Fit, most: int) -> Iterator[tuple[str, np.ndarray,
             continue
         shape, errors = values.shape[1:], fit.standard_errors[name]
         indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
-        for index in indices if len(indices) <= most else []:
+        is_under_test = bool(data.instruments) and name in ("error_variance", "reliability")
+        for index in indices if len(indices) <= most or is_under_test else []:
             axis = data.occasions if shape and shape[0] == data.p else None
             labels = data.instruments if data.instruments and shape[:1] == (len(data.instruments),) else axis
             if name == "subject_correlation" and data.instruments:
@@ -100,6 +118,8 @@ def _entries(data: Data, fit: Fit, most: int) -> Iterator[tuple[str, np.ndarray,
 
 
 def _with_error(value: float, error: float) -> str:
+    if np.isnan(value):
+        return "not estimable"
     return f"{number(value)} ({'fixed' if error == 0 else 'boundary' if np.isnan(error) else number(error, 2)})"
 
 
@@ -109,11 +129,11 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit], *, brief: bool = False)
     for role, fit in fits.items():
         entries = list(_entries(data, fit, _AT_A_GLANCE if brief else _MOST_ENTRIES))
         rows += [[role, label, *map(_with_error, values[: len(groups)], errors)] for label, values, errors in entries]
-        listed = {label.partition("[")[0] for label, _, _ in entries}
+        printed = {label.partition("[")[0] for label, _, _ in entries}
         long += [
             f"{f'result.{role}' if role else 'fit'}.params[{name!r}]"
             for name in fit.params
-            if name not in listed and data._has_scale
+            if name not in printed and data._has_scale
         ]
     title, first = "Estimates (standard errors)", int(len(fits) == 1)
     if rows and len(groups) <= 4:
@@ -160,7 +180,7 @@ def reliability_table(observed: Observed, rows: list[dict[str, Any]], *, brief: 
 
 def stayed_two_sided(observed: Observed, tests: Mapping[str, TestResult]) -> str | None:
     battery, problem = observed.battery, observed.problem
-    names = [name for name in tests if name not in battery.procedures]
+    names = [name for name in tests if name not in battery.procedures or name == "bartlett"]
     if battery.options.alternative == "two-sided" or problem.direction or not names:
         return None
     side = battery.options.alternative
@@ -233,6 +253,16 @@ def on_the_boundary(found: Maximised) -> str:
     )
 
 
+def not_estimable(data: Data, fit: Fit, terms: list[str]) -> str:
+    """Name the entries of a fit that the data leave open, and the terms of the mean that depend on them."""
+    entries = [label for label, values, _ in _entries(data, fit, sys.maxsize) if np.isnan(values).any()]
+    affected = f" Nor is there a standard error for {listed(terms)}." if terms else ""
+    return (
+        f"The data do not identify {listed(entries)}, so it is not estimable: the mean fits the readings that would "
+        f"tell of it exactly.{affected} The other estimates are not affected."
+    )
+
+
 def unbounded(*, allows_reml: bool) -> str:
     return (
         "The likelihood rises higher towards a singular covariance, as ML can with unequal clusters. "
@@ -241,14 +271,12 @@ def unbounded(*, allows_reml: bool) -> str:
 
 
 def fit_warnings(observed: Observed, fits: tuple[Fit, Fit], tests: Mapping[str, TestResult]) -> Iterator[str]:
-    calibrated = tests.get("calibrated")
-    doubtful, question = calibrated is not None and not is_reliable(calibrated), observed.problem.question
+    question, advice = observed.problem.question, _way_to_calibrate(tests)
+    if "bartlett" in tests and not ("calibrated" in tests and is_reliable(tests["calibrated"])):
+        advice = "The test bartlett is exact all the same."
     for role, found in zip(("null", "alternative"), observed.maxima, strict=True):
         if found.boundary:
-            yield (
-                f"Under the {role}, {on_the_boundary(found)}, where chi-square laws are a poor guide."
-                + " Prefer the calibrated p-value." * (not doubtful)
-            )
+            yield f"Under the {role}, {on_the_boundary(found)}, where chi-square laws are a poor guide. {advice}"
     sizes = np.concatenate([np.abs(value).ravel() for fit in fits for value in fit.params.values()])
     if np.isinf(sizes).any() or ((sizes > 0) & (sizes < sys.float_info.min)).any():
         yield "Some estimates are beyond the range of a float, though the tests are not affected. Rescale the data."

@@ -45,8 +45,18 @@ def for_instruments(question: Question, count: int) -> Question:
     if question.key not in _INSTRUMENTS or count < 2:
         return question
     if question.key == "equal_precision" and count > 2:
-        raise DataError(f"equal_precision compares two instruments, and there are {count}. Use equal_repeatability.")
+        raise DataError(
+            f"equal_precision compares two instruments, and there are {count}. Use equal_repeatability if each "
+            "read some subjects twice, or else keep two of them."
+        )
     return replace(question, hypothesis=_of_instruments(question.key, count)[1].hypothesis)
+
+
+def of_errors_alone(question: Question, count: int) -> Question:
+    """Return equal_repeatability without the covariances of the instruments' effects, which it does not need."""
+    structure = library.separate_instruments(count)
+    hypothesis = Hypothesis(Model(structure, equal=["error_variance"]), Model(structure), name=question.key)
+    return replace(question, hypothesis=hypothesis)
 
 
 _ONE_MATRIX = Model(library.unstructured, shared="all")

@@ -21,6 +21,7 @@ class Question:
     estimator: str = "ml"
     pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
     written: tuple[str, str] | None = None  # the means as they were given, where a formula spells a named one
+    mean_is_default: bool = False
 
     @property
     def models(self) -> tuple[Model, Model]:
@@ -57,9 +58,13 @@ class Question:
                 f"REML cannot compare the means {null!r} and {alternative!r}: their residual likelihoods are "
                 "those of different data. Use estimator='ml'."
             )
-        if self.of_instruments and null != "instrument" and not is_formula(null):
-            raise DataError(f"{self.hypothesis} gives each instrument one mean. Leave `mean` out, or give a formula.")
-        return replace(self, means=(null, alternative), estimator=estimator)
+        if self.of_instruments and null not in ("instrument", "free") and not is_formula(null):
+            raise DataError(
+                f"{self.hypothesis} gives each instrument a mean of its own. Leave `mean` out; or give 'free', "
+                "for a mean for each instrument and replicate or item; or a formula."
+            )
+        is_default = mean is None and not any(model.mean for model in self.models)
+        return replace(self, means=(null, alternative), estimator=estimator, mean_is_default=is_default)
 
     def at(self, times: np.ndarray) -> "Question":
         """With users' structures checked at these times, and pinned to what they compute now."""

@@ -37,6 +37,7 @@ class Structure:
     exact_start: bool = False  # on complete data, under its own rotation, its start is the maximum
     reads: Literal["", "order", "steps", "times"] = ""  # what it takes from the occasions; steps must be even
     saturated: bool = False  # it holds every covariance matrix
+    errors_alone: bool = False  # it leaves out how the instruments' effects on a subject go together
     rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None  # how it is unpickled
 
     def __call__(self, times: Any, *args: Any, **params: Any) -> Array:

@@ -11,15 +11,15 @@ from eqjax import limits
 from eqjax.arguments import whole_number
 from eqjax.backend.policy import Batch
 from eqjax.classical.catalogue import PROCEDURES
-from eqjax.classical.records import Eigensums, Moments, Options, Outcome, Paired, Procedure
+from eqjax.classical.records import Eigensums, Errors, Moments, Options, Outcome, Paired, Procedure
 from eqjax.design.by_subject import with_spares
-from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
 from eqjax.models.named import NAMED
 from eqjax.problem.calibration import Calibration, affordable
 from eqjax.problem.direction import directed
+from eqjax.problem.instruments import leaves_out_dependence
 from eqjax.problem.problem import Problem
 
 LIKELIHOOD_TESTS = ("w", "w_star", "w_star_star", "score", "wald")
@@ -29,6 +29,10 @@ _ON_BOUNDARY = "the null lies on the boundary of the alternative, where this tes
 _UNKNOWN_MIXTURE = "with several parameters on a boundary, the weights of w's chi-square mixture are unknown"
 _TOO_SLOW = "This model is too slow to resample by default. Ask for it with `resamples`, such as 99."
 _NO_SUBJECTS = "It resamples subjects, and these data are only summaries."
+_ERRORS_ALONE = (
+    "It needs the covariances of all the instruments' effects, which cannot be estimated here. "
+    "The test 'bartlett' takes the errors alone, and is exact."
+)
 _INCOMPLETE = "It needs complete data: every subject measured on every occasion. Use 'calibrated'."
 
 
@@ -110,7 +114,7 @@ class Battery:
     def classical(self, name: str, sample: Sample) -> Outcome:
         """A paper's test, of one sample or of replicates on a first axis. Raises DataError if it does not apply."""
         procedure = self.procedures[name]
-        return procedure.run(_summary(self.problem.design, procedure.summary, sample), self.options)
+        return procedure.run(_summary(self.problem, procedure.summary, sample), self.options)
 
     def exactly_calibrated(self, w: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """The calibrated statistic and p-value, where no simulation is needed."""
@@ -186,6 +190,9 @@ def select(
     for name in battery.names:
         require_choice("test", name, (*LIKELIHOOD_TESTS, CALIBRATED, ROBUST, *procedures))
 
+    if leaves_out_dependence(problem.question, problem.design):
+        for name in (name for name in battery.names if name not in procedures):
+            battery = battery.without(name, _ERRORS_ALONE)
     if CALIBRATED in battery.names and battery.calibration.simulates:
         count = resamples or battery.calibration.affordable
         battery = replace(battery, resamples=count) if count else battery.without(CALIBRATED, _TOO_SLOW)
@@ -206,9 +213,12 @@ def _too_few(problem: Problem) -> str:
     return f"It draws subjects with replacement, and needs at least {needed}{each} for this model."
 
 
-def _summary(design: Design, kind: type, sample: Sample) -> Any:
+def _summary(problem: Problem, kind: type, sample: Sample) -> Any:
+    design = problem.design
+    if kind is Errors:
+        return Errors(*design.error_squares(sample, problem.question.means[1]))
     if not isinstance(design, PatternDesign):
-        raise DataError("It takes no formula for the mean, nor subjects' own times. Use 'calibrated'.")
+        raise DataError("It takes no formula, no subjects' own times, and no free means of items. Use 'calibrated'.")
     if not design.complete:
         raise DataError(_INCOMPLETE)
     first, *others = (np.asarray(block.scatter)[..., 0, :, :] for block in sample)  # of the one term

@@ -15,7 +15,7 @@ def differences(data: Data) -> Data | None:
     """Each occasion less the first that every subject has; None if there is no such occasion."""
     readings = data._readings
     everyone = np.ones(data.p, bool) if readings is None else np.bincount(readings.occasion) == sum(data.n)
-    if not everyone.any() or data.exchangeable or data.instruments:
+    if not everyone.any() or data.exchangeable or data.instruments or data._has_repeats:
         return None
     reference = int(everyone.argmax())
     others = np.arange(data.p) != reference
@@ -30,7 +30,6 @@ def differences(data: Data) -> Data | None:
 
     kept = readings.occasion != reference  # a subject with that occasion alone has no difference
     values = readings.values - np.repeat(readings.values[~kept], readings.sizes)
-    found = replace(readings, values=values, occasion=readings.occasion - (readings.occasion > reference))
-    found = found.take(np.flatnonzero(kept))
-    n = np.bincount(found.group, minlength=len(data.n))
-    return replace(data, n=tuple(n.tolist()), _readings=found) if n.all() else None
+    readings = replace(readings, values=values, occasion=readings.occasion - (readings.occasion > reference))
+    data = replace(data, _readings=readings)._taking(np.flatnonzero(kept))
+    return data if all(data.n) else None

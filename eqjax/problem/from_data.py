@@ -33,7 +33,7 @@ class Reduced(NamedTuple):
 
 
 def reduce(data: Data, question: Question, *, regress: bool = False) -> Reduced:
-    """The data must have no gap in a formula's columns: see `layout.usable_rows`."""
+    """The data must have no gap in a formula's columns: see `usable_rows`."""
     design = design_for(question, data, regress=regress).with_room()
     sample, unit = design.sample_of(data, question.mean)
     between, within = design.mean_squares(sample)
@@ -45,7 +45,9 @@ def reduce(data: Data, question: Question, *, regress: bool = False) -> Reduced:
 
 def observe(data: Data, question: Question) -> tuple[Problem, Sample]:
     reduced = reduce(data, question)
-    problem = formulate(reduced.question, reduced.design, data.groups, reduced.unit, reduced.variances)
+    problem = formulate(
+        reduced.question, reduced.design, data.groups, reduced.unit, reduced.variances, data.instruments
+    )
     require_variation(data, reduced, problem.alternative.pooled)
     if problem.alternative.structure.saturated and question.means[1] == "free":
         _require_full_rank(problem, reduced.sample, data.occasions)

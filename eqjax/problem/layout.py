@@ -1,15 +1,14 @@
-"""Which rotation and which kind of design serve a question on some data, and the data that a formula leaves."""
+"""Which mean, which rotation and which kind of design serve a question on some data."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.phrases import quoted
 from eqjax.design.columns import columns_of
 from eqjax.design.dense import DENSE
 from eqjax.design.design import Design
-from eqjax.design.formula import Formula
 from eqjax.design.levels import EXCHANGEABLE
 from eqjax.design.means import is_formula
 from eqjax.design.own_times import OWN_TIMES, TIMED_OCCASIONS
@@ -21,57 +20,22 @@ from eqjax.errors import DataError
 from eqjax.models import library
 from eqjax.models.identity import is_pointwise
 from eqjax.models.model import Model
-from eqjax.models.named import for_instruments
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
+from eqjax.problem.instruments import put_to_instruments
 
 _FEW_OCCASIONS = 24  # up to here, the matrix of all the occasions costs little however many each subject misses
 
 
-def usable_rows(data: Data, means: tuple[str, ...]) -> Data:
-    """Without the rows in which any of these formulas lacks a value, and with notes on that and on their columns."""
-    formulas = [mean for mean in dict.fromkeys(means) if is_formula(mean)]
-    if not formulas:
-        return data
-    if data._readings is None:
-        raise DataError("A formula needs the measurements, and these data are only summaries. Use a named mean.")
-    parsed = [Formula(mean, data) for mean in formulas]
-    gaps = {name: np.isnan(each.values) for formula in parsed for name, each in formula.columns.items()}
-    if (lacking := np.any([np.zeros(len(data._readings.values), bool), *gaps.values()], 0)).any():
-        data = _without(data, lacking, {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
-
-    notes = []
-    for mean, formula in zip(formulas, parsed, strict=True):
-        if aliased := columns_of(data, mean).aliased:
-            notes.append(
-                f"Dropped {counted(len(aliased), 'column')} of {quoted(mean)} that the others determine: "
-                f"{', '.join(aliased)}."
-            )
-        if formula.raises_a_lone_factor:
-            notes.append("In a formula, x^2 is x crossed with itself, which is just x. For its square, write I(x^2).")
-        name = data._roles.names.get("group")
-        if "group" in data._roles.numeric and name in formula.factors and len(data.n) > 2:
-            notes.append(f"{quoted(name)} holds numbers, so it is a slope. For a mean a group, write C({name}).")
-    return replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
-
-
-def _without(data: Data, lacking: np.ndarray, by_column: dict[str, int]) -> Data:
-    readings = data._readings
-    assert readings is not None
-    kept = np.bincount(readings.subject, ~lacking) > 0
-    where = listed(f"{count:,} in {quoted(name)}" for name, count in by_column.items())
-    for group in np.flatnonzero(np.bincount(readings.group, kept) == 0):
-        raise DataError(f"Every row of group {data.groups[group]!r} lacks a covariate (gaps: {where}). Leave one out.")
-    note = f"Left out {counted(int(lacking.sum()), 'row')} with a missing covariate ({where})"
-    if not kept.all():
-        lost = listed(quoted(readings.names[int(index)]) for index in np.flatnonzero(~kept))
-        note += f", and with them {counted(int((~kept).sum()), 'subject')}: {lost}"
-    return data._keeping(~lacking, f"{note}.")
-
-
 def suited(data: Data, question: Question) -> Question:
-    """For the data's instruments. On complete data a formula gives way to a named mean, which has exact tests."""
-    question = for_instruments(question, len(data.instruments or ()))
+    """Return the question as these data take it.
+
+    It is put to their instruments, and a default mean that they cannot have gives way to the constant one. On
+    complete data a formula gives way to a named mean, which has exact tests.
+    """
+    question = put_to_instruments(question, data)
+    if question.mean_is_default and question.means == ("free", "free") and not _can_have_free_means(data):
+        question = replace(question, means=("constant", "constant"))
     if not question.has_formula or not data.complete or data._has_own_times:
         return question
     groups, instruments = len(data.n), len(data.instruments or ())
@@ -92,6 +56,21 @@ def suited(data: Data, question: Question) -> Question:
     return replace(question, means=(null, alternative), written=question.means)
 
 
+def _can_have_free_means(data: Data) -> bool:
+    """Say whether there are occasions, and a mean for each would leave some variation within subjects."""
+    if data.exchangeable or (readings := data._readings) is None or not data._is_irregular:
+        return not data.exchangeable
+    cells = len(np.unique(readings.group[readings.subject] * data.p + readings.occasion))
+    return cells + len(readings.group) - len(data.n) < len(readings.values)
+
+
+def needs_design_matrix(question: Question, data: Data | None) -> bool:
+    """Say whether the mean is one that counts of patterns cannot express."""
+    by_occasion = not {"free", "parallel"}.isdisjoint(question.means)
+    has_repeats = data is not None and data._has_repeats
+    return question.has_formula or (by_occasion and (question.of_instruments or has_repeats))
+
+
 def rotation_for(question: Question, data: Data | None, *also: Structure, regress: bool = False) -> Rotation:
     """The one that splits the structures and the means into the smallest blocks. Without data, for complete ones."""
     if question.of_instruments:
@@ -99,19 +78,20 @@ def rotation_for(question: Question, data: Data | None, *also: Structure, regres
     structures = [*(model.structure for model in question.models), *also]
     rotations, means = {each.rotation for each in structures}, set(question.means)
     own_times = data is not None and data._has_own_times
+    regress = regress or needs_design_matrix(question, data)
     if rotations == {EXCHANGEABLE}:
         blockwise = means == {"constant"} or (means == {"free"} and (data is None or is_aligned(data)))
-        return EXCHANGEABLE if blockwise or regress or question.has_formula else DENSE
+        return EXCHANGEABLE if blockwise or regress else DENSE
     if data is None or data._readings is None:
         return DENSE
-    if rotations <= {EXCHANGEABLE, SLOPES} and (regress or question.has_formula or own_times or not data.complete):
+    if rotations <= {EXCHANGEABLE, SLOPES} and (regress or own_times or not data.complete):
         return SLOPES
 
     sizes, times = data._readings.sizes, data._reading_times
     fullest = times[slice(*data._readings.starts[sizes.argmax() :][:2])][:8]
     sparse = data.p > _FEW_OCCASIONS and data._is_irregular and means.isdisjoint({"free", "parallel"})
     if (own_times or sparse) and all(
-        is_pointwise(each, fullest, at_the_start=data.exchangeable) for each in structures
+        is_pointwise(each, fullest, at_the_start=data.exchangeable or data._has_repeats) for each in structures
     ):
         return OWN_TIMES
     if own_times and any(each.user_defined or each.reads == "times" for each in structures):
@@ -123,8 +103,8 @@ def design_for(question: Question, data: Data, *also: Structure, regress: bool =
     """`also` are further structures that its rotation must split. With `regress`, it has a design matrix anyway."""
     rotation = rotation_for(question, data, *also, regress=regress)
     _require_kind(data, question, rotation)
-    if isinstance(rotation, PatternRotation) and not (regress or question.has_formula):
-        return observed_design(data, rotation)
+    if isinstance(rotation, PatternRotation) and not (regress or needs_design_matrix(question, data)):
+        return observed_design(data._by_position() if data._has_repeats else data, rotation)
     if data._readings is None:
         raise DataError(
             "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
@@ -148,6 +128,14 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
         raise DataError(
             "Published intraclass correlations say nothing of the variances. "
             "They serve equal_correlation, given_correlation and zero_correlation."
+        )
+    if data._readings is not None and data._has_repeats and rotation.knows_occasions:
+        readings, row = data._readings, data._readings.repeated_rows[0]
+        raise DataError(
+            f"Subject {quoted(readings.names[int(readings.subject[row])])} has two readings at occasion "
+            f"{quoted(data.occasions[readings.occasion[row]])}, and {structures[-1].name} has room for one. Keep one "
+            "of the two, or use a structure that needs only the times: compound_symmetry, random_effects, "
+            "random_slope or continuous_ar1."
         )
     if not data.exchangeable:
         return

@@ -1,7 +1,6 @@
 """The design of a study that has no data yet: from its sizes, or copied from another study's."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,8 @@ from eqjax.models.named import for_instruments
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
-from eqjax.problem.layout import design_for, rotation_for, suited, usable_rows
+from eqjax.problem.layout import design_for, needs_design_matrix, rotation_for, suited
+from eqjax.problem.usable_rows import usable_rows
 
 
 class Planned(NamedTuple):
@@ -49,7 +49,7 @@ def plan(
             p, q = _readings(p, q, getattr(truth and truth.rotation, "count", 2)), None
             question = for_instruments(question, len(p))
         design = _of_sizes(question, n, p, q, times, [truth] if split and truth else [])
-        if not question.has_formula:
+        if not needs_design_matrix(question, None):
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times), design, groups, None)
         like = _blank(design)
@@ -57,13 +57,15 @@ def plan(
         raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
     like = reported_rows(like, question.means)
     question = suited(like, question)
-    also = [library.unstructured] if by_occasion and not (like.complete or like.exchangeable) else []
-    regressed = (
-        question.has_formula or like._has_own_times or not isinstance(rotation_for(question, like), PatternRotation)
+    has_regression = (
+        needs_design_matrix(question, like)
+        or like._has_own_times
+        or not isinstance(rotation_for(question, like), PatternRotation)
     )
-    design = design_for(
-        question, like, *([truth] if regressed and truth else also + ([truth] if split and truth else []))
-    )
+    also = [truth] if truth and (has_regression or split) else []
+    if by_occasion and not (like.complete or like.exchangeable or (has_regression and truth)):
+        also.insert(0, library.unstructured)
+    design = design_for(question, like, *also, regress=by_occasion and like._has_repeats)
     return Planned(question.at(design.structure_times), design, like.groups, like)
 
 
@@ -84,8 +86,8 @@ def _blank(design: Design) -> Data:
     if design.instrument_of is None:
         return data
     names = tuple(str(index + 1) for index in range(design.instrument_of.max() + 1))
-    roles = data._roles._replace(names={**data._roles.names, "instrument": "instrument"})
-    return replace(data, instruments=names, _instrument_of=design.instrument_of, _roles=roles)
+    replicate_of = np.arange(design.p) - np.searchsorted(design.instrument_of, design.instrument_of)
+    return data._read_by(names, design.instrument_of, replicate_of)
 
 
 def _readings(p: Any, q: Any, usual: int) -> Any:

@@ -1,6 +1,6 @@
 """A question put on a design, checked and ready for the core."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +8,9 @@ from jaxtyping import Float
 from eqjax import limits
 from eqjax.backend.batches import batch_for
 from eqjax.backend.policy import Batch
-from eqjax.core.parameterization import Parameterization
+from eqjax.backend.programs import to_host
+from eqjax.core.parameterization import Mask, Parameterization, entries_at
+from eqjax.core.ties import FIXED, Ties
 from eqjax.design.design import Design
 from eqjax.design.regression import RegressionDesign
 from eqjax.design.rotation import PatternRotation
@@ -18,6 +20,7 @@ from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.problem import validity
 from eqjax.problem.chi_square import ChiSquare, Law, OneSided, likelihood_ratio_law
+from eqjax.problem.instruments import require_instruments
 from eqjax.problem.parameterize import parameterize
 
 
@@ -91,10 +94,16 @@ def fitted_sample(model: Parameterization, sample: Sample, mean: str) -> Sample:
 
 
 def formulate(
-    question: Question, design: Design, groups: tuple[str, ...], unit: float, variances: Float[np.ndarray, " groups"]
+    question: Question,
+    design: Design,
+    groups: tuple[str, ...],
+    unit: float,
+    variances: Float[np.ndarray, " groups"],
+    instruments: tuple[str, ...] | None = None,
 ) -> Problem:
     """`variances` are roughly those within a subject, of the data divided by `unit`."""
-    design.rotation.require_design(design, groups, question.hypothesis.alternative.structure)
+    if question.of_instruments:
+        require_instruments(question, design, groups, instruments)
     options = {"reml": question.estimator == "reml", "absorb": question.means[0] == question.means[1]}
     null, alternative = (
         parameterize(model, mean, design, groups, narrower=mean != question.means[1], **options).in_units(
@@ -124,10 +133,19 @@ def require_estimable(
     variances: np.ndarray,
 ) -> None:
     _require_subjects(parameterized, design, groups)
-    if design.n.min() < 2 or isinstance(design, RegressionDesign):
+    has_sparse_cells = mean == "free" and not design.aligned
+    may_fit_exactly = design.n.min() < 2 or isinstance(design, RegressionDesign) or has_sparse_cells
+    if may_fit_exactly and not parameterized.restricted:
         # ML would take a subject's zero distance from a mean of its own for information.
         parameterized = parameterize(model, mean, design, groups, reml=True, absorb=True).in_units(unit, variances)
     validity.require_identified(model, parameterized, design, groups, variances)
+
+
+def holding(model: Parameterization, entries: Mask) -> Parameterization:
+    """Return the model with these entries fixed, at values that give a valid covariance and mean nothing more."""
+    anywhere = to_host(entries_at(model.untied(), np.zeros(entries.shape)))
+    ties = Ties(np.where(entries, FIXED, model.ties.slots), joined=model.ties.joined)
+    return replace(model, ties=ties, fixed=np.where(entries, anywhere, model.fixed))
 
 
 def _nothing_to_test(question: Question, design: Design) -> str:
@@ -139,7 +157,8 @@ def _nothing_to_test(question: Question, design: Design) -> str:
     if len(design.n) == 1 and (ties_more or "parallel" in question.means):
         return (
             f"{hypothesis} compares groups, and there is only one group. "
-            "Give at least two groups (in a table, name their column with `group`)."
+            "Give at least two groups (in a table, name their column with `group`). For one group's intraclass "
+            "correlation, test zero_correlation or given_correlation."
         )
     if question.has_formula and question.means[0] != question.means[1]:
         return f"The means {question.means[0]!r} and {question.means[1]!r} are the same here: there is nothing to test."

@@ -1,6 +1,7 @@
 """Whether a model can be estimated, and whether the null lies within the alternative."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from eqjax.models.model import Model
 from eqjax.models.question import Question
 
 _PROBES = 8
+_ROUNDING = 1e-10
 
 _information = Program(likelihood.fisher_information)
 
@@ -84,18 +86,52 @@ def _unidentified(
     return None if flat is None else (common[flat], None)
 
 
+def _is_plainly_identified(model: Model, parameterized: Parameterization, design: Design) -> bool:
+    structure = model.structure
+    known = {"saturated": structure.saturated, "pooled": parameterized.pooled}
+    return not structure.user_defined and design.identifies(structure.least_occasions, **known)
+
+
+def _diagonal(parameterized: Parameterization, information: np.ndarray) -> Float[np.ndarray, "groups rows"]:
+    return np.einsum("pii->pi", information).reshape(parameterized.ties.slots.shape)
+
+
+def _information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[np.ndarray, Mask]:
+    """Return the Fisher information, and the entries that would have some if the mean were known, but have none.
+
+    REML leaves rounding errors in the place of what the mean uses up. They are set to 0 here.
+    """
+    untied = parameterized.untied()
+    information = np.nan_to_num(to_host(_information(untied, point)))
+    left = _diagonal(parameterized, information)
+    if not parameterized.restricted or left.min() > _ROUNDING * max(left.max(), 1.0):
+        return information, np.zeros(left.shape, bool)
+    whole = _diagonal(parameterized, np.nan_to_num(to_host(_information(replace(untied, restricted=False), point))))
+    used_up = (left <= _ROUNDING * whole) & (whole > 0)
+    kept = ~used_up.reshape(len(information), -1)
+    return information * kept[:, None] * kept[..., None], used_up
+
+
+def used_up_by_the_mean(model: Model, restricted: Parameterization, design: Design, variances: np.ndarray) -> Mask:
+    """Return the free entries on which a residual likelihood does not depend, since the mean fits their readings."""
+    slots = restricted.ties.slots
+    if _is_plainly_identified(model, restricted, design):
+        return np.zeros(slots.shape, bool)
+    information, used_up = _information_at(restricted, next(probes(model, restricted, variances)))
+    informed = slots[_diagonal(restricted, information) > 0]
+    return restricted.ties.free & np.isin(slots, slots[used_up]) & ~np.isin(slots, informed)
+
+
 def require_identified(
     model: Model, parameterized: Parameterization, design: Design, groups: tuple[str, ...], variances: np.ndarray
 ) -> None:
     """The Fisher information must have full rank at some point in general position."""
-    structure = model.structure
-    known = {"saturated": structure.saturated, "pooled": parameterized.pooled}
-    if not structure.user_defined and design.identifies(structure.least_occasions, **known):
+    if _is_plainly_identified(model, parameterized, design):
         return
     faults = []
     for point in probes(model, parameterized, variances):
-        found = _unidentified(parameterized.ties, np.nan_to_num(to_host(_information(parameterized.untied(), point))))
-        if found is None:
+        information, used_up = _information_at(parameterized, point)
+        if (found := _unidentified(parameterized.ties, information)) is None:
             return
         faults.append(found)
     rows, group = faults[0]
@@ -113,6 +149,12 @@ def require_identified(
             f"Group {groups[suspects[0]]!r} has one measurement a subject, which says nothing of a correlation. "
             f"{unidentified}. Fix or share that parameter in both models; or check that `subject` names the column "
             "that repeats, or that `value` lists every occasion's column."
+        )
+    if used_up[:, rows].any():
+        raise DataError(
+            f"{unidentified}: the mean fits the readings that would tell of it exactly, as it does at a visit with one "
+            "subject a group. Leave those readings out, give the mean fewer terms, or choose a structure with one "
+            "variance for all occasions."
         )
     raise DataError(
         f"{unidentified}: different values give the same distribution of the observed occasions. Fix or remove a "

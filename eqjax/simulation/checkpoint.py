@@ -16,6 +16,7 @@ import numpy as np
 
 from eqjax import __version__
 from eqjax.core.parameterization import Parameterization
+from eqjax.data.long_table import Variable
 from eqjax.design.design import Design
 from eqjax.design.patterns import PatternDesign
 from eqjax.design.regression import RegressionDesign
@@ -39,17 +40,30 @@ def _model(model: Model, mean: str, parameterized: Parameterization) -> Any:
     return [model.structure.fingerprint, mean, parameterized.ties.slots.T, fixed]
 
 
+def _numbers(column: Variable) -> np.ndarray:
+    """Return a column as version 1 of the format has it: codes as their numbers, and dates from their own first.
+
+    The design matrix is recorded too, and says how a formula read the column.
+    """
+    values = column.values
+    if column.levels and not column.is_declared and all(level.isdecimal() for level in column.levels):
+        values = column.by_level([float(level) for level in column.levels])
+    return np.nan_to_num(values - np.fmin.reduce(values) if column.is_date else values)
+
+
 def _design(design: Design) -> Any:
     if isinstance(design, PatternDesign):
         return [design.times, design.instrument_of, design.patterns.T, design.subjects.T, design.aligned]
     assert isinstance(design, RegressionDesign)
-    readings = design.readings
-    arrays = [readings.starts, readings.group, readings.occasion, design.reading_times]
-    arrays += [np.nan_to_num(each.values) for each in readings.covariates.values()]
+    readings, roles = design.readings, design.table.roles
+    occasion = readings.position if readings.repeated_rows.size else readings.occasion
+    names = [*roles.covariates, roles.occasion] if roles.occasion and roles.time else list(roles.covariates)
+    arrays = [readings.starts, readings.group, occasion, design.reading_times]
+    arrays += [_numbers(design.table[name]) for name in names]
     # A design matrix is computed, so its last digits may differ on a worker.
     columns = [(each.names, [f"{x:.5e}" for x in np.diag(each.triangle)]) for each in design.columns.values()]
     digests = [hashlib.sha256(each.tobytes()).hexdigest() for each in arrays]
-    return [type(design.rotation).__name__, design.instrument_of, list(readings.covariates), digests, columns]
+    return [type(design.rotation).__name__, design.instrument_of, names, digests, columns]
 
 
 def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eqjax.classical.catalogue import PROCEDURES
-from eqjax.classical.records import Eigensums, Moments, Options, Paired
+from eqjax.classical.records import Eigensums, Errors, Moments, Options, Paired
 
 
 def raw_groups(n, p, correlation=0.3, replicates=(), seed=0):
@@ -66,6 +66,9 @@ def run(hypothesis, test, summary, mean="free", **options):
         summary = moments(summary)
     if procedure.summary is Eigensums and isinstance(summary, Moments):
         summary = summary.eigensums()
+    if procedure.summary is Errors:  # each group stands for an instrument
+        sums = summary.eigensums()
+        summary = Errors((sums.within + sums.profile)[..., None, :], sums.n[None] * (sums.p - 1))
     return procedure.run(summary, Options(mean, **options))
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import eqjax
 from eqjax import DataError
 from eqjax.design.columns import columns_of
-from eqjax.problem.layout import usable_rows
+from eqjax.problem.usable_rows import usable_rows
 from tests.studies import read, trial
 
 TABLE = trial(n=(3, 3), p=3)
@@ -24,7 +24,7 @@ def matrix(formula, table=TABLE, **roles):
 def covariate(cells, **options):
     text = "id,y,x\n" + "".join(f"{i},1,{cell}\n" for i, cell in enumerate(cells))
     data = eqjax.read(io.StringIO(text), subject="id", value="y", covariates="x", **options)
-    return *data._readings.covariates["x"], data.notes
+    return data._table["x"].values, data._table["x"].levels, data.notes
 
 
 def test_what_a_column_holds_is_decided_from_its_cells():
@@ -79,7 +79,7 @@ def test_formulas_give_the_columns_that_r_would():
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected), atol=1e-12)
     assert list(matrix("~ C(day, 1) - 1")) == ["C(day, 1)[1]", "C(day, 1)[0]", "C(day, 1)[2]"]
     assert list(matrix("~ (arm + dose + day)^2"))[4:] == ["arm[B]:dose", "arm[B]:day", "dose:day"]
-    assert_allclose(matrix("~ 0 + I(arm == 'B')").iloc[:, 0], b, atol=1e-12)
+    assert_allclose(matrix("~ 0 + I(arm == 'B')"), np.column_stack([1 - b, b]), atol=1e-12)
     assert_allclose(matrix("~ poly(day, 2)").iloc[:3, 1:] * np.sqrt([12, 36]), [[-1, 1], [0, -2], [1, 1]], atol=1e-12)
     odd = TABLE.rename(columns={"dose": "dose (mg)", "baseline": "Base.line"})
     assert list(matrix("~ `dose (mg)` + base.line", odd)) == ["Intercept", "dose (mg)", "Base.line"]
@@ -106,7 +106,7 @@ def test_formulas_give_the_columns_that_r_would():
         ("~ log(dose", "not closed"),
         ("~", "nothing after"),
         ("~ " + "*".join(f"I(dose^{k})" for k in range(1, 40)), "more than 2,000 terms"),
-        ("~ (arm + dose)^999999", "more than 2,000 terms"),
+        ("~ (" + "+".join(f"I(dose^{k})" for k in range(1, 40)) + ")^999999", "more than 2,000 terms"),
     ],
 )
 def test_a_formula_is_data(formula, message):
@@ -124,4 +124,4 @@ def test_lost_rows_and_columns_are_named():
     assert data.notes[-2].endswith("1 subject: 's0_0'.") and data.notes[-1].endswith("determine: twice.")
     assert usable_rows(read(table), ("~ arm",)).n == (3, 3)  # a column that no formula reads costs no row
     assert "I(x^2)" in usable_rows(read(TABLE), ("~ day^2",)).notes[-1]
-    assert "C(arm)" in usable_rows(read(trial().replace({"arm": {"A": "1", "B": "2", "C": "3"}})), ("~ arm",)).notes[-1]
+    assert "C(arm)" in usable_rows(read(trial().assign(arm=lambda table: table["arm"].map(ord))), ("~ arm",)).notes[-1]

@@ -135,8 +135,8 @@ def test_an_spss_duration_does_not_wrap_at_a_day(tmp_path):
 
 
 def test_a_missing_extra_is_named(monkeypatch, tmp_path):
-    contents = xls(TABLE), ods(TABLE), written("write_sav", frame(), tmp_path), b"\0" * 12 + b"\xc2\xea\x81\x60"
-    for module in ("pyreadstat", "python_calamine"):
+    contents = xls(TABLE), written("write_sav", frame(), tmp_path), b"\0" * 12 + b"\xc2\xea\x81\x60"
+    for module in ("pyreadstat", "xlrd"):
         monkeypatch.setitem(sys.modules, module, None)
     for content in contents:
         with pytest.raises(MissingExtraError, match=r"eqjax\[formats\]"):

@@ -4,7 +4,12 @@ import re
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models.library.general import huynh_feldt, spherical_differences, unstructured
-from eqjax.models.library.instruments import instrument_effects, instrument_reliabilities, instruments
+from eqjax.models.library.instruments import (
+    instrument_effects,
+    instrument_reliabilities,
+    instruments,
+    separate_instruments,
+)
 from eqjax.models.library.serial import (
     antedependence,
     ar1,
@@ -39,6 +44,7 @@ __all__ = [
     "named",
     "random_effects",
     "random_slope",
+    "separate_instruments",
     "spherical",
     "spherical_differences",
     "toeplitz",

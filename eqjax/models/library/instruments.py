@@ -68,6 +68,21 @@ def instrument_effects(count: int) -> Structure:
 
 
 @cache
+def separate_instruments(count: int) -> Structure:
+    """Each instrument has its own `subject_variance` and `error_variance`, as if it had subjects of its own."""
+
+    def starts(moments: Moments, times: Array) -> list[Params]:
+        return [{"subject_variance": linalg.diagonal(moments.matrix), "error_variance": moments.variance}]
+
+    def effects(subject_variance: Array, error_variance: Array) -> Array:
+        return subject_variance[..., None] * np.eye(count)
+
+    domains = {"subject_variance": Nonnegative(count, power=2), "error_variance": Positive(count, power=2)}
+    known = {"starts": starts, "least_occasions": count + 1, "rebuild": (separate_instruments, (count,))}
+    return _structure("separate_instruments", count, domains, effects, errors_alone=True, **known)
+
+
+@cache
 def instrument_reliabilities(count: int) -> Structure:
     """The same matrices, by each instrument's `reliability` and the `subject_correlation` of each pair's effects."""
     pairs = Correlations(comb(count, 2), power=0)

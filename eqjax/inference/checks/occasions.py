@@ -6,14 +6,23 @@ import numpy as np
 
 from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
+from eqjax.data.readings import aligned_times
 from eqjax.inference.maximised import Maximised
 
 _MOST_SHOWN = 12
 _EVEN = 1.15  # the longest step over the shortest; calendar months pass
 
 
+def _typical_times(data: Data) -> np.ndarray:
+    """Return the occasions' times, apart from when each subject entered."""
+    readings = data._readings
+    if readings is None or readings.times is None or data.complete or data.exchangeable:
+        return data.times
+    return aligned_times(readings.times, readings.subject, readings.occasion)
+
+
 def _shown(data: Data) -> str:
-    pairs = zip(data.occasions[:_MOST_SHOWN], data.times, strict=False)
+    pairs = zip(data.occasions[:_MOST_SHOWN], _typical_times(data), strict=False)
     each = (label if label == f"{time:g}" else f"{quoted(label)} = {time:g}" for label, time in pairs)
     return ", ".join(each) + ", ..." * (data.p > _MOST_SHOWN)
 
@@ -44,14 +53,14 @@ def guessed_times(data: Data, maxima: Sequence[Maximised]) -> str | None:
     return None
 
 
-def is_evenly_spaced(times: np.ndarray) -> bool:
-    steps = np.diff(times)
+def is_evenly_spaced(data: Data) -> bool:
+    steps = np.diff(_typical_times(data))
     return len(steps) < 2 or bool(np.ptp(np.sign(steps)) == 0 and abs(steps).max() <= _EVEN * abs(steps).min())
 
 
 def uneven_steps(data: Data, maxima: Sequence[Maximised]) -> str | None:
     names = [found.model.structure.name for found in maxima if found.model.structure.reads == "steps"]
-    if not names or is_evenly_spaced(data.times):
+    if not names or is_evenly_spaced(data):
         return None
     return (
         f"{names[0]} takes every two neighbouring occasions to be one step apart, but these are unevenly spaced: "

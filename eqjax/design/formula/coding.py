@@ -1,0 +1,111 @@
+"""Turn terms into columns. Formulaic codes the categories, and is shown placeholders in place of the user's text."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from eqjax import limits
+from eqjax.design.formula.terms import Expansion, Term
+
+_MOST_CATEGORIES = 6  # in one term; the time to code it grows faster than 2 to this power
+_MOST_FACTORS = 12
+_PLACEHOLDER = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
+
+Margin = frozenset[int]  # the factors of a term, less some of its categories
+
+
+class Factor(NamedTuple):
+    """A factor's values on every reading: one column of numbers, several, or positions in its `levels`."""
+
+    label: str
+    values: np.ndarray
+    levels: tuple[str, ...] | None = None
+    is_comparison: bool = False  # then the column for TRUE needs no level in its name
+
+    @property
+    def contrasts(self) -> int:
+        """The columns that it adds beside an intercept."""
+        return len(self.levels) - 1 if self.levels else prod(self.values.shape[1:])
+
+
+def design_matrix(expansion: Expansion, factors: Sequence[Factor], rows: int) -> tuple[list[str], np.ndarray]:
+    """Return the columns' names, and the matrix. Faults are raised as SyntaxError."""
+    import formulaic
+    import pandas as pd
+
+    margins = _margins(expansion, factors)
+    limits.require_design_matrix(rows, sum(prod(max(factors[i].contrasts, 1) for i in each) for each in margins))
+    _require_as_in_r(expansion, factors, margins)
+
+    context = {}
+    for index in {index for term in expansion.terms for index in term}:
+        _, values, levels, _ = factors[index]
+        context[f"v{index}"] = pd.Categorical.from_codes(values.astype(int), range(len(levels))) if levels else values
+    written = [":".join(f"v{index}" for index in term) for term in expansion.terms]
+    formula = formulaic.Formula(" + ".join([str(int(expansion.has_intercept)), *written]))
+    vectors = {name: values for name, values in context.items() if values.ndim == 1}
+    frame = pd.DataFrame(vectors, index=range(rows))
+    with np.errstate(over="ignore", invalid="ignore"):
+        made = formulaic.model_matrix(formula, frame, output="numpy", context=context, na_action="ignore")
+    names = made.model_spec.column_names
+    matrix = np.asarray(made, float).reshape(rows, len(names))
+    if not np.isfinite(matrix).all():
+        raise SyntaxError("a product in it is too large for a float")
+    return [_spelled(name, factors) for name in names], matrix
+
+
+def _without_any(term: Term, categories: Sequence[int]) -> Iterator[Margin]:
+    for count in range(len(categories) + 1):
+        yield from (frozenset(term).difference(dropped) for dropped in combinations(categories, count))
+
+
+def _categories(term: Term, factors: Sequence[Factor]) -> list[int]:
+    return [index for index in term if factors[index].levels]
+
+
+def _margins(expansion: Expansion, factors: Sequence[Factor]) -> set[Margin]:
+    """Return the margins that the terms span, if each has a column for every combination of its levels."""
+    margins = {Margin()} if expansion.has_intercept else set()
+    for term in expansion.terms:
+        categories = _categories(term, factors)
+        if len(categories) > _MOST_CATEGORIES or len(term) > _MOST_FACTORS:
+            raise SyntaxError(f"a term joins more than {_MOST_CATEGORIES} categories or {_MOST_FACTORS} factors")
+        margins.update(_without_any(term, categories))
+        limits.require_design_matrix(1, len(margins))
+    return margins
+
+
+def _require_as_in_r(expansion: Expansion, factors: Sequence[Factor], margins: set[Margin]) -> None:
+    """Refuse a formula that R would give a smaller model.
+
+    R leaves out a category's first level where the rest of its term is part of an earlier term, even one that does
+    not span it. In `x:z + x:f`, the first level of f then has no slope in x.
+    """
+    spanned = {Margin()} if expansion.has_intercept else set()
+    lacks_intercept, earlier = not expansion.has_intercept, list[Margin]()
+    for term in expansion.terms:
+        categories = _categories(term, factors)
+        rests = {index: frozenset(term) - {index} for index in categories}
+        in_full = [index for index, rest in rests.items() if rest and not any(rest <= each for each in earlier)]
+        if lacks_intercept and categories:  # the first category stands in for it
+            in_full, lacks_intercept = list({*in_full, min(categories)}), False
+        spanned.update(_without_any(term, in_full))
+        earlier.append(frozenset(term))
+    if missing := margins - spanned:
+        _, smallest = min((len(margin), sorted(margin)) for margin in missing)
+        written = ":".join(factors[index].label for index in smallest) or "1"
+        raise SyntaxError(f"R would leave out a level in one of its interactions. Add the term {written}")
+
+
+def _spelled(name: str, factors: Sequence[Factor]) -> str:
+    def spelled(placeholder: re.Match[str]) -> str:
+        factor, is_contrast, level = factors[int(placeholder[1])], placeholder[2], placeholder[3]
+        if level is None or (factor.is_comparison and is_contrast):
+            return factor.label
+        return f"{factor.label}[{factor.levels[int(level)] if factor.levels else int(level) + 1}]"
+
+    return _PLACEHOLDER.sub(spelled, name)

@@ -1,0 +1,129 @@
+"""A formula, or a named mean, on the columns of some data."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from eqjax import limits
+from eqjax.data.container import Data
+from eqjax.data.long_table import Variable
+from eqjax.data.phrases import quoted
+from eqjax.design.formula.coding import design_matrix
+from eqjax.design.formula.expressions import NAME, Expression
+from eqjax.design.formula.terms import Token, expand
+from eqjax.design.means import is_formula
+from eqjax.errors import DataError, unknown
+
+_LONGEST = 2_000
+_TOKEN = re.compile(rf"\s*(?:(?P<operator>\*\*|%in%|[-+*/:^()])|(?P<number>[0-9]+(?![\w.]))|(?P<name>{NAME}))")
+_NAMED = {
+    "constant": "group",
+    "instrument": "group * instrument",
+    "parallel": "group + occasion",
+    "free": "group * occasion",
+}
+
+
+class Formula:
+    """A formula reads the table's columns. A named mean reads the data's groups, occasions and instruments."""
+
+    def __init__(self, mean: str, data: Data) -> None:
+        self.text, self._data = mean, data
+        self.factors: dict[str, Expression] = {}
+        with self._reporting():
+            tokens = list(self._tokens(self._right_side() if is_formula(mean) else _NAMED[mean]))
+            if not tokens:
+                raise SyntaxError("it has nothing after the ~. For one common mean, write '~ 1'")
+            self.expansion = expand(tokens)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except SyntaxError as error:
+            raise DataError(f"The formula {quoted(self.text)} cannot be used: {error.msg}.") from None
+
+    def _right_side(self) -> str:
+        if len(self.text) > _LONGEST:
+            raise SyntaxError(f"it is longer than {_LONGEST:,} characters")
+        assert self._data._table is not None
+        value, (left, _, right) = self._data._table.roles.value, self.text.partition("~")
+        if left.strip().strip("`").casefold() not in ("", "value", value.casefold()):
+            raise SyntaxError(f"only {quoted(value)} can stand before the ~. Transform the values in the table")
+        return right.strip()
+
+    def _column(self, written: str) -> str:
+        """Return the table's own name for a column."""
+        from eqjax.data.header import folded  # It imports pandas, as Formulaic will.
+
+        table = self._data._table
+        if not is_formula(self.text) or table is None or written in table.columns:
+            return written
+        near = [name for name in table.columns if folded(name) == folded(written)]
+        if len(near) == 1:
+            return near[0]
+        if folded(written) == folded(table.roles.value):
+            raise DataError(f"{table.roles.value!r} holds the measurements, which cannot explain their own mean.")
+        error = unknown("column in the formula", written, table.columns)
+        raise DataError(f"{error} To use another column, list it in covariates.")
+
+    def _tokens(self, text: str) -> Iterator[Token]:
+        at = 0
+        while at < len(text):
+            if not (token := _TOKEN.match(text, at)):
+                hint = ". Random effects are structures, such as random_slope" if "|" in text else ""
+                raise SyntaxError(f"{quoted(text[at:].strip())} is no column, function or operator{hint}")
+            start, at = token.start(token.lastgroup or 0), token.end()
+            if token.lastgroup != "name":
+                yield token[0].strip()
+                continue
+            if text[at:].lstrip().startswith("("):
+                at = _end_of_call(text, at)
+            expression = Expression(text[start:at], self._column)
+            self.factors.setdefault(expression.label, expression)
+            yield list(self.factors).index(expression.label)
+
+    @cached_property
+    def columns(self) -> dict[str, Variable]:
+        """The columns that it reads, by name."""
+        data, names = self._data, dict.fromkeys(name for each in self.factors.values() for name in each.columns)
+        if not is_formula(self.text):
+            return {role: _categories_of(data, role) for role in names}
+        assert data._table is not None
+        return {name: data._table[name] for name in names}
+
+    def matrix(self) -> tuple[list[str], np.ndarray]:
+        """Return the names of the design matrix's columns, and the matrix. No column that it reads may have a gap."""
+        rows, factors, width = len(self._data._reading_times), [], 0
+        with self._reporting():
+            for expression in self.factors.values():
+                factors.append(expression.evaluate(self.columns, rows))
+                width += factors[-1].values.size // rows
+                limits.require_design_matrix(rows, width)
+            return design_matrix(self.expansion, factors, rows)
+
+
+def _end_of_call(text: str, start: int) -> int:
+    depth = 0
+    for piece in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""", text[start:]):
+        depth += {"(": 1, ")": -1}.get(piece[0], 0)
+        if depth == 0:
+            return start + piece.end()
+    raise SyntaxError("a bracket is not closed")
+
+
+def _categories_of(data: Data, role: str) -> Variable:
+    readings = data._readings
+    assert readings is not None
+    if role == "occasion":
+        return Variable(readings.occasion.astype(float), data.occasions)
+    if role == "instrument":
+        assert data._instrument_of is not None
+        return Variable(data._instrument_of[readings.occasion].astype(float), data.instruments)
+    assert data._table is not None
+    groups = Variable(readings.group[readings.subject].astype(float), data.groups)
+    column = data._table[data._table.roles.group] if data._table.roles.group else groups
+    return groups.with_levels_first(column.levels or ()) if column.is_declared else groups
