@@ -108,10 +108,8 @@ def expected_sample(model: Parameterization, point: Point) -> Sample:
 
 def absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
     """The log-determinant of the information on the absorbed means, up to a constant."""
-    each = (
-        design.absorbed * inverse.logdet for design, inverse in zip(model.blocks, model.inverses(point), strict=True)
-    )
-    return -jnp.sum(sum(each, jnp.zeros(())))
+    blocks = zip(model.blocks, model.inverses(point), strict=True)
+    return -sum((jnp.sum(design.absorbed * inverse.logdet) for design, inverse in blocks), jnp.zeros(()))
 
 
 def _gradient(model: Parameterization, function: Callable[[Point], Array], point: Point) -> tuple[Vector, Array]:

@@ -125,3 +125,35 @@ def test_lost_rows_and_columns_are_named():
     assert usable_rows(read(table), ("~ arm",)).n == (3, 3)  # a column that no formula reads costs no row
     assert "I(x^2)" in usable_rows(read(TABLE), ("~ day^2",)).notes[-1]
     assert "C(arm)" in usable_rows(read(trial().assign(arm=lambda table: table["arm"].map(ord))), ("~ arm",)).notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        ("~ dose %in% arm", "Intercept, dose:arm[A], dose:arm[B]"),
+        (
+            "~ arm + visit %in% arm",
+            "Intercept, arm[B], visit[V1]:arm[A], visit[V2]:arm[A], visit[V1]:arm[B], visit[V2]:arm[B]",
+        ),
+        ("~ day:I(dose > 0)", "Intercept, day:I(dose > 0)[FALSE], day:I(dose > 0)[TRUE]"),
+        ("~ day * I(dose > 0)", "Intercept, day, I(dose > 0), day:I(dose > 0)"),
+        ("~ I(2 * (dose > 0)):day", "Intercept, I(2 * (dose > 0)):day"),
+        ("~ (dose - 1)", "dose"),
+        ("~ (0 + dose)", "dose"),
+        ("~ day + (arm - 1):dose", "day, arm[A]:dose, arm[B]:dose"),
+        ("~ (1 + dose):arm", "Intercept, dose:arm[A], dose:arm[B]"),
+        ("~ dose - (day - 1)", "Intercept, dose"),
+        ("~ 0 + dose - (0)", "Intercept, dose"),
+        ("~ dose - -day", "Intercept, dose"),
+        ("~ (dose + day + 1)^2", "Intercept, dose, day, dose:day"),
+    ],
+)
+def test_the_columns_are_those_of_model_matrix_in_r_4(formula, columns):
+    assert ", ".join(matrix(formula)) == columns
+
+
+def test_what_r_would_code_as_a_smaller_model_is_refused():
+    with pytest.raises(DataError, match=r"R would leave out a level.*Add the term dose"):
+        matrix("~ dose:day + dose:arm")
+    with pytest.raises(DataError, match="one side of : has no term"):
+        matrix("~ 1:dose")

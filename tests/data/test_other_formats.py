@@ -1,23 +1,20 @@
 """SPSS, Stata, SAS, xls and ods; unusual Parquet columns; and the faults that spreadsheets leave in cells."""
 
 import csv
-import io
 import subprocess
 import sys
 import uuid
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyreadstat
 import pytest
-import xlwt
 from pyarrow import parquet
 
 from eqjax.data import delimited
 from eqjax.data.reader import read
 from eqjax.errors import DataError, MissingExtraError
+from tests.data.files import ods, written, xls
 from tests.data.tables import (
     COLUMNS,
     HEADER,
@@ -33,48 +30,6 @@ from tests.data.tables import (
 )
 
 TABLE = [["Growth"], [], HEADER.split(","), *ROWS]
-
-
-def xls(rows):
-    book, file = xlwt.Workbook(), io.BytesIO()
-    sheet = book.add_sheet("data")
-    for i, row in enumerate(rows):
-        for j, cell in enumerate(row):
-            sheet.write(i, j, cell)
-    book.save(file)
-    return file.getvalue()
-
-
-def ods(rows):
-    def cell(value):
-        kind = (
-            'office:value-type="string"'
-            if isinstance(value, str)
-            else f'office:value-type="float" office:value="{value}"'
-        )
-        return f"<table:table-cell {kind}><text:p>{value}</text:p></table:table-cell>"
-
-    spaces = " ".join(
-        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table", "text")
-    )
-    body = "".join(
-        f"<table:table-row>{''.join(map(cell, row)) or '<table:table-cell/>'}</table:table-row>" for row in rows
-    )
-    sheet = f'<office:spreadsheet><table:table table:name="data">{body}</table:table></office:spreadsheet>'
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-        archive.writestr("META-INF/manifest.xml", "<manifest/>")
-        archive.writestr(
-            "content.xml",
-            f"<office:document-content {spaces}><office:body>{sheet}</office:body></office:document-content>",
-        )
-    return file.getvalue()
-
-
-def written(writer, table, tmp_path, **options):
-    getattr(pyreadstat, writer)(table, tmp_path / "table", **options)
-    return (tmp_path / "table").read_bytes()
 
 
 @pytest.mark.parametrize("make", [xls, ods])
@@ -96,8 +51,8 @@ def test_other_workbooks_read_as_the_table(make):
         ("write_xport", {}),
     ],
 )
-def test_statistical_files_read_as_the_table(writer, options, tmp_path):
-    content = written(writer, frame(), tmp_path, **options)
+def test_statistical_files_read_as_the_table(writer, options):
+    content = written(writer, frame(), **options)
     assert_is_the_table(read_text(content, encoding="utf-8"))
     with pytest.raises(DataError, match="Did you mean 'distance'"):
         read_text(content, value="distanse")
@@ -112,30 +67,30 @@ def test_statistical_files_read_as_the_table(writer, options, tmp_path):
         ("write_dta", "a", {"missing_user_values": {"distance": ["a"]}}),
     ],
 )
-def test_value_labels_and_declared_gaps(writer, gap, declared, tmp_path):
+def test_value_labels_and_declared_gaps(writer, gap, declared):
     table = pd.DataFrame({"sex": [1] * 3 + [2] * 3, "child": 1, "age": [1, 2, 3] * 2, "distance": [5, 6, 1, 7, gap, 9]})
     labels = {"sex": {1: "Boys", 2: "Girls"}, "age": {1: "Week 0", 2: "Week 2", 3: "Week 12"}, "distance": {1: "low"}}
-    data = read_text(written(writer, table, tmp_path, variable_value_labels=labels, **declared))
+    data = read_text(written(writer, table, variable_value_labels=labels, **declared))
     assert matrices(data) == {"Boys": [[5, 6, 1]], "Girls": [[7, None, 9]]}
     assert (data.times.tolist(), data._guessed) == ([0, 2, 12], "")
     assert "value labels" in notes(data) and "with no value: case 5" in notes(data)
 
     labels = {"sex": {1: "Arm", 2: "Arm"}, "age": {1: "Screening", 2: "Baseline"}}
-    data = read_text(written(writer, table, tmp_path, variable_value_labels=labels, **declared))
+    data = read_text(written(writer, table, variable_value_labels=labels, **declared))
     assert (data.groups, data.occasions) == (("Arm (1)", "Arm (2)"), ("Screening", "Baseline", "3"))
     assert (data.times.tolist(), data._guessed) == ([1, 2, 3], "spacing")
 
 
-def test_an_spss_duration_does_not_wrap_at_a_day(tmp_path):
+def test_an_spss_duration_does_not_wrap_at_a_day():
     table = one_subject([3_600.0 * 6, 3_600.0 * 30], [1, 2])
-    assert read_text(written("write_sav", table, tmp_path, variable_format={"age": "TIME8"})).times.tolist() == [
+    assert read_text(written("write_sav", table, variable_format={"age": "TIME8"})).times.tolist() == [
         0.25,
         1.25,
     ]
 
 
-def test_a_missing_extra_is_named(monkeypatch, tmp_path):
-    contents = xls(TABLE), written("write_sav", frame(), tmp_path), b"\0" * 12 + b"\xc2\xea\x81\x60"
+def test_a_missing_extra_is_named(monkeypatch):
+    contents = xls(TABLE), written("write_sav", frame()), b"\0" * 12 + b"\xc2\xea\x81\x60"
     for module in ("pyreadstat", "xlrd"):
         monkeypatch.setitem(sys.modules, module, None)
     for content in contents:
