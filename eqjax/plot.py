@@ -31,6 +31,13 @@ def _literal(label: Any) -> str:
     return printable(str(label)).replace("$", r"\$")
 
 
+def _legend(ax: "Axes", labelled: list[tuple[Any, str]], **options: Any) -> None:
+    """Matplotlib would leave out a label that starts with an underscore, so the labels are set afterwards."""
+    legend = ax.legend([artist for artist, _ in labelled], ["label"] * len(labelled), fontsize="small", **options)
+    for text, (_, label) in zip(legend.get_texts(), labelled, strict=True):
+        text.set_text(label)
+
+
 def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
     """Each subject's readings over time, coloured by group; or side by side, where they have no order.
 
@@ -57,7 +64,7 @@ def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
         along = "subject"
     ax.set(xlabel="reading" if data.instruments else _literal(along), ylabel=_literal(roles.value))
     if 1 < len(data.groups) <= 10:
-        ax.legend(ax.get_lines()[-len(data.groups) :], list(map(_literal, data.groups)), fontsize="small")
+        _legend(ax, [(line, str(line.get_label())) for line in ax.get_lines()[-len(data.groups) :]])
     return ax
 
 
@@ -97,20 +104,19 @@ def estimates(
 
 def covariances(fit: "FittedModel", *, ax: "Axes | None" = None) -> "Axes":
     """The rows of `fit.covariances()`: observed against fitted, each point sized by its number of pairs."""
-    rows, ax = fit.covariances(), _axes(ax)
+    rows, ax, labelled = fit.covariances(), _axes(ax), []
     for colour, (group, own) in enumerate(rows.groupby("group", sort=False)):
         for kind, marker in (("variance", "s"), ("covariance", "o")):
             each = own[own["kind"] == kind]
             sizes = 8 + 42 * each["pairs"] / rows.loc[rows["kind"] == kind, "pairs"].max()
-            label = f"{_literal(group)}, {kind}s" if colour < 5 else None
-            ax.scatter(
-                each["fitted"], each["observed"], sizes, f"C{colour % 10}", marker=marker, alpha=0.7, label=label
-            )
+            points = ax.scatter(each["fitted"], each["observed"], sizes, f"C{colour % 10}", marker=marker, alpha=0.7)
+            if colour < 5:
+                labelled.append((points, f"{_literal(group)}, {kind}s"))
     ends = np.array([min(rows[["fitted", "observed"]].min().min(), 0), 1.05 * rows[["fitted", "observed"]].max().max()])
     ax.plot(ends, ends, **_GUIDE)
     ax.set(xlabel="fitted", ylabel="observed in the residuals")
     ax.set_title(_literal(fit.model), fontsize="medium")
-    ax.legend(fontsize="small", loc="upper left")
+    _legend(ax, labelled, loc="upper left")
     return ax
 
 
@@ -129,7 +135,7 @@ def influence(result: "Result", *, ax: "Axes | None" = None) -> "Axes":
     ax.set(yscale="log", xlabel="subject left out", ylabel="large-sample p-value", title=_literal(result.hypothesis))
     ax.margins(0.08)
     if len(result.data.groups) <= 10:
-        ax.legend(fontsize="small")
+        _legend(ax, [(line, str(line.get_label())) for line in ax.get_lines()[-rows["group"].nunique() - 1 :]])
     return ax
 
 

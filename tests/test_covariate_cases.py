@@ -99,7 +99,8 @@ def test_likelihood_ratios(name, entry):
         result = eqjax.hypotest(data_of(name), Hypothesis(model_of(null), model_of(alternative)), **options)
     else:
         result = eqjax.hypotest(data_of(name), entry["hypothesis"], structure=entry["structure"], **options)
-    assert_allclose([result.statistic, result.pvalue], [entry["w"], entry["pvalue"]], atol=2e-5)
+    assert_allclose(result.statistic, entry["w"], atol=2e-5)
+    assert_allclose(result.pvalue, entry["pvalue"], rtol=1e-4)
     assert result.tests["w"].df == entry["df"]
 
 

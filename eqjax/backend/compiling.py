@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -16,6 +17,8 @@ from eqjax.backend.precision import float64
 
 state = threading.local()  # its `rehearsal`; and in a pool's thread, the event that says its work is `abandoned`
 _running: set[Future[Any]] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_running.clear)  # their threads stay behind
 
 
 class AlreadyCompiled(Exception):
@@ -57,7 +60,10 @@ def in_background(compile_it: Callable[[], Any]) -> Future[Any]:
 
     _running.add(future)
     future.add_done_callback(_running.discard)
-    threading.Thread(target=run, daemon=True).start()
+    try:
+        threading.Thread(target=run, daemon=True).start()
+    except RuntimeError:  # the process may start no more threads
+        run()
     return future
 
 

@@ -48,16 +48,32 @@ def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outco
         return function(*arguments)
 
 
+def _pool(size: int, abandoned: threading.Event) -> ThreadPoolExecutor | None:
+    """Return a pool whose threads have all started; or None if the process may not start that many."""
+    if size == 0:
+        return None
+    pool = ThreadPoolExecutor(size, initializer=setattr, initargs=(compiling.state, "abandoned", abandoned))
+    all_started = threading.Event()
+    try:
+        for _ in range(size):
+            pool.submit(all_started.wait)
+    except RuntimeError:
+        pool.shutdown(wait=False, cancel_futures=True)
+        return None
+    finally:
+        all_started.set()
+    return pool
+
+
 def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Generator[Outcome, None, None]:
     """`map`, in order, with only a few items in flight so that memory stays flat."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        # That setting is the caller's thread's own, and someone who is debugging wants one thing at a time.
+    # That setting is the caller's thread's own, and someone who is debugging wants one thing at a time.
+    devices = [] if jax.config.jax_disable_jit else worker_devices()  # type: ignore[attr-defined]
+    abandoned = threading.Event()
+    if (pool := _pool(len(devices), abandoned)) is None:
         yield from (_on(chosen_device(), function, item) for item in items)
         return
-    devices = worker_devices()
     pending: deque[Future[Outcome]] = deque()
-    abandoned = threading.Event()
-    pool = ThreadPoolExecutor(len(devices), initializer=setattr, initargs=(compiling.state, "abandoned", abandoned))
     try:
         for item, device in zip(items, cycle(devices), strict=False):
             pending.append(pool.submit(_on, device, function, item))

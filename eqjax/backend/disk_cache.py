@@ -9,6 +9,7 @@ import os
 import pickle
 import platform
 import re
+import sys
 import time
 from contextlib import suppress
 from functools import cache
@@ -17,26 +18,32 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax.experimental import serialize_executable
 
+from eqjax import process
 from eqjax.errors import DataError
 from eqjax.report.files import write_atomically
 
 MOST_BYTES = 2**29
 UNCACHED = "<locals>"  # a name with this in it does not identify its program. A closure's has it already
+# What is logged or cached, and the settings of modules that define theirs only when they are imported.
+_IMMATERIAL = re.compile("log_|logging|dump|traceback|_cache|color|pallas|mosaic|jax2tf|default_device")
 
 
 def _folder() -> Path | None:
     """The cache holds code, so only a private folder will do."""
     from platformdirs import user_cache_dir
 
-    if not (chosen := os.environ.get("EQJAX_CACHE_DIR", user_cache_dir("eqjax"))):
-        return None
-    folder = Path(chosen)
     try:
+        chosen = os.environ.get("EQJAX_CACHE_DIR")
+        chosen = user_cache_dir("eqjax") if chosen is None else os.path.expanduser(chosen)  # noqa: PTH111 (Path's raises)
+        if not chosen or chosen.startswith("~"):  # a tilde is left where there is no home to put in its place
+            return None
+        folder = Path(chosen)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-    except OSError:
+    except (OSError, RuntimeError, KeyError):  # the last two say that the user has no home
         return None
     return (
         folder if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022) else None
@@ -44,9 +51,10 @@ def _folder() -> Path | None:
 
 
 def path_of(name: str) -> Path | None:
-    if UNCACHED in name or (folder := _folder()) is None:
+    """Return where the program of this name is kept; or None if it must be neither loaded nor stored."""
+    if UNCACHED in name or (folder := _folder()) is None or _code() is None or not process.is_unchanged():
         return None
-    return folder / hashlib.sha256(f"{_installation()} {name}".encode()).hexdigest()
+    return folder / hashlib.sha256(f"{_code()} {_machine()} {_settings()} {name}".encode()).hexdigest()
 
 
 def compiled(lowered: Any, path: Path | None) -> Any:
@@ -57,6 +65,8 @@ def compiled(lowered: Any, path: Path | None) -> Any:
     with suppress(
         DataError, OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError
     ):  # it only costs time
+        if not process.is_unchanged():  # tracing may have imported a module of another version
+            return executable
         stored = pickle.dumps(serialize_executable.serialize(executable))
         write_atomically(path, hashlib.sha256(stored).digest() + stored)
         _prune(path.parent)
@@ -73,6 +83,7 @@ def _prune(folder: Path) -> None:
 
 
 def load(path: Path | None) -> Any:
+    """Return the stored program; or None if there is none that loads, so that it is compiled again."""
     if path is None:
         return None
     try:
@@ -83,24 +94,41 @@ def load(path: Path | None) -> Any:
         return None
     with suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
-    code, inputs, outputs = pickle.loads(stored[32:])
-    if b"lapack_" in code:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
-        jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-    return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
+    try:
+        code, inputs, outputs = pickle.loads(stored[32:])
+        if b"lapack_" in code:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
+            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+        devices = jax.local_devices()[:1]
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+    except Exception:  # neither pickle nor XLA says what it may raise
+        return None
+
+
+# The three parts of a key stand for the items of JAX's own (jax._src.cache_key). Its computation is fixed by the code,
+# the settings and the program's name. Its versions, backend and devices are the machine, and its flags and compile
+# options are settings. A stored program always runs on the first device alone.
 
 
 @cache
-def _installation() -> str:
-    """An executable suits one version of the code, compiled with one set of flags for one kind of processor."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    stamps: list[Any] = [(source.stat().st_size, source.stat().st_mtime_ns) for source in sources]
+def _code() -> str | None:
+    versions = jax.__version__, jax.lib.__version__, np.__version__, scipy.__version__, platform.python_version()
+    digest = process.source_digest()
+    return digest and f"{digest} {versions}"
+
+
+@cache
+def _machine() -> str:
     features = ""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    hardware = (
-        platform.machine(),
-        features or np.show_config("dicts").get("SIMD Extensions"),
-        jax.local_devices()[0].device_kind,
-    )
-    versions = jax.__version__, jax.lib.__version__, platform.python_version()
-    return f"{versions} {os.environ.get('XLA_FLAGS')} {hardware} {stamps}"
+    device = jax.local_devices()[0]
+    processor = platform.machine(), features or np.show_config("dicts").get("SIMD Extensions")
+    return f"{processor} {device.platform} {device.client.platform_version} {device.device_kind} {device.id}"
+
+
+def _settings() -> str:
+    """Return XLA's flags, and all of JAX's settings but those that cannot change a program."""
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    flags += [argument for argument in sys.argv if argument.startswith("--xla")]
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _IMMATERIAL.search(name))
+    return f"{flags} {settings}"

@@ -66,6 +66,19 @@ class Policy:
         """For the compiler, given whether the program maps replicates, and how many numbers it takes."""
         return {}
 
+    @property
+    def fallback(self) -> "Policy | None":
+        """The policy for a function that this one cannot interpret or compile. It takes the same batches."""
+        return None
+
+
+@dataclass(frozen=True)
+class PlainInTiles(Policy):
+    """The plain policy on the CPU policy's batches, which are long and mostly empty."""
+
+    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+        return _in_tiles(jax.vmap(function, (None, -1), -1), shared, each, count, batch)
+
 
 @dataclass(frozen=True)
 class CpuPolicy(Policy):
@@ -94,6 +107,10 @@ class CpuPolicy(Policy):
         if batched:
             return {**options, "xla_disable_hlo_passes": ",".join(_NOT_FOR_LANES), "xla_cpu_prefer_vector_width": 512}
         return options
+
+    @property
+    def fallback(self) -> Policy:
+        return PlainInTiles()
 
 
 def _in_tiles(mapped: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:

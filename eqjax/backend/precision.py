@@ -1,19 +1,31 @@
 """The JAX settings eqjax computes under, entered for a call and never set globally."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import jax
 
+from eqjax import process
 from eqjax.errors import DataError
+
+
+def _without_mesh() -> AbstractContextManager[None]:
+    """eqjax places its own work on devices. Under a caller's mesh, each of its programs would span them all."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        with suppress(ValueError):  # within a transform of the caller's, the mesh is theirs to keep
+            return jax.set_mesh(None)
+    return nullcontext()
 
 
 @contextmanager
 def float64() -> Iterator[None]:
     """Enter once in each thread. Outside a transform of the user's, return NumPy arrays from within."""
+    process.require_not_forked()
     with (
+        _without_mesh(),
         jax.enable_x64(True),
+        jax.default_matmul_precision(None),  # which is every digit of a float64
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),  # NaN is how a trial step says that it left the parameter space

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, update_wrapper
 from inspect import Parameter, signature
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -117,12 +118,26 @@ class Program:
                 slot.results, slot.future = restored.out_info, compiling.in_background(lambda: restored)
                 slot.executable = restored
                 return
-            with compiling.without_collecting():
-                lowered = self.lower(call, device)
-            slot.results, slot.future = (
-                lowered.out_info,
-                compiling.in_background(partial(disk_cache.compiled, lowered, path)),
-            )
+            lowered = self._lowered(call, device)
+            slot.results = lowered.out_info
+            slot.future = compiling.in_background(partial(self._compiled, lowered, call, device, path))
+
+    def _lowered(self, call: Call, device: Any) -> Any:
+        with compiling.without_collecting():
+            try:
+                return self.lower(call, device)
+            except Exception:  # a fault of the function's own shows again under the fallback
+                if call.policy.fallback is None:
+                    raise
+            return self.lower(call._replace(policy=call.policy.fallback), device)
+
+    def _compiled(self, lowered: Any, call: Call, device: Any, path: Path | None) -> Any:
+        try:
+            return disk_cache.compiled(lowered, path)
+        except jax.errors.JaxRuntimeError:  # some operations need a pass of XLA's that the CPU policy turns off
+            if call.policy.fallback is None:
+                raise
+        return disk_cache.compiled(self.lower(call._replace(policy=call.policy.fallback), device), path)
 
 
 def to_host(tree: Any) -> Any:

@@ -1,7 +1,9 @@
 """`eqjax simulate`, `eqjax power` and `eqjax study`."""
 
+import logging
 import tomllib
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -204,10 +206,18 @@ def _design(given: Any, folder: Path) -> Any:
     return eqjax.read(**{**given, "source": folder / given["source"]})
 
 
-def _client(address: str | None) -> Any:
+@contextmanager
+def _client(address: str | None) -> Iterator[object]:
     if address is None:
-        return nullcontext()
+        yield None
+        return
     try:
-        return import_extra("distributed", "cluster").Client(address)
+        client = import_extra("distributed", "cluster").Client(address)
     except (OSError, ValueError) as error:
         raise DataError(f"No Dask scheduler answers at {address!r}: {error}. Check --scheduler.") from None
+    logging.disable(logging.ERROR)  # Dask logs a traceback for each lost connection, which one message explains better
+    try:
+        with client:
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,10 +1,13 @@
 """Strict JSON, CSV that a spreadsheet will not run, and files that are whole or absent."""
 
+import csv
 import json
 import math
 import os
+import re
 import secrets
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,11 +37,20 @@ def as_json(value: Any) -> str:
 
 
 def as_csv(frame: "pd.DataFrame") -> str:
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
+    """Return text in which no cell starts a formula, even for a spreadsheet that splits at semicolons or tabs."""
 
-    return frame.map(inert).rename(columns=inert).to_csv(index=False)
+    def inert(cell: Any, *, is_first: bool) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        # Such a spreadsheet honours quotation marks only at the start of a line.
+        start = r"^" if is_first else r"(?:^|(?<=[;\t\r\n]))"
+        return re.sub(rf"""{start}(?=[\s"]*[-=+@])""", "'", cell)
+
+    safe = frame.map(inert, is_first=False).rename(columns=partial(inert, is_first=False))
+    if frame.shape[1]:
+        safe.isetitem(0, frame.iloc[:, 0].map(partial(inert, is_first=True)))
+    text = safe.to_csv(index=False)
+    return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC) if ";" in text or "\t" in text else text
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:

@@ -4,9 +4,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 PATIENCE = 1.0  # seconds before anything is shown
 _INTERVAL = 0.25
@@ -68,15 +67,14 @@ def waiting(description: str, total: int = 0, wanted: bool = True) -> Iterator[C
     at_once = bool(total) and sys.stderr is not None and sys.stderr.isatty()  # a count is expected to take a while
     if show and at_once:
         show(str(task))
-    watcher: Any = show and threading.Thread(
-        target=_watch, args=(show, finished, _INTERVAL if at_once else PATIENCE), daemon=True
-    )
+    watcher = threading.Thread(target=_watch, args=(show, finished, _INTERVAL if at_once else PATIENCE), daemon=True)
     try:
-        if watcher:
-            watcher.start()
+        if show:
+            with suppress(RuntimeError):  # a process that may start no more threads waits in silence
+                watcher.start()
         yield task.advance
     finally:
         _tasks.remove(task)
         finished.set()
-        if watcher:
+        if watcher.is_alive():
             watcher.join()

@@ -6,9 +6,9 @@ folder may serve several studies, and nothing foreign or damaged is ever mixed i
 
 import hashlib
 import json
+import re
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,14 @@ def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
     )
 
 
+def _is_of_first_release(path: Path) -> bool:
+    """The pieces of eqjax 0.1 do not say which version saved them."""
+    try:
+        return "eqjax" not in json.loads(path.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 class Checkpoint:
     def __init__(self, folder: PathLike, levels: tuple[float, ...]) -> None:
         self.folder, self.levels = Path(folder), levels
@@ -116,6 +124,14 @@ class Checkpoint:
         }
         write_atomically(self._path(setting, span), json.dumps(plain(content)))
 
+    def replicates_of(self, setting: str) -> int:
+        """Return how many replicates of a setting the folder has, by the names of its files."""
+        spans = (re.fullmatch(r".*-(\d+)-(\d+)", path.stem) for path in self.folder.glob(f"{setting[:20]}-*.json"))
+        return sum(int(span[2]) - int(span[1]) for span in spans if span)
+
+    def has_pieces_of_first_release(self) -> bool:
+        return any(map(_is_of_first_release, self.folder.glob("*.json")))
+
     def note_untrusted(self, spans: Sequence[range], settings: Sequence[str]) -> None:
         """Before these spans of users' structures are computed: warn if eqjax 0.1 may have saved them already.
 
@@ -125,14 +141,13 @@ class Checkpoint:
         endings, ours = {f"{span.start}-{span.stop}.json" for span in spans}, {setting[:20] for setting in settings}
         for path in self.folder.glob("*.json") if endings else ():
             setting, _, ending = path.name.partition("-")
-            with suppress(OSError, ValueError, TypeError):
-                if ending in endings and setting not in ours and "eqjax" not in json.loads(path.read_bytes()):
-                    warnings.warn(
-                        f"{str(self.folder)!r} has pieces from eqjax 0.1, which could mistake one user's structure for "
-                        "another. Those of this study's structures are recomputed. No file is deleted.",
-                        stacklevel=3,
-                    )
-                    return
+            if ending in endings and setting not in ours and _is_of_first_release(path):
+                warnings.warn(
+                    f"{str(self.folder)!r} has pieces from eqjax 0.1, which could mistake one user's structure for "
+                    "another. Those of this study's structures are recomputed. No file is deleted.",
+                    stacklevel=3,
+                )
+                return
 
     def load(self, setting: str, span: range) -> Tally | None:
         path = self._path(setting, span)

@@ -1,6 +1,8 @@
 """Runs a study's pieces on a Dask cluster. Dask reruns whatever a lost worker held."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any
 
 from eqjax import __version__
@@ -44,8 +46,9 @@ def on_cluster(client: Any, pieces: Sequence[Piece], levels: tuple[float, ...]) 
     """Each piece's position and tally, as they finish."""
     distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
     tasks = (_task(cloudpickle.dumps((run_piece, *piece, levels)), __version__) for piece in pieces)
-    positions = {client.submit(task, pure=False): position for position, task in enumerate(tasks)}
+    positions: dict[Any, int] = {}
     try:
+        positions.update((client.submit(task, pure=False), position) for position, task in enumerate(tasks))
         for future in distributed.as_completed(list(positions), loop=client.loop):
             if isinstance(found := future.result(), str):
                 raise ClusterError(
@@ -57,5 +60,14 @@ def on_cluster(client: Any, pieces: Sequence[Piece], levels: tuple[float, ...]) 
             "One piece of the study ended every worker that ran it, most likely for want of memory. Raise the "
             "workers' --memory-limit, or read their logs. With a checkpoint, the finished pieces are kept."
         ) from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | distributed.comm.CommClosedError):
+            raise
+        raise ClusterError(
+            "The cluster's scheduler was lost, or cancelled the study. Start it again and repeat the study: with a "
+            "checkpoint, the finished pieces are kept and it will resume from them."
+        ) from None
     finally:
-        client.cancel(list(positions))
+        if client.status == "running":
+            with suppress(OSError):
+                client.cancel(list(positions))

@@ -46,7 +46,11 @@ Source = Callable[[range], Drawn]  # a batch that begins with these replicates
 
 
 class Experiment:
-    """Takes the arguments of `simulate` that decide a replicate's result."""
+    """Takes the arguments of `simulate` that decide a replicate's result.
+
+    `whole_matrices` gives every subject a matrix of all the occasions, as eqjax 0.1 did however irregular they were.
+    A seed then draws the replicates that it drew there.
+    """
 
     @float64()
     def __init__(
@@ -71,16 +75,27 @@ class Experiment:
         structure: Structure | str | None = None,
         distribution: str | Sequence[str] | None = None,
         correlation: float | None = None,
+        whole_matrices: bool = False,
     ) -> None:
         require_no_test(hypothesis)
         question, truth = ask(hypothesis, mean, estimator, structure, correlation), reusable(truth)
         if question.key != "equal_precision":  # whose truth may list a value for each group
             question = for_instruments(question, instruments_in(truth))
         drawn_from = true_structure(truth, question)[0]
-        by_occasion = not {"mean", "covariance"}.isdisjoint(truth)
+        by_occasion = whole_matrices or not {"mean", "covariance"}.isdisjoint(truth)
         tests = None if tests is None else listed(tests)
         by_reading = ROBUST in (tests or ()) or not (distribution is None or listed(distribution) == ["normal"])
-        whole = plan(question, n, p, q, times, design, drawn_from, by_occasion=by_occasion, split=by_reading)
+        whole = plan(
+            question,
+            n,
+            p,
+            q,
+            times,
+            design,
+            None if whole_matrices else drawn_from,
+            by_occasion=by_occasion,
+            split=by_reading,
+        )
         question, planned, groups, _ = whole
         self.distributions = distributions(reusable(distribution), t_df, len(groups))
         self.truth = parse_truth(truth, whole)
@@ -117,7 +132,7 @@ class Experiment:
     def checked(cls, hypothesis: str | Hypothesis, **options: Any) -> "Experiment":
         """For options that arrive unnamed by any signature."""
         for name in options:
-            require_choice("option", name, list(signature(cls).parameters)[1:])
+            require_choice("option", name, list(signature(cls).parameters)[1:-1])
         return cls(hypothesis, **options)
 
     @property

@@ -8,6 +8,7 @@ from eqjax import limits
 from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import spans
 from eqjax.backend.policy import fitting
+from eqjax.design.own_times import OWN_TIMES
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
@@ -72,6 +73,21 @@ def _spans(experiment: Experiment, replicates: int, piece_size: int | None) -> I
     return spans(range(replicates), piece_size or max(fitting(_WORK_A_PIECE, work), 16))
 
 
+def _as_it_was_saved(
+    setting: dict[str, Any], experiment: Experiment, store: Checkpoint
+) -> tuple[dict[str, Any], Experiment]:
+    """Return the setting as eqjax 0.1 laid out irregular occasions, if that is mostly what the checkpoint holds."""
+    if experiment.problem.design.rotation != OWN_TIMES or not store.has_pieces_of_first_release():
+        return setting, experiment
+    earlier_setting = {**setting, "whole_matrices": True}
+    try:
+        earlier = Experiment(**earlier_setting)
+    except DataError:  # then 0.1 could not have run it
+        return setting, experiment
+    saved, saved_earlier = (store.replicates_of(fingerprint(each, store.levels)) for each in (experiment, earlier))
+    return (earlier_setting, earlier) if saved_earlier > saved else (setting, experiment)
+
+
 def study(
     hypothesis: str | Hypothesis | None = None,
     *,
@@ -109,6 +125,9 @@ def study(
     cells, settings = zip(*_settings({**options, "hypothesis": hypothesis}, grid or {}), strict=True)
     experiments = [Experiment.checked(**setting) for setting in settings]  # every fault shows before any work
     store = None if checkpoint is None else Checkpoint(checkpoint, counted)
+    if store:
+        resumed = [_as_it_was_saved(*each, store) for each in zip(settings, experiments, strict=True)]
+        settings, experiments = tuple(setting for setting, _ in resumed), [experiment for _, experiment in resumed]
     names = [fingerprint(experiment, counted) for experiment in experiments] if store or client else []
 
     totals: dict[int, Tally] = {}

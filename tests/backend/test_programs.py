@@ -81,7 +81,8 @@ print(json.dumps([found.statistics["w"].tolist(), devices, before.items() <= jax
     assert values == eqjax.simulate("equal_covariance", **GILL, replicates=4000, tests="w").statistics["w"].tolist()
 
 
-def test_a_cached_program_is_not_used_under_other_flags(monkeypatch):
-    plain = disk_cache._installation.__wrapped__()
+def test_a_cached_program_is_not_used_under_other_flags(monkeypatch, tmp_path):
+    monkeypatch.setenv("EQJAX_CACHE_DIR", str(tmp_path))
+    plain = disk_cache.path_of("program")
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    assert disk_cache._installation.__wrapped__() != plain
+    assert disk_cache.path_of("program") != plain

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import eqjax
 from tests.helpers import EQUICORRELATION, FIVE, draw, statistics, with_gaps
+from tests.oracles.dense import symmetric
 from tests.oracles.equicorrelation import Groups
+from tests.studies import profile_loglik
 
 pytestmark = pytest.mark.parametrize("hypothesis", EQUICORRELATION)
 
@@ -56,9 +58,16 @@ def test_shifted_copies_give_no_evidence(hypothesis):
 
 def test_w_star_is_stable_as_w_vanishes(hypothesis):
     x, noise = draw(3)[0], np.random.default_rng(0).normal(size=(3, 6, 4))
+
+    def w(size):
+        return eqjax.hypotest([x + size * each for each in noise], hypothesis, tests=FIVE).tests["w"].statistic
+
+    curvature = w(1e-4) / 1e-8
+    assert curvature > 0.01
     for size in 10.0 ** -np.arange(2, 16):
         result = eqjax.hypotest([x + size * each for each in noise], hypothesis, tests=FIVE)
-        assert result.tests["w"].statistic >= 0
+        # Near the null, w grows as the square of the distance from it.
+        assert result.tests["w"].statistic == pytest.approx(curvature * size**2, rel=0.1, abs=1e-10)
         assert all(test.pvalue > 0.9 for test in result.tests.values())
 
 
@@ -100,6 +109,14 @@ def test_fewer_subjects_than_occasions(hypothesis):
     assert_allclose(found(groups, hypothesis)["w"], oracle_w(groups, hypothesis), rtol=1e-9)
 
 
+def dense_loglik(groups, params):
+    total = 0.0
+    for x, variance, correlation in zip(groups, params["variance"], params["correlation"], strict=True):
+        v = linalg.block_diag(*(symmetric(variance, correlation, size) for size in np.isfinite(x).sum(1)))
+        total += profile_loglik(x[np.isfinite(x)], np.ones((len(v), 1)), v)
+    return total
+
+
 def test_a_fit_is_stationary_or_reported(hypothesis):
     for seed in range(15):
         generator = np.random.default_rng(seed)
@@ -112,6 +129,7 @@ def test_a_fit_is_stationary_or_reported(hypothesis):
             likelihood.score(result.alternative.params),
             likelihood.observed_information(result.alternative.params),
         )
-        assert result.statistic >= 0
+        heights = [dense_loglik(groups, fit.params) for fit in (result.alternative, result.null)]
+        assert result.statistic == pytest.approx(2 * (heights[0] - heights[1]), abs=1e-7)
         assert score @ np.linalg.solve(information, score) < 1e-12
         assert np.linalg.eigvalsh(information)[0] > 0

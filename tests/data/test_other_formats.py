@@ -1,6 +1,7 @@
 """SPSS, Stata, SAS, xls and ods; unusual Parquet columns; and the faults that spreadsheets leave in cells."""
 
 import csv
+import io
 import subprocess
 import sys
 import uuid
@@ -171,3 +172,15 @@ def test_a_very_long_cell_is_read(monkeypatch):
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 50_000)
     assert matrices(read_text(content)) == {"a": [[5], [6], [7]]}
     assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin1", "ISO_8859_1", "cp1252"])
+def test_spss_takes_pythons_names_of_an_encoding(encoding):
+    content = written("write_sav", frame().replace({"sex": {"M\u00e4dchen": "MXdchen"}})).replace(b"MXd", b"M\xe4d")
+    assert_is_the_table(read_text(content, encoding=encoding))
+
+
+def test_statas_floats_match_their_occasion_times():
+    file = io.BytesIO()
+    one_subject(np.float32([0.2, 0.1]), [1, 2]).to_stata(file, write_index=False)
+    assert matrices(read_text(file.getvalue(), occasion_times={0.1: 0, 0.2: 7})) == {"a": [[2, 1]]}

@@ -266,7 +266,7 @@ def test_operators_with_batches_of_their_own():
     result = eqjax.hypotest(data, "equal_repeatability", tests=["bartlett", "w"], estimator="reml")
     expected = bartlett(frame("nested_gauge"), "operator", "batch", "value")
     assert result.statistic == pytest.approx(expected.statistic) and round(result.pvalue, 3) == 0.041
-    with pytest.raises(DataError, match="instrument 'A' and instrument 'B'.*test equal_repeatability"):
+    with pytest.raises(DataError, match=r"instrument 'A' and instrument 'B'.*test equal_repeatability"):
         eqjax.hypotest(data, "equal_reliability")
 
 

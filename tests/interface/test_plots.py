@@ -73,3 +73,13 @@ def test_power(ax):
         {"truth": 0, "n": [20, 10], "test": "w", "level": 0.05, "power": [0.8, 0.4], "standard_error": 0.01}
     )
     assert eqjax.plot.power(curve, ax=ax).lines[0].get_xydata().tolist() == [[10, 0.4], [20, 0.8]]
+
+
+def test_a_group_that_starts_with_an_underscore_is_in_the_legends():
+    from matplotlib.figure import Figure
+
+    data = eqjax.Data.from_arrays(dict(zip(["_a", "b", "c"], draw(0), strict=True)))
+    result = eqjax.hypotest(data, "equal_correlation", tests="w")
+    for plot, drawn in (("data", data), ("influence", result), ("covariances", eqjax.fit(data, "compound_symmetry"))):
+        legend = getattr(eqjax.plot, plot)(drawn, ax=Figure().subplots()).get_legend()
+        assert legend.get_texts()[0].get_text().startswith("_a")

@@ -1,6 +1,8 @@
 """A result at a glance and as a page, and the command line's help for a first use."""
 
 import base64
+import csv
+import io
 import re
 import shlex
 import sys
@@ -14,6 +16,7 @@ import pytest
 import eqjax
 from eqjax import DataError, cli
 from eqjax.data.example import EXAMPLE_COLUMNS, EXAMPLE_PATH
+from eqjax.report import files
 
 HOSTILE = '<script>alert("$x$")</script>'
 
@@ -90,3 +93,12 @@ def test_a_tests_name_points_to_its_hypothesis():
 
 def test_the_version_names_jax_and_the_device(capsys):
     assert printed(capsys, "--version").startswith(f"eqjax {eqjax.__version__}, JAX {jax.__version__}, device: ")
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_label_becomes_a_formula_whatever_separates_the_cells(separator):
+    labels = ["a;=1+1", "b\t@SUM(A1)", 'c;"=2', "=3", "d\n-4"]
+    text = files.as_csv(pd.DataFrame({"group": labels, "x;=1": labels, "value": 1.5}))
+    cells = [cell for row in csv.reader(io.StringIO(text), delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip().startswith(("=", "@", "-", "+"))]
+    assert pd.read_csv(io.StringIO(text))["group"][0] == "a;=1+1"

@@ -3,6 +3,8 @@
 import os
 import re
 import signal
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -104,3 +106,29 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
         killer.join()
     assert 4 <= done_at_the_kill[0] < 80
     assert_frame_equal(found, eqjax.study(hypothesis, **study))
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_gives_one_message(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'hypothesis = "equal_covariance"\nn = [5, 5]\np = 5\ntests = "w"\nreplicates = 100_000\npiece_size = 50\n'
+        "truth = {variance = 1, correlation = 0.5}\n"
+    )
+    script = f"""
+import time, distributed
+cluster = distributed.LocalCluster(n_workers=1, processes=False, **{LOCAL})
+print(cluster.scheduler_address, flush=True)
+time.sleep(200)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as scheduler:
+        try:
+            flags = ["--scheduler", scheduler.stdout.readline().strip(), "--checkpoint", "pieces"]
+            command = [sys.executable, "-m", "eqjax", "study", "study.toml", *flags]
+            study = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+            while not list(tmp_path.glob("pieces/*.json")) and study.poll() is None:
+                time.sleep(0.01)
+        finally:
+            scheduler.kill()
+    message = study.communicate(timeout=120)[1]
+    assert len(message.splitlines()) == 1, message
+    assert study.returncode == 1 and "scheduler was lost" in message and "resume" in message

@@ -175,3 +175,28 @@ def test_old_pieces_of_a_users_structure_are_recomputed_and_kept(tmp_path):
     assert before.items() < {path: path.read_bytes() for path in folder.iterdir()}.items()
     with warnings.catch_warnings(action="error"):
         eqjax.study(scaled(np.eye(2)), **OF_A_USER, checkpoint=folder)
+
+
+def test_the_first_releases_pieces_on_irregular_occasions_are_used_and_continued(tmp_path, monkeypatch):
+    rows = np.full((12, 28), np.nan)
+    for subject in range(12):
+        rows[subject, subject + np.array([0, 7, 16])] = 0
+    structure = eqjax.structures.continuous_ar1
+    study = {
+        "hypothesis": eqjax.Hypothesis(eqjax.Model(structure, shared="all"), eqjax.Model(structure)),
+        "design": eqjax.Data.from_arrays([rows[::2], rows[1::2]]),
+        "truth": {"variance": 1, "correlation": 0.9},
+        "tests": "w",
+        "replicates": 40,
+        "levels": [0.05, 0.5],
+        "checkpoint": shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path / "old"),
+    }
+    as_released = [0, 0.575]
+    with monkeypatch.context() as patch:
+        forbid_running(patch)
+        assert eqjax.study(**study)["rejection_rate"].tolist() == as_released
+    (last,) = study["checkpoint"].glob("*-32-40.json")
+    saved = json.loads(last.read_text())["piece"]
+    last.unlink()
+    assert eqjax.study(**study)["rejection_rate"].tolist() == as_released
+    assert json.loads(last.read_text())["piece"] == saved

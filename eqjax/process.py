@@ -1,0 +1,58 @@
+"""What this process started from. `import eqjax` records it, before any of the modules that load on first use."""
+
+import hashlib
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parent.rglob("*.py"))
+
+
+def _stamps() -> list[tuple[Path, int, int]]:
+    return [(source, (status := source.stat()).st_size, status.st_mtime_ns) for source in _sources()]
+
+
+_stamps_at_import = None
+with suppress(OSError):
+    _stamps_at_import = _stamps()
+_has_forked_from_jax = False
+
+
+def source_digest() -> str | None:
+    """Return a digest of eqjax's code; or None if its files have changed since the import, as in an upgrade.
+
+    The process may then be running old code, new code or some of each.
+    """
+    try:
+        digest = hashlib.sha256(b"\0".join(source.read_bytes() for source in _sources())).hexdigest()
+    except OSError:
+        return None
+    return digest if is_unchanged() else None
+
+
+def is_unchanged() -> bool:
+    try:
+        return bool(_stamps_at_import) and _stamps() == _stamps_at_import
+    except OSError:
+        return False
+
+
+def require_not_forked() -> None:
+    if _has_forked_from_jax:
+        raise RuntimeError(
+            "This process was forked from one that had started JAX, whose threads do not survive a fork, so it would "
+            'hang. Start workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'
+        )
+
+
+def _note_fork() -> None:
+    global _has_forked_from_jax
+    # JAX's public way to ask takes a lock, which a thread of the parent may have held.
+    _has_forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
