@@ -81,7 +81,7 @@ def _sections(result: Result, first: bool) -> Iterator[str]:
     if cautions := list(layouts.cautions([result])):
         yield f'<div class="warnings">{as_html(cautions)}</div>'
     yield as_html([wording.setting(result.data, result.hypothesis, question)])
-    if first and result.data._readings is not None:
+    if first and result.data.readings is not None:
         yield "<h2>Data</h2>" + _figure("the data", partial(plot.data, result.data))
     yield "<h2>Estimates</h2>" + as_html(list(layouts.estimates(result, result.null, brief=False)))
 

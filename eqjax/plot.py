@@ -43,10 +43,10 @@ def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
 
     It draws up to 200 subjects of a group, evenly spread.
     """
-    if (readings := data._readings) is None:
+    if (readings := data.readings) is None:
         raise DataError("These data are only summaries, with no reading to draw.")
-    ax, in_time = _axes(ax), data._has_own_times or not data.exchangeable
-    x = data._reading_times if in_time else readings.subject + 1.0
+    ax, in_time = _axes(ax), data.has_own_times or not data.exchangeable
+    x = data.reading_times if in_time else readings.subject + 1.0
     for group, label in enumerate(data.groups):
         subjects = np.flatnonzero(readings.group == group)
         subjects = subjects[:: -(-len(subjects) // 200)]
@@ -54,12 +54,12 @@ def data(data: "Data", *, ax: "Axes | None" = None) -> "Axes":
         points = (np.where(rows < 0, np.nan, each[rows]) for each in (x, readings.values))
         style: dict[str, Any] = {"linewidth": 0.8, "markersize": 3, "alpha": min(0.7, 4 / np.sqrt(len(subjects)))}
         ax.plot(*points, "o-", label=_literal(label), **style)
-    if not data.exchangeable and not data._has_own_times and data.p <= 12:
+    if not data.exchangeable and not data.has_own_times and data.p <= 12:
         labels = list(map(_literal, data.occasions))
         ax.set_xticks(data.times, labels, rotation=30 * (sum(map(len, labels)) > 45))
-    assert data._table is not None
-    roles = data._table.roles
-    along = roles.time if data._has_own_times else roles.occasion or roles.time or "occasion"
+    assert data.table is not None
+    roles = data.table.roles
+    along = roles.time if data.has_own_times else roles.occasion or roles.time or "occasion"
     if not in_time:
         along = "subject"
     ax.set(xlabel="reading" if data.instruments else _literal(along), ylabel=_literal(roles.value))

@@ -113,7 +113,7 @@ def _usual(data: "Data", structure: str | None, correlation: float | None) -> li
         return of_instruments
     if len(data.groups) == 1 and structure is None:
         return ["zero_correlation"]
-    if not data._has_scale:
+    if not data.has_scale:
         return ["equal_correlation"]
     has_both = structure is None or {"variance", "correlation"} <= set(library.named(structure).domains)
     return _EQUICORRELATION if has_both else ["equal_covariance"]

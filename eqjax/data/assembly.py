@@ -121,12 +121,12 @@ def assemble(table: Table, layout: Layout, spelling: Spelling, notes: list[str])
         exchangeable=timing.is_positional and roles.instrument is None,
         instruments=None if instrument_of is None else tuple(instruments),
         notes=(*notes, *cautions),
-        _table=long_table,
-        _readings=readings,
-        _instrument_of=instrument_of,
-        _replicate_of=_replicate_of(occasions, timing.occasions) if roles.instrument is not None else None,
-        _guessed=occasions.guessed,
-        _cautions=tuple(cautions),
+        table=long_table,
+        readings=readings,
+        instrument_of=instrument_of,
+        replicate_of=_replicate_of(occasions, timing.occasions) if roles.instrument is not None else None,
+        guessed=occasions.guessed,
+        cautions=tuple(cautions),
     )
 
 

@@ -35,6 +35,8 @@ class Data:
         exchangeable: Whether an occasion is only a position among a subject's rows. p is then the most rows.
         instruments: The names of two or more instruments. Their occasions come in that order.
         notes: Whatever was skipped or decided while reading, in plain sentences.
+
+    The other members serve eqjax's own modules, and may change between releases.
     """
 
     groups: tuple[str, ...]
@@ -44,40 +46,42 @@ class Data:
     exchangeable: bool = False
     instruments: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
-    _table: LongTable | None = None
-    _readings: Readings | None = None
-    _summary: Summary | None = None
-    _instrument_of: Integers | None = None  # of each occasion
-    _replicate_of: Integers | None = None
-    _guessed: Guess = ""
-    _cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
+    table: LongTable | None = None
+    readings: Readings | None = None
+    summary: Summary | None = None
+    instrument_of: Integers | None = None  # of each occasion
+    replicate_of: Integers | None = None
+    guessed: Guess = ""
+    cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
 
     def __post_init__(self) -> None:
-        freeze(self, times=np.float64, _instrument_of=np.int64)
+        freeze(self, times=np.float64, instrument_of=np.int64)
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns that a formula may use, beside those that have a role."""
-        return () if self._table is None else self._table.roles.covariates
+        return () if self.table is None else self.table.roles.covariates
 
     @property
-    def _has_own_times(self) -> bool:
-        return self._readings is not None and self._readings.times is not None
+    def has_own_times(self) -> bool:
+        """Whether a reading has a time of its own, which its occasion does not give."""
+        return self.readings is not None and self.readings.times is not None
 
     @property
-    def _has_repeats(self) -> bool:
+    def has_repeats(self) -> bool:
         """Whether a subject has two readings at one occasion, so that the data fit no subjects x occasions grid."""
-        return self._readings is not None and self._readings.repeated_rows.size > 0
+        return self.readings is not None and self.readings.repeated_rows.size > 0
 
     @property
-    def _is_irregular(self) -> bool:
+    def is_irregular(self) -> bool:
         """Whether no subject has even half of the occasions."""
-        return self._readings is not None and self.p > 2 * self._readings.sizes.max()
+        return self.readings is not None and self.p > 2 * self.readings.sizes.max()
 
     @property
-    def _reading_times(self) -> Floats:
-        assert self._readings is not None
-        return self.times[self._readings.occasion] if self._readings.times is None else self._readings.times
+    def reading_times(self) -> Floats:
+        """The time of each reading."""
+        assert self.readings is not None
+        return self.times[self.readings.occasion] if self.readings.times is None else self.readings.times
 
     @property
     def p(self) -> int:
@@ -87,24 +91,25 @@ class Data:
     @property
     def gaps(self) -> int:
         """The number of subject-by-occasion cells without a value."""
-        if self._readings is None:
+        if self.readings is None:
             return 0
-        return sum(self.n) * self.p - len(self._readings.values) + len(self._readings.repeated_rows)
+        return sum(self.n) * self.p - len(self.readings.values) + len(self.readings.repeated_rows)
 
     @property
     def complete(self) -> bool:
         """Whether every subject has one value at each of the p occasions."""
-        return self.gaps == 0 and not self._has_repeats and bool(np.all(self._sizes == self.p))
+        return self.gaps == 0 and not self.has_repeats and bool(np.all(self.occasions_by_group == self.p))
 
     @property
-    def _sizes(self) -> Integers:
+    def occasions_by_group(self) -> Integers:
         """Each group's p, where no subject has a gap."""
-        sizes = None if self._summary is None else self._summary.sizes
+        sizes = None if self.summary is None else self.summary.sizes
         return np.full(len(self.n), self.p) if sizes is None else sizes
 
     @property
-    def _has_scale(self) -> bool:
-        return self._summary is None or self._summary.correlations is None
+    def has_scale(self) -> bool:
+        """Whether the data tell of variances, as published correlations do not."""
+        return self.summary is None or self.summary.correlations is None
 
     def describe(self) -> str:
         """One line with the groups, subjects, occasions and gaps."""
@@ -114,20 +119,20 @@ class Data:
         return f"{counted(len(self.groups), 'group')}, {subjects}, {self._describe_occasions()}"
 
     def _describe_occasions(self) -> str:
-        readings = self._readings
-        if not self._has_scale:
-            return f"{_span(self._sizes, 'reading')} each, from published intraclass correlations"
+        readings = self.readings
+        if not self.has_scale:
+            return f"{_span(self.occasions_by_group, 'reading')} each, from published intraclass correlations"
         if readings is None:
             return f"{counted(self.p, 'occasion')}, from summaries"
         sizes = np.diff(readings.starts)
-        if self.exchangeable and self._has_own_times:
+        if self.exchangeable and self.has_own_times:
             return f"{_span(sizes, 'measurement')} each, at their own times"
         if self.exchangeable:
             return f"{_span(sizes, 'exchangeable measurement')} each"
-        if self._is_irregular and self.instruments is None:
+        if self.is_irregular and self.instruments is None:
             return f"{_span(sizes, 'measurement')} each, on {self.p:,} different occasions"
-        if self._instrument_of is not None:
-            counts = np.bincount(self._instrument_of, minlength=len(self.instruments or ()))
+        if self.instrument_of is not None:
+            counts = np.bincount(self.instrument_of, minlength=len(self.instruments or ()))
             each = f"{', '.join(map(str, counts[:-1]))} and {counts[-1]} readings"
             if len(counts) > _FEW_INSTRUMENTS:
                 each = f"{_span(counts, 'reading')} each"
@@ -142,9 +147,9 @@ class Data:
             occasions = _span(of_group, "occasion") + (" a group" if of_group.min() < self.p else "")
             gaps = int(of_group @ self.n) - len(readings.values) + len(readings.repeated_rows)
         parts = [occasions, counted(gaps, "gap") if gaps else "no gaps"]
-        if self._has_repeats:
+        if self.has_repeats:
             parts.append(counted(len(readings.repeated_rows), "repeat"))
-        if self._has_own_times:
+        if self.has_own_times:
             parts.append("at the subjects' own times")
         return ", ".join(parts)
 
@@ -163,74 +168,74 @@ class Data:
                 raise unknown("group", label, self.groups)
         chosen = [position[label] for label in labels]
         n = tuple(self.n[index] for index in chosen)
-        if self._summary is not None:
-            return replace(self, groups=labels, n=n, _summary=_select_summary(self._summary, chosen))
-        assert self._readings is not None and self._table is not None
-        ends = self._readings.starts[np.append(0, np.cumsum(self.n))]
+        if self.summary is not None:
+            return replace(self, groups=labels, n=n, summary=_select_summary(self.summary, chosen))
+        assert self.readings is not None and self.table is not None
+        ends = self.readings.starts[np.append(0, np.cumsum(self.n))]
         rows = np.concatenate([np.arange(ends[index], ends[index + 1]) for index in chosen])
-        readings = replace(self._readings.take(rows), group=np.repeat(np.arange(len(chosen)), n))
-        table = self._table.take(rows).with_groups_in_order(labels)
-        return replace(self, groups=labels, n=n, _readings=readings, _table=table)
+        readings = replace(self.readings.take(rows), group=np.repeat(np.arange(len(chosen)), n))
+        table = self.table.take(rows).with_groups_in_order(labels)
+        return replace(self, groups=labels, n=n, readings=readings, table=table)
 
-    def _taking(self, rows: Integers) -> "Data":
+    def taking(self, rows: Integers) -> "Data":
         """Return these readings, which must keep each subject's together, with the same groups and occasions."""
-        assert self._readings is not None and self._table is not None
-        readings = self._readings.take(rows)
+        assert self.readings is not None and self.table is not None
+        readings = self.readings.take(rows)
         n = tuple(np.bincount(readings.group, minlength=len(self.n)).tolist())
-        return replace(self, n=n, _readings=readings, _table=self._table.take(rows))
+        return replace(self, n=n, readings=readings, table=self.table.take(rows))
 
     def _on_occasions(self, kept: Integers) -> "Data":
         """Return the data with only these occasions, in this order."""
-        assert self._readings is not None
+        assert self.readings is not None
         position = np.full(self.p, -1)
         position[kept] = np.arange(len(kept))
-        occasion = position[self._readings.occasion]
-        rows = np.lexsort((occasion, self._readings.subject))
+        occasion = position[self.readings.occasion]
+        rows = np.lexsort((occasion, self.readings.subject))
         renumbered = replace(
             self,
             occasions=tuple(self.occasions[index] for index in kept),
             times=self.times[kept],
-            _readings=replace(self._readings, occasion=occasion),
-            _instrument_of=None if self._instrument_of is None else self._instrument_of[kept],
-            _replicate_of=None if self._replicate_of is None else self._replicate_of[kept],
+            readings=replace(self.readings, occasion=occasion),
+            instrument_of=None if self.instrument_of is None else self.instrument_of[kept],
+            replicate_of=None if self.replicate_of is None else self.replicate_of[kept],
         )
-        return renumbered._taking(rows[occasion[rows] >= 0])
+        return renumbered.taking(rows[occasion[rows] >= 0])
 
-    def _keeping(self, kept: np.ndarray, *notes: str) -> "Data":
+    def keeping(self, kept: np.ndarray, *notes: str) -> "Data":
         """Return the readings in this mask, on the occasions that they have. Every group must keep some."""
-        data = replace(self._taking(np.flatnonzero(kept)), notes=(*self.notes, *notes))
+        data = replace(self.taking(np.flatnonzero(kept)), notes=(*self.notes, *notes))
         if data.exchangeable:
-            return data._by_position()
-        assert data._readings is not None
-        return data._on_occasions(np.unique(data._readings.occasion))
+            return data.by_position()
+        assert data.readings is not None
+        return data._on_occasions(np.unique(data.readings.occasion))
 
-    def _by_position(self) -> "Data":
+    def by_position(self) -> "Data":
         """Return the view in which an occasion only counts a subject's readings."""
-        assert self._readings is not None
-        labels, times, _ = as_occasions(None, int(self._readings.sizes.max()), [])
-        readings = replace(self._readings, occasion=self._readings.position)
-        return replace(self, occasions=labels, times=times, exchangeable=True, _readings=readings)
+        assert self.readings is not None
+        labels, times, _ = as_occasions(None, int(self.readings.sizes.max()), [])
+        readings = replace(self.readings, occasion=self.readings.position)
+        return replace(self, occasions=labels, times=times, exchangeable=True, readings=readings)
 
-    def _of_instruments(self, chosen: Sequence[int]) -> "Data":
+    def of_instruments(self, chosen: Sequence[int]) -> "Data":
         """Return these instruments in this order."""
-        assert self._instrument_of is not None and self.instruments is not None
-        occasions = [np.flatnonzero(self._instrument_of == index) for index in chosen]
+        assert self.instrument_of is not None and self.instruments is not None
+        occasions = [np.flatnonzero(self.instrument_of == index) for index in chosen]
         return replace(
             self._on_occasions(np.concatenate(occasions)),
             instruments=tuple(self.instruments[index] for index in chosen),
-            _instrument_of=np.repeat(np.arange(len(chosen)), list(map(len, occasions))),
+            instrument_of=np.repeat(np.arange(len(chosen)), list(map(len, occasions))),
         )
 
-    def _read_by(self, instruments: tuple[str, ...], instrument_of: Integers, replicate_of: Integers) -> "Data":
+    def read_by(self, instruments: tuple[str, ...], instrument_of: Integers, replicate_of: Integers) -> "Data":
         """Return data from arrays whose occasions are these instruments' replicates."""
-        assert self._readings is not None and self._table is not None
-        columns = {**self._table.columns, "instrument": instrument_column(self._readings, instruments, instrument_of)}
+        assert self.readings is not None and self.table is not None
+        columns = {**self.table.columns, "instrument": instrument_column(self.readings, instruments, instrument_of)}
         return replace(
             self,
             instruments=instruments,
-            _instrument_of=instrument_of,
-            _replicate_of=replicate_of,
-            _table=LongTable(replace(self._table.roles, instrument="instrument"), columns),
+            instrument_of=instrument_of,
+            replicate_of=replicate_of,
+            table=LongTable(replace(self.table.roles, instrument="instrument"), columns),
         )
 
     @classmethod
@@ -277,9 +282,9 @@ class Data:
             times=times[used],
             n=n,
             notes=tuple(notes),
-            _table=array_table(readings, tuple(matrices), occasions, times[used]),
-            _readings=readings,
-            _guessed=guessed,
+            table=array_table(readings, tuple(matrices), occasions, times[used]),
+            readings=readings,
+            guessed=guessed,
         )
 
     @classmethod
@@ -309,8 +314,8 @@ class Data:
             times=times,
             n=tuple(sizes.tolist()),
             notes=tuple(notes),
-            _summary=Summary(mean_matrix, scatters, pooled),
-            _guessed=guessed,
+            summary=Summary(mean_matrix, scatters, pooled),
+            guessed=guessed,
         )
 
     @classmethod
@@ -329,7 +334,7 @@ class Data:
             times=times,
             n=tuple(subjects.tolist()),
             exchangeable=True,
-            _summary=Summary(none.sum(-1), none, False, correlations, sizes),
+            summary=Summary(none.sum(-1), none, False, correlations, sizes),
         )
 
     @classmethod
@@ -358,7 +363,7 @@ class Data:
         matrices = group_matrices({ONLY_GROUP: np.hstack(list(blocks.values()))})
         data = cls._of_matrices(matrices, tuple(cells), np.arange(len(cells), dtype=np.float64), "", [])
         instrument_of, replicate_of = np.array([cells[label] for label in data.occasions]).T
-        return replace(data, times=np.arange(data.p, dtype=np.float64))._read_by(labels, instrument_of, replicate_of)
+        return replace(data, times=np.arange(data.p, dtype=np.float64)).read_by(labels, instrument_of, replicate_of)
 
 
 def _span(counts: Integers, noun: str) -> str:

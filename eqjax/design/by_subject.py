@@ -31,7 +31,7 @@ def by_subject(design: Design, mean: str) -> BySubject:
     starts = np.append(0, np.cumsum(design.sizes.ravel()[term]))
     readings = Readings(np.zeros(len(occasion)), occasion, starts, term // shape[1], np.arange(len(term)))
     labels = {"groups": ("",) * shape[0], "occasions": ("",) * design.p, "n": tuple(design.n)}
-    data = Data(times=design.times, _readings=readings, _instrument_of=design.instrument_of, **labels)  # type: ignore[arg-type]
+    data = Data(times=design.times, readings=readings, instrument_of=design.instrument_of, **labels)  # type: ignore[arg-type]
     basis = design.rotation.basis(data, readings)
 
     scale, cells = (counts > 0) / np.sqrt(np.maximum(counts, 1)), np.arange(counts.size)
@@ -55,7 +55,7 @@ def by_subject(design: Design, mean: str) -> BySubject:
 
 def centred_values(data: Data, design: Design, mean: str) -> Float[np.ndarray, " readings"]:
     """The data less a fitted mean, in the order of `by_subject`."""
-    readings = data._readings
+    readings = data.readings
     assert readings is not None
     if isinstance(design, RegressionDesign):
         return design.columns[mean].residuals(readings.values)

@@ -39,8 +39,8 @@ class Columns(NamedTuple):
 
 
 def columns_of(data: Data, mean: str) -> Columns:
-    assert data._readings is not None
-    made = _made.setdefault(data._readings, {})
+    assert data.readings is not None
+    made = _made.setdefault(data.readings, {})
     if mean not in made:
         if len(made) > 3:
             made.clear()

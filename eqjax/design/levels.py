@@ -43,8 +43,8 @@ class _Levels(PatternRotation):
         return np.array([np.add.reduceat(level == i, readings.starts[:-1], dtype=int) for i in range(levels)])
 
     def basis(self, data: Data, readings: Readings) -> Basis:
-        level, levels = self._level_of(readings, data._instrument_of)
-        counts, place = self.keys(readings, data.p, data._instrument_of).T, readings.subject * levels + level
+        level, levels = self._level_of(readings, data.instrument_of)
+        counts, place = self.keys(readings, data.p, data.instrument_of).T, readings.subject * levels + level
         tier = Tier(np.arange(len(counts)), counts.astype(float), counts > 0)
         weight = 1 / np.sqrt(counts.ravel()[place])
         return Basis((tier,), place[None], weight[None], level == np.arange(levels)[:, None], np.arange(2.0))

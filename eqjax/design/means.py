@@ -17,7 +17,7 @@ def is_formula(mean: str) -> bool:
 
 def usual_mean(data: Data) -> str:
     """Free, if the subjects have most of their occasions in common."""
-    return "constant" if data.exchangeable or data._is_irregular else "free"
+    return "constant" if data.exchangeable or data.is_irregular else "free"
 
 
 def columns(mean: str, p: int, instrument_of: Any) -> tuple[Float[np.ndarray, "p own"], Float[np.ndarray, "p shared"]]:
@@ -59,5 +59,5 @@ def residuals(readings: Readings, data: Data, mean: str) -> Float[np.ndarray, " 
     values = readings.values
     for _ in range(2):  # the second pass removes the rounding that a large offset leaves in the first
         sums = np.bincount(cell, values, groups * width).reshape(groups, -1)
-        values = values - fitted_cells(sums, counts, mean, data._instrument_of).ravel()[cell]
+        values = values - fitted_cells(sums, counts, mean, data.instrument_of).ravel()[cell]
     return values

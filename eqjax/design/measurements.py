@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 
 def observed_sample(data: Data, design: "PatternDesign", mean: str | None) -> tuple[Sample, float]:
-    readings = data._readings
+    readings = data.readings
     if readings is None:
-        assert data._summary is not None
-        return _summary_sample(data._summary, design, mean)
+        assert data.summary is not None
+        return _summary_sample(data.summary, design, mean)
     values, unit = readings.values, 1.0
     if mean is not None:
         values = means.residuals(readings, data, mean)

@@ -38,8 +38,8 @@ class OwnTimes(Rotation):
     knows_occasions = False
 
     def basis(self, data: Data, readings: Readings) -> Basis:
-        order = np.lexsort((data._reading_times, readings.subject))
-        times, sizes = data._reading_times[order], readings.sizes
+        order = np.lexsort((data.reading_times, readings.subject))
+        times, sizes = data.reading_times[order], readings.sizes
         widths = _widths(sizes)
         tier_of, first_place, tiers, used = np.searchsorted(widths, sizes), np.zeros(len(sizes), int), [], 0
         for tier, width in enumerate(widths.tolist()):
@@ -104,7 +104,7 @@ class TimedOccasions(OwnTimes):
         basis = DENSE.basis(data, readings)
         limits.require_own_times(data.p, len(readings.group))
         times = np.tile(data.times, (len(readings.group), 1))
-        times.flat[basis.place[0]] = data._reading_times
+        times.flat[basis.place[0]] = data.reading_times
         return basis._replace(tiers=(basis.tiers[0]._replace(patterns=times),))
 
     def moments(self, model: Any, ratio: Ratio, spreads: list[Tensor]) -> Moments:

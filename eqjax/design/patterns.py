@@ -156,7 +156,7 @@ def complete_design(
 
 
 def is_aligned(data: Data) -> bool:
-    readings = data._readings
+    readings = data.readings
     if readings is None or data.complete:
         return True
     sizes = np.diff(readings.starts)
@@ -168,12 +168,12 @@ def is_aligned(data: Data) -> bool:
 
 
 def observed_design(data: Data, rotation: PatternRotation) -> PatternDesign:
-    n, readings = np.array(data.n), data._readings
+    n, readings = np.array(data.n), data.readings
     if readings is None or data.complete:
-        return complete_design(rotation, n, data._sizes, data.times, data._instrument_of)
+        return complete_design(rotation, n, data.occasions_by_group, data.times, data.instrument_of)
 
     rotation.require_size(data.p, len(n))
-    keys = rotation.keys(readings, data.p, data._instrument_of)
+    keys = rotation.keys(readings, data.p, data.instrument_of)
     order = np.lexsort((*keys, readings.group))
     ordered = np.vstack([keys, readings.group])[:, order]
     first = np.flatnonzero(np.append(True, np.any(ordered[:, 1:] != ordered[:, :-1], axis=0)))
@@ -185,4 +185,4 @@ def observed_design(data: Data, rotation: PatternRotation) -> PatternDesign:
     found = rotation.patterns(keys[:, order[first]], data.p)
     patterns, subjects = np.full((*grid, found.shape[1]), rotation.no_pattern()), np.zeros(grid, int)
     patterns[group, term], subjects[group, term] = found, np.diff(first, append=len(order))
-    return PatternDesign.of(rotation, data.times, data._instrument_of, patterns, subjects, is_aligned(data), order)
+    return PatternDesign.of(rotation, data.times, data.instrument_of, patterns, subjects, is_aligned(data), order)

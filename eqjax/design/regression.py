@@ -126,8 +126,8 @@ class RegressionDesign(Design):
 
 
 def regression_design(data: Data, rotation: Rotation, means: Iterable[str]) -> RegressionDesign:
-    readings = data._readings
-    assert readings is not None and data._table is not None
+    readings = data.readings
+    assert readings is not None and data.table is not None
     basis, columns = rotation.basis(data, readings), {mean: columns_of(data, mean) for mean in means}
     matrix, groups = np.hstack([each.basis for each in columns.values()]), len(data.n)
     sizes = [tier.observed.size for tier in basis.tiers]
@@ -148,10 +148,10 @@ def regression_design(data: Data, rotation: Rotation, means: Iterable[str]) -> R
     reduction = Reduction(basis.place, basis.weight, *(tuple(each[0] for each in kind) for kind in (tiers, errors)))
     largest = np.maximum.reduceat(readings.sizes, np.searchsorted(readings.group, np.arange(groups)))
     return RegressionDesign(
-        *(rotation, data.times, data._instrument_of, np.array(data.n), largest, len(matrix), False, False),
+        *(rotation, data.times, data.instrument_of, np.array(data.n), largest, len(matrix), False, False),
         readings=readings,
-        table=data._table,
-        reading_times=data._reading_times,
+        table=data.table,
+        reading_times=data.reading_times,
         basis=basis,
         reduction=reduction,
         columns=columns,

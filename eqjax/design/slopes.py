@@ -28,7 +28,7 @@ class Slopes(Rotation):
     knows_occasions = False
 
     def basis(self, data: Data, readings: Readings) -> Basis:
-        times, subject, sizes = data._reading_times, readings.subject, readings.sizes
+        times, subject, sizes = data.reading_times, readings.subject, readings.sizes
         first = times[readings.starts[:-1]]
         later = times - first[subject]  # exactly zero for a subject with one time
         offset = np.bincount(subject, later) / sizes

@@ -28,13 +28,13 @@ _MOST_OCCASIONS = 12  # beyond it, a parameter for each occasion is slow to fit 
 
 def suitable(data: Data) -> list[Structure]:
     found = [library.spherical, library.compound_symmetry]
-    if data._readings is None or data.instruments or (data.exchangeable and not data._has_own_times):
+    if data.readings is None or data.instruments or (data.exchangeable and not data.has_own_times):
         return found
-    most, has_occasions = data._readings.sizes.max(), usual_mean(data) == "free" and not data._has_repeats
+    most, has_occasions = data.readings.sizes.max(), usual_mean(data) == "free" and not data.has_repeats
     even = has_occasions and is_evenly_spaced(data)
     if most > 2:
         found += [library.random_slope, *[library.ar1, library.arma11] * even]
-    if (data._has_own_times or (most > 2 and not even)) and repeated_time(data) is None:
+    if (data.has_own_times or (most > 2 and not even)) and repeated_time(data) is None:
         found.append(library.continuous_ar1)
     if has_occasions and data.p <= _MOST_OCCASIONS:
         found += [library.heterogeneous_compound_symmetry, library.antedependence(1)] * (data.p > 2)
@@ -80,7 +80,7 @@ class Ranking(NamedTuple):
 
 def ranking(data: Data, models: Iterable[Model | Structure | str] | None, mean: str | None, estimator: str) -> Ranking:
     require_choice("estimator", estimator, ("ml", "reml"))
-    if data._readings is None:
+    if data.readings is None:
         raise DataError("compare needs the measurements, and these data are only summaries.")
     chosen = shared_and_by_group(suitable(data), data) if models is None else list(map(as_model, listed(models)))
     if not chosen:

@@ -176,7 +176,7 @@ def assumption_warnings(fits: Sequence[FittedModel]) -> list[str]:
     """Run the checks of `hypotest` on fits of the same data. The mean and covariance checked are the last fit's."""
     data = fits[-1].data
     found = checks.check(checks.FittedData(data, tuple(each._found for each in fits)), "Consider a transformation")
-    return [*data._cautions, *filter(None, found.values())]
+    return [*data.cautions, *filter(None, found.values())]
 
 
 def as_model(given: Model | Structure | str) -> Model:

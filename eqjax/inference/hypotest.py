@@ -110,7 +110,7 @@ def hypotest(
             tests,
             control=control,
             labels=data.instruments or data.groups,
-            has_subjects=data._readings is not None,
+            has_subjects=data.readings is not None,
             **options,
         )
         if not normal and ROBUST in battery.omitted:

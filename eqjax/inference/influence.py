@@ -30,9 +30,9 @@ _RAISED, _LOWERED = 5, 300  # the factors by which a p-value must move, as well 
 
 class Influence:
     def __init__(self, observed: Observed) -> None:
-        if observed.data._readings is None:
+        if observed.data.readings is None:
             raise DataError("Influence needs the subjects, and these data are only summaries.")
-        self.observed, self.problem, self.names = observed, observed.problem, observed.data._readings.names
+        self.observed, self.problem, self.names = observed, observed.problem, observed.data.readings.names
         self.layout = by_subject(self.problem.design, self.problem.question.mean)
         self.omissions = Omissions(self.layout.reduction, observed.values, len(self.layout.order))
         self.sample = self.problem.fitted(observed.sample)
@@ -110,7 +110,7 @@ class Influence:
 
 
 def deciding_subject(observed: Observed, pvalue: float | None) -> str | None:
-    if pvalue is None or observed.data._readings is None or observed.problem.work_by_subject > _MOST_WORK:
+    if pvalue is None or observed.data.readings is None or observed.problem.work_by_subject > _MOST_WORK:
         return None
     return Influence(observed).warning(pvalue <= LEVEL)
 

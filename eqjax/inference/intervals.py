@@ -61,7 +61,7 @@ def targets(observed: Observed, pairs: list[tuple[str, ...]]) -> Iterator[tuple[
         return
     common = {name: slots for name, slots in _free_scalars(problem.null) if np.all(slots == slots[0])}
     for name, slots in _free_scalars(problem.alternative):
-        if name == "variance" and not observed.data._has_scale:
+        if name == "variance" and not observed.data.has_scale:
             continue
         if len(set(slots.tolist())) < len(groups):
             if np.all(slots == slots[0]):

@@ -43,7 +43,7 @@ def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, l
     pairs = list(combinations(labels, 2))
 
     def subset(pair: tuple[str, str]) -> Data:
-        return data._of_instruments(list(map(labels.index, pair))) if question.of_instruments else data.select(pair)
+        return data.of_instruments(list(map(labels.index, pair))) if question.of_instruments else data.select(pair)
 
     options = dict(observed.options)
     if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment

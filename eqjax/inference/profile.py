@@ -160,7 +160,7 @@ class Profile:
         self._pinning = pinning_question(replace(model, mean=None), mean, target, data.p)
         if target.instruments:
             rest = [index for index in range(len(data.instruments or ())) if index not in target.instruments]
-            data = data._of_instruments([*target.instruments, *rest])
+            data = data.of_instruments([*target.instruments, *rest])
         self._data, self._others = data, [label for label in data.groups if label not in target.groups]
         # Groups that have nothing in common with the target's do not affect it. A few stay in all the same,
         # since the program then has the shapes of every other target's.

@@ -100,7 +100,7 @@ def asymptotic_pvalue(battery: Battery, statistics: Mapping[str, Any]) -> np.nda
 def classical_test(observed: Observed, name: str) -> TestResult:
     """Raises DataError if the test does not apply."""
     data = observed.data
-    if data._has_repeats:
+    if data.has_repeats:
         raise DataError("It needs one reading of each subject on each occasion. Use 'calibrated'.")
     if data.exchangeable and observed.problem.question.key != "given_correlation":
         raise DataError(

@@ -38,11 +38,11 @@ def _readings(observed: Observed, target: Target) -> float:
     """Return k: the harmonic mean of the subjects' numbers of readings, by which their means' error variance falls."""
     data, chosen = observed.data, [observed.data.groups.index(label) for label in target.groups]
     if target.instruments:
-        data = data._of_instruments(target.instruments)
-    if data._readings is None:
-        sizes, subjects = data._sizes[chosen], np.array(data.n)[chosen]
+        data = data.of_instruments(target.instruments)
+    if data.readings is None:
+        sizes, subjects = data.occasions_by_group[chosen], np.array(data.n)[chosen]
     else:
-        sizes, subjects = np.unique(data._readings.sizes[np.isin(data._readings.group, chosen)], return_counts=True)
+        sizes, subjects = np.unique(data.readings.sizes[np.isin(data.readings.group, chosen)], return_counts=True)
     return float(sizes[0] if np.ptp(sizes) == 0 else subjects.sum() / (subjects / sizes).sum())
 
 

@@ -55,8 +55,8 @@ class Residuals:
         table = self._labels(readings.subject)
         if not data.exchangeable:
             table["occasion"] = np.array(data.occasions, object)[readings.occasion]
-        if data._has_own_times or not data.exchangeable:
-            table["time"] = data._reading_times
+        if data.has_own_times or not data.exchangeable:
+            table["time"] = data.reading_times
         table |= {
             "value": readings.values,
             "fitted": readings.values - self.raw * self.unit,
@@ -79,10 +79,10 @@ class Residuals:
 
     def _classes(self) -> tuple[np.ndarray, list[str]]:
         """The occasions; or if they are many or none, stretches of time with about as many readings each."""
-        data, times = self.data, self.data._reading_times
+        data, times = self.data, self.data.reading_times
         if not data.exchangeable and data.p <= _MOST_OCCASIONS:
             return self.readings.occasion, list(data.occasions)
-        if data.exchangeable and not data._has_own_times:
+        if data.exchangeable and not data.has_own_times:
             return np.zeros(len(times), int), ["any"]
         stretch = np.unique(
             np.searchsorted(np.quantile(times, np.arange(1, _BINS) / _BINS), times), return_inverse=True

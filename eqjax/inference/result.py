@@ -105,7 +105,7 @@ class Result(Printable):
         """Doubtful assumptions, estimates on a boundary and failed resamples, in plain words."""
         observed = self._observed
         found = (
-            *self.data._cautions,
+            *self.data.cautions,
             *observed.detours,
             wording.stayed_two_sided(observed, self.tests),
             *self._checks.values(),
@@ -176,7 +176,7 @@ class Result(Printable):
     @property
     def _invites_pairs(self) -> bool:
         rejected = self.pvalue is not None and self.pvalue <= LEVEL and not self._is_disowned
-        pooled = self.data._summary is not None and self.data._summary.pooled
+        pooled = self.data.summary is not None and self.data.summary.pooled
         return rejected and len(self._observed.compared) > 2 and compares_groups(self._observed) and not pooled
 
     def _test_rows(self) -> dict[str, dict[str, Any]]:

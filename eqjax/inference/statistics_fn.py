@@ -64,8 +64,8 @@ def statistics_fn(
         tests = [tests] if isinstance(tests, str) else list(tests)
         for name in tests:
             require_choice("likelihood test", name, LIKELIHOOD_TESTS)
-    if isinstance(design, Data) and design._has_repeats:  # an array has a column for each of a subject's readings
-        design = design._by_position()
+    if isinstance(design, Data) and design.has_repeats:  # an array has a column for each of a subject's readings
+        design = design.by_position()
     with float64():
         question, planned, labels, like = plan(
             ask(hypothesis, mean, estimator, structure, correlation), n, p, q, times, design
@@ -98,7 +98,7 @@ def _cells(
     design: PatternDesign, like: Data | None
 ) -> tuple[np.ndarray, Int[np.ndarray, "groups terms subjects occasions"]]:
     """Of all the subjects' rows, one below another: which cells are observed, and where `Table` finds its own."""
-    readings, order = None if like is None else like._readings, design.order
+    readings, order = None if like is None else like.readings, design.order
     seen = np.repeat(np.arange(design.p) < design.sizes[:, :1], design.n, axis=0)
     if readings is not None:
         seen = np.zeros_like(seen)

@@ -101,7 +101,7 @@ def setting(data: Data, hypothesis: str | None, question: Question) -> str:
 def _entries(data: Data, fit: Fit, most: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """A label, with estimates and errors by group, for each scalar; vectors and matrices if they are short."""
     for name, values in fit.params.items():
-        if name == "variance" and not data._has_scale:
+        if name == "variance" and not data.has_scale:
             continue
         shape, errors = values.shape[1:], fit.standard_errors[name]
         indices = [index for index in np.ndindex(shape) if len(index) < 2 or index[0] >= index[1]]
@@ -133,7 +133,7 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit], *, brief: bool = False)
         long += [
             f"{f'result.{role}' if role else 'fit'}.params[{name!r}]"
             for name in fit.params
-            if name not in printed and data._has_scale
+            if name not in printed and data.has_scale
         ]
     title, first = "Estimates (standard errors)", int(len(fits) == 1)
     if rows and len(groups) <= 4:

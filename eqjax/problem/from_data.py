@@ -72,14 +72,14 @@ def _require_full_rank(problem: Problem, sample: Sample, occasions: tuple[str, .
 def require_variation(data: Data, reduced: Reduced, pooled: bool) -> None:
     """Variation no larger than the rounding of the values counts as none. `pooled` groups have one covariance."""
     design, unit, (between, within) = reduced.design, reduced.unit, reduced.design.mean_squares(reduced.sample)
-    if data._summary is not None and data._summary.pooled and not pooled:
+    if data.summary is not None and data.summary.pooled and not pooled:
         raise DataError(
             f"{reduced.question.hypothesis} needs each group's own covariance, and only a pooled one "
             "was given. Give Data.from_summary one matrix a group."
         )
-    by_subtraction = design.block_patterns[0].shape[-1] > 1 or data._summary is not None
+    by_subtraction = design.block_patterns[0].shape[-1] > 1 or data.summary is not None
     floor = 1e-14 * (between + within) * by_subtraction
-    if (readings := data._readings) is not None:
+    if (readings := data.readings) is not None:
         first_rows = readings.starts[np.searchsorted(readings.group, np.arange(len(data.n)))]
         floor = floor + data.p * (1e-15 * np.maximum.reduceat(np.abs(readings.values), first_rows) / unit) ** 2
     for where, variation, possible in (("between", between, design.n > 1), ("within", within, design.repeated)):

@@ -13,9 +13,9 @@ from eqjax.models.question import Question
 
 def _counts(data: Data) -> np.ndarray:
     """Return [subjects, instruments]: how often each instrument read each subject."""
-    readings, count = data._readings, len(data.instruments or ())
-    assert readings is not None and data._instrument_of is not None
-    cell = readings.subject * count + data._instrument_of[readings.occasion]
+    readings, count = data.readings, len(data.instruments or ())
+    assert readings is not None and data.instrument_of is not None
+    cell = readings.subject * count + data.instrument_of[readings.occasion]
     return np.bincount(cell, minlength=sum(data.n) * count).reshape(-1, count).astype(float)
 
 
@@ -90,8 +90,8 @@ def require_instruments(question: Question, design: Design, groups: Sequence[str
 
 def require_errors(data: Data, squares: Squares, unit: float) -> None:
     """Refuse an instrument whose repeats always agree. `squares` are those of the errors, in this unit."""
-    assert data._readings is not None and data.instruments is not None
-    rounding = (1e-14 * np.abs(data._readings.values).max() / unit) ** 2
+    assert data.readings is not None and data.instruments is not None
+    rounding = (1e-14 * np.abs(data.readings.values).max() / unit) ** 2
     steady = np.argwhere((squares.sums <= squares.df * rounding + 1e-20 * squares.sums.max()) & (squares.df > 0))
     if steady.size:
         group, instrument = steady[0]

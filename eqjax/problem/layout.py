@@ -36,7 +36,7 @@ def suited(data: Data, question: Question) -> Question:
     question = put_to_instruments(question, data)
     if question.mean_is_default and question.means == ("free", "free") and not _can_have_free_means(data):
         question = replace(question, means=("constant", "constant"))
-    if not question.has_formula or not data.complete or data._has_own_times:
+    if not question.has_formula or not data.complete or data.has_own_times:
         return question
     groups, instruments = len(data.n), len(data.instruments or ())
     widths = {"instrument": groups * instruments} if question.of_instruments else {"constant": groups}
@@ -58,7 +58,7 @@ def suited(data: Data, question: Question) -> Question:
 
 def _can_have_free_means(data: Data) -> bool:
     """Say whether there are occasions, and a mean for each would leave some variation within subjects."""
-    if data.exchangeable or (readings := data._readings) is None or not data._is_irregular:
+    if data.exchangeable or (readings := data.readings) is None or not data.is_irregular:
         return not data.exchangeable
     cells = len(np.unique(readings.group[readings.subject] * data.p + readings.occasion))
     return cells + len(readings.group) - len(data.n) < len(readings.values)
@@ -67,7 +67,7 @@ def _can_have_free_means(data: Data) -> bool:
 def needs_design_matrix(question: Question, data: Data | None) -> bool:
     """Say whether the mean is one that counts of patterns cannot express."""
     by_occasion = not {"free", "parallel"}.isdisjoint(question.means)
-    has_repeats = data is not None and data._has_repeats
+    has_repeats = data is not None and data.has_repeats
     return question.has_formula or (by_occasion and (question.of_instruments or has_repeats))
 
 
@@ -77,21 +77,21 @@ def rotation_for(question: Question, data: Data | None, *also: Structure, regres
         return question.hypothesis.alternative.structure.rotation
     structures = [*(model.structure for model in question.models), *also]
     rotations, means = {each.rotation for each in structures}, set(question.means)
-    own_times = data is not None and data._has_own_times
+    own_times = data is not None and data.has_own_times
     regress = regress or needs_design_matrix(question, data)
     if rotations == {EXCHANGEABLE}:
         blockwise = means == {"constant"} or (means == {"free"} and (data is None or is_aligned(data)))
         return EXCHANGEABLE if blockwise or regress else DENSE
-    if data is None or data._readings is None:
+    if data is None or data.readings is None:
         return DENSE
     if rotations <= {EXCHANGEABLE, SLOPES} and (regress or own_times or not data.complete):
         return SLOPES
 
-    sizes, times = data._readings.sizes, data._reading_times
-    fullest = times[slice(*data._readings.starts[sizes.argmax() :][:2])][:8]
-    sparse = data.p > _FEW_OCCASIONS and data._is_irregular and means.isdisjoint({"free", "parallel"})
+    sizes, times = data.readings.sizes, data.reading_times
+    fullest = times[slice(*data.readings.starts[sizes.argmax() :][:2])][:8]
+    sparse = data.p > _FEW_OCCASIONS and data.is_irregular and means.isdisjoint({"free", "parallel"})
     if (own_times or sparse) and all(
-        is_pointwise(each, fullest, at_the_start=data.exchangeable or data._has_repeats) for each in structures
+        is_pointwise(each, fullest, at_the_start=data.exchangeable or data.has_repeats) for each in structures
     ):
         return OWN_TIMES
     if own_times and any(each.user_defined or each.reads == "times" for each in structures):
@@ -104,8 +104,8 @@ def design_for(question: Question, data: Data, *also: Structure, regress: bool =
     rotation = rotation_for(question, data, *also, regress=regress)
     _require_kind(data, question, rotation)
     if isinstance(rotation, PatternRotation) and not (regress or needs_design_matrix(question, data)):
-        return observed_design(data._by_position() if data._has_repeats else data, rotation)
-    if data._readings is None:
+        return observed_design(data.by_position() if data.has_repeats else data, rotation)
+    if data.readings is None:
         raise DataError(
             "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
         )
@@ -124,13 +124,13 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
             f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
             "with an error variance."
         )
-    if not data._has_scale and not all(_is_scale_free(model) for model in question.models):
+    if not data.has_scale and not all(_is_scale_free(model) for model in question.models):
         raise DataError(
             "Published intraclass correlations say nothing of the variances. "
             "They serve equal_correlation, given_correlation and zero_correlation."
         )
-    if data._readings is not None and data._has_repeats and rotation.knows_occasions:
-        readings, row = data._readings, data._readings.repeated_rows[0]
+    if data.readings is not None and data.has_repeats and rotation.knows_occasions:
+        readings, row = data.readings, data.readings.repeated_rows[0]
         raise DataError(
             f"Subject {quoted(readings.names[int(readings.subject[row])])} has two readings at occasion "
             f"{quoted(data.occasions[readings.occasion[row]])}, and {structures[-1].name} has room for one. Keep one "
@@ -140,14 +140,14 @@ def _require_kind(data: Data, question: Question, rotation: Rotation) -> None:
     if not data.exchangeable:
         return
     by_occasion = not {"free", "parallel"}.isdisjoint(question.means)
-    if data._has_own_times and (by_occasion or rotation.knows_occasions):
+    if data.has_own_times and (by_occasion or rotation.knows_occasions):
         raise DataError(
             "These subjects have their own times and no occasions in common. The mean can then be 'constant' or a "
             "formula, and a structure can depend only on the times, as continuous_ar1 and random_slope do. "
             "Otherwise name an `occasion` column too."
         )
     # A user's structure may well be exchangeable, which only its author knows.
-    ordered = rotation != EXCHANGEABLE and not data._has_own_times
+    ordered = rotation != EXCHANGEABLE and not data.has_own_times
     if by_occasion or (ordered and not any(each.user_defined for each in structures)):
         raise DataError(
             "These data have no occasions, so the order within a cluster means nothing, and only "
@@ -163,11 +163,11 @@ def _is_scale_free(model: Model) -> bool:
 
 def repeated_time(data: Data) -> str | None:
     """In words, the first time at which a subject has two readings."""
-    if (readings := data._readings) is None:
+    if (readings := data.readings) is None:
         return None
     if readings.times is None and len(np.unique(data.times)) == data.p:
         return None
-    times, subject = data._reading_times, readings.subject
+    times, subject = data.reading_times, readings.subject
     order = np.lexsort((times, subject))
     for row in order[1:][(np.diff(times[order]) == 0) & (np.diff(subject) == 0)]:
         return f"Subject {quoted(readings.names[int(subject[row])])} has two readings at time {times[row]:g}"

@@ -59,13 +59,13 @@ def plan(
     question = suited(like, question)
     has_regression = (
         needs_design_matrix(question, like)
-        or like._has_own_times
+        or like.has_own_times
         or not isinstance(rotation_for(question, like), PatternRotation)
     )
     also = [truth] if truth and (has_regression or split) else []
     if by_occasion and not (like.complete or like.exchangeable or (has_regression and truth)):
         also.insert(0, library.unstructured)
-    design = design_for(question, like, *also, regress=by_occasion and like._has_repeats)
+    design = design_for(question, like, *also, regress=by_occasion and like.has_repeats)
     return Planned(question.at(design.structure_times), design, like.groups, like)
 
 
@@ -87,7 +87,7 @@ def _blank(design: Design) -> Data:
         return data
     names = tuple(str(index + 1) for index in range(design.instrument_of.max() + 1))
     replicate_of = np.arange(design.p) - np.searchsorted(design.instrument_of, design.instrument_of)
-    return data._read_by(names, design.instrument_of, replicate_of)
+    return data.read_by(names, design.instrument_of, replicate_of)
 
 
 def _readings(p: Any, q: Any, usual: int) -> Any:

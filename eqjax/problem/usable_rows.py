@@ -17,7 +17,7 @@ def usable_rows(data: Data, means: tuple[str, ...]) -> Data:
     """Return the data without the rows in which any of these formulas lacks a value, and with notes on that."""
     if not any(map(is_formula, means)):
         return data
-    if data._readings is None:
+    if data.readings is None:
         raise DataError("A formula needs the measurements, and these data are only summaries. Use a named mean.")
     formulas = [Formula(mean, data) for mean in dict.fromkeys(means) if is_formula(mean)]
     gaps = {name: np.isnan(column.values) for formula in formulas for name, column in formula.columns.items()}
@@ -36,11 +36,11 @@ def _notes(data: Data, formula: Formula) -> Iterator[str]:
     if formula.expansion.raises_a_lone_factor:
         yield "In a formula, x^2 is x crossed with itself, which is just x. For its square, write I(x^2)."
 
-    assert data._table is not None
-    roles = data._table.roles
+    assert data.table is not None
+    roles = data.table.roles
     labels: dict[str | None, str] = dict.fromkeys(roles.subject, "an id")
     labels |= {roles.group: "a group", roles.instrument: "an instrument"}
-    if roles.occasion is not None and not np.isin(data._table[roles.occasion].values, data.times).all():
+    if roles.occasion is not None and not np.isin(data.table[roles.occasion].values, data.times).all():
         labels[roles.occasion] = "an occasion"  # its numbers are not the times, so they are rather codes
     for name, column in formula.columns.items():
         is_bare = name in formula.factors
@@ -56,13 +56,13 @@ def _notes(data: Data, formula: Formula) -> Iterator[str]:
 
 
 def _without(data: Data, gaps: dict[str, np.ndarray]) -> Data:
-    readings, lacking = data._readings, np.any(list(gaps.values()), 0)
+    readings, lacking = data.readings, np.any(list(gaps.values()), 0)
     assert readings is not None
     kept = np.bincount(readings.subject, ~lacking) > 0
     where = listed(f"{gap.sum():,} in {quoted(name)}" for name, gap in gaps.items())
     emptied = [data.groups[group] for group in np.flatnonzero(np.bincount(readings.group, kept) == 0)]
-    if data.instruments and data._instrument_of is not None:
-        left = np.bincount(data._instrument_of[readings.occasion], ~lacking, len(data.instruments))
+    if data.instruments and data.instrument_of is not None:
+        left = np.bincount(data.instrument_of[readings.occasion], ~lacking, len(data.instruments))
         emptied += [data.instruments[instrument] for instrument in np.flatnonzero(left == 0)]
     if emptied:
         raise DataError(f"Every row of {emptied[0]!r} lacks a covariate (gaps: {where}). Leave one out.")
@@ -70,4 +70,4 @@ def _without(data: Data, gaps: dict[str, np.ndarray]) -> Data:
     if not kept.all():
         lost = listed(quoted(readings.names[int(index)]) for index in np.flatnonzero(~kept))
         note += f", and with them {counted(int((~kept).sum()), 'subject')}: {lost}"
-    return data._keeping(~lacking, f"{note}.")
+    return data.keeping(~lacking, f"{note}.")

@@ -37,7 +37,7 @@ def read_rows(*rows, **options):
 
 def matrices(data):
     """Each group's subjects as lists, with None for a gap."""
-    readings = data._readings
+    readings = data.readings
     found = {label: [] for label in data.groups}
     assert (np.diff(readings.group) >= 0).all()
     for subject, group in enumerate(readings.group):

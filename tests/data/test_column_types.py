@@ -33,7 +33,7 @@ def study(cells):
 def seen(formula, source, **roles):
     data = usable_rows(eqjax.read(source, **{"subject": "id", "value": "y"} | roles), (formula,))
     names, matrix = Formula(formula, data).matrix()
-    return pd.DataFrame(matrix, data._readings.values, names).sort_index(), " ".join(data.notes)
+    return pd.DataFrame(matrix, data.readings.values, names).sort_index(), " ".join(data.notes)
 
 
 @pytest.mark.parametrize("file_format", FORMATS)

@@ -19,7 +19,7 @@ def test_arrays_keep_gaps_and_each_groups_own_p():
     assert matrices(data) == {"a": [[1, None, 3], [4, 5, 6]], "b": [[7, 8, None]]}
     assert (data.p, data.gaps, data.complete) == (3, 2, False)
     assert repr(data) == "<Data: 2 groups, 3 subjects (2, 1), 2 to 3 occasions a group, 1 gap>"
-    assert data._readings.values.dtype == np.float64
+    assert data.readings.values.dtype == np.float64
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_data_is_an_immutable_copy():
     array[0, 0] = 5
     assert matrices(data) == {"1": [[1, 1], [1, 1]]}
     with pytest.raises(ValueError, match="read-only"):
-        data._readings.values[0] = 2
+        data.readings.values[0] = 2
     with pytest.raises(AttributeError):
         data.n = (3,)
 
@@ -98,16 +98,16 @@ def test_summaries_give_the_scatter_of_the_raw_data_even_when_singular(scale):
     groups = [scale * np.random.default_rng(n).normal(size=(n, 4)) for n in (3, 9)]
     data = Data.from_summary([3, 9], [x.mean(0) for x in groups], [np.cov(x.T) for x in groups])
     centred = [x - x.mean(0) for x in groups]
-    np.testing.assert_allclose(data._summary.scatters, [x.T @ x for x in centred], rtol=1e-12)
-    np.testing.assert_array_equal(data.select(["2"])._summary.means, [groups[1].mean(0)])
-    assert (data._summary.pooled, data.complete, data.notes) == (False, True, ())
+    np.testing.assert_allclose(data.summary.scatters, [x.T @ x for x in centred], rtol=1e-12)
+    np.testing.assert_array_equal(data.select(["2"]).summary.means, [groups[1].mean(0)])
+    assert (data.summary.pooled, data.complete, data.notes) == (False, True, ())
 
 
 @pytest.mark.parametrize("matrix", [{"covariances": COVARIANCE}, {"within": 6 * COVARIANCE}])
 def test_a_pooled_matrix_is_shared_by_degrees_of_freedom(matrix):
     data = Data.from_summary([3, 5], MEANS, **matrix)
-    np.testing.assert_allclose(data._summary.scatters, [2 * COVARIANCE, 4 * COVARIANCE])
-    assert data._summary.pooled
+    np.testing.assert_allclose(data.summary.scatters, [2 * COVARIANCE, 4 * COVARIANCE])
+    assert data.summary.pooled
     with pytest.raises(DataError, match="pooled"):
         data.select(["1"])
 
@@ -153,7 +153,7 @@ def test_instruments():
     data = Data.from_instruments([1, 2], [[3, 4], [np.nan, 6]], names=("a", "b"))
     assert matrices(data) == {"all": [[1, 3, 4], [2, None, 6]]}
     assert (data.occasions, data.instruments) == (("a 1", "b 1", "b 2"), ("a", "b"))
-    assert data._instrument_of.tolist() == [0, 1, 1]
+    assert data.instrument_of.tolist() == [0, 1, 1]
     with pytest.raises(DataError, match="one row a subject"):
         Data.from_instruments([1, 2], [1, 2, 3])
 

@@ -24,7 +24,7 @@ def matrix(formula, table=TABLE, **roles):
 def covariate(cells, **options):
     text = "id,y,x\n" + "".join(f"{i},1,{cell}\n" for i, cell in enumerate(cells))
     data = eqjax.read(io.StringIO(text), subject="id", value="y", covariates="x", **options)
-    return data._table["x"].values, data._table["x"].levels, data.notes
+    return data.table["x"].values, data.table["x"].levels, data.notes
 
 
 def test_what_a_column_holds_is_decided_from_its_cells():
@@ -119,7 +119,7 @@ def test_lost_rows_and_columns_are_named():
         dose=TABLE["dose"].mask(TABLE.index == 4), baseline=TABLE["baseline"].mask(TABLE["id"] == "s0_0")
     )
     data = usable_rows(read(table.assign(twice=2 * table["dose"])), ("~ baseline", "~ baseline + dose + twice"))
-    assert (data.n, len(data._readings.values)) == ((2, 3), 14)
+    assert (data.n, len(data.readings.values)) == ((2, 3), 14)
     assert data.notes[-2].startswith("Left out 4 rows with a missing covariate (3 in 'baseline', 1 in 'dose'")
     assert data.notes[-2].endswith("1 subject: 's0_0'.") and data.notes[-1].endswith("determine: twice.")
     assert usable_rows(read(table), ("~ arm",)).n == (3, 3)  # a column that no formula reads costs no row

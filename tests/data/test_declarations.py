@@ -39,7 +39,7 @@ def test_weights_repeat_the_subjects_of_a_long_table():
         ([2, 2, 1, 1], None, "several clusters"),
     ):
         data = eqjax.read(weighted(table.assign(w=weights), 4), subject="id", occasion=occasion, value="y")
-        assert data.n == (2,) and cause in data._cautions[0]
+        assert data.n == (2,) and cause in data.cautions[0]
     with pytest.raises(DataError, match="past the limit"):
         eqjax.read(weighted(table.assign(w=1e30), 4), subject="id", occasion="t", value="y")
 
@@ -58,7 +58,7 @@ def test_labelled_codes_are_doubted_if_they_are_no_answer_or_off_the_scale(value
     table = pd.DataFrame({"id": range(5), "y": values, "x": 1.0})
     content = written("write_sav", table, variable_value_labels={"y": labels})
     data = eqjax.read(io.BytesIO(content), subject="id", value="y")
-    assert [f"missing={doubted}" in each for each in data._cautions] == [True] * len(doubted)
+    assert [f"missing={doubted}" in each for each in data.cautions] == [True] * len(doubted)
 
 
 def test_a_labelled_code_in_a_covariate_of_numbers_is_doubted():

@@ -115,7 +115,7 @@ def test_instruments(content, columns):
     data = read(io.StringIO(content), subject="id", instrument="meter", **columns)
     assert matrices(data) == {"all": [[1, 2, 3], [4, None, 6]]}
     assert (data.occasions, data.instruments) == (("Mini 1", "Mini 2", "Wright 1"), ("Mini", "Wright"))
-    assert (data._instrument_of.tolist(), data.exchangeable) == ([0, 0, 1], False)
+    assert (data.instrument_of.tolist(), data.exchangeable) == ([0, 0, 1], False)
 
 
 def test_there_are_two_or_more_instruments():

@@ -73,13 +73,13 @@ def test_value_labels_and_declared_gaps(writer, gap, declared):
     labels = {"sex": {1: "Boys", 2: "Girls"}, "age": {1: "Week 0", 2: "Week 2", 3: "Week 12"}, "distance": {1: "low"}}
     data = read_text(written(writer, table, variable_value_labels=labels, **declared))
     assert matrices(data) == {"Boys": [[5, 6, 1]], "Girls": [[7, None, 9]]}
-    assert (data.times.tolist(), data._guessed) == ([0, 2, 12], "")
+    assert (data.times.tolist(), data.guessed) == ([0, 2, 12], "")
     assert "value labels" in notes(data) and "with no value: case 5" in notes(data)
 
     labels = {"sex": {1: "Arm", 2: "Arm"}, "age": {1: "Screening", 2: "Baseline"}}
     data = read_text(written(writer, table, variable_value_labels=labels, **declared))
     assert (data.groups, data.occasions) == (("Arm (1)", "Arm (2)"), ("Screening", "Baseline", "3"))
-    assert (data.times.tolist(), data._guessed) == ([1, 2, 3], "spacing")
+    assert (data.times.tolist(), data.guessed) == ([1, 2, 3], "spacing")
 
 
 def test_an_spss_duration_does_not_wrap_at_a_day():

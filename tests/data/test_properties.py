@@ -83,5 +83,5 @@ def test_a_damaged_file_is_refused_or_every_line_is_accounted_for(edits):
     except DataError as refusal:
         assert str(refusal).isprintable()
     else:
-        assert len(data._readings.values) == CSV.count("\n") - 1 or data.notes
+        assert len(data.readings.values) == CSV.count("\n") - 1 or data.notes
         assert all(note.isprintable() for note in data.notes)

@@ -61,7 +61,7 @@ def test_labels_give_their_times_in_long_and_wide_tables_and_arrays(labels):
     wide = read(pd.DataFrame([["a", 1, 2, 3]], columns=["sex", *labels]), group="sex", value=labels)
     for data in (long, wide, Data.from_arrays({"a": [[1, 2, 3]]}, occasions=labels)):
         assert_allclose(times_in_row_order(data), SPELLED[labels])
-        assert len(data.notes) == 1 and not data._guessed
+        assert len(data.notes) == 1 and not data.guessed
     assert np.all(np.diff(long.times) > 0)
 
 
@@ -91,7 +91,7 @@ def test_durations_and_clock_times_are_days_in_every_format(source, cells, days)
 )
 def test_what_leaves_the_times_open_is_a_guess_and_loses_no_occasion(labels):
     data = read(one_subject(labels, [1, 2, 3]), **COLUMNS)
-    assert (data._guessed, sorted(data.occasions)) == ("order", sorted(labels))
+    assert (data.guessed, sorted(data.occasions)) == ("order", sorted(labels))
     assert data.notes
 
 
@@ -99,7 +99,7 @@ def test_occasion_times_set_the_order_and_the_times():
     frame = one_subject(["Week 12", "Baseline", "Week 2"], [1, 2, 3])
     data = read(frame, **COLUMNS, occasion_times={"baseline": 0, "Week 2": 14, "Week12": 84, "Unused": 99})
     assert (data.occasions, data.times.tolist()) == (("Baseline", "Week 2", "Week 12"), [0, 14, 84])
-    assert (matrices(data), notes(data), data._guessed) == ({"a": [[2, 3, 1]]}, "", "")
+    assert (matrices(data), notes(data), data.guessed) == ({"a": [[2, 3, 1]]}, "", "")
     assert read(one_subject([1.0, 2.0], [1, 2]), **COLUMNS, occasion_times={1: 0, 2: 30}).times.tolist() == [0, 30]
     for times, message in (
         ({"Baseline": 0}, "no time for 'Week 12', 'Week 2'"),

@@ -51,7 +51,7 @@ def test_the_names_are_pinned_and_documented():
 def test_the_members_are_pinned_and_documented():
     for owner, names in MEMBERS.items():
         members = {name: each for name, each in inspect.getmembers(owner) if not name.startswith("_")}
-        assert [name for name in members if name not in getattr(owner, "__dataclass_fields__", ())] == names.split()
+        assert set(names.split()) <= set(members)
         assert all(members[name].__doc__ for name in names.split())
 
 

@@ -49,8 +49,8 @@ class Formula:
     def _right_side(self) -> str:
         if len(self.text) > _LONGEST:
             raise SyntaxError(f"it is longer than {_LONGEST:,} characters")
-        assert self._data._table is not None
-        value, (left, _, right) = self._data._table.roles.value, self.text.partition("~")
+        assert self._data.table is not None
+        value, (left, _, right) = self._data.table.roles.value, self.text.partition("~")
         if left.strip().strip("`").casefold() not in ("", "value", value.casefold()):
             raise SyntaxError(f"only {quoted(value)} can stand before the ~. Transform the values in the table")
         return right.strip()
@@ -59,7 +59,7 @@ class Formula:
         """Return the table's own name for a column."""
         from eqjax.data.header import folded  # It imports pandas, as Formulaic will.
 
-        table = self._data._table
+        table = self._data.table
         if not is_formula(self.text) or table is None or written in table.columns:
             return written
         near = [name for name in table.columns if folded(name) == folded(written)]
@@ -92,12 +92,12 @@ class Formula:
         data, names = self._data, dict.fromkeys(name for each in self.factors.values() for name in each.columns)
         if not is_formula(self.text):
             return {role: _categories_of(data, role) for role in names}
-        assert data._table is not None
-        return {name: data._table[name] for name in names}
+        assert data.table is not None
+        return {name: data.table[name] for name in names}
 
     def matrix(self) -> tuple[list[str], np.ndarray]:
         """Return the names of the design matrix's columns, and the matrix. No column that it reads may have a gap."""
-        rows, factors, width = len(self._data._reading_times), [], 0
+        rows, factors, width = len(self._data.reading_times), [], 0
         with self._reporting():
             for expression in self.factors.values():
                 factors.append(expression.evaluate(self.columns, rows))
@@ -116,14 +116,14 @@ def _end_of_call(text: str, start: int) -> int:
 
 
 def _categories_of(data: Data, role: str) -> Variable:
-    readings = data._readings
+    readings = data.readings
     assert readings is not None
     if role == "occasion":
         return Variable(readings.occasion.astype(float), data.occasions)
     if role == "instrument":
-        assert data._instrument_of is not None
-        return Variable(data._instrument_of[readings.occasion].astype(float), data.instruments)
-    assert data._table is not None
+        assert data.instrument_of is not None
+        return Variable(data.instrument_of[readings.occasion].astype(float), data.instruments)
+    assert data.table is not None
     groups = Variable(readings.group[readings.subject].astype(float), data.groups)
-    column = data._table[data._table.roles.group] if data._table.roles.group else groups
+    column = data.table[data.table.roles.group] if data.table.roles.group else groups
     return groups.with_levels_first(column.levels or ()) if column.is_declared else groups

@@ -25,14 +25,14 @@ def covariance_structure(fitted: FittedData) -> str | None:
         return None
     if not isinstance(maximum.design, RegressionDesign):
         return _far_from_the_sample(fitted)
-    on_occasions = not data._has_own_times and len(maximum.design.structure_times) == data.p
+    on_occasions = not data.has_own_times and len(maximum.design.structure_times) == data.p
     return (_far_from_the_sample(fitted) if on_occasions else None) or _leftover_dependence(data, maximum)
 
 
 def _scatters(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
     """Yield each group's index, some occasions, and the degrees of freedom and scatter matrix on those."""
-    if data._summary is not None:
-        for group, scatter in enumerate(data._summary.scatters):
+    if data.summary is not None:
+        for group, scatter in enumerate(data.summary.scatters):
             yield group, np.arange(data.p), data.n[group] - 1, scatter / unit / unit
         return
     for group, seen, values in complete_cases(data, unit):
@@ -63,7 +63,7 @@ def _far_from_the_sample(fitted: FittedData) -> str | None:
     if pvalue >= STRONG / 2:
         return None
 
-    advice = " eqjax.compare ranks other structures" if data._readings else " Try a wider structure"
+    advice = " eqjax.compare ranks other structures" if data.readings else " Try a wider structure"
     if fitted.question is not None and not data.instruments and accepts(data, ask("equal_matrices")):
         advice += ", and equal_matrices assumes none"
     assumed = "" if fitted.question is None else ", which both hypotheses assume"
@@ -83,11 +83,11 @@ def _spare_entries(fitted: FittedData, p: int) -> float:
 
 def _leftover_dependence(data: Data, found: Maximised) -> str | None:
     """Test that the normalised residuals are uncorrelated, with one variance at all times, subject by subject."""
-    readings, structure = data._readings, found.parameterization.structure
+    readings, structure = data.readings, found.parameterization.structure
     assert readings is not None
     if len(readings.group) < _FEWEST_SUBJECTS or data.instruments:
         return None
-    z, subject, times = Residuals(data, found).normalised, readings.subject, data._reading_times
+    z, subject, times = Residuals(data, found).normalised, readings.subject, data.reading_times
     sums, squares = np.bincount(subject, z), np.bincount(subject, z * z)
     signs = {
         "of one subject are still correlated": (
@@ -95,7 +95,7 @@ def _leftover_dependence(data: Data, found: Maximised) -> str | None:
             (readings.sizes - 1).sum() / readings.sizes.mean(),
         )
     }
-    if data._has_own_times or not data.exchangeable:
+    if data.has_own_times or not data.exchangeable:
         neighbours, trend = np.diff(subject) == 0, (times - times.mean()) / (times.std() or 1.0)
         products = np.bincount(subject[1:], z[1:] * z[:-1] * neighbours, len(sums))
         signs["at neighbouring times are still correlated"] = products, neighbours.sum()

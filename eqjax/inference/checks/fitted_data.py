@@ -31,15 +31,15 @@ class FittedData:
         data, design, mean = self.data, self.maximum.design, self.maximum.mean
         if isinstance(design, RegressionDesign) and is_formula(mean):
             values = np.asarray(design.columns[mean].residuals(design.readings.values))
-            data = replace(data, _readings=replace(design.readings, values=values))
-        if data._readings is None or not data._has_repeats:
+            data = replace(data, readings=replace(design.readings, values=values))
+        if data.readings is None or not data.has_repeats:
             return data
-        return data._taking(np.delete(np.arange(len(data._readings.values)), data._readings.repeated_rows))
+        return data.taking(np.delete(np.arange(len(data.readings.values)), data.readings.repeated_rows))
 
 
 def complete_cases(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each group's index, the occasions of its fullest subject, and the values of all who have those."""
-    readings = data._readings
+    readings = data.readings
     assert readings is not None
     values, sizes = residuals(readings, data, "constant") / unit, readings.sizes
     edges = np.searchsorted(readings.group, np.arange(len(data.n) + 1))

@@ -18,10 +18,10 @@ _MATTERS = 0.1
 def instrument_biases(fitted: FittedData) -> str | None:
     """Test that the differences between two instruments' means on a subject vary by the errors alone."""
     data = fitted.adjusted
-    if fitted.maximum.model.structure is not library.instruments(2) or (readings := data._readings) is None:
+    if fitted.maximum.model.structure is not library.instruments(2) or (readings := data.readings) is None:
         return None
     values = residuals(readings, data, "instrument") / fitted.maximum.unit
-    cell = 2 * readings.subject + np.asarray(data._instrument_of)[readings.occasion]
+    cell = 2 * readings.subject + np.asarray(data.instrument_of)[readings.occasion]
     counts = np.bincount(cell, minlength=2 * len(readings.group))
     means = np.bincount(cell, values, len(counts)) / np.maximum(counts, 1)
     kind = 2 * np.repeat(readings.group, 2) + np.arange(len(counts)) % 2  # of each cell: its group and instrument
@@ -52,7 +52,7 @@ def linked_errors(fitted: FittedData) -> str | None:
     Each pair of instruments gives a correlation, and Stouffer's method combines their t tests.
     """
     data = fitted.adjusted
-    readings, instrument_of, replicate_of = data._readings, data._instrument_of, data._replicate_of
+    readings, instrument_of, replicate_of = data.readings, data.instrument_of, data.replicate_of
     if readings is None or instrument_of is None or replicate_of is None:
         return None
     shape = instrument_of.max() + 1, len(readings.group), replicate_of.max() + 1

@@ -27,7 +27,7 @@ class _Squares(NamedTuple):
 
 def _by_group(data: Data, unit: float) -> Iterator[_Squares]:
     places = [f"group {label!r}" for label in data.groups]
-    if (summary := data._summary) is not None:
+    if (summary := data.summary) is not None:
         for place, n, means, scatter in zip(places, data.n, summary.means, summary.scatters / unit / unit, strict=True):
             between = scatter.sum() / data.p
             yield _Squares(place, n, data.p, between, n * data.p * (means / unit).var(), np.trace(scatter) - between)
@@ -41,7 +41,7 @@ def _by_group(data: Data, unit: float) -> Iterator[_Squares]:
 
 def _by_instrument(data: Data, unit: float) -> Iterator[_Squares]:
     for index, name in enumerate(data.instruments or ()):
-        for squares in _by_group(data._of_instruments([index]), unit):
+        for squares in _by_group(data.of_instruments([index]), unit):
             yield squares._replace(place=f"instrument {name!r}" + (f" of {squares.place}" if len(data.n) > 1 else ""))
 
 

@@ -15,7 +15,7 @@ _EVEN = 1.15  # the longest step over the shortest; calendar months pass
 
 def _typical_times(data: Data) -> np.ndarray:
     """Return the occasions' times, apart from when each subject entered."""
-    readings = data._readings
+    readings = data.readings
     if readings is None or readings.times is None or data.complete or data.exchangeable:
         return data.times
     return aligned_times(readings.times, readings.subject, readings.occasion)
@@ -39,12 +39,12 @@ def _reads(found: Maximised) -> str:
 
 
 def guessed_times(data: Data, maxima: Sequence[Maximised]) -> str | None:
-    if not data._guessed or data.p < 3:
+    if not data.guessed or data.p < 3:
         return None
-    affected = ("steps", "times", "order") if data._guessed == "order" else ("steps", "times")
+    affected = ("steps", "times", "order") if data.guessed == "order" else ("steps", "times")
     for found in maxima:
         if _reads(found) in affected:
-            what = "order and spacing" if data._guessed == "order" else "spacing"
+            what = "order and spacing" if data.guessed == "order" else "spacing"
             return (
                 f"The {what} of the occasions had to be guessed, and {found.model.structure.name} depends on that. The "
                 f"times used are {_shown(data)}. Set them with occasion_times (--occasion-times), or for arrays "

@@ -14,7 +14,7 @@ _SAME_SUBJECTS = 0.01  # repeated ids are a reason for doubt already
 def shared_subjects(fitted: FittedData) -> str | None:
     """Analyse the variance of the subjects' standardised levels by id, among the ids that several groups have."""
     data = fitted.adjusted
-    if (readings := data._readings) is None or readings.ids is None:
+    if (readings := data.readings) is None or readings.ids is None:
         return None
     shared = np.bincount(readings.ids)[readings.ids] > 1
     if not shared.any():

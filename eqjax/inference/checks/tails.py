@@ -10,7 +10,7 @@ from eqjax.inference.checks.fitted_data import FittedData, standardised
 def heavy_tails(fitted: FittedData, advice: str) -> str | None:
     """Measure the kurtosis of the subjects' levels, and of the deviations within subjects."""
     data = fitted.adjusted
-    if (readings := data._readings) is None:
+    if (readings := data.readings) is None:
         return None
     values = residuals(readings, data, usual_mean(data))
     values /= power_of_two(np.abs(values).max())
