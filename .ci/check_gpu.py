@@ -84,8 +84,8 @@ def compound_symmetry() -> None:
     for population in ({"t_df": 5}, {"distribution": ["t", "lognormal"]}):
         eqjax.simulate("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=4, **population)
     with float64():  # the fallback, which no sound data need
-        problem = result._observed.problem
-        lbfgs.ascend(problem.null, problem.fitted(result._observed.sample))
+        problem = result.findings.observed.problem
+        lbfgs.ascend(problem.null, problem.fitted(result.findings.observed.sample))
     eqjax.power("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=200, progress=False)
 
 

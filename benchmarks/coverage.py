@@ -5,6 +5,7 @@ one pinned fit and no search for the limits.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,22 @@ from scipy import special
 import eqjax
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
-from eqjax.inference.profile import Pinned, Target, pinning_question
+from eqjax.intervals.targets import of_groups
+from eqjax.problem.quantities import Difference, Quantity, Ratio, Value
+from eqjax.procedures.battery import select
 from eqjax.simulation.experiment import Experiment
 
 CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
 
 
 @float64()
-def coverage(target: Target, truth: Mapping[str, Any], groups: int, p: int, replicates: int = 100_000) -> float:
-    common = target.kind == "value" and len(target.groups) > 1
-    model = eqjax.Model(eqjax.structures.compound_symmetry, shared=[target.parameter] * common)
-    hypothesis = pinning_question(model, "constant", target, p).hypothesis
-    experiment = Experiment(hypothesis, n=[5] * groups, p=p, truth=truth, estimator="reml", tests="w_star")
-    first, *rest = experiment.truth.params[target.parameter]
-    value = first if target.kind == "value" else first - rest[0] if target.kind == "difference" else first / rest[0]
-    experiment.problem = Pinned(experiment.problem, target).at(value)
+def coverage(quantity: Quantity, truth: Mapping[str, Any], p: int, replicates: int = 100_000) -> float:
+    is_common = isinstance(quantity, Value) and len(quantity.groups) > 1
+    model = eqjax.Model(eqjax.structures.compound_symmetry, shared=[quantity.parameter] if is_common else [])
+    hypothesis, n = eqjax.Hypothesis(quantity.held_in(model, p), model), [5] * len(quantity.groups)
+    experiment = Experiment(hypothesis, n=n, p=p, truth=truth, estimator="reml", tests="w_star")
+    at_truth = quantity.held_at(experiment.problem, quantity.of(experiment.truth.params[quantity.parameter].tolist()))
+    experiment.battery = select(replace(experiment.battery.setting, problem=at_truth), "w_star")
     w_star = experiment.run(range(replicates), levels=None).tests["w_star"].statistics
     return float(np.mean(w_star <= special.chdtri(1, 0.05)))  # w* is r* squared
 
@@ -35,21 +37,21 @@ def coverage(target: Target, truth: Mapping[str, Any], groups: int, p: int, repl
 def main() -> None:
     five = tuple("12345")
     heading("Coverage at n = 5, 100,000 replicates", "Interval", "p", *(f"rho = {rho}" for rho in CORRELATIONS))
-    for name, target in {
-        "A group's variance": Target("variance", "value", ("1",)),
-        "Common variance, 5 groups": Target("variance", "value", five),
-        "Common correlation, 5 groups": Target("correlation", "value", five),
-        "Difference of correlations": Target("correlation", "difference", ("1", "2")),
-        "Difference of variances": Target("variance", "difference", ("1", "2")),
-        "Ratio of variances": Target("variance", "ratio", ("1", "2")),
+    for name, quantity in {
+        "A group's variance": Value(of_groups("variance", ("1",))),
+        "Common variance, 5 groups": Value(of_groups("variance", five)),
+        "Common correlation, 5 groups": Value(of_groups("correlation", five)),
+        "Difference of correlations": Difference(of_groups("correlation", ("1", "2"))),
+        "Difference of variances": Difference(of_groups("variance", ("1", "2"))),
+        "Ratio of variances": Ratio(of_groups("variance", ("1", "2"))),
     }.items():
-        contrast = target.kind != "value"
+        contrast = not isinstance(quantity, Value)
         for p in (5, 10):
             truths = [
                 {"variance": [2, 1] if contrast else 1, "correlation": [rho, 0.5] if contrast else rho}
                 for rho in CORRELATIONS
             ]
-            row(name, p, *(f"{coverage(target, truth, len(target.groups), p):.4f}" for truth in truths))
+            row(name, p, *(f"{coverage(quantity, truth, p):.4f}" for truth in truths))
 
 
 if __name__ == "__main__":

@@ -6,13 +6,24 @@ from typing import Any
 
 from eqjax.errors import DataError
 
+_LARGEST_INT64 = 2**63 - 1
 
-def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not least <= int(value) <= most:  # type: ignore[call-overload]
-        limit = f"from {least:,} to {most:,}" if most < 2**63 - 1 else f"of at least {least:,}"
+
+def whole_number(name: str, value: object, least: int, most: int = _LARGEST_INT64) -> int:
+    """Return the argument `name` as an int, or refuse it unless it is a whole number from `least` to `most`."""
+    number = _as_int(value)
+    if number is None or not least <= number <= most:
+        limit = f"from {least:,} to {most:,}" if most < _LARGEST_INT64 else f"of at least {least:,}"
         raise DataError(f"{name} must be a whole number {limit}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    return number
+
+
+def _as_int(value: object) -> int | None:
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, Integral) or (isinstance(value, float) and value.is_integer()):
+        return int(value)
+    return None
 
 
 def fraction(name: str, value: object) -> float:
@@ -22,7 +33,7 @@ def fraction(name: str, value: object) -> float:
 
 
 def reusable(given: Any) -> Any:
-    """With a list for every iterator in it, which would be empty at its second use or on a worker."""
+    """Return `given` with a list for every iterator in it, which would be empty at its second use or on a worker."""
     if isinstance(given, Mapping):
         return {name: reusable(value) for name, value in given.items()}
     if isinstance(given, Iterator | KeysView | ValuesView) or type(given) is list:

@@ -47,11 +47,12 @@ def require_design_matrix(rows: int, columns: int) -> None:
         )
 
 
-def require_parameters(model: str, each: int, groups: int, joint: int) -> None:
+def require_parameters(model: str, by_group: int, groups: int, joint: int) -> None:
+    """Refuse a model with too many parameters: `by_group` in each of its groups, or `joint` in one estimate."""
     for count, limit, what in (
-        (each, GROUP_PARAMETERS, "parameters a group"),
+        (by_group, GROUP_PARAMETERS, "parameters a group"),
         (joint, JOINT_PARAMETERS, "parameters to be estimated jointly"),
-        (each * each * groups, INFORMATION_ENTRIES, "entries in its information matrices"),
+        (by_group * by_group * groups, INFORMATION_ENTRIES, "entries in its information matrices"),
     ):
         if count > limit:
             raise DataError(

@@ -12,7 +12,9 @@ def _sources() -> list[Path]:
 
 
 def _stamps() -> list[tuple[Path, int, int]]:
-    return [(source, (status := source.stat()).st_size, status.st_mtime_ns) for source in _sources()]
+    """Return each source file with its size and the time of its last change."""
+    statuses = {source: source.stat() for source in _sources()}
+    return [(source, status.st_size, status.st_mtime_ns) for source, status in statuses.items()]
 
 
 _stamps_at_import = None
@@ -34,6 +36,7 @@ def source_digest() -> str | None:
 
 
 def is_unchanged() -> bool:
+    """Return whether eqjax's files are known to be as they were at the import."""
     try:
         return bool(_stamps_at_import) and _stamps() == _stamps_at_import
     except OSError:
@@ -51,7 +54,8 @@ def require_not_forked() -> None:
 def _note_fork() -> None:
     global _has_forked_from_jax
     # JAX's public way to ask takes a lock, which a thread of the parent may have held.
-    _has_forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _has_forked_from_jax = bool(getattr(bridge, "_backends", None))
 
 
 if hasattr(os, "register_at_fork"):

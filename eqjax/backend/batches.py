@@ -1,7 +1,6 @@
 """Moving replicates within and between batches, on the device. The replicates are the last axis of every array."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from eqjax.backend import policy
+from eqjax.backend.aliases import PyTree
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
 
@@ -25,19 +25,20 @@ def spans(whole: range, size: int) -> Iterator[range]:
     return (whole[start : start + size] for start in range(0, len(whole), size))
 
 
-def repeated(tree: Any, batch: Batch, count: int = 1) -> Any:
-    """One replicate from the host, as the first `count` of a batch and as the rest of their last tile."""
+def repeated(tree: PyTree, batch: Batch, count: int = 1) -> PyTree:
+    """Return one replicate from the host, as the first `count` of a batch and as the rest of their last tile."""
 
     def fill(array: np.ndarray) -> np.ndarray:
         buffer = np.zeros((*array.shape, batch.capacity), array.dtype)
-        buffer[..., : count + -count % batch.width] = array[..., None]
+        rest_of_tile = -count % batch.width
+        buffer[..., : count + rest_of_tile] = array[..., None]
         return buffer
 
     return jax.tree.map(fill, tree)
 
 
-def stacked(trees: Sequence[Any], batch: Batch) -> Any:
-    """Replicates from the host, as the first of a batch. The rest repeat the last."""
+def stacked(trees: Sequence[PyTree], batch: Batch) -> PyTree:
+    """Return replicates from the host, as the first of a batch. The rest repeat the last."""
 
     def fill(*arrays: np.ndarray) -> np.ndarray:
         return np.stack(arrays, -1).take(np.arange(batch.capacity), -1, mode="clip")
@@ -45,35 +46,42 @@ def stacked(trees: Sequence[Any], batch: Batch) -> Any:
     return jax.tree.map(fill, *trees)
 
 
-def fetch(tree: Any, index: int | slice) -> Any:
-    """These replicates, on the host."""
+def fetch(tree: PyTree, index: int | slice) -> PyTree:
+    """Return these replicates, on the host."""
 
     def part(array: np.ndarray) -> np.ndarray:
-        return array if index == slice(array.shape[-1]) else array[..., index].copy()  # a view would keep the batch
+        if index == slice(array.shape[-1]):
+            return array
+        return array[..., index].copy()  # a view would keep the whole batch alive
 
     return jax.tree.map(part, to_host(tree))
 
 
 @Program
-def _taken(tree: Any, index: Int[Array, " batch"]) -> Any:
+def _taken(tree: PyTree, index: Int[Array, " batch"]) -> PyTree:
     return jax.tree.map(lambda array: jnp.take(array, index, -1, mode="clip"), tree)
 
 
-def gather(tree: Any, index: np.ndarray, batch: Batch) -> Any:
-    """These replicates, as the first of a new batch."""
+def gather(tree: PyTree, index: np.ndarray, batch: Batch) -> PyTree:
+    """Return these replicates, as the first of a new batch."""
     return _taken(tree, np.pad(index.astype(np.int32), (0, batch.capacity - len(index)), "edge"))
 
 
 @Program
-def _replaced(tree: Any, new: Any, source: Int[Array, " batch"]) -> Any:
+def _replaced(tree: PyTree, new: PyTree, source: Int[Array, " batch"]) -> PyTree:
+    """Return `tree` with each replicate replaced by that of `new` at its `source`, unless that is negative."""
     return jax.tree.map(lambda old, taken: jnp.where(source < 0, old, taken), tree, _taken(new, source))
 
 
-def retry(redo: Callable[[Any, int, Batch], Any], inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
-    """`results`, with those at the positions `hard` from `redo(their inputs, their number, their batch)`."""
+def retry(
+    redo: Callable[[PyTree, int, Batch], PyTree], inputs: PyTree, results: PyTree, hard: np.ndarray, batch: Batch
+) -> PyTree:
+    """Return `results`, with those at the positions `hard` from `redo(their inputs, their number, their batch)`."""
     few = batch_for_few(batch)
     for start in range(0, len(hard), few.capacity):
-        index, source = hard[start : start + few.capacity], np.full(batch.capacity, -1, np.int32)
+        index = hard[start : start + few.capacity]
+        source = np.full(batch.capacity, -1, np.int32)
         source[index] = np.arange(len(index))
-        results = _replaced(results, redo(gather(inputs, index, few), len(index), few), source)
+        redone = redo(gather(inputs, index, few), len(index), few)
+        results = _replaced(results, redone, source)
     return results

@@ -74,8 +74,12 @@ def awaited(future: Future[Any]) -> Any:
     return future.result()
 
 
+def is_rehearsing() -> bool:
+    return getattr(state, "rehearsal", None) is not None
+
+
 def compile_ahead(rehearse: Callable[[], Any]) -> None:
-    """Calls `rehearse` with programs that only start to compile, and return zeros."""
+    """Call `rehearse` with programs that only start to compile, and return zeros."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return
     state.rehearsal = Rehearsal()

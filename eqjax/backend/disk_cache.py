@@ -14,12 +14,12 @@ import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import scipy
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
 
 from eqjax import process
 from eqjax.errors import DataError
@@ -27,12 +27,13 @@ from eqjax.report.files import write_atomically
 
 MOST_BYTES = 2**29
 UNCACHED = "<locals>"  # a name with this in it does not identify its program. A closure's has it already
-# What is logged or cached, and the settings of modules that define theirs only when they are imported.
+_CHECKSUM_BYTES = 32  # an entry starts with the SHA-256 of the rest
+# These settings say what is logged or cached, or belong to modules that define theirs only when they are imported.
 _IMMATERIAL = re.compile("log_|logging|dump|traceback|_cache|color|pallas|mosaic|jax2tf|default_device")
 
 
 def _folder() -> Path | None:
-    """The cache holds code, so only a private folder will do."""
+    """Return the cache's folder, or None. The cache holds code, so only a private folder will do."""
     from platformdirs import user_cache_dir
 
     try:
@@ -45,26 +46,30 @@ def _folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError, KeyError):  # the last two say that the user has no home
         return None
-    return (
-        folder if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022) else None
-    )
+    if not hasattr(os, "getuid"):
+        return folder
+    others_may_write = status.st_mode & 0o022
+    return folder if status.st_uid == os.getuid() and not others_may_write else None
 
 
 def path_of(name: str) -> Path | None:
     """Return where the program of this name is kept; or None if it must be neither loaded nor stored."""
-    if UNCACHED in name or (folder := _folder()) is None or _code() is None or not process.is_unchanged():
+    if UNCACHED in name:
+        return None
+    folder = _folder()
+    if folder is None or _code() is None or not process.is_unchanged():
         return None
     return folder / hashlib.sha256(f"{_code()} {_machine()} {_settings()} {name}".encode()).hexdigest()
 
 
-def compiled(lowered: Any, path: Path | None) -> Any:
+def compiled(lowered: Lowered, path: Path | None) -> Compiled:
+    """Compile a program, and store it at `path` if that is possible."""
     executable = lowered.compile()
     # What JAX takes from its own cache cannot be stored again.
     if path is None or (jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
         return executable
-    with suppress(
-        DataError, OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError
-    ):  # it only costs time
+    # A failure to store the program only costs time.
+    with suppress(DataError, OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         if not process.is_unchanged():  # tracing may have imported a module of another version
             return executable
         stored = pickle.dumps(serialize_executable.serialize(executable))
@@ -74,15 +79,17 @@ def compiled(lowered: Any, path: Path | None) -> Any:
 
 
 def _prune(folder: Path) -> None:
-    """Down to the bound, by deleting the programs that were used longest ago."""
-    ours = [(each.stat(), each.path) for each in os.scandir(folder) if re.fullmatch("[0-9a-f]{64}", each.name)]
+    """Bring the cache down to its bound, by deleting the programs that were used longest ago."""
+    ours = [(entry.stat(), entry.path) for entry in os.scandir(folder) if re.fullmatch("[0-9a-f]{64}", entry.name)]
+    latest_first = sorted(ours, key=lambda program: -program[0].st_atime)
     total = 0
-    for status, path in sorted(ours, key=lambda each: -each[0].st_atime):
-        if (total := total + status.st_size) > MOST_BYTES:
+    for status, path in latest_first:
+        total += status.st_size
+        if total > MOST_BYTES:
             Path(path).unlink(missing_ok=True)
 
 
-def load(path: Path | None) -> Any:
+def load(path: Path | None) -> Compiled | None:
     """Return the stored program; or None if there is none that loads, so that it is compiled again."""
     if path is None:
         return None
@@ -90,12 +97,13 @@ def load(path: Path | None) -> Any:
         stored = path.read_bytes()
     except OSError:
         return None
-    if stored[:32] != hashlib.sha256(stored[32:]).digest():
+    checksum, pickled = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if checksum != hashlib.sha256(pickled).digest():
         return None
     with suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
     try:
-        code, inputs, outputs = pickle.loads(stored[32:])
+        code, inputs, outputs = pickle.loads(pickled)
         if b"lapack_" in code:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
         devices = jax.local_devices()[:1]
@@ -113,7 +121,7 @@ def load(path: Path | None) -> Any:
 def _code() -> str | None:
     versions = jax.__version__, jax.lib.__version__, np.__version__, scipy.__version__, platform.python_version()
     digest = process.source_digest()
-    return digest and f"{digest} {versions}"
+    return f"{digest} {versions}" if digest else None
 
 
 @cache
@@ -122,7 +130,8 @@ def _machine() -> str:
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     device = jax.local_devices()[0]
-    processor = platform.machine(), features or np.show_config("dicts").get("SIMD Extensions")
+    instruction_sets = features if features else np.show_config("dicts").get("SIMD Extensions")
+    processor = platform.machine(), instruction_sets
     return f"{processor} {device.platform} {device.client.platform_version} {device.device_kind} {device.id}"
 
 

@@ -5,7 +5,7 @@ up to twelve a loop over the pivots works on the whole stack, and only larger ma
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import lapack
+from eqjax.backend.aliases import PyTree, SameKind, Tensor
 
 _WRITTEN_OUT = 3
 _LOOPED = 12
@@ -24,7 +25,7 @@ Scalars = Float[Array, "*stack"]
 State = TypeVar("State")
 
 
-def eye(matrix: Matrices) -> Bool[np.ndarray, "rows rows"]:
+def eye(matrix: Tensor) -> Bool[np.ndarray, "rows rows"]:
     return np.eye(matrix.shape[-1], dtype=bool)
 
 
@@ -32,31 +33,31 @@ def diagonal(matrix: Matrices) -> Vectors:
     return jnp.where(eye(matrix), matrix, 0.0).sum(-1)
 
 
-def outer(left: Any, right: Any) -> Any:
+def outer(left: Tensor, right: Tensor) -> SameKind:
     return left[..., :, None] * right[..., None, :]
 
 
-def dot(left: Vectors, right: Vectors) -> Scalars:
+def dot(left: Tensor, right: Tensor) -> SameKind:
     return (left * right).sum(-1)
 
 
-def matvec(matrix: Any, vector: Any) -> Vectors:
+def matvec(matrix: Tensor, vector: Tensor) -> SameKind:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def cross_products(left: Any, right: Any) -> Matrices:
-    """The sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
+def cross_products(left: Tensor, right: Tensor) -> Matrices:
+    """Return the sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
     if left.shape[-1] * right.shape[-1] <= _WRITTEN_OUT**2:
         return outer(left, right).sum((1, 2))
     return jnp.einsum("gtra,gtrb->gab", left, right)
 
 
-def trace_of_product(left: Matrices, symmetric: Matrices) -> Scalars:
+def trace_of_product(left: Matrices, symmetric: Tensor) -> Scalars:
     return (left * symmetric).sum((-2, -1))
 
 
-def keep(matrix: Matrices, mask: Any) -> Matrices:
-    """`matrix` with the rows and columns outside `mask` replaced by those of the identity."""
+def keep(matrix: Tensor, mask: Tensor) -> Matrices:
+    """Return `matrix` with the rows and columns outside `mask` replaced by those of the identity."""
     return jnp.where(mask[..., :, None] & mask[..., None, :], matrix, eye(matrix))
 
 
@@ -68,8 +69,18 @@ def _assembled(rows: list[list[Scalars]]) -> Matrices:
     return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
 
 
-def _for_each_pivot(size: int, step: Callable[[Any, State], State], state: State) -> State:
-    return lax.while_loop(lambda at: at[0] < size, lambda at: (at[0] + 1, step(*at)), (np.int32(0), state))[1]
+def _for_each_pivot(size: int, step: Callable[[Array, State], State], state: State) -> State:
+    def unfinished(carry: tuple[Array, State]) -> Array:
+        k, _ = carry
+        return k < size
+
+    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
+        k, state = carry
+        return k + 1, step(k, state)
+
+    first: PyTree = np.int32(0), state
+    _, state = lax.while_loop(unfinished, advance, first)
+    return state
 
 
 def _at(array: Array, index: Array, axis: int = -1) -> Array:
@@ -77,14 +88,17 @@ def _at(array: Array, index: Array, axis: int = -1) -> Array:
 
 
 def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
-    """The inverse and the pivots of a symmetric matrix; `repair` makes each pivot positive first."""
+    """Return the inverse and the pivots of a symmetric matrix; `repair` makes each pivot positive first."""
     size = matrix.shape[-1]
 
     def reciprocal(pivot: Scalars, original: Scalars) -> Scalars:
-        return 1 / (jnp.maximum(jnp.abs(pivot), 1e-14 * jnp.abs(original) + 1e-150) if repair else pivot)
+        if repair:
+            pivot = jnp.maximum(jnp.abs(pivot), 1e-14 * jnp.abs(original) + 1e-150)
+        return 1 / pivot
 
     if size <= _WRITTEN_OUT:
-        swept, pivots = _entries(matrix), []
+        swept = _entries(matrix)
+        pivots = []
         for k in range(size):
             pivots.append(swept[k][k])
             scale = reciprocal(swept[k][k], matrix[..., k, k])
@@ -94,35 +108,41 @@ def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
         return -_assembled(swept), jnp.stack(pivots, -1)
 
     def eliminate(k: Array, state: tuple[Matrices, Vectors]) -> tuple[Matrices, Vectors]:
-        (swept, pivots), here = state, jnp.arange(size) == k
+        swept, pivots = state
+        here = jnp.arange(size) == k
         row = _at(swept, k, -2)
         pivot = _at(row, k)[..., None]
-        row, rest = jnp.where(here, -1.0, row), jnp.where(here[:, None] | here, 0.0, swept)
-        return rest - outer(row, row * reciprocal(pivot, _at(pivots, k)[..., None])), jnp.where(here, pivot, pivots)
+        row = jnp.where(here, -1.0, row)
+        rest = jnp.where(here[:, None] | here, 0.0, swept)
+        scale = reciprocal(pivot, _at(pivots, k)[..., None])  # until its turn, a pivot's place holds the original entry
+        return rest - outer(row, row * scale), jnp.where(here, pivot, pivots)
 
-    inverse, found = _for_each_pivot(size, eliminate, (matrix, diagonal(matrix)))
-    return -inverse, found
+    negated_inverse, all_pivots = _for_each_pivot(size, eliminate, (matrix, diagonal(matrix)))
+    return -negated_inverse, all_pivots
 
 
-def _differentiable(function: Callable[[Matrices], Any]) -> Callable[[Matrices], Any]:
-    """For a function that returns an inverse, a log-determinant, and then only flags.
+def _differentiable(function: Callable[[Matrices], PyTree]) -> Callable[[Matrices], PyTree]:
+    """Give a derivative to a function that returns an inverse, a log-determinant, and then only flags.
 
     As for JAX's own `inv`, the derivative is stated once rather than traced through the elimination.
     """
     wrapped = jax.custom_jvp(jax.jit(function))
 
     @wrapped.defjvp
-    def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> Any:
-        (change,), (inverse, logdet, *flags) = tangents, wrapped(*primals)
-        still = [np.zeros(flag.shape, jax.dtypes.float0) for flag in flags]
-        return (inverse, logdet, *flags), (-inverse @ change @ inverse, trace_of_product(inverse, change.mT), *still)
+    def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> PyTree:
+        (change,) = tangents
+        inverse, logdet, *flags = wrapped(*primals)
+        inverse_change = -inverse @ change @ inverse
+        logdet_change = trace_of_product(inverse, change.mT)
+        flag_changes = [np.zeros(flag.shape, jax.dtypes.float0) for flag in flags]
+        return (inverse, logdet, *flags), (inverse_change, logdet_change, *flag_changes)
 
     return wrapped
 
 
 @_differentiable
 def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
-    """For a covariance matrix. The log-determinant is not finite unless the matrix is positive definite."""
+    """Return a covariance's inverse and log-determinant. The second is finite only if it is positive definite."""
 
     def by_cholesky(stack: Matrices) -> tuple[Matrices, Scalars]:
         factor = jnp.linalg.cholesky(stack)
@@ -137,7 +157,7 @@ def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
 
 @_differentiable
 def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*stack"]]:
-    """The inverse and log-determinant of a symmetric matrix made positive definite, and whether it was so already."""
+    """Return the inverse and log-determinant of a symmetric matrix made positive definite, and if it was already."""
 
     def by_eigenvalues(stack: Matrices) -> tuple[Matrices, Vectors]:
         values, vectors = jnp.linalg.eigh(stack)
@@ -148,17 +168,20 @@ def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "
     else:
         scale = 1 / jnp.sqrt(jnp.abs(diagonal(matrix)) + 1e-150)
         inverse, values = lapack.on_stack(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
-        inverse, pivots = inverse * outer(scale, scale), values / scale**2
+        inverse = inverse * outer(scale, scale)
+        pivots = values / scale**2
     return inverse, jnp.log(jnp.abs(pivots)).sum(-1), (pivots > 0).all(-1)
 
 
 def _gauss_jordan(matrix: Matrices) -> tuple[Matrices, Vectors]:
-    """The inverse by partial pivoting, and the pivots, each negated if its rows were exchanged."""
+    """Return the inverse by partial pivoting, and the pivots, each negated if its rows were exchanged."""
     size = matrix.shape[-1]
     index = np.arange(size, dtype=float)
 
     def eliminate(k: Array, state: tuple[Matrices, Matrices, Vectors]) -> tuple[Matrices, Matrices, Vectors]:
-        (left, right, pivots), here, column = state, index == k, _at(state[0], k)
+        left, right, pivots = state
+        here = index == k
+        column = _at(left, k)
         heights = jnp.where(index >= k, jnp.abs(column), -1.0)
         best = jnp.where(heights == heights.max(-1, keepdims=True), index, size - 1.0).min(-1, keepdims=True)
         pivot = jnp.where(index == best, column, 0.0).sum(-1, keepdims=True)
@@ -172,12 +195,13 @@ def _gauss_jordan(matrix: Matrices) -> tuple[Matrices, Vectors]:
         return reduced(left), reduced(right), jnp.where(here, jnp.where(best == k, pivot, -pivot), pivots)
 
     start = matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape), jnp.ones(matrix.shape[:-1])
-    return _for_each_pivot(size, eliminate, start)[1:]
+    _, inverse, pivots = _for_each_pivot(size, eliminate, start)
+    return inverse, pivots
 
 
 @_differentiable
 def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*stack"]]:
-    """The inverse of any square matrix, the logarithm of its determinant's size, and whether that is positive."""
+    """Return the inverse of any square matrix, log |determinant|, and whether the determinant is positive."""
     size = matrix.shape[-1]
     if size > _LOOPED:
         inverse, sign, logdet = lapack.on_stack(
@@ -187,7 +211,9 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
     if size > _WRITTEN_OUT:
         inverse, pivots = _gauss_jordan(matrix)
         logdet = jnp.log(jnp.abs(pivots)).sum(-1)
-        return inverse, logdet, (jnp.where(pivots < 0, 1, 0).sum(-1) & 1 == 0) & (logdet > -jnp.inf)
+        negative_pivots = jnp.where(pivots < 0, 1, 0).sum(-1)
+        is_even = (negative_pivots & 1) == 0
+        return inverse, logdet, is_even & (logdet > -jnp.inf)
     m = _entries(matrix)
     if size == 1:
         adjugate = [[jnp.ones_like(m[0][0])]]
@@ -198,7 +224,8 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
             [m[j - 2][i - 2] * m[j - 1][i - 1] - m[j - 2][i - 1] * m[j - 1][i - 2] for j in range(3)] for i in range(3)
         ]
     determinant = dot(matrix[..., 0, :], _assembled(adjugate)[..., 0])
-    return _assembled(adjugate) * (1 / determinant)[..., None, None], jnp.log(jnp.abs(determinant)), determinant > 0
+    inverse = _assembled(adjugate) * (1 / determinant)[..., None, None]
+    return inverse, jnp.log(jnp.abs(determinant)), determinant > 0
 
 
 def inv(matrix: Matrices) -> Matrices:
@@ -206,24 +233,30 @@ def inv(matrix: Matrices) -> Matrices:
 
 
 def definite_inverse(matrix: Matrices) -> tuple[Matrices, Scalars]:
-    """With the log-determinant, of an information matrix. It needs no exchange of rows, and so half the program."""
-    return (inv(matrix), logdet(matrix)) if matrix.shape[-1] <= _WRITTEN_OUT else inverse_and_logdet(matrix)
+    """Return the inverse and log-determinant of an information matrix.
+
+    Such a matrix needs no exchange of rows, which halves the program.
+    """
+    if matrix.shape[-1] <= _WRITTEN_OUT:
+        return inv(matrix), logdet(matrix)
+    return inverse_and_logdet(matrix)
 
 
 def logdet(matrix: Matrices) -> Scalars:
-    """NaN where the determinant is not positive."""
-    _, size, positive = general_inverse(matrix)
-    return jnp.where(positive, size, jnp.nan)
+    """Return the log-determinant, which is NaN where the determinant is not positive."""
+    _, log_magnitude, positive = general_inverse(matrix)
+    return jnp.where(positive, log_magnitude, jnp.nan)
 
 
 def cholesky(matrix: Matrices) -> Matrices:
-    """The lower factor, for starting values and draws. Only that of a tiny matrix can be differentiated."""
+    """Return the lower factor, for starting values and draws. Only that of a tiny matrix can be differentiated."""
     size = matrix.shape[-1]
     if size > _LOOPED:
         return lapack.on_stack(jnp.linalg.cholesky, matrix)
 
-    def eliminate(k: Any, state: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
-        (rest, factor), index = state, np.arange(size)
+    def eliminate(k: int | Array, state: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
+        rest, factor = state
+        index = np.arange(size)
         row = rest[..., k, :] if isinstance(k, int) else _at(rest, k, -2)
         pivot = row[..., k] if isinstance(k, int) else _at(row, k)
         column = jnp.where(index >= k, row / jnp.sqrt(pivot)[..., None], 0.0)
@@ -231,7 +264,9 @@ def cholesky(matrix: Matrices) -> Matrices:
 
     state = matrix, jnp.zeros_like(matrix)
     if size > _WRITTEN_OUT:
-        return _for_each_pivot(size, eliminate, state)[1]
-    for k in range(size):
-        state = eliminate(k, state)
-    return state[1]
+        state = _for_each_pivot(size, eliminate, state)
+    else:
+        for k in range(size):
+            state = eliminate(k, state)
+    _, factor = state
+    return factor

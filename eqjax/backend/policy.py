@@ -8,12 +8,13 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array, lax
 
 from eqjax.backend import devices
+from eqjax.backend.aliases import PyTree
 from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
@@ -28,7 +29,8 @@ _NOT_FOR_LANES = (
 )
 
 
-Function = Callable[[Any, Any], Any]  # of what the replicates share, and of one replicate
+Function = Callable[[PyTree, PyTree], PyTree]  # it takes what the replicates share, and one replicate
+CompilerOptions = dict[str, bool | int | str]
 
 
 class Batch(NamedTuple):
@@ -38,9 +40,10 @@ class Batch(NamedTuple):
     capacity: int
 
 
-def fitting(budget: int, each: int) -> int:
-    """The largest power of two of items that fits the budget, and at least one."""
-    return 1 << max(budget // each, 1).bit_length() - 1
+def fitting(budget: int, item_size: int) -> int:
+    """Return the largest power of two of items that fits the budget, and at least one."""
+    items = max(budget // item_size, 1)
+    return 1 << (items.bit_length() - 1)
 
 
 @dataclass(frozen=True)
@@ -48,22 +51,22 @@ class Policy:
     """The plain policy: `jit`, `vmap` and `lax`, with no compiler option."""
 
     def batch(self, size: int) -> Batch:
-        """For replicates that each take about `size` numbers."""
+        """Return the batch for replicates that each take about `size` numbers."""
         budget, most = (2**18, 2**11) if devices.platform() == "cpu" else (2**25, 2**17)
         width = min(most, fitting(budget, size))
         return Batch(width, width)
 
     def for_few(self, batch: Batch) -> Batch:
-        """The batch for the hard replicates of a full one, and for one data set."""
+        """Return the batch for the hard replicates of a full one, and for one data set."""
         width = max(batch.width // 32, 1)
         return Batch(width, width)
 
-    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
-        """`function(shared, replicate)` for at least the first `count` of the replicates in `each`."""
-        return jax.vmap(function, (None, -1), -1)(shared, each)
+    def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
+        """Return `function(shared, replicate)` for at least the first `count` of the `replicates`."""
+        return jax.vmap(function, (None, -1), -1)(shared, replicates)
 
-    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
-        """For the compiler, given whether the program maps replicates, and how many numbers it takes."""
+    def options(self, *, batched: bool, size: int) -> CompilerOptions:
+        """Return the compiler's options, given whether the program maps replicates and how many numbers it takes."""
         return {}
 
     @property
@@ -76,8 +79,8 @@ class Policy:
 class PlainInTiles(Policy):
     """The plain policy on the CPU policy's batches, which are long and mostly empty."""
 
-    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
-        return _in_tiles(jax.vmap(function, (None, -1), -1), shared, each, count, batch)
+    def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
+        return _in_tiles(jax.vmap(function, (None, -1), -1), shared, replicates, count, batch)
 
 
 @dataclass(frozen=True)
@@ -92,20 +95,22 @@ class CpuPolicy(Policy):
     def for_few(self, batch: Batch) -> Batch:
         return batch  # its unused tiles cost nothing
 
-    def map(self, function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
+    def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         from eqjax.backend.lanes.interpreter import map_lanes
 
-        return _in_tiles(partial(map_lanes, function), shared, each, count, batch)
+        return _in_tiles(partial(map_lanes, function), shared, replicates, count, batch)
 
-    def options(self, *, batched: bool, size: int) -> dict[str, Any]:
-        # JAX 0.10 still has its older emitters, which compile faster.
-        options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _release() == "0.10" else {}
+    def options(self, *, batched: bool, size: int) -> CompilerOptions:
+        options: CompilerOptions = {}
+        if _release() == "0.10":  # this release still has JAX's older emitters, which compile faster
+            options["xla_cpu_use_fusion_emitters"] = False
         # Level 1 runs as fast as the higher ones here. One small data set would never repay even that.
-        options["xla_backend_optimization_level"] = int(batched or size > _SMALL)
+        options["xla_backend_optimization_level"] = 1 if batched or size > _SMALL else 0
         # Several programs compile at once, and each further piece of one costs time of its own.
         options["xla_cpu_parallel_codegen_split_count"] = max(devices.cores() // 2, 1)
         if batched:
-            return {**options, "xla_disable_hlo_passes": ",".join(_NOT_FOR_LANES), "xla_cpu_prefer_vector_width": 512}
+            options["xla_disable_hlo_passes"] = ",".join(_NOT_FOR_LANES)
+            options["xla_cpu_prefer_vector_width"] = 512
         return options
 
     @property
@@ -113,30 +118,33 @@ class CpuPolicy(Policy):
         return PlainInTiles()
 
 
-def _in_tiles(mapped: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
-    """Only the tiles that are in use. A tile waits for its own slowest replicate alone."""
+def _in_tiles(mapped: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
+    """Run `mapped` on only the tiles that are in use. A tile waits for its own slowest replicate alone."""
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def tile(shared: Any, each: Any, at: Array) -> Any:
-        return mapped(shared, jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, batch.width, -1), each))
+    def tile(shared: PyTree, replicates: PyTree, at: Array) -> PyTree:
+        return mapped(shared, jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, batch.width, -1), replicates))
 
-    def write(index: Array, results: Any) -> Any:
+    def write(index: Array, results: PyTree) -> PyTree:
         at = index * batch.width
         put = partial(lax.dynamic_update_slice_in_dim, start_index=at, axis=-1)
-        return jax.tree.map(put, results, tile(shared, each, at))
+        return jax.tree.map(put, results, tile(shared, replicates, at))
 
-    shapes = tile.eval_shape(shared, each, count)
+    shapes = tile.eval_shape(shared, replicates, count)
     empty = jax.tree.map(lambda x: lax.empty((*x.shape[:-1], batch.capacity), x.dtype), shapes)
-    return lax.fori_loop(0 * count, -(-count // batch.width), write, empty)
+    first = 0 * count  # a zero of the count's own type
+    tiles = -(-count // batch.width)  # the quotient, rounded up
+    return lax.fori_loop(first, tiles, write, empty)
 
 
-def one_by_one(function: Function, shared: Any, each: Any, count: Array, batch: Batch) -> Any:
-    """In place of a policy's `map`, for a function that prints: `vmap` would copy the print for every replicate."""
+def one_by_one(function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
+    """Stand in for a policy's `map` where the function prints: `vmap` would copy the print for every replicate."""
 
-    def alone(shared: Any, tile: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., None], function(shared, jax.tree.map(lambda x: x[..., 0], tile)))
+    def alone(shared: PyTree, tile: PyTree) -> PyTree:
+        replicate = jax.tree.map(lambda x: x[..., 0], tile)
+        return jax.tree.map(lambda x: x[..., None], function(shared, replicate))
 
-    return _in_tiles(alone, shared, each, count, Batch(1, batch.capacity))
+    return _in_tiles(alone, shared, replicates, count, Batch(1, batch.capacity))
 
 
 def _release() -> str:

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from typing import Any
 
 import jax
 
 from eqjax import process
+from eqjax.backend.aliases import PyTree
 from eqjax.errors import DataError
 
 
 def _without_mesh() -> AbstractContextManager[None]:
-    """eqjax places its own work on devices. Under a caller's mesh, each of its programs would span them all."""
+    """Leave the caller's mesh. eqjax places its own work on devices, and under a mesh each program spans them all."""
     if not jax.sharding.get_abstract_mesh().empty:
         with suppress(ValueError):  # within a transform of the caller's, the mesh is theirs to keep
             return jax.set_mesh(None)
@@ -20,7 +20,10 @@ def _without_mesh() -> AbstractContextManager[None]:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Enter once in each thread. Outside a transform of the user's, return NumPy arrays from within."""
+    """Compute under eqjax's settings.
+
+    Each thread must enter this itself. Outside a transform of the user's, only NumPy arrays should leave it.
+    """
     process.require_not_forked()
     with (
         _without_mesh(),
@@ -34,12 +37,12 @@ def float64() -> Iterator[None]:
         yield
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def require_float64_if_traced(tree: Any) -> None:
-    """A transform has rounded its arguments before we see them, so only its caller can set the precision."""
+def require_float64_if_traced(tree: PyTree) -> None:
+    """Refuse a trace in float32. A transform has rounded its arguments already, so only its caller can help."""
     if is_traced(tree) and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise DataError(
             "Under jit, grad or vmap, eqjax needs float64, which JAX leaves off. Call "

@@ -3,17 +3,20 @@
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial, update_wrapper
 from inspect import Parameter, signature
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from eqjax.backend import compiling, disk_cache, policy
+from eqjax.backend.aliases import PyTree, Tensor
 from eqjax.backend.devices import chosen_device
 from eqjax.backend.policy import Batch, Policy
 from eqjax.backend.precision import is_traced
@@ -27,17 +30,28 @@ class Call(NamedTuple):
 
     policy: Policy
     batch: Batch | None
-    static: tuple[tuple[str, Any], ...]
-    tree: Any
-    shapes: tuple[tuple[Any, Any], ...]
+    static: tuple[tuple[str, Hashable], ...]
+    tree: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
 @dataclass
 class _Slot:
+    """The place of one executable, from when it is first asked for."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
-    future: Any = None
-    results: Any = None  # their shapes
-    executable: Any = None
+    future: Future[Compiled] | None = None
+    result_shapes: PyTree = None
+    executable: Compiled | None = None
+
+    @property
+    def is_started(self) -> bool:
+        """Whether the program is compiled or on its way. One that failed to compile may be started again."""
+        if self.executable is not None:
+            return True
+        if self.future is None:
+            return False
+        return not (self.future.done() and self.future.exception())
 
 
 class Program:
@@ -48,28 +62,32 @@ class Program:
 
     __name__: str
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self.function = function
-        static = [name for name, each in signature(function).parameters.items() if each.kind == Parameter.KEYWORD_ONLY]
+        parameters = signature(function).parameters.values()
+        static = [parameter.name for parameter in parameters if parameter.kind == Parameter.KEYWORD_ONLY]
         self.traced = jax.jit(function, static_argnames=static)
-        self._slots: OrderedDict[Any, _Slot] = OrderedDict()
+        self._slots: OrderedDict[tuple[Call, jax.Device | None], _Slot] = OrderedDict()
         self._lock = threading.Lock()
         update_wrapper(self, function)
 
-    def __call__(self, *arrays: Any, **static: Any) -> Any:
+    def __call__(self, *arrays: PyTree, **static: Hashable) -> PyTree:
         return self.traced(*arrays, **static) if is_traced(arrays) else self._run(None, arrays, static)
 
-    def over(self, batch: Batch, count: int, shared: tuple[Any, ...], each: tuple[Any, ...], **static: Any) -> Any:
-        """`function(*shared, *replicate)` for the first `count` replicates of `each`.
+    def over(
+        self, batch: Batch, count: int, shared: tuple[PyTree, ...], replicates: tuple[PyTree, ...], **static: Hashable
+    ) -> PyTree:
+        """Return `function(*shared, *replicate)` for the first `count` of the `replicates`.
 
         Those arrays and the results have a last axis of the batch's capacity. Beyond `count` it holds anything.
         """
-        return self._run(batch, (shared, each, np.asarray(count, np.int32)), static)
+        return self._run(batch, (shared, replicates, np.asarray(count, np.int32)), static)
 
-    def _run(self, batch: Batch | None, arrays: Any, static: dict[str, Any]) -> Any:
+    def _run(self, batch: Batch | None, arrays: PyTree, static: dict[str, Hashable]) -> PyTree:
         leaves, tree = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        call, device = Call(policy.current(), batch, tuple(static.items()), tree, shapes), chosen_device()
+        call = Call(policy.current(), batch, tuple(static.items()), tree, shapes)
+        device = chosen_device()
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._evaluate(call, *map(jax.numpy.asarray, leaves))
         with self._lock:
@@ -81,48 +99,54 @@ class Program:
             self._start(slot, call, device)
             if slot.executable is not None:
                 rehearsal.met_compiled()
-            return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), slot.results)
+            return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), slot.result_shapes)
         if slot.executable is None:
             with waiting("compiling"):
                 self._start(slot, call, device)
+                assert slot.future is not None
                 slot.executable = compiling.awaited(slot.future)
-        return slot.executable(*(leaves if device is None else jax.device_put(leaves, device)))
+        if device is not None:
+            leaves = jax.device_put(leaves, device)
+        return slot.executable(*leaves)
 
-    def _evaluate(self, call: Call, *leaves: Any) -> Any:
-        function, arrays = partial(self.traced, **dict(call.static)), call.tree.unflatten(leaves)
+    def _evaluate(self, call: Call, *leaves: Tensor) -> PyTree:
+        function = partial(self.traced, **dict(call.static))
+        arrays = call.tree.unflatten(leaves)
         if call.batch is None:
             return function(*arrays)
 
-        def of_one(shared: Any, one: Any) -> Any:
-            return function(*shared, *one)
+        def of_one(shared: PyTree, replicate: PyTree) -> PyTree:
+            return function(*shared, *replicate)
 
-        shared, each, count = arrays
-        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), each)
-        mapped = policy.one_by_one if jax.make_jaxpr(of_one)(shared, first).effects else call.policy.map
-        return mapped(of_one, shared, each, count, call.batch)
+        shared, replicates, count = arrays
+        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), replicates)
+        effects = jax.make_jaxpr(of_one)(shared, first).effects
+        mapped = policy.one_by_one if effects else call.policy.map
+        return mapped(of_one, shared, replicates, count, call.batch)
 
-    def lower(self, call: Call, device: Any) -> Any:
+    def lower(self, call: Call, device: jax.Device | None) -> Lowered:
         size = sum(math.prod(shape) for shape, _ in call.shapes)
         options = call.policy.options(batched=call.batch is not None, size=size)
-        sharding = device and jax.sharding.SingleDeviceSharding(device)
-        arguments = (jax.ShapeDtypeStruct(*each, sharding=sharding) for each in call.shapes)
+        sharding = None if device is None else jax.sharding.SingleDeviceSharding(device)
+        arguments = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in call.shapes)
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)
 
-    def _start(self, slot: _Slot, call: Call, device: Any) -> None:
+    def _start(self, slot: _Slot, call: Call, device: jax.Device | None) -> None:
         with slot.lock:
-            if slot.executable is not None or (slot.future and not (slot.future.done() and slot.future.exception())):
+            if slot.is_started:
                 return
             name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
             path = None if device is not None else disk_cache.path_of(name)
             if (restored := disk_cache.load(path)) is not None:
-                slot.results, slot.future = restored.out_info, compiling.in_background(lambda: restored)
+                slot.result_shapes = restored.out_info
+                slot.future = compiling.in_background(lambda: restored)
                 slot.executable = restored
                 return
             lowered = self._lowered(call, device)
-            slot.results = lowered.out_info
+            slot.result_shapes = lowered.out_info
             slot.future = compiling.in_background(partial(self._compiled, lowered, call, device, path))
 
-    def _lowered(self, call: Call, device: Any) -> Any:
+    def _lowered(self, call: Call, device: jax.Device | None) -> Lowered:
         with compiling.without_collecting():
             try:
                 return self.lower(call, device)
@@ -131,7 +155,7 @@ class Program:
                     raise
             return self.lower(call._replace(policy=call.policy.fallback), device)
 
-    def _compiled(self, lowered: Any, call: Call, device: Any, path: Path | None) -> Any:
+    def _compiled(self, lowered: Lowered, call: Call, device: jax.Device | None, path: Path | None) -> Compiled:
         try:
             return disk_cache.compiled(lowered, path)
         except jax.errors.JaxRuntimeError:  # some operations need a pass of XLA's that the CPU policy turns off
@@ -140,6 +164,6 @@ class Program:
         return disk_cache.compiled(self.lower(call._replace(policy=call.policy.fallback), device), path)
 
 
-def to_host(tree: Any) -> Any:
-    """NumPy arrays. Results leave a device only through here."""
+def to_host(tree: PyTree) -> PyTree:
+    """Return the tree with NumPy arrays. Results leave a device only through here."""
     return jax.device_get(tree)

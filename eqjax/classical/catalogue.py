@@ -25,7 +25,9 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
         "srivastava_product": Procedure(Eigensums, srivastava.covariance_product),
     },
     "zero_correlation": {"srivastava_max_f": Procedure(Eigensums, srivastava.zero_correlation)},
-    "given_correlation": {"F": Procedure(Eigensums, intraclass.given_correlation, default=False)},
+    "given_correlation": {
+        "F": Procedure(Eigensums, intraclass.given_correlation, default=False, needs_occasions=False)
+    },
     "constant_mean": {"srivastava_max_f": Procedure(Eigensums, srivastava.constant_mean)},
     "equal_precision": {
         "T": Procedure(Paired, kallenberg.t_test),
@@ -44,7 +46,9 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
             for letter, method in (("F", "fisher"), ("L", "logit"), ("T", "tippett"))
         },
     },
-    "equal_repeatability": {"bartlett": Procedure(Errors, bartlett.equal_errors)},
+    "equal_repeatability": {
+        "bartlett": Procedure(Errors, bartlett.equal_errors, is_preferred=True, may_stay_two_sided=True)
+    },
     "random_effects": {"modified": Procedure(Moments, multivariate.modified_random_effects)},
     "sphericity": {"mauchly": Procedure(Moments, multivariate.mauchly)},
     "spherical_differences": {"mauchly": Procedure(Moments, multivariate.mauchly_of_differences)},
@@ -55,7 +59,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
 
 
 def stand_in(key: str | None, groups: int, mean: str) -> str | None:
-    """A test that is exact on complete data, and so spares resampling."""
+    """Return the name of a test that is exact on complete data, and so spares resampling."""
     if key == "given_correlation" and groups == 1:
         return "F"
     return "box_m" if (key, mean) == ("equal_matrices", "free") else None

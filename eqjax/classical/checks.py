@@ -12,12 +12,12 @@ ROUNDING = 16 * np.finfo(float).eps
 
 
 def label(options: Options, index: int) -> str:
-    """The name of a group or instrument; its number, from 1, when it has none."""
+    """Return the name of a group or instrument, or its number, from 1, when it has none."""
     return options.labels[index] if options.labels else str(index + 1)
 
 
 def side(options: Options) -> str:
-    """The alternative, for a test that has all three."""
+    """Return the alternative, after checking that it is one of `ALTERNATIVES`."""
     require_choice("alternative", options.alternative, ALTERNATIVES)
     return options.alternative
 
@@ -62,14 +62,14 @@ def require_equal_sizes(n: Counts, instead: str) -> None:
 
 
 def usable(values: Floats, degenerate: NDArray[np.bool_], problem: str) -> Floats:
-    """`values`, with NaN for the degenerate replicates. One degenerate data set is an error."""
+    """Return `values` with NaN for the degenerate replicates. Raise `problem` for a single degenerate data set."""
     if np.ndim(degenerate) == 0 and degenerate:
         raise DataError(problem)
     return np.where(degenerate, np.nan, values)
 
 
 def usable_by_group(values: Floats, degenerate: NDArray[np.bool_], problem: str, options: Options) -> Floats:
-    """The same for values [..., K]; the error names the first degenerate group."""
+    """Return `values` [..., K] with NaN where `degenerate`. For one data set, raise and name the first such group."""
     if degenerate.ndim == 1 and degenerate.any():
         raise DataError(f"In group {label(options, int(degenerate.argmax()))!r}, {problem}")
     return np.where(degenerate, np.nan, values)

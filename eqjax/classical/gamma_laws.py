@@ -13,9 +13,9 @@ from eqjax.classical.records import Floats
 
 Complexes = NDArray[np.complex128]
 Factor = tuple[float, float, int]
-"""(shape, rate, power): gamma(shape - rate * s) ** power, in a moment generating function of s."""
+"""A triple (shape, rate, power) for gamma(shape - rate * s) ** power, in a moment generating function of s."""
 
-# Half of a hyperbola that leaves the saddlepoint upright and bends right, where exp(-s x) decays.
+# The contour is half of a hyperbola that leaves the saddlepoint upright and bends right, where exp(-s x) decays.
 # Its slope halves the sector in which the integrand is small, which the trapezoid rule likes best.
 _STEP = 0.08
 _ARC = np.arange(0, 6.5, _STEP)
@@ -38,28 +38,28 @@ class GammaLaw:
         powers: Counter[tuple[float, float]] = Counter()
         for shape, rate, power in factors:
             powers[shape, rate] += power
-        kept = [(*key, power) for key, power in powers.items() if power]
+        kept = [(shape, rate, power) for (shape, rate), power in powers.items() if power != 0]
         self._shape, self._rate, self._power = np.array(kept, dtype=float).T
         self._offset = self._shape - self._rate / 2
         self._pole = np.min((self._shape / self._rate)[self._power > 0])
         self.df = float(self._power @ (1 - 2 * self._offset))
-        """Degrees of freedom of the limiting chi-square."""
+        """The degrees of freedom of the limiting chi-square."""
         self.correction = float(1 - self._power @ (2 * _bernoulli(2, self._offset) / self._rate) / self.df)
         """Box's multiplier, which brings the statistic within O(1/n^2) of that chi-square."""
 
     def pvalue(self, statistic: ArrayLike) -> Floats:
-        """The exact upper tail."""
+        """Return the exact upper tail."""
         # The tail is smooth at 0 in the root of the statistic, whatever the degrees of freedom.
         return survival(self.log_tail_of_root, np.sqrt(np.maximum(statistic, 0)))
 
     def omega(self, order: int) -> float:
-        """Box's coefficient of order 2 or 3 in the expansion of the corrected statistic's law."""
+        """Return Box's coefficient of order 2 or 3 in the expansion of the corrected statistic's law."""
         half = self._rate / 2
         terms = _bernoulli(order + 1, self._shape - self.correction * half) / (self.correction * half) ** order
         return float((-1) ** (order + 1) / (order * (order + 1)) * (self._power @ terms))
 
     def expansion(self, statistic: Floats, order: int) -> Floats:
-        """Box's approximate upper tail: the chi-square at order 1, with further terms at 2 and 3."""
+        """Return Box's approximate upper tail: the chi-square at order 1, with further terms at 2 and 3."""
         corrected = self.correction * statistic
         leading = special.chdtrc(self.df, corrected)
         further = sum(
@@ -68,13 +68,13 @@ class GammaLaw:
         return np.clip(leading + further, 0, 1)
 
     def log_tail_of_root(self, root: Floats) -> Floats:
-        """The log of the upper tail at `root` squared, for a vector of finite values."""
+        """Return the log of the upper tail at `root` squared, for a vector of finite values."""
         mean = self._slope(np.zeros(1))[0]
         # Outside these limits the tail is 1 or 0 in double precision.
         statistic = np.clip(root, 1e-20, np.sqrt(10 * mean + 1e5 / self._pole)) ** 2
         batches = 1 + statistic.size * self._power.size // 2000
         parts = np.array_split(statistic, min(batches, statistic.size))
-        return np.concatenate([self._invert(part, part > mean) for part in parts])
+        return np.concatenate([self._invert(part, upper=part > mean) for part in parts])
 
     def _invert(self, statistic: Floats, upper: NDArray[np.bool_]) -> Floats:
         """Integrate exp(cumulant - s x) / s through its saddlepoint on the side of the smaller tail."""
@@ -92,12 +92,14 @@ class GammaLaw:
         s = saddle[:, None] + spread[:, None] * _CONTOUR
         exponent = self._cumulant(s) - s * statistic[:, None]
         peak = exponent[:, 0].real
-        area = np.abs(spread * ((np.exp(exponent - peak[:, None]) / s) @ _WEIGHTS).imag)
+        integrand = np.exp(exponent - peak[:, None]) / s
+        area = np.abs(spread * (integrand @ _WEIGHTS).imag)
         log_smaller = peak + np.log(area)
-        return np.where(upper, log_smaller, np.log1p(-np.exp(np.where(upper, -np.inf, log_smaller))))
+        log_lower = np.where(upper, -np.inf, log_smaller)
+        return np.where(upper, log_smaller, np.log1p(-np.exp(log_lower)))
 
     def _cumulant(self, s: Complexes) -> Complexes:
-        """The log moment generating function: a chi-square's, plus what Stirling's formula leaves."""
+        """Return the log moment generating function: a chi-square's, plus what Stirling's formula leaves."""
         return -self.df / 2 * special.log1p(-2 * s) + self._remainder(s) - self._remainder(np.zeros(1, complex))
 
     def _remainder(self, s: Complexes) -> Complexes:
@@ -107,7 +109,7 @@ class GammaLaw:
         return (_stirling_error(argument) + (argument - 0.5) * shift - self._offset) @ self._power
 
     def _slope(self, s: Floats) -> Floats:
-        """The derivative of the cumulant, on the real axis."""
+        """Return the derivative of the cumulant, on the real axis."""
         argument = self._shape - self._rate * s[:, None]
         series = -(0.5 + 1 / (12 * argument)) / argument
         excess = np.where(argument > 1e3, series, special.digamma(argument) - np.log(argument))
@@ -116,11 +118,12 @@ class GammaLaw:
 
 
 def _bernoulli(degree: int, x: Floats) -> Floats:
+    """Return the Bernoulli polynomial of this degree at `x`."""
     return np.sum([comb(degree, k) * _BERNOULLI[k] * x ** (degree - k) for k in range(degree + 1)], axis=0)
 
 
 def _stirling_error(z: Complexes) -> Complexes:
-    """Log gamma less Stirling's formula."""
+    """Return log gamma less Stirling's formula."""
     inverse = 1 / z
     error = np.asarray(inverse * np.polyval(_STIRLING, inverse**2), dtype=complex)
     near = (np.abs(z) < 12) | ((z.real < 0) & (np.abs(z.imag) < 6))
@@ -130,19 +133,22 @@ def _stirling_error(z: Complexes) -> Complexes:
 
 
 def bartlett_factors(df: Iterable[int], dimension: int = 1) -> list[Factor]:
-    """Of Box's M for matrices on `df` degrees of freedom each; in one dimension, of Bartlett's."""
-    powers = Counter(int(each) for each in df)
-    powers[sum(each * count for each, count in powers.items())] -= 1
-    return [((each - j) / 2, each, power) for each, power in powers.items() for j in range(dimension)]
+    """Return the factors of Box's M for matrices on `df` degrees of freedom each. In one dimension M is Bartlett's."""
+    powers = Counter(int(matrix_df) for matrix_df in df)
+    pooled_df = sum(powers.elements())
+    powers[pooled_df] -= 1
+    return [((matrix_df - j) / 2, matrix_df, power) for matrix_df, power in powers.items() for j in range(dimension)]
 
 
 def mauchly_factors(dimension: int, df: int, weight: int) -> list[Factor]:
-    """Of -weight * log W, for Mauchly's W of a Wishart matrix."""
+    """Return the factors of -weight * log W, for Mauchly's W of a Wishart matrix."""
     determinant: list[Factor] = [((df - j) / 2, weight, 1) for j in range(dimension)]
-    return [*determinant, (dimension * df / 2, dimension * weight, -1)]
+    trace = (dimension * df / 2, dimension * weight, -1)
+    return [*determinant, trace]
 
 
 def wilks_factors(dimension: int, error_df: int, hypothesis_df: int, weight: int) -> list[Factor]:
-    """Of -weight * log Lambda, for Wilks' Lambda."""
-    signed = ((error_df, 1), (error_df + hypothesis_df, -1))
-    return [((df - j) / 2, weight, power) for df, power in signed for j in range(dimension)]
+    """Return the factors of -weight * log Lambda, for Wilks' Lambda."""
+    error: list[Factor] = [((error_df - j) / 2, weight, 1) for j in range(dimension)]
+    total: list[Factor] = [((error_df + hypothesis_df - j) / 2, weight, -1) for j in range(dimension)]
+    return error + total

@@ -19,13 +19,13 @@ class LogLaw(Protocol):
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Limits outside which the density underflows."""
+        """The limits outside which the density underflows."""
 
     def log_density(self, x: Floats) -> Floats:
-        """The log of the density."""
+        """Return the log of the density."""
 
     def log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail; -inf where that underflows."""
+        """Return the log of the upper tail; -inf where that underflows."""
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,15 @@ class Normal:
 
     @property
     def negated(self) -> "Normal":
-        """The same law, by symmetry."""
+        """The law of the negated variable, which by symmetry is this one."""
         return self
 
     def log_density(self, x: Floats) -> Floats:
-        """The log of the density."""
+        """Return the log of the density."""
         return -(x**2 + np.log(2 * np.pi)) / 2
 
     def log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail."""
+        """Return the log of the upper tail."""
         return special.log_ndtr(-x)
 
 
@@ -56,18 +56,18 @@ class LogMeanSquare:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Limits outside which the density underflows."""
+        """The limits outside which the density underflows."""
         depth = 2 * _DEPTH / self.df
         bound = depth + np.sqrt(2 * depth)
         return -bound, np.log1p(bound)
 
     def log_density(self, x: Floats) -> Floats:
-        """The log of the density."""
+        """Return the log of the density."""
         half = self.df / 2
         return half * (x - np.expm1(x)) + (half * np.log(half) - half - special.gammaln(half))
 
     def log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail; -inf where that underflows."""
+        """Return the log of the upper tail; -inf where that underflows."""
         return np.log(special.chdtrc(self.df, self.df * np.exp(x)))
 
 
@@ -80,9 +80,10 @@ class LogF:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Limits outside which the density underflows."""
-        top, bottom = LogMeanSquare(self.numerator).reach, LogMeanSquare(self.denominator).reach
-        return top[0] - bottom[1], top[1] - bottom[0]
+        """The limits outside which the density underflows."""
+        numerator_low, numerator_high = LogMeanSquare(self.numerator).reach
+        denominator_low, denominator_high = LogMeanSquare(self.denominator).reach
+        return numerator_low - denominator_high, numerator_high - denominator_low
 
     @property
     def negated(self) -> "LogF":
@@ -90,13 +91,13 @@ class LogF:
         return LogF(self.denominator, self.numerator)
 
     def log_density(self, x: Floats) -> Floats:
-        """The log of the density."""
+        """Return the log of the density."""
         a, b = self.numerator / 2, self.denominator / 2
         logit = x + np.log(a / b)
         return a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
 
     def log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail; -inf where that underflows."""
+        """Return the log of the upper tail; -inf where that underflows."""
         a, b = self.numerator / 2, self.denominator / 2
         logit = x + np.log(a / b)
         upper = x > 0
@@ -105,7 +106,7 @@ class LogF:
         return np.where(upper, np.log(outer), np.log1p(-outer))
 
     def log_far_tail(self, x: ArrayLike) -> Floats:
-        """The log of the upper tail, finite even where the tail underflows."""
+        """Return the log of the upper tail, finite even where the tail underflows."""
         points = np.asarray(x, dtype=float)
         with np.errstate(divide="ignore"):
             log_tail = self.log_tail(points)
@@ -129,26 +130,29 @@ class LogProduct:
 
     fewer: LogMeanSquare
     more: LogMeanSquare
-    """The one with more degrees of freedom."""
+    """The factor with more degrees of freedom."""
 
     @cached_property
     def reach(self) -> tuple[float, float]:
         """The lower limit of the density, and a point where the upper tail is near exp(-650)."""
         halves = np.array([self.fewer.df, self.more.df]) / 2
         tilt = increasing_root(lambda s: 2 * s - halves @ np.log1p(s / halves) - 650, 0.0, 1e9)
-        return self.fewer.reach[0] + self.more.reach[0], float(np.log1p(tilt / halves).sum())
+        low = self.fewer.reach[0] + self.more.reach[0]
+        high = float(np.log1p(tilt / halves).sum())
+        return low, high
 
     def convolved_log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail at a vector of points, one integral for each."""
+        """Return the log of the upper tail at a vector of points, one integral for each."""
         return self._convolve(self.fewer.log_tail, x)
 
     def log_density(self, x: Floats) -> Floats:
-        """The log of the density, within `reach`."""
+        """Return the log of the density, within `reach`."""
         return self._density_table(x)
 
     def log_tail(self, x: Floats) -> Floats:
-        """The log of the upper tail; -inf beyond `reach`."""
-        return np.where(x > self.reach[1], -np.inf, np.minimum(self._tail_table(x), 0))
+        """Return the log of the upper tail; -inf beyond `reach`."""
+        _, high = self.reach
+        return np.where(x > high, -np.inf, np.minimum(self._tail_table(x), 0))
 
     @cached_property
     def _density_table(self) -> Curve:
@@ -176,5 +180,6 @@ class LogProduct:
 
 @lru_cache(maxsize=64)
 def log_product(first_df: int, second_df: int) -> LogProduct:
-    """The `LogProduct` on these degrees of freedom, kept so that its tables are built once."""
-    return LogProduct(*map(LogMeanSquare, sorted((first_df, second_df))))
+    """Return the `LogProduct` on these degrees of freedom, kept so that its tables are built once."""
+    fewer_df, more_df = sorted((first_df, second_df))
+    return LogProduct(LogMeanSquare(fewer_df), LogMeanSquare(more_df))

@@ -13,61 +13,68 @@ _SINGULAR = "the covariance matrix is singular. Remove occasions that are consta
 
 
 def mauchly(moments: Moments, options: Options) -> Outcome:
-    """Sphericity of the pooled covariance of the contrasts, with the two epsilons."""
+    """Test the sphericity of the pooled covariance of the contrasts, and estimate the two epsilons."""
     design = _design(moments, options, "free", least_occasions=3, rank=moments.means.shape[-1] - 1)
-    dimension, df = design.p - 1, design.error_df
+    dimension = design.p - 1
+    df = design.error_df
     contrasts = _rotated_scatter(moments)[..., 1:, 1:]
     log_w = _log_mauchly(contrasts, _pooled_log_determinant(contrasts, moments))
     details = {}
-    if not log_w.ndim:
-        rank = np.trace(contrasts) ** 2 / np.sum(contrasts**2)
-        top, bottom = (df + 1) * rank - 2, dimension * (df - rank)
+    if log_w.ndim == 0:
+        effective_rank = np.trace(contrasts) ** 2 / np.sum(contrasts**2)
+        numerator = (df + 1) * effective_rank - 2
+        denominator = dimension * (df - effective_rank)
         details = {
             "W": float(np.exp(log_w)),
-            "greenhouse_geisser": float(rank / dimension),
-            "huynh_feldt": float(top / bottom) if top < bottom else 1.0,
+            "greenhouse_geisser": float(effective_rank / dimension),
+            "huynh_feldt": float(numerator / denominator) if numerator < denominator else 1.0,
         }
     return _corrected(-df * log_w, design.sphericity_law(), details)
 
 
 def mauchly_of_differences(moments: Moments, options: Options) -> Outcome:
-    """The same from the differences with one occasion, which is then all zeros."""
-    none = [(0, 0)] * (moments.means.ndim - 1)
-    means, scatters = np.pad(moments.means, [*none, (1, 0)]), np.pad(moments.scatters, [*none, (1, 0), (1, 0)])
+    """Run Mauchly's test on the differences from one occasion, by putting that occasion back as all zeros."""
+    unpadded_axes = [(0, 0)] * (moments.means.ndim - 1)
+    means = np.pad(moments.means, [*unpadded_axes, (1, 0)])
+    scatters = np.pad(moments.scatters, [*unpadded_axes, (1, 0), (1, 0)])
     return mauchly(Moments(moments.n, means, scatters), options)
 
 
 def wilks(moments: Moments, options: Options) -> Outcome:
-    """Parallel against free mean profiles, with one unstructured covariance (Yokoyama's 4.2)."""
+    """Test parallel against free mean profiles, with one unstructured covariance (Yokoyama's 4.2)."""
     checks.require_groups(moments.n)
     design = _design(moments, options, "free", least_occasions=2, rank=moments.means.shape[-1] - 1)
     error = _rotated_scatter(moments)[..., 1:, 1:]
     log_error = _pooled_log_determinant(error, moments)
     log_total = np.linalg.slogdet(error + _lack_of_fit(moments, "parallel")).logabsdet
     log_lambda = np.minimum(log_error - log_total, 0)
-    details = {} if log_lambda.ndim else {"Lambda": float(np.exp(log_lambda))}
+    details = {"Lambda": float(np.exp(log_lambda))} if log_lambda.ndim == 0 else {}
     return _corrected(-design.subjects * log_lambda, design.parallel_profiles_law(), details)
 
 
 def box_m(moments: Moments, options: Options) -> Outcome:
-    """Equality of the groups' unstructured covariance matrices."""
-    p, df = moments.means.shape[-1], moments.n - 1
+    """Test that the groups' unstructured covariance matrices are equal."""
+    p = moments.means.shape[-1]
+    df = moments.n - 1
     checks.require_two_sided(options)
     checks.require_groups(moments.n)
     checks.require_subjects(moments.n, p + 1, options)
     covariances = moments.scatters / df[:, None, None]
-    each = checks.usable_by_group(*_log_determinant(covariances), _SINGULAR, options)
-    pooled = np.linalg.slogdet(moments.scatters.sum(axis=-3) / df.sum()).logabsdet
-    m = np.maximum((pooled[..., None] - each) @ df, 0)
-    return _corrected(m, GammaLaw(bartlett_factors(df, p)), {} if m.ndim else {"M": float(m)})
+    log_determinants, singular = _log_determinant(covariances)
+    log_determinants = checks.usable_by_group(log_determinants, singular, _SINGULAR, options)
+    log_pooled = np.linalg.slogdet(moments.scatters.sum(axis=-3) / df.sum()).logabsdet
+    m = np.maximum((log_pooled[..., None] - log_determinants) @ df, 0)
+    details = {"M": float(m)} if m.ndim == 0 else {}
+    return _corrected(m, GammaLaw(bartlett_factors(df, p)), details)
 
 
 def modified_random_effects(moments: Moments, options: Options) -> Outcome:
-    """Yokoyama's criterion with degrees of freedom for sample sizes, which is the REML ratio."""
+    """Test by Yokoyama's criterion with degrees of freedom for sample sizes, which is the REML ratio."""
     require_choice("mean", options.mean, MEANS)
     design = _design(moments, options, options.mean, least_occasions=2, rank=moments.means.shape[-1])
     scatter = _rotated_scatter(moments)
-    error, between = scatter[..., 1:, 1:], scatter[..., 0, 0]
+    between = scatter[..., 0, 0]
+    error = scatter[..., 1:, 1:]
     log_whole = _pooled_log_determinant(scatter, moments)
     contrasts = error + _lack_of_fit(moments, design.mean)
     with np.errstate(divide="ignore", invalid="ignore"):  # a singular replicate is NaN already
@@ -77,8 +84,9 @@ def modified_random_effects(moments: Moments, options: Options) -> Outcome:
         log_ratio = np.log(between / design.error_df / error_variance)
     interior = -design.error_df * log_unexplained - design.contrast_df * log_w
     statistic = np.maximum(interior + design.boundary_penalty(log_ratio), 0)
-    details, variances = {}, {}
-    if not statistic.ndim:
+    details = {}
+    variances = {}
+    if statistic.ndim == 0:
         details = {"on_boundary": bool(log_ratio < 0)}
         variances = {
             "subject_variance": float(error_variance * np.expm1(log_ratio) / design.p),
@@ -97,6 +105,7 @@ def modified_random_effects(moments: Moments, options: Options) -> Outcome:
 
 
 def _design(moments: Moments, options: Options, mean: str, least_occasions: int, rank: int) -> PooledDesign:
+    """Return the design of `moments`, after refusing a one-sided alternative and too few occasions or subjects."""
     checks.require_two_sided(options)
     design = PooledDesign(moments.n, moments.means.shape[-1], mean, reml=True)
     checks.require_occasions(design.p, least_occasions)
@@ -105,6 +114,7 @@ def _design(moments: Moments, options: Options, mean: str, least_occasions: int,
 
 
 def _corrected(criterion: Floats, law: GammaLaw, details: dict[str, float]) -> Outcome:
+    """Return the outcome whose statistic is `criterion` times Box's correction."""
     return Outcome(
         law.correction * criterion + 0.0,  # adding 0 turns -0 into 0
         law.df,
@@ -117,43 +127,45 @@ def _corrected(criterion: Floats, law: GammaLaw, details: dict[str, float]) -> O
 
 
 def _rotation(p: int) -> Floats:
-    """An orthogonal matrix whose first column is constant."""
+    """Return an orthogonal matrix whose first column is constant."""
     return np.linalg.qr(np.ones((p, 1)), mode="complete").Q
 
 
 def _rotated_scatter(moments: Moments) -> Floats:
-    """The pooled sums of squares and products of the subject mean and then the contrasts."""
+    """Return the pooled sums of squares and products of the subject mean and then the contrasts."""
     rotation = _rotation(moments.means.shape[-1])
     return rotation.T @ moments.scatters.sum(axis=-3) @ rotation
 
 
 def _lack_of_fit(moments: Moments, mean: str) -> Floats:
-    """What the mean model adds to the contrasts' sums of squares and products."""
+    """Return what the mean model adds to the contrasts' sums of squares and products."""
     contrasts = moments.means @ _rotation(moments.means.shape[-1])[:, 1:]
     common = np.average(contrasts, axis=-2, weights=moments.n, keepdims=True)
-    residuals = contrasts - {"constant": np.zeros_like(common), "parallel": common, "free": contrasts}[mean]
+    fitted = {"constant": np.zeros_like(common), "parallel": common, "free": contrasts}[mean]
+    residuals = contrasts - fitted
     return (residuals * moments.n[:, None]).mT @ residuals
 
 
 def _log_determinant(matrices: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-    """Log determinants, and which matrices are singular whatever each occasion's unit."""
-    sign, value = np.linalg.slogdet(matrices)
+    """Return the log determinants, and which matrices are singular whatever each occasion's unit."""
+    sign, log_determinant = np.linalg.slogdet(matrices)
     diagonal = np.maximum(np.diagonal(matrices, axis1=-2, axis2=-1), np.finfo(float).tiny)
     singular = np.array(sign <= 0)
     # Only a correlation matrix with a small determinant can have an eigenvalue at rounding level.
-    doubtful = ~singular & (value - np.log(diagonal).sum(axis=-1) < -20)
+    doubtful = ~singular & (log_determinant - np.log(diagonal).sum(axis=-1) < -20)
     deviations = np.sqrt(diagonal[doubtful])
-    spectrum = np.linalg.eigvalsh(matrices[doubtful] / deviations[:, :, None] / deviations[:, None, :])
+    correlations = matrices[doubtful] / deviations[:, :, None] / deviations[:, None, :]
+    spectrum = np.linalg.eigvalsh(correlations)
     singular[doubtful] = spectrum[:, 0] <= checks.ROUNDING * matrices.shape[-1]
-    return value, singular
+    return log_determinant, singular
 
 
 def _pooled_log_determinant(rotated: Floats, moments: Moments) -> Floats:
-    value, singular = _log_determinant(rotated)
+    log_determinant, singular = _log_determinant(rotated)
     # The rotation leaves rounding error, not 0, in a direction that has no variance.
     total = np.trace(moments.scatters, axis1=-2, axis2=-1).sum(axis=-1)
-    flat = np.diagonal(rotated, axis1=-2, axis2=-1).min(axis=-1) <= checks.ROUNDING * total
-    return checks.usable(value, singular | flat, f"Pooled over the groups, {_SINGULAR}")
+    lacks_variance = np.diagonal(rotated, axis1=-2, axis2=-1).min(axis=-1) <= checks.ROUNDING * total
+    return checks.usable(log_determinant, singular | lacks_variance, f"Pooled over the groups, {_SINGULAR}")
 
 
 def _log_mauchly(contrasts: Floats, log_determinant: Floats) -> Floats:

@@ -31,7 +31,7 @@ _LOG_NOTHING = -1000.0
 
 @dataclass(frozen=True)
 class PooledDesign:
-    """Group sizes and occasions, with a mean model from `MEANS` and the choice of REML or ML."""
+    """The group sizes and occasions of a study, with a mean model from `MEANS` and the choice of REML or ML."""
 
     n: Counts
     p: int
@@ -40,23 +40,28 @@ class PooledDesign:
 
     @property
     def subjects(self) -> int:
-        """In all groups."""
+        """The number of subjects in all groups together."""
         return int(self.n.sum())
 
     @property
     def error_df(self) -> int:
-        """Degrees of freedom within groups, which are those of the subject means."""
+        """The degrees of freedom within groups, which are those of the subject means."""
         return self.subjects - len(self.n)
 
     @property
     def contrast_df(self) -> int:
-        """Degrees of freedom of each contrast."""
+        """The degrees of freedom of each contrast."""
         return {"constant": self.subjects, "parallel": self.subjects - 1, "free": self.error_df}[self.mean]
 
     @property
-    def weights(self) -> tuple[int, int]:
-        """What the likelihood multiplies the log variance by: of the subject mean, and of a contrast."""
-        return (self.error_df, self.contrast_df) if self.reml else (self.subjects, self.subjects)
+    def between_weight(self) -> int:
+        """The number by which the likelihood multiplies the log variance of the subject mean."""
+        return self.error_df if self.reml else self.subjects
+
+    @property
+    def contrast_weight(self) -> int:
+        """The number by which the likelihood multiplies the log variance of a contrast."""
+        return self.contrast_df if self.reml else self.subjects
 
     def require_rank(self, rank: int) -> None:
         """Refuse a design whose pooled scatter cannot reach this rank."""
@@ -67,32 +72,33 @@ class PooledDesign:
             )
 
     def sphericity_law(self) -> GammaLaw:
-        """Of the Huynh-Feldt structure against an unstructured covariance."""
+        """Return the law of the ratio that tests the Huynh-Feldt structure against an unstructured covariance."""
         return GammaLaw(self._mauchly_factors())
 
     def compound_symmetry_law(self) -> GammaLaw:
-        """Of compound symmetry against an unstructured covariance."""
-        regression = wilks_factors(1, self.error_df - self.p + 1, self.p - 1, self.weights[0])
+        """Return the law of the ratio that tests compound symmetry against an unstructured covariance."""
+        regression = wilks_factors(1, self.error_df - self.p + 1, self.p - 1, self.between_weight)
         return GammaLaw(regression + self._mauchly_factors())
 
     def parallel_profiles_law(self) -> GammaLaw:
-        """Of -N log Lambda, for parallel against free means."""
+        """Return the law of -N log Lambda, for parallel against free means."""
         return GammaLaw(wilks_factors(self.p - 1, self.error_df, len(self.n) - 1, self.subjects))
 
     def boundary_penalty(self, log_ratio: Floats) -> Floats:
-        """What a subject variance held at 0 adds, from the log ratio of the two fitted eigenvalues."""
-        between, within = self.weights[0], self.weights[1] * (self.p - 1)
+        """Return what a subject variance held at 0 adds, from the log ratio of the two fitted eigenvalues."""
+        between = self.between_weight
+        within = self.contrast_weight * (self.p - 1)
         shortfall = np.minimum(log_ratio, 0)
         total = between + within
         return total * np.log1p(between / total * np.expm1(shortfall)) - between * shortfall
 
     def random_effects_pvalue(self, statistic: ArrayLike, variance_ratio: float = 0.0) -> Floats:
-        """The exact tail of the random-effects criterion at lambda^2 / sigma^2; it is largest at 0."""
+        """Return the exact tail of the random-effects criterion at lambda^2 / sigma^2; it is largest at 0."""
         interior = self.compound_symmetry_law()
         if np.isinf(variance_ratio):
             return interior.pvalue(statistic)
         ratio_law = LogF(self.error_df, self.contrast_df * (self.p - 1))
-        bias = self.error_df / self.weights[0] * self.weights[1] / self.contrast_df
+        bias = self.error_df / self.between_weight * self.contrast_weight / self.contrast_df
         centre = np.log1p(self.p * variance_ratio) + np.log(bias)
 
         roots = np.sqrt(np.maximum(statistic, 0))
@@ -102,31 +108,29 @@ class PooledDesign:
             w = root**2
             # Below this log ratio the penalty alone exceeds w.
             edge = increasing_root(
-                lambda log_ratio: w - self.boundary_penalty(log_ratio), -w / self.weights[0] - 2, 0.0
+                lambda log_ratio: w - self.boundary_penalty(log_ratio), -w / self.between_weight - 2, 0.0
             )
 
             def integrand(t: Floats) -> Floats:
-                logit = 3 * np.sinh(t)  # makes the integrand vanish quickly at both ends of (edge, 0)
+                logit = 3 * np.sinh(t)  # this map makes the integrand vanish quickly at both ends of (edge, 0)
                 log_ratio = edge[:, None] * special.expit(logit)
                 rest = np.sqrt(np.maximum(w[:, None] - self.boundary_penalty(log_ratio), 0))
                 jacobian = np.log(-3 * log_ratio * np.cosh(t)) + special.log_expit(-logit)
                 return log_interior(rest) + ratio_law.log_density(log_ratio - centre) + jacobian
 
-            parts = (
-                log_interior(root) + ratio_law.log_far_tail(-centre),
-                log_integral(integrand, np.full_like(w, -3), np.full_like(w, 3)),
-                ratio_law.negated.log_far_tail(centre - edge),
-            )
-            return np.logaddexp.reduce(parts)
+            without_penalty = log_interior(root) + ratio_law.log_far_tail(-centre)
+            with_penalty = log_integral(integrand, np.full_like(w, -3), np.full_like(w, 3))
+            by_penalty_alone = ratio_law.negated.log_far_tail(centre - edge)
+            return np.logaddexp.reduce((without_penalty, with_penalty, by_penalty_alone))
 
         return np.where(roots == 0, 1.0, survival(log_tail, roots))
 
     def _mauchly_factors(self) -> list[Factor]:
-        return mauchly_factors(self.p - 1, self.contrast_df, self.weights[1])
+        return mauchly_factors(self.p - 1, self.contrast_df, self.contrast_weight)
 
 
 def _for_repeated_use(log_tail: Curve, roots: Floats) -> Curve:
-    """`log_tail` for arrays of any shape with entries up to the largest root: one fit, if there are many."""
+    """Extend `log_tail` to arrays of any shape with entries up to the largest root; by one fit, if roots are many."""
     if roots.size < 4 or not roots.any():
         return partial(interpolated, log_tail)
     top = roots.max()
@@ -137,12 +141,12 @@ def _for_repeated_use(log_tail: Curve, roots: Floats) -> Curve:
 
 
 def mixture_df(p: int) -> tuple[float, float]:
-    """Degrees of freedom of the two chi-squares in the limit of the random-effects criterion."""
+    """Return the degrees of freedom of the two chi-squares in the limit of the random-effects criterion."""
     df = (p * p + p - 4) / 2
     return df, df + 1
 
 
 def mixture_pvalue(statistic: ArrayLike, p: int) -> Floats:
-    """The tail of their even mixture, which is the limit at lambda^2 = 0."""
+    """Return the tail of the even mixture of the chi-squares on `mixture_df`, which is the limit at lambda^2 = 0."""
     fewer, more = (special.chdtrc(df, np.maximum(statistic, 0)) for df in mixture_df(p))
     return (fewer + more) / 2

@@ -24,7 +24,7 @@ _LOG_UNDERFLOW = -695.0
 
 
 def increasing_root(function: Curve, low: Floats | float, high: Floats | float, steps: int = 60) -> Floats:
-    """Where an increasing function crosses 0, elementwise, by bisection."""
+    """Return where an increasing function crosses 0, elementwise, by bisection."""
     width = np.subtract(high, low) / 2
     middle = low + width
     for _ in range(steps):
@@ -34,7 +34,7 @@ def increasing_root(function: Curve, low: Floats | float, high: Floats | float, 
 
 
 def log_integral(log_integrand: Curve, low: Floats, high: Floats) -> Floats:
-    """The log of one integral for each entry of `low` and `high`.
+    """Return the log of one integral for each entry of `low` and `high`.
 
     `log_integrand` maps [integrals, nodes] to the same shape. Each integrand must be smooth, have one
     peak and vanish at both limits; the trapezoid rule then doubles its digits with each halved step.
@@ -48,8 +48,11 @@ def log_integral(log_integrand: Curve, low: Floats, high: Floats) -> Floats:
         while not settled and panels < _MOST_PANELS:
             midpoints = low[:, None] + width[:, None] * (np.arange(panels) + 0.5) / panels
             added = np.exp(log_integrand(midpoints) - peak[:, None]).sum(axis=1)
-            settled = bool(np.all((np.abs(added - total) <= 1e-7 * total) | (peak < 2 * _LOG_UNDERFLOW)))
-            total, panels = total + added, 2 * panels
+            agrees = np.abs(added - total) <= 1e-7 * total
+            underflows = peak < 2 * _LOG_UNDERFLOW
+            settled = bool(np.all(agrees | underflows))
+            total = total + added
+            panels *= 2
         return peak + np.log(total * width / panels)
 
 
@@ -64,7 +67,8 @@ def _window(log_integrand: Curve, low: Floats, high: Floats) -> tuple[Floats, Fl
         kept = (last - first) / _FIRST_PANELS
         if np.all(kept > 0.6):
             return low, width, values
-        low, width = low + width * first / _FIRST_PANELS, width * kept
+        low = low + width * first / _FIRST_PANELS
+        width = width * kept
 
 
 def chebyshev_fit(function: Curve, low: float, high: float, tolerance: float) -> Chebyshev:
@@ -77,7 +81,7 @@ def chebyshev_fit(function: Curve, low: float, high: float, tolerance: float) ->
 
 
 def interpolated(function: Curve, points: Floats) -> Floats:
-    """A smooth, costly function of a vector, at any array of points: directly if few, else by a fit."""
+    """Evaluate a smooth, costly function of a vector at any array of points: directly if few, else by a fit."""
     if points.size <= _MOST_DIRECT:
         return function(points.ravel()).reshape(points.shape)
     low, high = points.min(), points.max()
@@ -87,9 +91,11 @@ def interpolated(function: Curve, points: Floats) -> Floats:
 
 
 def survival(log_tail: Curve, statistic: ArrayLike) -> Floats:
-    """P-values from the log of an upper tail, for statistics of any shape. NaN stays NaN."""
+    """Return p-values from the log of an upper tail, for statistics of any shape. NaN stays NaN."""
     points = np.asarray(statistic, dtype=float)
-    pvalue = np.where(np.isnan(points), np.nan, points < 0)
+    # These values remain only where the tail is not evaluated: at the infinities, and past its underflow.
+    pvalue = np.where(points < 0, 1.0, 0.0)
+    pvalue[np.isnan(points)] = np.nan
     wanted = np.isfinite(points)
     if wanted.sum() > _MOST_DIRECT:
         wanted &= points < _first_underflow(log_tail, points[wanted])
@@ -99,7 +105,7 @@ def survival(log_tail: Curve, statistic: ArrayLike) -> Floats:
 
 
 def _first_underflow(log_tail: Curve, points: Floats) -> float:
-    """The least point whose tail is below 1e-301, which no fit should be stretched to reach."""
+    """Return the least point whose tail is below 1e-301, which no fit should be stretched to reach."""
 
     def underflows(point: float) -> bool:
         return bool(log_tail(np.array([point]))[0] < _LOG_UNDERFLOW)
@@ -111,7 +117,7 @@ def _first_underflow(log_tail: Curve, points: Floats) -> float:
 
 
 def upper_point(pvalue: Curve, level: float) -> float:
-    """The statistic at which a decreasing p-value function equals `level`."""
+    """Return the statistic at which a decreasing p-value function equals `level`."""
     from scipy.optimize import brentq
 
     def excess(statistic: float) -> float:
@@ -126,11 +132,11 @@ def upper_point(pvalue: Curve, level: float) -> float:
 
 
 def any_of(probability: ArrayLike, count: int) -> Floats:
-    """The chance that at least one of `count` independent events happens, each with `probability`."""
+    """Return the chance that at least one of `count` independent events happens, each with `probability`."""
     with np.errstate(divide="ignore"):
         return -np.expm1(count * np.log1p(-np.minimum(probability, 1)))
 
 
 def level_of_each(level: float, count: int) -> float:
-    """The level at which `count` independent tests together have `level`."""
+    """Return the level at which `count` independent tests together have `level`."""
     return float(-np.expm1(np.log1p(-level) / count))

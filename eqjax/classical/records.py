@@ -42,7 +42,7 @@ class Moments:
     """[..., K, p, p]"""
 
     def eigensums(self) -> Eigensums:
-        """The part of these moments that an equicorrelation model uses."""
+        """Return the part of these moments that an equicorrelation model uses."""
         p = self.means.shape[-1]
         between = self.scatters.sum(axis=(-2, -1)) / p
         within = np.trace(self.scatters, axis1=-2, axis2=-1) - between
@@ -123,3 +123,9 @@ class Procedure:
     run: Callable[[Any, Options], Outcome]
     default: bool = True
     """Whether the test runs without being asked for by name."""
+    needs_occasions: bool = True
+    """Whether it fits a mean for each occasion."""
+    is_preferred: bool = False
+    """Whether it is recommended before the chi-square laws, where there is no calibrated p-value."""
+    may_stay_two_sided: bool = False
+    """Whether it ignores a direction that the hypothesis cannot have, where other tests refuse it."""

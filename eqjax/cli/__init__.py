@@ -26,10 +26,8 @@ def _show_version(wanted: bool) -> None:
         import jax
 
         devices = jax.local_devices()
-        print(
-            f"eqjax {__version__}, JAX {jax.__version__}, device: {devices[0].device_kind}"
-            + f" x {len(devices)}" * (len(devices) > 1)
-        )
+        several = f" x {len(devices)}" if len(devices) > 1 else ""
+        print(f"eqjax {__version__}, JAX {jax.__version__}, device: {devices[0].device_kind}{several}")
         raise typer.Exit
 
 

@@ -1,12 +1,13 @@
 """`eqjax fit` and `eqjax compare`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from eqjax.cli import options, output, tables
-from eqjax.report.document import Table, as_text, number
+from eqjax.report.document import Document, Table, as_text, number
 
 Mean = Annotated[str | None, Option(help="A formula such as '~ arm * visit + age'; or constant, parallel or free.")]
 
@@ -38,13 +39,14 @@ def fit(
     output.check_destinations(output_file, plot)
     output.check_destinations(residuals)
     data, names = tables.load(file, example, table), options.names(shared) or ["all"]
-    model = eqjax.Model(library.named(structure), shared="all" if names == ["all"] else names * (names != ["none"]))
-    found = eqjax.fit(data, model, mean=mean, estimator=estimator)
-    output.emit(found.to_dict(), found.coefficients.reset_index, str(found), as_json, output_file)
+    tied = "all" if names == ["all"] else [] if names == ["none"] else names
+    model = eqjax.Model(library.named(structure), shared=tied)
+    fitted = eqjax.fit(data, model, mean=mean, estimator=estimator)
+    output.emit(fitted.to_dict(), fitted.coefficients.reset_index, str(fitted), as_json, output_file)
     if residuals is not None:
-        files.save(residuals, lambda: output.table_content("residuals", found.residuals()), found.residuals)
+        files.save(residuals, lambda: output.table_content("residuals", fitted.residuals()), fitted.residuals)
     if plot is not None:
-        output.draw(plot, [[("covariances", found)]])
+        output.draw(plot, [[partial(eqjax.plot.covariances, fitted)]])
 
 
 @tables.with_table_flags
@@ -62,17 +64,17 @@ def compare(
     table: tables.TableFlags,
 ) -> None:
     """Rank covariance structures by AIC, each shared and by group."""
-    from eqjax.design.means import usual_mean
-    from eqjax.inference import compare as comparing
-    from eqjax.inference.wording import mean_words
+    from eqjax.design.mean_kinds import usual_mean
+    from eqjax.inference.ranking import rank, shared_and_by_group
     from eqjax.models import library
     from eqjax.problem.usable_rows import usable_rows
+    from eqjax.words.phrases import mean_words
 
     output.check_destinations(output_file)
     data = tables.load(file, example, table)
-    data = usable_rows(data, (mean := mean or usual_mean(data),))
-    models = comparing.shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
-    frame, _, warnings = comparing.ranking(data, models, mean, estimator)
+    data = usable_rows(data, (mean := mean or usual_mean(data).name,))
+    models = shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
+    frame, _, warnings = rank(data, models, mean, estimator)
 
     fitted, failed = frame[frame["aic"].notna()], frame[frame["aic"].isna()]
     rows = [
@@ -87,7 +89,7 @@ def compare(
         for row in fitted.itertuples()
     ]
     header = ["structure", "shared", "loglik", "parameters", "AIC", "BIC", "from best", "on a boundary"]
-    document = [
+    document: Document = [
         f"Data: {data.describe()}.",
         Table(f"Structures by AIC; {mean_words([mean])}, {estimator.upper()}", header, rows, (0, 1, 7)),
         *(f"No fit of {row.model}: {row.reason}" for row in failed.itertuples()),
@@ -96,4 +98,4 @@ def compare(
         *(f"Warning: {warning}" for warning in warnings),
     ]
     content = {**output.table_content("compare", frame), "notes": data.notes, "warnings": warnings}
-    output.emit(content, lambda: frame, as_text(document), as_json, output_file)  # type: ignore[arg-type]
+    output.emit(content, lambda: frame, as_text(document), as_json, output_file)

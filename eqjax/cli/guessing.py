@@ -54,7 +54,7 @@ class Guesser:
         yield roles
         for role in ("occasion", "group", "instrument"):
             if role in roles and role not in self.given:
-                roles = {each: columns for each, columns in roles.items() if each != role}
+                roles = {other: columns for other, columns in roles.items() if other != role}
                 yield roles
 
     def _free(self, columns: Sequence[str]) -> list[str]:

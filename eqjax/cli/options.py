@@ -31,11 +31,11 @@ def names(given: list[str] | None) -> list[str] | None:
     """A flag may be repeated or list its values with commas; a backslash keeps a comma."""
     if not given:
         return None
-    return [part.replace("\\,", ",").strip() for each in given for part in re.split(r"(?<!\\),", each)]
+    return [part.replace("\\,", ",").strip() for flag in given for part in re.split(r"(?<!\\),", flag)]
 
 
 def numbers(flag: str, text: str | None) -> Any:
-    """One number, numbers with commas between them, or nested lists in brackets."""
+    """Parse one number, numbers with commas between them, or nested lists in brackets."""
     if text is None:
         return None
     padded = re.sub(r"(?<![\d])\.(?=\d)", "0.", text)
@@ -50,20 +50,20 @@ def numbers(flag: str, text: str | None) -> Any:
 
 def truth_of(given: list[str]) -> dict[str, Any]:
     truth = {}
-    for each in (part for flag in given for part in re.split(r"[,; ]+(?=\w+\s*=)", flag)):
-        name, equals, value = each.partition("=")
+    for pair in (part for flag in given for part in re.split(r"[,; ]+(?=\w+\s*=)", flag)):
+        name, equals, value = pair.partition("=")
         if not equals:
-            raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {each!r}.")
+            raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {pair!r}.")
         truth[name.strip()] = numbers(f"--truth {name}", value)
     return truth
 
 
 def times_of(given: list[str] | None) -> dict[str, float] | None:
     times = {}
-    for each in names(given) or ():
-        label, _, time = each.rpartition("=")
+    for pair in names(given) or ():
+        label, _, time = pair.rpartition("=")
         try:
             times[label.strip()] = float(time if label else "")
         except ValueError:
-            raise DataError(f"--occasion-times takes OCCASION=NUMBER, such as Baseline=0, not {each!r}.") from None
+            raise DataError(f"--occasion-times takes OCCASION=NUMBER, such as Baseline=0, not {pair!r}.") from None
     return times or None

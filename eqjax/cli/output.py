@@ -1,10 +1,9 @@
 """Where a command's results go."""
 
-from collections.abc import Callable
-from importlib import import_module
+from collections.abc import Callable, Sequence
 from io import BytesIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.report.document import as_text, frame_table
@@ -14,10 +13,13 @@ if TYPE_CHECKING:
 
 TABLE_FORMAT_VERSION = 1
 
+Panel = Callable[..., object]  # a function of `eqjax.plot` that lacks only its `ax`
+
 
 def check_destinations(output: Path | None, plot: Path | None = None, *, page: bool = False) -> None:
-    """Before the work, so that none of it is lost to a wrong name."""
-    for path, endings in ((output, (".json", ".csv", *[".html"] * page)), (plot, (".png", ".pdf", ".svg"))):
+    """Refuse a wrong name before the work, so that none of that is lost."""
+    of_output = (".json", ".csv", ".html") if page else (".json", ".csv")
+    for path, endings in ((output, of_output), (plot, (".png", ".pdf", ".svg"))):
         if path is not None:
             require_choice("file ending", path.suffix.lower(), endings)
             if not path.parent.is_dir():
@@ -27,7 +29,7 @@ def check_destinations(output: Path | None, plot: Path | None = None, *, page: b
 
 
 def emit(
-    content: Any,
+    content: object,
     frame: "Callable[[], pd.DataFrame]",
     text: str,
     as_json: bool,
@@ -41,7 +43,7 @@ def emit(
         files.save(output, lambda: content, frame, page)
 
 
-def table_content(kind: str, frame: "pd.DataFrame") -> dict[str, Any]:
+def table_content(kind: str, frame: "pd.DataFrame") -> dict[str, object]:
     return {
         "format": f"eqjax.{kind}",
         "format_version": TABLE_FORMAT_VERSION,
@@ -53,15 +55,14 @@ def emit_table(kind: str, title: str, frame: "pd.DataFrame", as_json: bool, outp
     emit(table_content(kind, frame), lambda: frame, as_text([frame_table(title, frame)]), as_json, output)
 
 
-def draw(path: Path, panels: list[list[tuple[str, Any]]]) -> None:
-    """Rows of panels, each the name of a function in `eqjax.plot` with its argument."""
+def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
     from eqjax.report.files import write_atomically
 
-    plot, columns = import_module("eqjax.plot"), max(map(len, panels))
-    figure = import_extra("matplotlib.figure", "plot").Figure((5.6 * columns, 4.2 * len(panels)), layout="constrained")
-    for row, each in enumerate(panels):
-        for column, (name, argument) in enumerate(each):
-            getattr(plot, name)(argument, ax=figure.add_subplot(len(panels), columns, row * columns + column + 1))
+    columns = max(map(len, rows))
+    figure = import_extra("matplotlib.figure", "plot").Figure((5.6 * columns, 4.2 * len(rows)), layout="constrained")
+    for row, panels in enumerate(rows):
+        for column, panel in enumerate(panels):
+            panel(ax=figure.add_subplot(len(rows), columns, row * columns + column + 1))
     image = BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=150)
     write_atomically(path, image.getvalue())

@@ -4,9 +4,10 @@ import logging
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from inspect import signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,6 +15,11 @@ from eqjax.cli import options, output, tables
 from eqjax.cli.options import names, numbers, truth_of
 from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.report.document import as_text
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from eqjax.data.container import Data
 
 _DESIGN = "A table whose sizes, times, gaps and covariates replace --n and --p."
 
@@ -79,7 +85,7 @@ def simulate(
         "alternative": alternative,
         "control": control,
     }
-    found = eqjax.simulate(
+    simulation = eqjax.simulate(
         hypothesis,
         replicates=replicates,
         seed=seed,
@@ -89,14 +95,14 @@ def simulate(
         **model,
     )
     output.emit(
-        found.to_dict(level),
-        lambda: found.to_frame(level),
-        as_text(found._document(level)),
+        simulation.to_dict(level),
+        lambda: simulation.to_frame(level),
+        as_text(simulation.document(level)),
         as_json,
         output_file,
     )
     if plot is not None:
-        output.draw(plot, [[("size", found)]])
+        output.draw(plot, [[partial(eqjax.plot.size, simulation)]])
 
 
 @tables.with_table_flags
@@ -159,14 +165,12 @@ def power(
             hypothesis, n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common
         )
     else:
-        found = eqjax.sample_size(hypothesis, power=wanted, test=chosen[0], **design, **common)
-        title, curve = (
-            f"{found} The sizes tried:",
-            found.curve.assign(chosen=found.curve["subjects"] == sum(found.group_sizes)),
-        )
+        smallest = eqjax.sample_size(hypothesis, power=wanted, test=chosen[0], **design, **common)
+        title = f"{smallest} The sizes tried:"
+        curve = smallest.curve.assign(chosen=smallest.curve["subjects"] == sum(smallest.group_sizes))
     output.emit_table("power", title, curve.drop(columns="truth"), as_json, output_file)
     if plot is not None:
-        output.draw(plot, [[("power", curve)]])
+        output.draw(plot, [[partial(eqjax.plot.power, curve)]])
 
 
 def study(
@@ -183,8 +187,8 @@ def study(
         arguments = tomllib.loads(file.read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot read {str(file)!r} as a UTF-8 TOML file: {error}.") from None
-    for name in {"checkpoint", "client"} & set(arguments):
-        raise DataError(f"{name} does not belong in the study's file. Use --checkpoint and --scheduler.")
+    if misplaced := {"checkpoint", "client"} & set(arguments):
+        raise DataError(f"{min(misplaced)} does not belong in the study's file. Use --checkpoint and --scheduler.")
     output.check_destinations(output_file)
     if "design" in arguments:
         arguments["design"] = _design(arguments["design"], file.parent)
@@ -193,8 +197,8 @@ def study(
     output.emit_table("study", f"Study {file.name}", table, as_json, output_file)
 
 
-def _design(given: Any, folder: Path) -> Any:
-    """From a study's table of the arguments of `eqjax.read`. Its source is relative to the study's file."""
+def _design(given: object, folder: Path) -> "Data":
+    """Read the data that a study names by the arguments of `eqjax.read`. Their source is relative to its file."""
     import eqjax
 
     if not (isinstance(given, dict) and isinstance(given.get("source"), str) and "value" in given):
@@ -207,7 +211,7 @@ def _design(given: Any, folder: Path) -> Any:
 
 
 @contextmanager
-def _client(address: str | None) -> Iterator[object]:
+def _client(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return

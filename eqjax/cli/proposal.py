@@ -1,7 +1,7 @@
 """For a table whose measurements were not named: what its columns hold, and a command that reads it."""
 
 import shlex
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,13 @@ def _flags(guess: Guess) -> dict[str, str]:
     return {role: ",".join(typed(role, name) for name in guess[role]) for role in _ROLES if guess.get(role)}
 
 
+def _words(guess: Guess, given: Guess) -> Iterator[str]:
+    """Yield the flags and values that a guess adds to the command."""
+    for role, value in _flags(guess).items():
+        if role not in given:
+            yield from [f"--{role}={value}"] if value.startswith("-") else [f"--{role}", value]
+
+
 def proposal(
     source: Source, spelling: Spelling, given: Guess, typed: Sequence[str], read: Callable[[Guess], object]
 ) -> str:
@@ -100,12 +107,7 @@ def proposal(
             read(guess)
         except DataError as error:
             faults.append(error)
-            continue
-        words = [
-            word
-            for role, value in _flags(guess).items()
-            if role not in given
-            for word in ([f"--{role}={value}"] if value.startswith("-") else [f"--{role}", value])
-        ]
-        return f"{listing}\n\nThis is a guess, so check it:\n\n  {printable(shlex.join([*typed, *words]))}\n"
+        else:
+            command = shlex.join([*typed, *_words(guess, given)])
+            return f"{listing}\n\nThis is a guess, so check it:\n\n  {printable(command)}\n"
     return f"{listing}\n\nNo guess at the roles could be read. With the likeliest: {printable(str(faults[0]))}\n"

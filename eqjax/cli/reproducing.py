@@ -1,14 +1,11 @@
 """`eqjax reproduce`."""
 
-from importlib import import_module
 from typing import Annotated
 
 from typer import Argument, Option
 
 from eqjax.cli import options, output
 from eqjax.errors import require_choice
-
-_PAPERS = ("gill", "han", "kallenberg", "yokoyama")
 
 
 def reproduce(
@@ -23,11 +20,12 @@ def reproduce(
     """Recompute a paper's tables, and show them beside the printed ones."""
     from eqjax.arguments import whole_number
     from eqjax.report.document import as_text
+    from eqjax.reproduce import gill, han, kallenberg, yokoyama
 
-    require_choice("paper", paper, _PAPERS)
+    papers = {"gill": gill, "han": han, "kallenberg": kallenberg, "yokoyama": yokoyama}
+    require_choice("paper", paper, papers)
     output.check_destinations(output_file)
-    module = import_module(f"eqjax.reproduce.{paper}")
     count = {} if replicates is None else {"replicates": whole_number("--replicates", replicates, 100)}
-    frame = module.recompute(seed=seed, **count)
+    frame = papers[paper].recompute(seed=seed, **count)
     content = output.table_content(f"reproduce.{paper}", frame)
-    output.emit(content, lambda: frame, as_text(module.document(frame)), as_json, output_file)
+    output.emit(content, lambda: frame, as_text(papers[paper].document(frame)), as_json, output_file)

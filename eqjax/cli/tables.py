@@ -53,7 +53,7 @@ class TableFlags:
 
 def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command those flags. It receives them as one argument, `table`."""
-    own = [each for name, each in signature(command).parameters.items() if name != "table"]
+    own = [parameter for name, parameter in signature(command).parameters.items() if name != "table"]
     flags = signature(_flags).parameters
 
     @wraps(command)
@@ -62,9 +62,9 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
         command(**given, table=TableFlags(values, _as_typed(context)))
 
     context = Parameter("context", Parameter.KEYWORD_ONLY, annotation=Context)
-    parameters = [each.replace(kind=Parameter.KEYWORD_ONLY) for each in (context, *own, *flags.values())]
+    parameters = [given.replace(kind=Parameter.KEYWORD_ONLY) for given in (context, *own, *flags.values())]
     with_flags.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {each.name: each.annotation for each in parameters}
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
 
 
@@ -80,8 +80,8 @@ def _as_typed(context: Context) -> list[str]:
         elif isinstance(value, bool):
             flags.append(flag if value else parameter.secondary_opts[0])
         else:
-            for each in value if isinstance(value, list | tuple) else [value]:
-                flags += [f"{flag}={each}"] if str(each).startswith("-") else [flag, str(each)]
+            for item in value if isinstance(value, list | tuple) else [value]:
+                flags += [f"{flag}={item}"] if str(item).startswith("-") else [flag, str(item)]
     return arguments + flags
 
 
@@ -108,7 +108,7 @@ def load(file: str | None, example: bool, table: TableFlags) -> "Data":
     ids = given["subject"] or []
     # A comma lists several columns, unless one column has it in its name.
     whole_names = set(map(folded, column_names(source.again(), spelling))) if "," in "".join(ids) else set()
-    lists = ([each] if folded(each) in whole_names else options.names([each]) or [] for each in ids)
+    lists = ([text] if folded(text) in whole_names else options.names([text]) or [] for text in ids)
     given["subject"] = [name for names in lists for name in names]
     given |= {name: options.names(given[name]) for name in ("value", "covariates")}
     given["occasion_times"] = options.times_of(given["occasion_times"])

@@ -1,8 +1,8 @@
 """`eqjax test`."""
 
-from importlib import import_module
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
@@ -11,6 +11,9 @@ from eqjax.errors import DataError
 from eqjax.report.document import Table, as_text, frame_table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from eqjax.api.result import Result
     from eqjax.data.container import Data
 
 _EQUICORRELATION = ["equal_correlation", "equal_variance", "equal_covariance"]
@@ -58,9 +61,10 @@ def test(
 ) -> None:
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
+    from eqjax.page import page
 
     output.check_destinations(output_file, plot, page=True)
-    if (icc is None, n is None, p is None) == (True,) * 3:
+    if icc is None and n is None and p is None:
         data = tables.load(file, example, table)
     elif None in (icc, n, p) or file is not None or example:
         raise DataError("--icc, --n and --p go together, and take the place of a file.")
@@ -69,34 +73,31 @@ def test(
             options.numbers("--icc", icc), n=options.numbers("--n", n), p=options.numbers("--p", p)
         )
     chosen = options.names(hypothesis) or _usual(data, structure, correlation)
-    settings: dict[str, Any] = {
-        "mean": mean,
-        "estimator": estimator,
-        "resamples": resamples,
-        "seed": seed,
-        "nuisance": nuisance,
-        "structure": structure,
-        "normal": normal,
-    }
     results = [
         eqjax.hypotest(
             data,
             name,
+            mean=mean,
+            estimator=estimator,
             tests=options.names(tests),
+            resamples=resamples,
+            seed=seed,
+            nuisance=nuisance,
             alternative=alternative,
             control=control,
-            **settings,
+            structure=structure,
+            normal=normal,
             correlation=correlation if name == "given_correlation" or "given_correlation" not in chosen else None,
         )
         for name in chosen
     ]
-    contents, extras = zip(
-        *(_extras(result, influence, intervals, pairwise, as_json) for result in results), strict=True
-    )
-    text = _text(results, extras, everything)
-    content = contents[0] if len(contents) == 1 else contents
+    if pairwise is None and as_json:
+        pairwise = False
+    reports = [_report(result, intervals, influence, pairwise) for result in results]
+    content = reports[0].content if len(reports) == 1 else [report.content for report in reports]
+    findings = [result.findings for result in results]
     output.emit(
-        content, lambda: _frame(results), text, as_json, output_file, lambda: import_module("eqjax.page").page(results)
+        content, lambda: _frame(results), _text(reports, everything), as_json, output_file, lambda: page(findings)
     )
     if plot is not None:
         output.draw(plot, list(map(_panels, results)))
@@ -119,65 +120,65 @@ def _usual(data: "Data", structure: str | None, correlation: float | None) -> li
     return _EQUICORRELATION if has_both else ["equal_covariance"]
 
 
-def _text(results: list[Any], extras: tuple[dict[str, Table], ...], everything: bool) -> str:
-    from eqjax.inference import layouts
+class _Report(NamedTuple):
+    result: "Result"
+    content: dict[str, Any]  # for JSON
+    tables: dict[str, Table]  # the further ones that were asked for
 
-    hints = [layouts.Hints("--all", None if "pairwise" in each else "--pairwise") for each in extras]
-    if not everything and layouts.are_alike(results):
+
+def _report(result: "Result", intervals: bool, influence: bool, pairwise: bool | None) -> _Report:
+    findings, content, tables = result.findings, result.to_dict(), {}
+    if pairwise is None:
+        pairwise = findings.invites_pairs and len(findings.observed.compared) <= _MOST_GROUPS_PAIRED
+    for is_wanted, name, title in (
+        (intervals, "intervals", "95% confidence intervals, for normal data"),
+        (influence, "influence", "Without each subject in turn"),
+        (pairwise, "pairwise", f"Pairs of {findings.compares}, with Holm's adjustment"),
+    ):
+        if is_wanted:
+            frame = getattr(result, name)()
+            content[name] = frame.to_dict("records")
+            tables[name] = frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore"))
+    return _Report(result, content, tables)
+
+
+def _text(reports: list[_Report], everything: bool) -> str:
+    from eqjax.words import layouts
+
+    def hints(shown: list[_Report]) -> layouts.Hints:
+        return layouts.Hints("--all", None if any("pairwise" in report.tables for report in shown) else "--pairwise")
+
+    findings = [report.result.findings for report in reports]
+    if not everything and layouts.are_alike(findings):
         tables = [
-            table._replace(title=f"{result.hypothesis}: {table.title}")
-            for result, each in zip(results, extras, strict=True)
-            for table in each.values()
+            table._replace(title=f"{report.result.hypothesis}: {table.title}")
+            for report in reports
+            for table in report.tables.values()
         ]
-        paired = any(each.pairs is None for each in hints)
-        return as_text(
-            [*layouts.side_by_side(results, layouts.Hints("--all", None if paired else "--pairwise")), *tables]
-        )
+        return as_text([*layouts.side_by_side(findings, hints(reports)), *tables])
     documents = (
-        [*layouts.document(result, its, brief=not everything), *each.values()]
-        for result, its, each in zip(results, hints, extras, strict=True)
+        [*layouts.document(report.result.findings, hints([report]), brief=not everything), *report.tables.values()]
+        for report in reports
     )
     return f"\n\n{'-' * 100}\n\n".join(map(as_text, documents))
 
 
-def _extras(
-    result: Any, influence: bool, intervals: bool, pairwise: bool | None, as_json: bool
-) -> tuple[dict[str, Any], dict[str, Table]]:
-    """A result's JSON content, and the further tables that were asked for."""
-    if pairwise is None:
-        pairwise = not as_json and result._invites_pairs and len(result._observed.compared) <= _MOST_GROUPS_PAIRED
-    content, parts = result.to_dict(), {}
-    compared = "instruments" if result._observed.problem.question.of_instruments else "groups"
-    for wanted, name, title in (
-        (intervals, "intervals", "95% confidence intervals, for normal data"),
-        (influence, "influence", "Without each subject in turn"),
-        (
-            pairwise,
-            "pairwise",
-            f"Pairs of {compared}, with Holm's adjustment",
-        ),
-    ):
-        if wanted:
-            frame = getattr(result, name)()
-            content[name] = frame.to_dict("records")
-            parts[name] = frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore"))
-    return content, parts
-
-
-def _frame(results: list[Any]) -> Any:
+def _frame(results: list["Result"]) -> "pd.DataFrame":
     import pandas as pd
 
     frames = [result.to_frame() for result in results]
     return pd.concat(frames, keys=[result.hypothesis for result in results], names=["hypothesis"]).reset_index(0)
 
 
-def _panels(result: Any) -> list[tuple[str, Any]]:
-    scalar = result._observed.problem.question.of_instruments or any(
-        value.ndim == 1 for fit in (result.null, result.alternative) for value in fit.params.values()
-    )
-    calibrated = result.tests.get("calibrated")
-    simulated = calibrated is not None and calibrated.null_distribution is not None
-    panels = [("estimates", result)] * scalar + [("null_distribution", result)] * simulated
+def _panels(result: "Result") -> list[output.Panel]:
+    from eqjax import plot
+
+    panels: list[output.Panel] = []
+    values = [*result.null.params.values(), *result.alternative.params.values()]
+    if result.findings.question.of_instruments or any(value.ndim == 1 for value in values):
+        panels.append(partial(plot.estimates, result))
+    if "calibrated" in result.tests and result.tests["calibrated"].null_distribution is not None:
+        panels.append(partial(plot.null_distribution, result))
     if not panels:
         raise DataError(f"{result.hypothesis} has no scalar estimate or simulated null to draw. Leave out --plot.")
     return panels

@@ -17,7 +17,13 @@ from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
 # Bits of a status. Failure is a status here, never an exception.
-NULL_FAILED, ALTERNATIVE_FAILED, NOT_NESTED, REVERSED, UNSETTLED, BOUNDARY, SURPASSED = (1 << i for i in range(7))
+NULL_FAILED = 1 << 0
+ALTERNATIVE_FAILED = 1 << 1
+NOT_NESTED = 1 << 2  # the alternative cannot match the null's fit
+REVERSED = 1 << 3  # the null's fit is the higher one
+UNSETTLED = 1 << 4  # more effort may find a higher maximum
+BOUNDARY = 1 << 5  # a fit is at the edge of its domain
+SURPASSED = 1 << 6  # a climb that did not converge went higher
 UNCONFIRMED = 1 << 7  # a closed form was not the maximum
 FAILED = NULL_FAILED | ALTERNATIVE_FAILED | NOT_NESTED | REVERSED
 DOUBTFUL = FAILED | UNSETTLED  # more effort may help
@@ -36,6 +42,12 @@ class Analysis(NamedTuple):
     at_edge: tuple[Bool[Array, "groups rows"], ...]
 
 
+class _Attempt(NamedTuple):
+    next_effort: Effort
+    maxima: Maxima
+    status: Status
+
+
 @Program
 def analyse(
     null: Parameterization,
@@ -49,8 +61,9 @@ def analyse(
     closed_forms: bool = False,
     persist: bool = False,
 ) -> Analysis:
-    """Always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
+    """Fit both models to a sample, and return the test statistics with a status.
 
+    There is always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
     With `closed_forms`, a model that has one is checked there and not searched, which saves a third of the time.
     With `persist`, the effort rises for as long as the fits are in doubt. A batch does better to gather the few
     replicates that need that, and call again.
@@ -62,7 +75,9 @@ def analyse(
     if projected is not None:
         points += (stationary(alternative, expected_sample(null, points[0]), projected),)
     statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)
-    return Analysis(statistics, status, points * fits, (tilde.at_edge, hat.at_edge) * fits)
+    if not fits:
+        return Analysis(statistics, status, points=(), at_edge=())
+    return Analysis(statistics, status, points, at_edge=(tilde.at_edge, hat.at_edge))
 
 
 @Program
@@ -75,8 +90,9 @@ def statistics_at(
     *,
     wanted: tuple[str, ...],
 ) -> dict[str, Scalar]:
-    """The second half of `analyse`."""
-    (tilde, hat), projection = points[:2], points[2] if len(points) > 2 else None
+    """Return the statistics at fits that are known already. This is the second half of `analyse`."""
+    tilde, hat = points[:2]
+    projection = points[2] if len(points) > 2 else None
     w, rounding = likelihood_ratio(null, tilde, alternative, hat, sample)
     further = further_statistics(null, tilde, alternative, hat, projection, sample, w, wanted) if wanted else {}
     statistics = _reported(w, further, rounding, status)
@@ -97,8 +113,9 @@ def analyse_maxima(
     *,
     wanted: tuple[str, ...],
 ) -> Analysis:
-    """`analyse` of two fits that were found apart, for a null that only ties or fixes entries."""
-    points, status = (tilde.point, hat.point), _status(null, tilde, alternative, hat, sample)
+    """Return the analysis of two fits that were found apart, for a null that only ties or fixes entries."""
+    points = tilde.point, hat.point
+    status = _status(null, tilde, alternative, hat, sample)
     statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)
     return Analysis(statistics, status, points, (tilde.at_edge, hat.at_edge))
 
@@ -107,11 +124,12 @@ def analyse_maxima(
 def project(
     null: Parameterization, point: Point, alternative: Parameterization, effort: Effort, *, in_closed_form: bool = False
 ) -> tuple[Maximum, Bool[Array, ""]]:
-    """The alternative fitted to the expected statistics of a null point, and whether it matches them."""
+    """Return the alternative fitted to the expected statistics of a null point, and whether it matches them."""
     tau = expected_sample(null, point)
-    found = closed_form(alternative, tau) if in_closed_form else maximise(alternative, tau, effort)
+    projected = closed_form(alternative, tau) if in_closed_form else maximise(alternative, tau, effort)
     ceiling = loglik(null, point, tau).sum()
-    return found, loglik(alternative, found.point, tau).sum() > ceiling - 1e-7 - 1e-11 * jnp.abs(ceiling)
+    reached = loglik(alternative, projected.point, tau).sum()
+    return projected, reached > ceiling - 1e-7 - 1e-11 * jnp.abs(ceiling)
 
 
 def _fit(
@@ -122,18 +140,25 @@ def _fit(
     hints: Hints,
     closed_forms: bool = False,
 ) -> tuple[Maxima, Status]:
-    closed = [closed_forms and model.has_closed_form for model in (null, alternative)]
-    tilde = closed_form(null, sample) if closed[0] else maximise(null, sample, effort, hints[0])
+    null_hint, alternative_hint = hints
+    null_is_closed = closed_forms and null.has_closed_form
+    alternative_is_closed = closed_forms and alternative.has_closed_form
+    tilde = closed_form(null, sample) if null_is_closed else maximise(null, sample, effort, null_hint)
     if null.has_rows_of(alternative):
-        projected, nested, inside = None, jnp.bool_(True), alternative.coordinates(null.entries(tilde.point))
+        projected = None
+        nested = jnp.bool_(True)
+        inside = alternative.coordinates(null.entries(tilde.point))
     else:
         projected, nested = project(
-            null, tilde.point, alternative, jnp.maximum(effort, CAREFUL), in_closed_form=closed[1]
+            null, tilde.point, alternative, jnp.maximum(effort, CAREFUL), in_closed_form=alternative_is_closed
         )
         inside = projected.point
-    hat = closed_form(alternative, sample) if closed[1] else maximise(alternative, sample, effort, hints[1], inside)
+    if alternative_is_closed:
+        hat = closed_form(alternative, sample)
+    else:
+        hat = maximise(alternative, sample, effort, alternative_hint, inside)
 
-    unconfirmed = (closed[0] & ~tilde.converged) | (closed[1] & ~(hat.converged & nested))
+    unconfirmed = (null_is_closed & ~tilde.converged) | (alternative_is_closed & ~(hat.converged & nested))
     status = _status(null, tilde, alternative, hat, sample) | _bits({NOT_NESTED: ~nested, UNCONFIRMED: unconfirmed})
     return (tilde, hat, projected), status
 
@@ -161,35 +186,38 @@ def _status(
 def _fit_until_settled(
     null: Parameterization, alternative: Parameterization, least: Effort, sample: Sample, hints: Hints
 ) -> tuple[Maxima, Status]:
-    def attempt(state: tuple[Effort, Maxima, Status]) -> tuple[Effort, Maxima, Status]:
-        return state[0] + 1, *_fit(null, alternative, state[0], sample, hints)
+    def attempt(last: _Attempt) -> _Attempt:
+        effort = last.next_effort
+        return _Attempt(effort + 1, *_fit(null, alternative, effort, sample, hints))
 
-    def in_doubt(state: tuple[Effort, Maxima, Status]) -> Array:
-        return (state[0] <= EXHAUSTIVE) & (state[2] & DOUBTFUL > 0)
+    def in_doubt(last: _Attempt) -> Array:
+        return (last.next_effort <= EXHAUSTIVE) & (last.status & DOUBTFUL > 0)
 
-    shapes = jax.eval_shape(_fit, null, alternative, least, sample, hints)[0]
-    none = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-    return lax.while_loop(in_doubt, attempt, (least, none, jnp.uint8(DOUBTFUL)))[1:]
+    shapes, _ = jax.eval_shape(_fit, null, alternative, least, sample, hints)
+    no_maxima = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    last = lax.while_loop(in_doubt, attempt, _Attempt(least, no_maxima, jnp.uint8(DOUBTFUL)))
+    return last.maxima, last.status
 
 
 def _reported(w: Scalar, further: dict[str, Scalar], rounding: Scalar, status: Status) -> dict[str, Scalar]:
-    """The tests' statistics, with what is only rounding set to zero and what is not valid to NaN."""
+    """Return the tests' statistics, with what is only rounding set to zero and what is not valid to NaN."""
     vanishes = w < rounding
-    found = {"w": jnp.where(status & FAILED > 0, jnp.nan, jnp.where(vanishes, 0.0, w))}
+    reported = {"w": jnp.where(status & FAILED > 0, jnp.nan, jnp.where(vanishes, 0.0, w))}
 
     def valid(value: Scalar) -> Scalar:
         return jnp.where(status & (FAILED | BOUNDARY) > 0, jnp.nan, jnp.where(vanishes, 0.0, value))
 
     for name, value in further.items():
         if not name.startswith("log_delta"):
-            found[name] = valid(value)
+            reported[name] = valid(value)
             continue
-        log_delta, block = jnp.where(w < _NEGLIGIBLE_W + 1e4 * rounding, 0.0, value), name.removeprefix("log_delta")
+        log_delta = jnp.where(w < _NEGLIGIBLE_W + 1e4 * rounding, 0.0, value)
+        suffix = name.removeprefix("log_delta")
         w_star = valid((w - log_delta) ** 2 / w)
-        found |= {
+        reported |= {
             name: valid(log_delta),
-            f"w_star{block}": w_star,
-            f"w_star_star{block}": valid(w - 2 * log_delta),
-            f"w_star_or_w{block}": jnp.where(jnp.isfinite(w_star), w_star, found["w"]),
+            f"w_star{suffix}": w_star,
+            f"w_star_star{suffix}": valid(w - 2 * log_delta),
+            f"w_star_or_w{suffix}": jnp.where(jnp.isfinite(w_star), w_star, reported["w"]),
         }
-    return found
+    return reported

@@ -1,48 +1,54 @@
 """The likelihood as an exponential family: its statistic t, with t's canonical parameter, mean and covariance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import General
 from eqjax.backend.programs import Program
 from eqjax.core.likelihood import block_loglik, expected_sample, loglik
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
-from eqjax.design.sample import Block, BlockDesign, Sample, Tensor
+from eqjax.design.sample import Block, BlockDesign, Sample
 
 Positions = Int[Tensor, " statistics"]
 Statistic = Float[Array, " statistics"]
 
 
-def _seen(design: BlockDesign, size: int) -> Any:
-    return (design.copies > 0)[..., None] & (np.ones(size, bool) if design.observed is None else design.observed)
+def _seen(design: BlockDesign, size: int) -> Bool[Tensor, "groups terms size"]:
+    observed = np.ones(size, bool) if design.observed is None else design.observed
+    return (design.copies > 0)[..., None] & observed
 
 
 def positions(model: Parameterization, sample: Sample) -> np.ndarray:
-    """Which of a sample's numbers are statistics: the observed ones, and one triangle of each square.
+    """Return which of a sample's numbers are statistics: the observed ones, and one triangle of each square.
 
     They are listed entry by entry, and within an entry by term and group.
     """
-    found, first = [], 0
+
+    def entries_first(array: Tensor) -> np.ndarray:
+        return np.moveaxis(np.asarray(array), (0, 1), (-1, -2))
+
+    by_mask = []
+    first = 0
     for design, block in zip(model.blocks, sample, strict=True):
         seen = _seen(design, block.scatter.shape[-1])
         triangle = linalg.outer(seen, seen) & np.tri(seen.shape[-1], dtype=bool)
-        for mask in [triangle] if block.mean is None else [seen, triangle]:
+        masks = [triangle] if block.mean is None else [seen, triangle]
+        for mask in masks:
             numbers = first + np.arange(mask.size).reshape(mask.shape)
-            found.append(np.moveaxis(numbers, (0, 1), (-1, -2))[np.moveaxis(mask, (0, 1), (-1, -2))])
+            by_mask.append(entries_first(numbers)[entries_first(mask)])
             first += mask.size
-    return np.concatenate(found)
+    return np.concatenate(by_mask)
 
 
 @Program
 def statistic(model: Parameterization, sample: Sample, at: Positions) -> Statistic:
-    """Sums, and sums of squares and products, in place of means and scatters."""
+    """Return t: sums, and sums of squares and products, in place of means and scatters."""
     sums = [
         Block(None if block.mean is None else design.copies[..., None] * block.mean, block.spread(design.copies, 0.0))
         for design, block in zip(model.blocks, sample, strict=True)
@@ -51,10 +57,11 @@ def statistic(model: Parameterization, sample: Sample, at: Positions) -> Statist
 
 
 def _sample_at(model: Parameterization, like: Sample, at: Positions, t: Statistic) -> Sample:
-    """The inverse of `statistic`."""
+    """Return the sample whose `statistic` is t."""
     flat, unravel = ravel_pytree(like)
+    sums = unravel(jnp.zeros_like(flat).at[at].set(t))
     blocks = []
-    for design, (total, lower) in zip(model.blocks, unravel(jnp.zeros_like(flat).at[at].set(t)), strict=True):
+    for design, (total, lower) in zip(model.blocks, sums, strict=True):
         squares = jnp.where(linalg.eye(lower), lower, lower + lower.mT)
         mean = None if total is None else total / jnp.maximum(design.copies, 1)[..., None]
         blocks.append(Block(mean, Block(mean, squares).spread(-design.copies, 0.0)))
@@ -77,9 +84,11 @@ def omega(
     model: Parameterization, sample: Sample, point: Point, at: Positions
 ) -> Float[Array, "statistics statistics"]:
     def saturated(t: Statistic, mean: Statistic) -> Array:
-        """The log-likelihood of t where each block has whatever mean and covariance make its expectation `mean`."""
-        value, samples = jnp.zeros(()), (_sample_at(model, sample, at, each) for each in (t, mean))
-        for design, data, truth in zip(model.blocks, *samples, strict=True):
+        """Return the log-likelihood of t where the blocks' means and covariances make its expectation `mean`."""
+        value = jnp.zeros(())
+        at_t = _sample_at(model, sample, at, t)
+        at_mean = _sample_at(model, sample, at, mean)
+        for design, data, truth in zip(model.blocks, at_t, at_mean, strict=True):
             covariance = truth.scatter / jnp.maximum(design.copies, 1)[..., None, None]
             inverse = General(linalg.keep(covariance, _seen(design, covariance.shape[-1])))
             value += block_loglik(inverse, design.copies, data, truth.mean).sum()

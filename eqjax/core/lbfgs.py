@@ -3,6 +3,8 @@
 It only supplies a start: Newton's method has the last word on whether a fit converged.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -17,12 +19,16 @@ from eqjax.design.sample import Sample
 _ITERATIONS = 1_000
 _TOLERANCE = 1e-6
 
-_Carry = tuple[Array, optax.OptState, Array]  # the offsets, the solver's state, and whether the last step gained
+
+class _Carry(NamedTuple):
+    offsets: Array  # of the free parameters from the start
+    state: optax.OptState
+    gained: Array  # whether the last step lowered the loss
 
 
 @Program
 def ascend(model: Parameterization, sample: Sample) -> Point:
-    """A point near a maximum."""
+    """Return a point near a maximum."""
     start = starting_points(model, sample)[0]
 
     def point(offsets: Array) -> Point:
@@ -40,11 +46,13 @@ def ascend(model: Parameterization, sample: Sample) -> Point:
         offsets, state, _ = carry
         value, gradient = value_and_gradient(offsets, state=state)
         updates, state = solver.update(gradient, state, offsets, value=value, grad=gradient, value_fn=loss)
-        return offsets + updates, state, optax.tree.get(state, "value") < value
+        return _Carry(offsets + updates, state, optax.tree.get(state, "value") < value)
 
     def unfinished(carry: _Carry) -> Array:
-        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | (carry[2] & (count < _ITERATIONS) & (jnp.abs(gradient).max() > _TOLERANCE))
+        count = optax.tree.get(carry.state, "count")
+        gradient = optax.tree.get(carry.state, "grad")
+        return (count == 0) | (carry.gained & (count < _ITERATIONS) & (jnp.abs(gradient).max() > _TOLERANCE))
 
     zeros = jnp.zeros((1, model.ties.room))
-    return point(lax.while_loop(unfinished, step, (zeros, solver.init(zeros), jnp.bool_(True)))[0])
+    first = _Carry(zeros, solver.init(zeros), gained=jnp.bool_(True))
+    return point(lax.while_loop(unfinished, step, first).offsets)

@@ -7,60 +7,69 @@ groups, or all of them as one where REML's shared regressors join them. Derivati
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import PyTree, SameKind, Tensor
 from eqjax.backend.inverses import Inverse
 from eqjax.core.derivatives import Matrix, Vector, gradient, jacobian
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
-from eqjax.design.sample import Block, BlockDesign, Sample, Tensor
+from eqjax.design.sample import Block, BlockDesign, Sample
 
 _ENTRIES_AT_ONCE = 2**21  # bounds the memory of the directions that are differentiated together
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+Means = list[Float[Array, "groups terms size"] | None]  # one for each block
 
 
 def traced_once(function: Function) -> Function:
-    """For the null and the alternative together, since the likelihood does not depend on what is tied."""
+    """Share one trace between the null and the alternative, since the likelihood does not depend on what is tied."""
     traced = jax.jit(function)
 
     @wraps(function)
-    def call(*arguments: Any) -> Any:
-        return traced(*(each.untied() if isinstance(each, Parameterization) else each for each in arguments))
+    def call(*arguments: PyTree) -> PyTree:
+        untied = (argument.untied() if isinstance(argument, Parameterization) else argument for argument in arguments)
+        return traced(*untied)
 
     return cast(Function, call)
 
 
 def block_loglik(inverse: Inverse, count: Tensor, block: Block, mean: Tensor | None) -> Float[Array, "groups terms"]:
-    """`count` copies of a normal vector with this mean, or else with the sample's own; without the 2 pi."""
-    deviation: Any = None if mean is None or block.mean is None else block.mean - mean
+    """Return the log-likelihood of `count` copies of a normal vector, without the 2 pi.
+
+    Where `mean` is None, the sample's own is taken.
+    """
+    deviation = None if mean is None or block.mean is None else block.mean - mean
     return -0.5 * (count * inverse.logdet + inverse.distance(block.scatter, count, deviation))
 
 
 @traced_once
 def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
     means, inverses = model.means(point), model.inverses(point)
-    value: Any = 0.0
+    value: SameKind = 0.0
     if model.restricted:
         means, value = _restriction(inverses, model.blocks, sample, model.ties.joined)
     for design, block, mean, inverse in zip(model.blocks, sample, means, inverses, strict=True):
-        each = block_loglik(inverse, design.copies, block, mean).sum(1)
-        value += each.sum(0, keepdims=True) if model.ties.joined else each
+        by_group = block_loglik(inverse, design.copies, block, mean).sum(1)
+        value += by_group.sum(0, keepdims=True) if model.ties.joined else by_group
     return value
 
 
-def normal_equations(inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample) -> tuple[Any, Any]:
-    """By group, X'V^-1 X and X'V^-1 y. For expected statistics, which have no y, the covariance of the second."""
-    information: Any = 0.0
-    pull: Any = 0.0
+def normal_equations(
+    inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample
+) -> tuple[Array, Array]:
+    """Return X'V^-1 X and X'V^-1 y by group. Expected statistics have no y, and get the covariance of the second."""
+    information: SameKind = 0.0
+    pull: SameKind = 0.0
     for inverse, design, block in zip(inverses, designs, sample, strict=True):
         if design.regressors is not None:
-            x, count = jnp.asarray(design.regressors), design.copies[..., None, None]
+            x = jnp.asarray(design.regressors)
+            count = design.copies[..., None, None]
             weighted = inverse.matrix @ x
             information += linalg.cross_products(count * weighted, x)
             if block.mean is None:
@@ -72,10 +81,10 @@ def normal_equations(inverses: Sequence[Inverse], designs: Sequence[BlockDesign]
 
 def _restriction(
     inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample, joined: bool
-) -> tuple[Any, Float[Array, " parts"]]:
-    """Each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
+) -> tuple[Means, Float[Array, " parts"]]:
+    """Return each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
 
-    def by_part(values: Any) -> Array:
+    def by_part(values: PyTree) -> Array:
         return values.sum(0, keepdims=True) if joined else values
 
     regressors = [design.regressors for design in designs]
@@ -88,8 +97,8 @@ def _restriction(
     return [None if x is None else linalg.matvec(x, coefficients) for x in regressors], -0.5 * logdet
 
 
-def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Any:
-    """Each block's; None where it is zero or absorbed."""
+def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Means:
+    """Return each block's fitted mean, or None where it is zero or absorbed."""
     if not model.restricted:
         return model.means(point)
     return _restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
@@ -97,7 +106,7 @@ def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Any:
 
 @traced_once
 def expected_sample(model: Parameterization, point: Point) -> Sample:
-    """tau: the statistics at which `loglik` takes its expected value under `point`."""
+    """Return tau: the statistics at which `loglik` takes its expected value under `point`."""
     blocks = []
     for design, (mean, covariance) in zip(model.blocks, model.normals(point), strict=True):
         if design.observed is not None:
@@ -107,18 +116,21 @@ def expected_sample(model: Parameterization, point: Point) -> Sample:
 
 
 def absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
-    """The log-determinant of the information on the absorbed means, up to a constant."""
+    """Return the log-determinant of the information on the absorbed means, up to a constant."""
     blocks = zip(model.blocks, model.inverses(point), strict=True)
     return -sum((jnp.sum(design.absorbed * inverse.logdet) for design, inverse in blocks), jnp.zeros(()))
 
 
 def _gradient(model: Parameterization, function: Callable[[Point], Array], point: Point) -> tuple[Vector, Array]:
     slope, value = gradient(function, point)
-    return slope.reshape(1, -1) if model.ties.joined else slope, value
+    if model.ties.joined:
+        slope = slope.reshape(1, -1)
+    return slope, value
 
 
-def _jacobian(model: Parameterization, function: Callable[[Point], Any], point: Point) -> tuple[Any, Any]:
-    regressors, widest = model.blocks[0].regressors, max(each.shape[-1] for each in model.patterns)
+def _jacobian(model: Parameterization, function: Callable[[Point], PyTree], point: Point) -> tuple[PyTree, PyTree]:
+    regressors = model.blocks[0].regressors
+    widest = max(pattern.shape[-1] for pattern in model.patterns)
     size = max(widest, 1 if regressors is None else regressors.shape[-1])
     terms = max(block.copies.size for block in model.blocks)
     by_part = point.reshape(1, -1) if model.ties.joined else point
@@ -128,7 +140,7 @@ def _jacobian(model: Parameterization, function: Callable[[Point], Any], point: 
 
 @traced_once
 def score(model: Parameterization, point: Point, sample: Sample) -> tuple[Vector, Float[Array, " parts"]]:
-    """U, and the log-likelihood."""
+    """Return the score U, and the log-likelihood."""
     return _gradient(model, lambda at: loglik(model, at, sample), point)
 
 
@@ -148,17 +160,22 @@ def expand(model: Parameterization, point: Point, sample: Sample) -> Expansion:
 
 @traced_once
 def score_covariance(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Matrix:
-    """S(a, b) = d2 Q / da db, where Q(a, b) = l(b; tau(a)) is the expected log-likelihood."""
-    return _jacobian(truth, lambda at: score(model, b, expected_sample(truth, at))[0], a)[0].mT
+    """Return S(a, b) = d2 Q / da db, where Q(a, b) = l(b; tau(a)) is the expected log-likelihood."""
+
+    def expected_score(at: Point) -> Vector:
+        return score(model, b, expected_sample(truth, at))[0]
+
+    slopes, _ = _jacobian(truth, expected_score, a)
+    return slopes.mT
 
 
 def fisher_information(model: Parameterization, point: Point) -> Matrix:
-    """I(a) = S(a, a)."""
+    """Return I(a) = S(a, a)."""
     return score_covariance(model, point, model, point)
 
 
 def likelihood_covariance(alternative: Parameterization, hat: Point, null: Parameterization, tilde: Point) -> Vector:
-    """Skovgaard's q = d [Q(a, hat) - Q(a, tilde)] / da at hat."""
+    """Return Skovgaard's q = d [Q(a, hat) - Q(a, tilde)] / da at hat."""
 
     def difference(a: Point) -> Array:
         tau = expected_sample(alternative, a)
@@ -169,5 +186,6 @@ def likelihood_covariance(alternative: Parameterization, hat: Point, null: Param
 
 @traced_once
 def entry_jacobian(model: Parameterization, point: Point) -> tuple[Matrix, Vector]:
-    """d parameter / d coordinate, and the parameters."""
-    return _jacobian(model, lambda at: model.entries(at).reshape(1 if model.ties.joined else len(at), -1), point)
+    """Return d parameter / d coordinate, and the parameters."""
+    parts = 1 if model.ties.joined else len(point)
+    return _jacobian(model, lambda at: model.entries(at).reshape(parts, -1), point)

@@ -23,7 +23,7 @@ SINGULAR = 1e-5  # a standard deviation this small, beside the data's, is zero
 
 
 class Climb(NamedTuple):
-    """Where a climb ended. A unit is a set of groups that have to be fitted together."""
+    """The end of a climb. A unit is a set of groups that have to be fitted together."""
 
     point: Point
     value: Float[Array, " parts"]  # the log-likelihood before the last step
@@ -41,10 +41,12 @@ class _State(NamedTuple):
 
 
 def _direction(model: Parameterization, point: Point, at: Expansion, held: Array) -> tuple[Point, Array, Array]:
-    """The step, its decrement, and whether the information is positive definite."""
-    ties, logarithmic = model.ties, model.flags(lambda domain: domain.logarithmic)
+    """Return the step, its decrement, and whether the information is positive definite."""
+    ties = model.ties
+    logarithmic = model.flags(lambda domain: domain.logarithmic)
     score, information = at.score, at.information
-    has_rivals, has_bounds = may_hold(model.has_rivals), may_hold(model.closed.any())
+    has_rivals = may_hold(model.has_rivals)
+    has_bounds = may_hold(model.closed.any())
     frozen = held & ties.tied if has_rivals else np.zeros(point.shape, bool)
     blocked = np.zeros(point.shape, bool)
     if has_bounds:
@@ -53,7 +55,8 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
         blocked = model.closed & (point + reach <= 0) & ~frozen
     if has_bounds or has_rivals:
         moving = ~(frozen | blocked).reshape(score.shape)
-        information, score = linalg.keep(information, moving), jnp.where(moving, score, 0.0)
+        information = linalg.keep(information, moving)
+        score = jnp.where(moving, score, 0.0)
 
     def damping(step: Point) -> Array:
         longest = jnp.maximum(jnp.abs(point) / 4, LONGEST_STEP)
@@ -65,50 +68,60 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
 
 
 def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, held: Array) -> Climb:
-    """At most `limit` evaluations. While `held`, a model with rival maxima keeps its tied parameters still."""
+    """Climb from `start`, for at most `limit` evaluations.
+
+    While `held`, a model with rival maxima keeps its tied parameters still.
+    """
     ties = model.ties
 
     def moved(point: Point, step: Point) -> Point:
         return jnp.where(model.closed, jnp.maximum(point + step, 0.0), point + step)
 
-    def by_unit(flags: Array) -> Array:
+    def any_in_unit(flags: Array) -> Array:
         return flags.any(-1) if ties.separable else flags.any()
 
     def advance(state: _State) -> _State:
         trial = moved(state.point, state.length[:, None] * state.step)
         expansion = expand(model, trial, sample)
         step, decrement, definite = _direction(model, trial, expansion, held)
-        height, before, climbing = ties.by_unit(expansion.value), ties.by_unit(state.value), state.length > 0
+        height = ties.by_unit(expansion.value)
+        before = ties.by_unit(state.value)
+        climbing = state.length > 0
         accepted = climbing & (height >= before - 1e-8 - 1e-13 * jnp.abs(height)) & jnp.isfinite(height + decrement)
         converged = accepted & definite & (decrement < DECREMENT)
         shorter = jnp.where((state.length > 1e-9) & (before > -jnp.inf), 0.3 * state.length, 0.0)
-        return _State(
-            point=jnp.where(accepted[:, None], trial, state.point),
-            value=jnp.where(accepted, expansion.value, state.value),
-            step=jnp.where(accepted[:, None], step, state.step),
-            length=jnp.where(
-                converged | (accepted & by_unit(underflows(model, trial))), 0.0, jnp.where(accepted, 1.0, shorter)
-            ),
-            converged=state.converged | converged,
-            evaluations=state.evaluations + 1,
-        )
+        point = jnp.where(accepted[:, None], trial, state.point)
+        value = jnp.where(accepted, expansion.value, state.value)
+        step = jnp.where(accepted[:, None], step, state.step)
+        finished = converged | (accepted & any_in_unit(underflows(model, trial)))
+        length = jnp.where(finished, 0.0, jnp.where(accepted, 1.0, shorter))
+        return _State(point, value, step, length, state.converged | converged, state.evaluations + 1)
 
     value = jnp.full(1 if ties.joined else len(start), -jnp.inf)
     units = ties.by_unit(value).shape
-    first = _State(start, value, jnp.zeros_like(start), jnp.ones(units), jnp.zeros(units, bool), jnp.zeros((), int))
+    first = _State(
+        point=start,
+        value=value,
+        step=jnp.zeros_like(start),
+        length=jnp.ones(units),
+        converged=jnp.zeros(units, bool),
+        evaluations=jnp.zeros((), int),
+    )
     last = lax.while_loop(lambda state: (state.evaluations < limit) & (state.length > 0).any(), advance, first)
 
     # Near a singular matrix the ridge is flat and curved, so a long last step would fall off it.
     on_ridge = model.folded & (jnp.abs(last.step) > DRIFT * jnp.maximum(jnp.abs(last.point), 1.0))
-    point = moved(last.point, jnp.where((last.converged & ~by_unit(on_ridge))[:, None], last.step, 0.0))
+    takes_last_step = last.converged & ~any_in_unit(on_ridge)
+    point = moved(last.point, jnp.where(takes_last_step[:, None], last.step, 0.0))
     drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
     singular = on_ridge | (model.folded & (model.clearance(point) < SINGULAR))
-    converged = last.converged & ~by_unit(_saturated(model, last.point))
-    return Climb(point, last.value, converged, drifting | (model.closed & (point == 0)) | singular)
+    converged = last.converged & ~any_in_unit(_saturated(model, last.point))
+    at_edge = drifting | (model.closed & (point == 0)) | singular
+    return Climb(point, last.value, converged, at_edge)
 
 
 def is_maximum(model: Parameterization, sample: Sample, point: Point) -> Bool[Array, ""]:
-    """Whether this point is as near a maximum as a climb's last step would have come."""
+    """Return whether this point is as near a maximum as a climb's last step would have come."""
     _, decrement, definite = _direction(model, point, expand(model, point, sample), jnp.bool_(False))
     return (definite & (decrement < 1e4 * DECREMENT**2)).all() & ~_saturated(model, point).any()
 
@@ -118,6 +131,6 @@ def underflows(model: Parameterization, point: Point) -> Bool[Array, "groups row
 
 
 def _saturated(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:
-    """A parameter within rounding of an open bound. The score vanishes there even if the likelihood soars."""
+    """Flag each parameter within rounding of an open bound. The score vanishes there even if the likelihood soars."""
     low, high = (jnp.log(model.width / (4e-15 * jnp.abs(end))) for end in (model.origin, model.origin + model.width))
     return model.bounded & ((point < -low) | (point > high))

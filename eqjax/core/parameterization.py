@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import General, Inverse
 from eqjax.backend.programs import Program
 from eqjax.core.ties import Point, Ties, may_hold
-from eqjax.design.rotation import Rotation
-from eqjax.design.sample import BlockDesign, Tensor, times_power
+from eqjax.design.rotations.rotation import Rotation
+from eqjax.design.sample import BlockDesign, times_power
 from eqjax.models.domains import Domain, Interval, Positive
 from eqjax.models.structure import Structure
 
@@ -22,13 +23,13 @@ _STATIC = {"static": True}
 
 Flag = Any  # a bool, which `TiesAsData` makes a traced one
 Mask = Bool[np.ndarray, "groups rows"]
-Normal = tuple[Float[Array, "groups terms size"] | None, Float[Array, "groups _ size size"]]
+Normal = tuple[Float[Array, "groups terms size"] | None, Float[Array, "groups _ size size"]]  # a mean and a covariance
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Parameterization:
-    """Each group has the same rows: the structure's entries, and then the mean's coefficients.
+    """A model on a design. Each group has the same rows: the structure's entries, then the mean's coefficients.
 
     The static fields decide what is compiled. The arrays may change freely: new counts, bounds, fixed values or
     times need no new program, and neither does a new p where no p x p matrix is needed.
@@ -70,17 +71,17 @@ class Parameterization:
         return np.arange(self.ties.slots.shape[1]) >= self.covariance_rows
 
     def labels(self) -> list[str]:
-        """The name of the parameter in each row."""
+        """Return the name of the parameter in each row."""
         names = [name for name, _, rows in self.parameters() for _ in range(rows.start, rows.stop)]
         return names + ["mean"] * self.mean_rows
 
-    def flags(self, test: Callable[[Domain], Any]) -> np.ndarray:
-        """[rows]: `test(domain)` for the structure's rows, and False for the means."""
-        each = [np.full(rows.stop - rows.start, test(domain)) for _, domain, rows in self.parameters()]
-        return np.concatenate([*each, np.zeros(self.mean_rows, bool)])
+    def flags(self, test: Callable[[Domain], object]) -> np.ndarray:
+        """Return, row by row, `test(domain)` for the structure's rows, and False for the means."""
+        flags = [np.full(rows.stop - rows.start, test(domain)) for _, domain, rows in self.parameters()]
+        return np.concatenate([*flags, np.zeros(self.mean_rows, bool)])
 
-    def mask(self, test: Callable[[Domain], bool]) -> Mask:
-        """The free entries whose domain passes `test`."""
+    def mask(self, test: Callable[[Domain], object]) -> Mask:
+        """Return the free entries whose domain passes `test`."""
         flags = self.flags(test)
         return flags & self.ties.free if flags.any() else np.zeros(self.ties.slots.shape, bool)
 
@@ -128,16 +129,16 @@ class Parameterization:
         return bool(exact and simple and first.regressors is None and first.observed is None)
 
     def has_rows_of(self, other: "Parameterization") -> bool:
-        """Whether the two differ only in what is tied or fixed."""
+        """Say whether the two differ only in what is tied or fixed."""
         return self.structure is other.structure and self.narrower_mean == other.narrower_mean
 
     def untied(self) -> "Parameterization":
-        """With the same likelihood, which does not depend on the ties."""
+        """Return the model without its ties. The likelihood does not depend on them."""
         labels = np.arange(self.ties.slots.size).reshape(self.ties.slots.shape)
         return replace(self, ties=Ties(labels, joined=self.ties.joined), contrast=None)
 
-    def in_units(self, unit: Any, variances: Float[Tensor, " groups"]) -> "Parameterization":
-        """For data divided by `unit`, whose variance within a subject is then roughly `variances`."""
+    def in_units(self, unit: Tensor | float, variances: Float[Tensor, " groups"]) -> "Parameterization":
+        """Return the model for data divided by `unit`, whose variance within a subject is then roughly `variances`."""
         where = variances.__array_namespace__().where
         typical = where(self.ties.tied, variances.min(), variances[:, None])
         sized = self.flags(lambda domain: domain.closed or np.any(domain.folds()))
@@ -151,13 +152,13 @@ class Parameterization:
         if not any(domain.has_time_zero for domain in self.structure.domains.values()):
             return self
         centre = float(np.mean(self.times))
-        patterns = tuple(self.rotation.since(centre, each) for each in self.patterns)
-        fixed = self.at_time(self.fixed, centre)
+        patterns = tuple(self.rotation.since(centre, tier) for tier in self.patterns)
+        fixed = self.at_time(np.asarray(self.fixed), centre)
         return replace(self, fixed=fixed, patterns=patterns, times=self.times - centre, time_zero=np.array(centre))
 
-    def at_time(self, entries: Any, time: Any) -> np.ndarray:
-        """Entries [..., rows] if this time were called 0."""
-        parts = [domain.at_time(entries[..., rows], time) for _, domain, rows in self.parameters()]
+    def at_time(self, entries: np.ndarray, time: Tensor | float) -> np.ndarray:
+        """Return entries [..., rows] if this time were called 0."""
+        parts = [domain.at_time(entries[..., rows], float(time)) for _, domain, rows in self.parameters()]
         return np.concatenate([*parts, entries[..., self.covariance_rows :]], -1)
 
     def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
@@ -165,18 +166,18 @@ class Parameterization:
         return jnp.concatenate([*parts, point[:, self.covariance_rows :]], -1)
 
     def entries(self, point: Point) -> Point:
-        """The parameters themselves, row for row."""
+        """Return the parameters themselves, row for row."""
         return self._by_parameter(lambda domain: domain.forward, point) * self.width + self.origin
 
     def clearance(self, point: Point) -> Point:
-        """Of the folded entries from their boundary."""
+        """Return how far the folded entries are from their boundary."""
         return self._by_parameter(lambda domain: domain.clearance, point)
 
     def onto_boundary(self, point: Point) -> Point:
         return jnp.where(self.ties.free, self._by_parameter(lambda domain: domain.onto_boundary, point), point)
 
     def coordinates(self, entries: Point) -> Point:
-        """The point with these entries, once the fixed are set and the tied are averaged."""
+        """Return the point with these entries, once the fixed are set and the tied are averaged."""
         shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
         if may_hold(self.ties.tied.any()):
             weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
@@ -184,7 +185,7 @@ class Parameterization:
         return self._by_parameter(lambda domain: domain.backward, shapes)
 
     def params(self, point: Point) -> dict[str, Array]:
-        """The structure's, by name."""
+        """Return the structure's parameters, by name."""
         params = {}
         for name, domain, rows in self.parameters():
             shape = domain.forward(point[:, rows]) if rows.stop > rows.start else point[:, rows]
@@ -192,21 +193,21 @@ class Parameterization:
         return params
 
     def inverses(self, point: Point) -> list[Inverse]:
-        """Of each block's covariance."""
+        """Return the inverse of each block's covariance."""
         known = self.rotation.inverses(self, self.params(point))
         return list(known or (General(covariance) for _, covariance in self.normals(point)))
 
     def normals(self, point: Point) -> list[Normal]:
-        """Each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
+        """Return each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
         covariances = self.rotation.covariances(self.structure, self.params(point), self.patterns, self.times)
-        pairs = zip(self.blocks, covariances, strict=True)
-        kept = [each if block.observed is None else linalg.keep(each, block.observed) for block, each in pairs]
+        pairs = zip(self.blocks, map(jnp.asarray, covariances), strict=True)
+        kept = [matrix if block.observed is None else linalg.keep(matrix, block.observed) for block, matrix in pairs]
         return list(zip(self.means(point), kept, strict=True))
 
     def means(self, point: Point) -> list[Float[Array, "groups terms size"] | None]:
         coefficients = point[:, None, self.covariance_rows :]
         carried = (block.regressors if self.mean_rows else None for block in self.blocks)
-        return [None if x is None else linalg.matvec(x, coefficients) for x in carried]
+        return [None if matrix is None else linalg.matvec(matrix, coefficients) for matrix in carried]
 
 
 entries_at = Program(Parameterization.entries)

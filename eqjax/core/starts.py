@@ -1,6 +1,7 @@
 """Starting points: a built-in structure's own from rough moments, or the best of a spread of guesses."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,34 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.core.likelihood import loglik
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, may_hold
-from eqjax.design.rotation import Moments
-from eqjax.design.sample import Sample, Tensor
+from eqjax.design.rotations.rotation import Moments
+from eqjax.design.sample import Sample
 from eqjax.models.domains import Interval, Positive
 
 GUESSES = 24
 
 
+class _Guessing(NamedTuple):
+    tried: Array | int
+    best: Point
+    highest: Float[Array, " units"]
+
+
 def _rough_mean(model: Parameterization, sample: Sample) -> Float[Array, "groups columns"]:
-    """Least squares column by column. The columns are orthogonal, or else the data are centred."""
+    """Return the coefficients by least squares, column by column.
+
+    The columns are orthogonal, or else the data are centred.
+    """
     sums = squares = jnp.zeros(model.origin.shape)
     for design, block in zip(model.blocks, sample, strict=True):
         if model.mean_rows and design.regressors is not None:
-            weighted, before = (
-                design.copies[..., None, None] * design.regressors.mT,
-                ((0, 0), (model.covariance_rows, 0)),
-            )
+            assert block.mean is not None  # a block with regressors keeps its mean
+            weighted = design.copies[..., None, None] * design.regressors.mT
+            before = (0, 0), (model.covariance_rows, 0)
             sums += jnp.pad(linalg.matvec(weighted, block.mean).sum(1), before)
             squares += jnp.pad((weighted * design.regressors.mT).sum((1, 3)), before)
     if model.mean_rows:
@@ -45,64 +55,79 @@ def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array)
 
     spreads = []
     for design, block in zip(model.blocks, sample, strict=True):
-        carried = model.mean_rows and design.regressors is not None
-        spreads.append(
-            block.spread(design.copies, linalg.matvec(design.regressors, coefficients[:, None]) if carried else 0.0)
-        )
+        centre: Array | float = 0.0
+        if model.mean_rows and design.regressors is not None:
+            centre = linalg.matvec(design.regressors, coefficients[:, None])
+        spreads.append(block.spread(design.copies, centre))
     return model.rotation.moments(model, ratio, spreads)
 
 
 def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
-    """Starting values for each group, before any tie."""
+    """Return starting values for each group, before any tie."""
     coefficients = _rough_mean(model, sample)
-    moments, groups = _rough_moments(model, sample, coefficients), len(coefficients)
+    moments = _rough_moments(model, sample, coefficients)
+    groups = len(coefficients)
 
     def with_means(entries: Array) -> Point:
         return jnp.concatenate([jnp.broadcast_to(entries, (groups, model.covariance_rows)), coefficients], -1)
 
+    def packed(params: Mapping[str, Array]) -> Array:
+        return jnp.concatenate([domain.pack(params[name], model.p) for name, domain, _ in model.parameters()], -1)
+
     if model.structure.starts is not None:
-        return [
-            with_means(jnp.concatenate([kind.pack(start[name], model.p) for name, kind, _ in model.parameters()], -1))
-            for start in jax.vmap(model.structure.starts, (0, None))(moments, jnp.asarray(model.times))
-        ]
+        starts = jax.vmap(model.structure.starts, (0, None))(moments, jnp.asarray(model.times))
+        return [with_means(packed(start)) for start in starts]
 
-    def keep_best(state: tuple[Any, Point, Array]) -> tuple[Any, Point, Array]:
-        index, best, highest = state
-        entries = with_means(guess(model, moments.variance, index))
+    def keep_best(state: _Guessing) -> _Guessing:
+        entries = with_means(guess(model, moments.variance, state.tried))
         height = model.ties.by_unit(loglik(model, model.coordinates(entries), sample))
-        return index + 1, jnp.where((height > highest)[:, None], entries, best), jnp.fmax(height, highest)
+        return _Guessing(
+            tried=state.tried + 1,
+            best=jnp.where((height > state.highest)[:, None], entries, state.best),
+            highest=jnp.fmax(height, state.highest),
+        )
 
-    first = 0, jnp.zeros(model.origin.shape), jnp.full(groups if model.ties.separable else 1, -jnp.inf)
-    return [lax.while_loop(lambda state: state[0] < GUESSES, keep_best, first)[1]]
+    units = groups if model.ties.separable else 1
+    first = _Guessing(tried=0, best=jnp.zeros(model.origin.shape), highest=jnp.full(units, -jnp.inf))
+    return [lax.while_loop(lambda state: state.tried < GUESSES, keep_best, first).best]
 
 
 def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
-    """Where there are rival maxima, the first two lie below and above them all."""
+    """Return the starts of the climbs. Where there are rival maxima, the first two lie below and above them all."""
     first, *others = _own_entries(model, sample)
     rest = list(map(model.coordinates, others))
     if not may_hold(model.has_rivals):
         return [model.coordinates(first), *rest]
-    scales, tied = model.flags(lambda domain: isinstance(domain, Positive)), model.ties.tied
+    scales = model.flags(lambda domain: isinstance(domain, Positive))
+    tied = model.ties.tied
     correlations = model.bounded & ~tied
     low, high = (model.coordinates(jnp.where(scales & tied, end, first)) for end in (first.min(0), first.max(0)))
     raised = jnp.where(scales, model.entries(high) / first, 1.0).max(-1, keepdims=True)
-    return [low, jnp.where(correlations, jnp.maximum(high, 0.0) + 0.5 + jnp.log(jnp.maximum(raised, 1.0)), high), *rest]
+    high_correlations = jnp.maximum(high, 0.0) + 0.5 + jnp.log(jnp.maximum(raised, 1.0))
+    return [low, jnp.where(correlations, high_correlations, high), *rest]
 
 
-def guess(model: Parameterization, variance: Float[Array, " #groups"], index: Any) -> Float[Array, "groups entries"]:
-    """One of GUESSES values of a structure's entries, sized by the data's variance and the times' spacing."""
+def guess(
+    model: Parameterization, variance: Float[Array, " #groups"], index: Array | int
+) -> Float[Array, "groups entries"]:
+    """Return one of GUESSES values of a structure's entries, sized by the data's variance and the times' spacing."""
 
     def chosen(table: np.ndarray) -> Array:
         return lax.dynamic_index_in_dim(table.astype(float), index, keepdims=False)
 
-    generator, log_variance = np.random.default_rng(0), jnp.log(variance)[:, None]
+    generator = np.random.default_rng(0)
+    log_variance = jnp.log(variance)[:, None]
     spacing = jnp.log(jnp.abs(jnp.diff(model.times)).mean()) if model.p > 1 else 0.0
     parts = []
     for _, domain, rows in model.parameters():
         spread = generator.normal(size=(GUESSES, 1)) + 0.3 * generator.normal(size=(GUESSES, rows.stop - rows.start))
-        by_time, by_variance = generator.choice([0, 0, 1, -1, 2], GUESSES), generator.choice([0, 0.5, 1], GUESSES)
-        spread[0], by_time[0], by_variance[0] = 0, 0, 1
-        noise, size = chosen(spread), chosen(by_time) * spacing
+        by_time = generator.choice([0, 0, 1, -1, 2], GUESSES)
+        by_variance = generator.choice([0, 0.5, 1], GUESSES)
+        # The first guess is the plain one: no noise, and the size of the variance.
+        spread[0] = by_time[0] = 0
+        by_variance[0] = 1
+        noise = chosen(spread)
+        size = chosen(by_time) * spacing
         if isinstance(domain, Interval):
             parts.append(model.origin[:, rows] + model.width[:, rows] * domain.forward(1.5 * noise + size))
             continue
@@ -112,7 +137,7 @@ def guess(model: Parameterization, variance: Float[Array, " #groups"], index: An
             size = domain.power / 2 * log_variance + (size if domain.power == 0 else 0.0)
         if isinstance(domain, Positive):
             parts.append(jnp.exp(size + noise * (0.7 if domain.power else 1.5)))
-        elif domain.power is None:  # perhaps a logarithm itself
+        elif domain.power is None:  # the parameter may be a logarithm itself
             parts.append(size + 0.5 * noise + 0.2)
         else:
             parts.append(jnp.exp(size) * (0.4 * noise + 0.3))

@@ -31,22 +31,26 @@ Scalar = Float[Array, ""]
 def likelihood_ratio(
     null: Parameterization, at_null: Point, alternative: Parameterization, hat: Point, sample: Sample
 ) -> tuple[Scalar, Scalar]:
-    """w, and the rounding to expect in it."""
+    """Return w, and the rounding to expect in it."""
     l_hat, l_tilde = loglik(alternative, hat, sample), loglik(null, at_null, sample)
     return 2 * (l_hat - l_tilde).sum(), 1e-14 * (jnp.abs(l_tilde).sum() + alternative.subjects.sum())
 
 
 def signed_roots(statistics: dict[str, Scalar], sign: Scalar) -> dict[str, Scalar]:
-    """With one constraint, each statistic's root for a one-sided test: r for w, and r* = r - (log delta) / r for w*."""
+    """Return each statistic's root, for a one-sided test of one constraint.
+
+    That of w is r, and that of w* is r* = r - (log delta) / r.
+    """
     roots = {
         name: sign * jnp.sqrt(jnp.maximum(value, 0.0))
         for name, value in statistics.items()
         if not name.startswith("log_delta")
     }
     for name in statistics.keys() - roots.keys():
-        r, block = roots["w"], name.removeprefix("log_delta")
+        r = roots["w"]
+        suffix = name.removeprefix("log_delta")
         r_star = r - statistics[name] / jnp.where(r == 0, 1.0, r)
-        roots |= {f"w_star{block}": r_star, f"w_star_or_w{block}": jnp.where(jnp.isfinite(r_star), r_star, r)}
+        roots |= {f"w_star{suffix}": r_star, f"w_star_or_w{suffix}": jnp.where(jnp.isfinite(r_star), r_star, r)}
     return {f"signed_{name}": root for name, root in roots.items()}
 
 
@@ -60,9 +64,14 @@ def further_statistics(
     w: Scalar,
     wanted: Collection[str],
 ) -> dict[str, Scalar]:
-    """Of score, wald, log_delta and log_delta_untied. `projection` is the null's fit in the alternative's rows."""
-    ties, d = alternative.ties, alternative.ties.size - null.ties.size
-    at_hat, at_tilde = (alternative, hat), (null, at_null) if projection is None else (alternative, projection)
+    """Return those of score, wald, log_delta and log_delta_untied that are `wanted`.
+
+    `projection` is the null's fit in the alternative's rows.
+    """
+    ties = alternative.ties
+    d = alternative.ties.size - null.ties.size
+    at_hat = (alternative, hat)
+    at_tilde = (null, at_null) if projection is None else (alternative, projection)
 
     # Without ties in the alternative every matrix is block diagonal, and is kept as its blocks.
     def matrix(blocks: Matrix) -> Matrix:
@@ -72,19 +81,21 @@ def further_statistics(
         return blocks if ties.unconstrained else ties.gather(blocks)
 
     def null_logdet(m: Matrix, own_only: bool) -> Scalar:
-        """Of a matrix in the null's parameters."""
+        """Return the log-determinant of a matrix in the null's parameters."""
         if ties.unconstrained or null.ties.room == 0:
             return null.ties.logdet(m, own_only=own_only)
         return logdet(null.ties.filled(m)).sum()
 
     tilde_blocks, hat_blocks = fisher_information(*at_tilde), fisher_information(*at_hat)
     with_null = tilde_blocks if projection is None else score_covariance(null, at_null, *at_tilde).mT
-    U, I_tilde, I_hat = vector(score(*at_tilde, sample)[0]), matrix(tilde_blocks), matrix(hat_blocks)
-    (I_tilde_inverse, I_tilde_logdet), (I_hat_inverse, I_hat_logdet) = map(definite_inverse, (I_tilde, I_hat))
+    U = vector(score(*at_tilde, sample)[0])
+    I_tilde, I_hat = matrix(tilde_blocks), matrix(hat_blocks)
+    I_tilde_inverse, I_tilde_logdet = definite_inverse(I_tilde)
+    I_hat_inverse, I_hat_logdet = definite_inverse(I_hat)
     B = None  # the null's directions at tilde; where they only tie rows, the null's `Ties` apply them
     if projection is not None or not ties.unconstrained:
         B = I_tilde_inverse @ (with_null if ties.unconstrained else ties.dense(with_null, null.ties))
-    found = {"score": dot(U, matvec(I_tilde_inverse, U)).sum()}
+    statistics = {"score": dot(U, matvec(I_tilde_inverse, U)).sum()}
 
     if "log_delta" in wanted or "log_delta_untied" in wanted:
         J = matrix(expand(*at_hat, sample).information)
@@ -99,7 +110,7 @@ def further_statistics(
         # `untied` keeps only the groups' own parameters in the nuisance block, as Gill et al. do.
         for name, untied in (("log_delta", False), ("log_delta_untied", True)):
             if name in wanted:
-                found[name] = (
+                statistics[name] = (
                     (I_tilde_logdet / 2 + I_hat_logdet / 2 - general_inverse(S)[1]).sum()
                     + (means + null.ties.logdet(J_null, own_only=untied) - null_logdet(BMB, untied)) / 2
                     + d / 2 * jnp.log(dot(U, M_inverse_U).sum() / w)
@@ -107,17 +118,20 @@ def further_statistics(
                 )
 
     if "wald" in wanted:
-        (to_hat, theta_hat), (to_tilde, theta_tilde) = entry_jacobian(*at_hat), entry_jacobian(*at_tilde)
+        to_hat, theta_hat = entry_jacobian(*at_hat)
+        to_tilde, theta_tilde = entry_jacobian(*at_tilde)
         W = matrix(inv(to_hat).mT @ hat_blocks @ inv(to_hat))  # I_hat in the parameters as named
         uses = jnp.maximum(vector(jnp.ones_like(theta_hat)), 1.0)
-        gap, T = vector(theta_hat - theta_tilde) / uses, matrix(to_tilde) / uses[..., None]
+        gap = vector(theta_hat - theta_tilde) / uses
+        T = matrix(to_tilde) / uses[..., None]
         if null.ties.room:
             B = T if B is None else T @ B
-            normal, pull = B.mT @ W @ B, matvec(B.mT, matvec(W, gap))
+            normal = B.mT @ W @ B
+            pull = matvec(B.mT, matvec(W, gap))
             if ties.unconstrained:
                 nearest = null.ties.solve(normal, pull)[0]
             else:
                 nearest = matvec(definite_inverse(null.ties.filled(normal))[0], pull)
             gap -= matvec(B, nearest)
-        found["wald"] = dot(gap, matvec(W, gap)).sum()
-    return {name: found[name] for name in wanted}
+        statistics["wald"] = dot(gap, matvec(W, gap)).sum()
+    return {name: statistics[name] for name in wanted}

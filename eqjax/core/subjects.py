@@ -1,20 +1,20 @@
 """The likelihood subject by subject: residuals, scores, and how much more the scores vary than normal ones would."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, jacobian
 from eqjax.core.likelihood import fisher_information, fitted_means, traced_once
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, Ties
 from eqjax.design.reduction import Reduction, Vectors
-from eqjax.design.sample import Block, Sample, Tensor
+from eqjax.design.sample import Block, Sample
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -22,7 +22,7 @@ InGroup = Float[Tensor, "groups subjects"]
 
 
 def sample_of(model: Parameterization, reduction: Reduction, parts: list[Vectors]) -> Sample:
-    """As the likelihood takes it."""
+    """Return the sample of some split values, as the likelihood takes it."""
     pairs = zip(model.blocks, reduction.sample(parts), strict=True)
     return tuple(Block(None, block.scatter) if design.regressors is None else block for design, block in pairs)
 
@@ -36,7 +36,7 @@ def roots(model: Parameterization, point: Point) -> list[Array]:
 
 
 def of_covariance(model: Parameterization) -> Parameterization:
-    """For residuals: the same model with a mean of zero."""
+    """Return the same model with a mean of zero, which is that of its residuals."""
     own = slice(model.covariance_rows)
     rows = {name: getattr(model, name)[:, own] for name in ("origin", "width", "fixed")}
     blocks = tuple(block._replace(regressors=None) for block in model.blocks)
@@ -46,12 +46,12 @@ def of_covariance(model: Parameterization) -> Parameterization:
 def subject_logliks(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], subjects: int
 ) -> Float[Array, " subjects"]:
-    value: Any = 0.0
+    value: SameKind = 0.0
     blocks = zip(reduction.members, reduction.copies, parts, model.means(point), model.inverses(point), strict=True)
     for members, copies, part, mean, inverse in blocks:
         part = part if mean is None else members.less(part, mean)
-        distances = linalg.trace_of_product(jnp.asarray(members.each(inverse.matrix)), linalg.outer(part, part))
-        value += sum_by(-0.5 * (copies * members.each(inverse.logdet) + distances), members.subject, subjects)
+        distances = linalg.trace_of_product(jnp.asarray(members.by_member(inverse.matrix)), linalg.outer(part, part))
+        value += sum_by(-0.5 * (copies * members.by_member(inverse.logdet) + distances), members.subject, subjects)
     return value
 
 
@@ -67,7 +67,7 @@ def _score_squares(
 def score_spread(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
 ) -> Float[Array, ""]:
-    """tr I^-1 K, where K sums the squares of the subjects' scores. For normal data, about the number of parameters."""
+    """Return tr I^-1 K, where K sums the squares of the subjects' scores. Normal data give about one a parameter."""
     squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
     information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
     return jax.jvp(model.ties.logdet, (information,), (squares,))[1]

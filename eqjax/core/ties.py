@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, Vector
 
@@ -23,15 +24,16 @@ FIXED = -1
 Point = Float[Array, "groups rows"]
 
 
-def may_hold(flag: Any) -> bool:
-    """Whether a program needs the code for this case. With `TiesAsData` it learns the answer only as it runs."""
+def may_hold(flag: object) -> bool:
+    """Return whether a program needs the code for this case. With `TiesAsData` it learns that only as it runs."""
     return isinstance(flag, jax.core.Tracer) or bool(flag)
 
 
 @jax.tree_util.register_static
 class Ties:
-    """`slots` numbers the free parameters from 0, row by row; entries that are tied have the same number.
+    """The pattern of free, tied and fixed entries in the groups' rows.
 
+    `slots` numbers the free parameters from 0, row by row; entries that are tied have the same number.
     `joined` says that the likelihood does not split by group, so its derivatives come as one block.
     """
 
@@ -39,24 +41,25 @@ class Ties:
         self.free = free = labels != FIXED
         self.slots: np.ndarray = np.full(labels.shape, FIXED)
         _, self.slots[free], uses = np.unique(labels[free], return_inverse=True, return_counts=True)
-        self.size, self.joined = len(uses), joined
-        members = np.append(uses, 0)[self.slots]
+        self.size = len(uses)
+        self.joined = joined
+        members = np.append(uses, 0)[self.slots]  # how many entries share each entry's slot; 0 where it is fixed
         self.tied = members > 1
         own = np.all(free & ~self.tied, axis=0)
         common = np.all(self.slots == self.slots[0], axis=0) & self.tied[0] & (members[0] == len(labels))
         self.own, self.common = np.flatnonzero(own), np.flatnonzero(common)
         self.arrow = not joined and bool(np.all(own | common | ~free.any(axis=0)))
         self.separable = self.arrow and not common.any()  # each group is then a problem of its own
-        self._key = (self.slots.shape, self.slots.tobytes(), joined)
+        self.signature = (self.slots.shape, self.slots.tobytes(), joined)  # all that tells these ties from others
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.signature)
 
     def __repr__(self) -> str:
         return f"Ties({self.slots.tolist()}, joined={self.joined})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Ties) and self._key == other._key
+        return isinstance(other, Ties) and self.signature == other.signature
 
     @property
     def room(self) -> int:
@@ -64,7 +67,7 @@ class Ties:
         return self.size
 
     def filled(self, matrix: Float[Array, "1 slots slots"]) -> Float[Array, "1 slots slots"]:
-        """With the identity in any room that is not used."""
+        """Return the matrix with the identity in any room that is not used."""
         return matrix
 
     @cached_property
@@ -72,30 +75,31 @@ class Ties:
         return self.arrow and len(self.own) == self.slots.shape[1]
 
     def by_unit(self, values: Float[Array, " parts"]) -> Float[Array, " units"]:
-        """Summed over each unit: the groups that have to be fitted together."""
+        """Return the sums over each unit: the groups that have to be fitted together."""
         return values if self.separable else values.sum(0, keepdims=True)
 
-    def gather(self, vector: Any) -> Float[Array, "1 slots"]:
-        """The sum over each free parameter's entries."""
+    def gather(self, vector: Tensor) -> Float[Array, "1 slots"]:
+        """Return the sum over each free parameter's entries."""
         return _summed(vector, self.slots, self.free, self.room)[None]
 
     def spread(self, vector: Float[Array, "1 slots"]) -> Point:
-        """From slots back to groups and rows, with zero where an entry is fixed."""
+        """Return the slots' values by group and row, with zero where an entry is fixed."""
         return jnp.append(vector[0], 0.0)[self.slots]
 
     def pool(self, vector: Vector) -> Point:
-        """Each entry replaced by the sum over the entries it is tied to."""
+        """Return the vector with each entry replaced by the sum over the entries it is tied to."""
         if not self.arrow:
             return jnp.where(self.free, self.spread(self.gather(vector)), vector.reshape(self.slots.shape))
         return jnp.where(self.tied[0], vector.sum(0), vector)
 
-    def dense(self, matrix: Any, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
-        """The whole matrix in the free parameters. Its columns may belong to other ties."""
-        other = columns or self
+    def dense(self, matrix: Tensor, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
+        """Return the whole matrix in the free parameters. Its columns may belong to other ties."""
+        other = self if columns is None else columns
         down, across = self.slots.reshape(len(matrix), -1), other.slots.reshape(len(matrix), -1)
-        cells, free = down[:, :, None] * other.room + across[:, None], linalg.outer(down != FIXED, across != FIXED)
+        cells = down[:, :, None] * other.room + across[:, None]
+        free = linalg.outer(down != FIXED, across != FIXED)
         sums = _summed(matrix, cells, free, self.room * other.room).reshape(1, self.room, other.room)
-        return sums if columns else self.filled(sums)
+        return self.filled(sums) if columns is None else sums
 
     def dense_on_host(self, matrix: np.ndarray) -> Float[np.ndarray, "slots slots"]:
         side = self.size + 1  # the last is for the fixed entries
@@ -124,15 +128,17 @@ class Ties:
             return shortened(self.spread(linalg.matvec(inverse, self.gather(vector)))), definite
 
         own, common = self.own, self.common
-        step, each = jnp.zeros(self.slots.shape), jnp.ones(len(vector), bool)
+        step = jnp.zeros(self.slots.shape)
+        own_definite = jnp.ones(len(vector), bool)
         if len(own):
-            inverse, _, each = linalg.positive_inverse(_block(matrix, own, own))
+            inverse, _, own_definite = linalg.positive_inverse(_block(matrix, own, own))
             alone = linalg.matvec(inverse, _select(vector, own))
             step = shortened(self._placed(alone, own))
         if self.separable:
-            return step, each
+            return step, own_definite
 
-        corner, pull = _block(matrix, common, common), _select(vector, common)
+        corner = _block(matrix, common, common)
+        pull = _select(vector, common)
         if len(own):
             coupling = inverse @ _block(matrix, own, common)
             corner -= _block(matrix, common, own) @ coupling
@@ -141,18 +147,19 @@ class Ties:
         shift = shortened(self._placed(linalg.matvec(inverse, self.by_unit(pull)), common))
         if len(own):
             step -= self._placed(linalg.matvec(coupling, _select(shift, common)), own)
-        return step + shift, definite & each.all()
+        return step + shift, definite & own_definite.all()
 
     def _placed(self, part: Vector, rows: np.ndarray) -> Vector:
-        """These rows back in their places, with zeros for the rest."""
-        whole, done = jnp.zeros((len(part), self.slots.shape[1])), 0
+        """Return these rows back in their places, with zeros for the rest."""
+        whole = jnp.zeros((len(part), self.slots.shape[1]))
+        done = 0
         for start, stop in _runs(rows):
             whole += jnp.pad(part[:, done : done + stop - start], ((0, 0), (start, whole.shape[1] - stop)))
             done += stop - start
         return whole
 
     def logdet(self, matrix: Matrix, *, own_only: bool = False) -> Float[Array, ""]:
-        """The log-determinant in the free parameters; NaN if that of a block is negative."""
+        """Return the log-determinant in the free parameters; NaN if that of a block is negative."""
         if self.room == 0:
             return jnp.zeros(())
         if not self.arrow:
@@ -170,12 +177,12 @@ class Ties:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TiesAsData(Ties):
-    """Not compiled in, so that one program serves any ties. Its matrices are dense, with room for every entry."""
+    """Ties that are not compiled in, so that one program serves any. Matrices are dense, with room for every entry."""
 
     slots: np.ndarray
     free: np.ndarray
     tied: np.ndarray
-    size: Any
+    size: Any  # a NumPy integer on the host and a traced one in a program, where `Ties` has an int
     joined: bool = field(metadata={"static": True})
     arrow = separable = unconstrained = False
     __eq__, __hash__ = object.__eq__, object.__hash__  # like any other data, it identifies no program
@@ -192,14 +199,16 @@ class TiesAsData(Ties):
         return linalg.keep(matrix, np.arange(self.room) < self.size)
 
 
-def _summed(values: Any, index: Any, kept: Any, count: int) -> Array:
-    """What is not kept may be NaN, so it goes to the first sum as a zero."""
+def _summed(values: Tensor, index: Tensor, kept: Tensor, count: int) -> Array:
+    """Return the sums of the kept values by index. The others may be NaN, so they go to the first sum as zeros."""
     values = jnp.where(kept, values.reshape(kept.shape), 0.0)
     return sum_by(values.ravel(), (index * kept).ravel(), max(count, 1))[:count]
 
 
 def _runs(rows: np.ndarray) -> list[tuple[int, int]]:
-    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)]
+    """Return the start and the stop of each run of consecutive rows."""
+    breaks = np.flatnonzero(np.diff(rows) > 1) + 1
+    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, breaks)]
 
 
 def _select(array: Array, rows: np.ndarray) -> Array:

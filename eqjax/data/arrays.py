@@ -1,15 +1,15 @@
 """Turn what callers pass as arrays and labels into checked float64 arrays and text."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from eqjax.data.phrases import counted, quoted
 from eqjax.data.times import Guess, spelled_times
@@ -17,19 +17,20 @@ from eqjax.errors import DataError
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+_Item = TypeVar("_Item")
 
 
-def read_only(array: Any, dtype: type) -> NDArray[Any]:
-    """A copy that cannot be written to."""
-    copy: NDArray[Any] = np.array(array, dtype=dtype, order="C")
+def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
+    """Return a copy that cannot be written to."""
+    copy: np.ndarray = np.array(array, dtype=dtype, order="C")
     copy.setflags(write=False)
     return copy
 
 
-def as_floats(given: Any, what: str) -> Floats:
-    """Real numbers as float64, with NaN for a gap. `what` names the array in a refusal."""
+def as_floats(given: object, what: str) -> Floats:
+    """Return real numbers as float64, with NaN for a gap. `what` names the array in a refusal."""
     try:
-        masked = np.ma.asarray(given)
+        masked: np.ma.MaskedArray = np.ma.asarray(given)
     except ValueError:
         raise DataError(
             f"The rows of {what} differ in length. Fill the short ones with NaN, which marks a gap."
@@ -38,8 +39,8 @@ def as_floats(given: Any, what: str) -> Floats:
     if array.dtype.kind == "O":
         array = np.reshape([_as_float(item, what) for item in masked.filled(np.nan).flat], array.shape)
     elif array.dtype.kind not in "biuf":
-        found = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind, "text")
-        raise DataError(f"Found {found} in {what}. Give real numbers, with NaN for a gap.")
+        content = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(array.dtype.kind, "text")
+        raise DataError(f"Found {content} in {what}. Give real numbers, with NaN for a gap.")
     with np.errstate(over="ignore"):
         floats = np.where(np.ma.getmaskarray(masked), np.nan, array.astype(np.float64))
     if np.isinf(floats).any():
@@ -57,42 +58,13 @@ def _as_float(item: object, what: str) -> float:
     raise DataError(f"Found {quoted(item)} in {what}. Give real numbers in rows of one length.")
 
 
-def group_matrices(groups: Any) -> dict[str, Floats]:
-    """One n x p matrix a label, from a mapping, a list of matrices or a single matrix."""
-    if isinstance(groups, Mapping):
-        given = list(groups.values())
-    elif getattr(groups, "ndim", None) == 2 or len(getattr(groups, "shape", ())) == 2:
-        given = [groups]
-    elif isinstance(groups, Iterable) and not isinstance(groups, str | bytes):
-        given = list(groups)
-        if given and all(isinstance(row, list | tuple) and row and np.isscalar(row[0]) for row in given):
-            given = [given]
-    else:
-        raise DataError(f"Expected one n x p array a group, not {quoted(groups)}. Files go to eqjax.read.")
-    if not given:
-        raise DataError("There is no group. Give one n x p array a group.")
-    labels = as_labels(groups if isinstance(groups, Mapping) else None, len(given), "group")
-    matrices = {}
-    for label, array in zip(labels, given, strict=True):
-        matrix = as_floats(array, f"group {quoted(label)}")
-        if np.isnan(matrix).all():
-            raise DataError(f"Group {quoted(label)} has no values. Leave it out.")
-        if matrix.ndim != 2:
-            raise DataError(
-                f"Group {quoted(label)} has shape {matrix.shape}. "
-                "Give an n x p array: one row a subject, one column an occasion."
-            )
-        matrices[label] = matrix
-    return matrices
-
-
 def number_label(number: float) -> str:
-    """The shortest text that reads back as `number`, without a trailing ".0"."""
+    """Return the shortest text that reads back as `number`, without a trailing ".0"."""
     return repr(float(number) + 0.0).removesuffix(".0")
 
 
 def as_labels(given: Iterable[object] | None, count: int, noun: str) -> tuple[str, ...]:
-    """`count` distinct labels; "1", "2", ... when none are given."""
+    """Return `count` distinct labels; "1", "2", ... when none are given."""
     if given is None:
         return tuple(str(number + 1) for number in range(count))
     labels = tuple(map(str, _as_list(given, noun)))
@@ -104,8 +76,8 @@ def as_labels(given: Iterable[object] | None, count: int, noun: str) -> tuple[st
     return labels
 
 
-def as_occasions(given: Iterable[Any] | None, p: int, notes: list[str]) -> tuple[tuple[str, ...], Floats, Guess]:
-    """The labels and times of p occasions, from numbers, dates, labels or nothing; and what was guessed."""
+def as_occasions(given: Iterable[object] | None, p: int, notes: list[str]) -> tuple[tuple[str, ...], Floats, Guess]:
+    """Return the labels and times of p occasions, from numbers, dates, labels or nothing; and what was guessed."""
     items = None if given is None else _as_list(given, "occasion")
     if items and all(isinstance(item, Real) for item in items):
         times = np.array(items, dtype=np.float64)
@@ -117,13 +89,19 @@ def as_occasions(given: Iterable[Any] | None, p: int, notes: list[str]) -> tuple
         moments = np.array(items, dtype="datetime64[us]")
         if np.isnat(moments).any():
             raise DataError("One of the occasions' dates is missing. Give a date for each.")
-        return labels, (moments - moments.min()) / np.timedelta64(1, "D"), ""
-    found: list[str] = []
-    spelled = _times_of_labels(labels, found) if items else None
+        return labels, days_since_first(moments), ""
+    if not items:
+        return labels, np.arange(p, dtype=np.float64), ""
+    notes_on_times: list[str] = []
+    spelled = _times_of_labels(labels, notes_on_times)
     if spelled is None or len(set(spelled)) < p:
-        return labels, np.arange(p, dtype=np.float64), "spacing" if items else ""
-    notes += found
+        return labels, np.arange(p, dtype=np.float64), "spacing"
+    notes += notes_on_times
     return labels, spelled, ""
+
+
+def days_since_first(moments: np.ndarray) -> Floats:
+    return (moments - moments.min()) / np.timedelta64(1, "D")
 
 
 def _times_of_labels(labels: tuple[str, ...], notes: list[str]) -> Floats | None:
@@ -131,14 +109,14 @@ def _times_of_labels(labels: tuple[str, ...], notes: list[str]) -> Floats | None
 
     with suppress(DataError):  # dates that can be read in two ways remain labels
         if (moments := parse_dates(list(labels), None, str, notes)) is not None:
-            return (moments - moments.min()) / np.timedelta64(1, "D")
+            return days_since_first(moments)
         if (spelled := spelled_times(labels)) is not None:
             notes.append(spelled.note)
             return spelled.times
     return None
 
 
-def _as_list(given: Iterable[Any], noun: str) -> list[Any]:
+def _as_list(given: Iterable[_Item], noun: str) -> list[_Item]:
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise DataError(f"Expected a list with one label for each {noun}, not {quoted(given)}.")
     return list(given)

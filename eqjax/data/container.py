@@ -2,22 +2,24 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eqjax.data import description
 from eqjax.data.array_table import array_table, instrument_column
-from eqjax.data.arrays import Floats, Integers, as_floats, as_labels, as_occasions, group_matrices
+from eqjax.data.arrays import Floats, Integers, as_labels, as_occasions
 from eqjax.data.long_table import LongTable
-from eqjax.data.phrases import counted, listed, quoted
+from eqjax.data.matrices import group_matrices, instrument_matrices, matrix_readings
+from eqjax.data.phrases import counted
 from eqjax.data.readings import Readings, Summary, freeze
 from eqjax.data.summaries import published_correlations, scatter_matrices, sizes_and_means
 from eqjax.data.times import Guess
 from eqjax.errors import DataError, unknown
 
 ONLY_GROUP = "all"
-_FEW_INSTRUMENTS = 5
+_Label = TypeVar("_Label")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,6 +27,14 @@ class Data:
     """Repeated measurements on the subjects of one or more groups, with the table's other columns.
 
     Build one with `eqjax.read`, `from_arrays`, `from_summary`, `from_icc` or `from_instruments`.
+
+    Example:
+        >>> import eqjax
+        >>> data = eqjax.example()
+        >>> data.groups, data.n
+        (('Male', 'Female'), (16, 11))
+        >>> data.occasions
+        ('8', '10', '12', '14')
 
     Attributes:
         groups: The groups' labels.
@@ -49,8 +59,8 @@ class Data:
     table: LongTable | None = None
     readings: Readings | None = None
     summary: Summary | None = None
-    instrument_of: Integers | None = None  # of each occasion
-    replicate_of: Integers | None = None
+    instrument_of: Integers | None = None  # each occasion's instrument
+    replicate_of: Integers | None = None  # each occasion's replicate or item
     guessed: Guess = ""
     cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
 
@@ -112,52 +122,37 @@ class Data:
         return self.summary is None or self.summary.correlations is None
 
     def describe(self) -> str:
-        """One line with the groups, subjects, occasions and gaps."""
-        subjects = counted(sum(self.n), "subject")
-        if len(self.n) > 1:
-            subjects += f" ({listed(map(str, self.n))})"
-        return f"{counted(len(self.groups), 'group')}, {subjects}, {self._describe_occasions()}"
+        """Return one line with the groups, subjects, occasions and gaps."""
+        groups = counted(len(self.groups), "group")
+        return f"{groups}, {description.of_subjects(self.n)}, {self._describe_occasions()}"
 
     def _describe_occasions(self) -> str:
-        readings = self.readings
         if not self.has_scale:
-            return f"{_span(self.occasions_by_group, 'reading')} each, from published intraclass correlations"
-        if readings is None:
-            return f"{counted(self.p, 'occasion')}, from summaries"
-        sizes = np.diff(readings.starts)
-        if self.exchangeable and self.has_own_times:
-            return f"{_span(sizes, 'measurement')} each, at their own times"
+            return description.of_correlations(self.occasions_by_group)
+        if self.readings is None:
+            return description.of_summaries(self.p)
         if self.exchangeable:
-            return f"{_span(sizes, 'exchangeable measurement')} each"
+            return description.of_exchangeable(self.readings)
         if self.is_irregular and self.instruments is None:
-            return f"{_span(sizes, 'measurement')} each, on {self.p:,} different occasions"
+            return description.of_irregular(self.readings, self.p)
         if self.instrument_of is not None:
-            counts = np.bincount(self.instrument_of, minlength=len(self.instruments or ()))
-            each = f"{', '.join(map(str, counts[:-1]))} and {counts[-1]} readings"
-            if len(counts) > _FEW_INSTRUMENTS:
-                each = f"{_span(counts, 'reading')} each"
-            occasions = f"{len(counts)} instruments with {each}"
-            gaps = self.gaps
-        elif self.complete:
-            occasions, gaps = counted(self.p, "occasion"), 0
-        else:
-            # An occasion that a whole group lacks is part of the design, not a gap.
-            cells = np.unique(np.repeat(readings.group, sizes) * self.p + readings.occasion)
-            of_group = np.bincount(cells // self.p)
-            occasions = _span(of_group, "occasion") + (" a group" if of_group.min() < self.p else "")
-            gaps = int(of_group @ self.n) - len(readings.values) + len(readings.repeated_rows)
-        parts = [occasions, counted(gaps, "gap") if gaps else "no gaps"]
-        if self.has_repeats:
-            parts.append(counted(len(readings.repeated_rows), "repeat"))
-        if self.has_own_times:
-            parts.append("at the subjects' own times")
-        return ", ".join(parts)
+            occasions_by_instrument = np.bincount(self.instrument_of, minlength=len(self.instruments or ()))
+            return description.of_instruments(self.readings, occasions_by_instrument, self.gaps)
+        if self.complete:
+            return description.of_complete(self.readings, self.p)
+        return description.of_incomplete(self.readings, self.n, self.p)
 
     def __repr__(self) -> str:
         return f"<Data: {self.describe()}>"
 
     def select(self, groups: Sequence[str]) -> "Data":
-        """These groups in this order, with the same occasions."""
+        """Return these groups in this order, with the same occasions.
+
+        Example:
+            >>> import eqjax
+            >>> eqjax.example().select(["Female"])
+            <Data: 1 group, 11 subjects, 4 occasions, no gaps>
+        """
         wanted = [groups] if isinstance(groups, str) else list(groups)
         labels = as_labels(wanted, len(wanted), "group")
         if not labels:
@@ -169,10 +164,10 @@ class Data:
         chosen = [position[label] for label in labels]
         n = tuple(self.n[index] for index in chosen)
         if self.summary is not None:
-            return replace(self, groups=labels, n=n, summary=_select_summary(self.summary, chosen))
+            return replace(self, groups=labels, n=n, summary=self.summary.take(chosen))
         assert self.readings is not None and self.table is not None
-        ends = self.readings.starts[np.append(0, np.cumsum(self.n))]
-        rows = np.concatenate([np.arange(ends[index], ends[index + 1]) for index in chosen])
+        group_starts = self.readings.starts[np.append(0, np.cumsum(self.n))]
+        rows = np.concatenate([np.arange(group_starts[index], group_starts[index + 1]) for index in chosen])
         readings = replace(self.readings.take(rows), group=np.repeat(np.arange(len(chosen)), n))
         table = self.table.take(rows).with_groups_in_order(labels)
         return replace(self, groups=labels, n=n, readings=readings, table=table)
@@ -204,10 +199,12 @@ class Data:
     def keeping(self, kept: np.ndarray, *notes: str) -> "Data":
         """Return the readings in this mask, on the occasions that they have. Every group must keep some."""
         data = replace(self.taking(np.flatnonzero(kept)), notes=(*self.notes, *notes))
-        if data.exchangeable:
-            return data.by_position()
-        assert data.readings is not None
-        return data._on_occasions(np.unique(data.readings.occasion))
+        return data.by_position() if data.exchangeable else data.without_empty_occasions()
+
+    def without_empty_occasions(self) -> "Data":
+        """Return the data with only the occasions that have a reading."""
+        assert self.readings is not None
+        return self._on_occasions(np.unique(self.readings.occasion))
 
     def by_position(self) -> "Data":
         """Return the view in which an occasion only counts a subject's readings."""
@@ -241,48 +238,41 @@ class Data:
     @classmethod
     def from_arrays(
         cls,
-        groups: ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike],
+        groups: ArrayLike | Iterable[ArrayLike] | Mapping[_Label, ArrayLike],
         *,
-        occasions: Iterable[Any] | None = None,
+        occasions: Iterable[object] | None = None,
     ) -> "Data":
-        """Data from one n x p array a group: a list of them, a mapping from labels, or a single array.
+        """Return data from one n x p array a group: a list of them, a mapping from labels, or a single array.
 
         NaN or a masked entry is a gap. A group with fewer columns has the first occasions only.
         `occasions` are numbers, dates or labels, which give the times as in `eqjax.read`. The columns keep their order.
+
+        Example:
+            >>> import eqjax
+            >>> control = [[5.1, 5.6, 6.0], [4.8, 5.0, 5.9]]
+            >>> treated = [[5.3, 6.4, 7.2], [4.9, float("nan"), 6.8]]
+            >>> eqjax.Data.from_arrays({"control": control, "treated": treated}, occasions=[0, 6, 12])
+            <Data: 2 groups, 4 subjects (2, 2), 3 occasions, 1 gap>
         """
         matrices = group_matrices(groups)
         notes: list[str] = []
-        labels, times, guessed = as_occasions(occasions, max(m.shape[1] for m in matrices.values()), notes)
+        p = max(matrix.shape[1] for matrix in matrices.values())
+        labels, times, guessed = as_occasions(occasions, p, notes)
         return cls._of_matrices(matrices, labels, times, guessed, notes)
 
     @classmethod
     def _of_matrices(
         cls, matrices: dict[str, Floats], labels: tuple[str, ...], times: Floats, guessed: Guess, notes: list[str]
     ) -> "Data":
-        observed = [~np.isnan(matrix) for matrix in matrices.values()]
-        sizes = np.concatenate([mask.sum(axis=1) for mask in observed])
-        n = tuple(int(mask.any(axis=1).sum()) for mask in observed)
-        used, occasion = _renumber(np.concatenate([np.nonzero(mask)[1] for mask in observed]), len(labels))
-        if len(sizes) > sum(n):
-            notes.append(f"Left out {counted(len(sizes) - sum(n), 'subject')} with no value at all.")
-        if not used.all():
-            empty = [quoted(labels[index]) for index in np.flatnonzero(~used)]
-            notes.append(f"Left out {counted(len(empty), 'occasion')} with no value at all: {listed(empty)}.")
-        readings = Readings(
-            values=np.concatenate([m[mask] for m, mask in zip(matrices.values(), observed, strict=True)]),
-            occasion=occasion,
-            starts=np.append(0, np.cumsum(sizes[sizes > 0])),
-            group=np.repeat(np.arange(len(n)), n),
-            names=np.concatenate([np.flatnonzero(mask.any(axis=1)) + 1 for mask in observed]),
-        )
-        occasions = tuple(labels[index] for index in np.flatnonzero(used))
+        readings, is_used = matrix_readings(list(matrices.values()), labels, notes)
+        occasions = tuple(labels[index] for index in np.flatnonzero(is_used))
         return cls(
             groups=tuple(matrices),
             occasions=occasions,
-            times=times[used],
-            n=n,
+            times=times[is_used],
+            n=tuple(np.bincount(readings.group).tolist()),
             notes=tuple(notes),
-            table=array_table(readings, tuple(matrices), occasions, times[used]),
+            table=array_table(readings, tuple(matrices), occasions, times[is_used]),
             readings=readings,
             guessed=guessed,
         )
@@ -295,13 +285,20 @@ class Data:
         covariances: ArrayLike | None = None,
         *,
         within: ArrayLike | None = None,
-        groups: Iterable[Any] | None = None,
-        occasions: Iterable[Any] | None = None,
+        groups: Iterable[object] | None = None,
+        occasions: Iterable[object] | None = None,
     ) -> "Data":
-        """Data from published group sizes, occasion means (K x p) and covariances.
+        """Return data from published group sizes, occasion means (K x p) and covariances.
 
         `covariances` holds one p x p matrix a group, with divisor n - 1, or one pooled matrix, with
         divisor N - K. Give `within` instead for the pooled sums of squares and products.
+
+        Example:
+            >>> import eqjax
+            >>> means = [[22.9, 23.8], [21.2, 22.2]]
+            >>> covariances = [[[6.0, 2.3], [2.3, 4.6]], [[4.5, 3.4], [3.4, 3.6]]]
+            >>> eqjax.Data.from_summary([16, 11], means, covariances, groups=["boys", "girls"])
+            <Data: 2 groups, 27 subjects (16, 11), 2 occasions, from summaries>
         """
         sizes, mean_matrix = sizes_and_means(n, means)
         group_labels = as_labels(groups, len(sizes), "group")
@@ -319,74 +316,59 @@ class Data:
         )
 
     @classmethod
-    def from_icc(cls, icc: ArrayLike, *, n: ArrayLike, p: ArrayLike, groups: Iterable[Any] | None = None) -> "Data":
-        """Data from published one-way ANOVA estimates of the intraclass correlation, ICC(1,1), one a group.
+    def from_icc(cls, icc: ArrayLike, *, n: ArrayLike, p: ArrayLike, groups: Iterable[object] | None = None) -> "Data":
+        """Return data from published one-way ANOVA estimates of the intraclass correlation, ICC(1,1), one a group.
 
         `n` is the number of subjects and `p` that of readings on each: one number, or one a group. Only hypotheses
         about the correlations can be tested.
+
+        Example:
+            >>> import eqjax
+            >>> eqjax.Data.from_icc([0.62, 0.81], n=[20, 25], p=3)
+            <Data: 2 groups, 45 subjects (20, 25), 3 readings each, from published intraclass correlations>
         """
         correlations, subjects, sizes = published_correlations(icc, n, p)
         labels, times, _ = as_occasions(None, int(sizes.max()), [])
-        none = np.zeros((len(sizes), 0, 0))
+        no_means = np.zeros((len(sizes), 0))
+        no_scatters = np.zeros((len(sizes), 0, 0))
         return cls(
             groups=as_labels(groups, len(sizes), "group"),
             occasions=labels,
             times=times,
             n=tuple(subjects.tolist()),
             exchangeable=True,
-            summary=Summary(none.sum(-1), none, False, correlations, sizes),
+            summary=Summary(no_means, no_scatters, pooled=False, correlations=correlations, sizes=sizes),
         )
 
     @classmethod
     def from_instruments(
         cls, first: ArrayLike, second: ArrayLike, *others: ArrayLike, names: Sequence[str] | None = None
     ) -> "Data":
-        """Data from two or more instruments' readings of the same subjects, each with one row a subject.
+        """Return data from two or more instruments' readings of the same subjects, each with one row a subject.
 
         A one-dimensional array is one reading a subject. NaN is a gap.
+
+        Example:
+            >>> import eqjax
+            >>> cuff = [[120, 122], [135, 131], [118, 119]]
+            >>> monitor = [[121, 125, 123], [133, 136, 134], [117, 120, 116]]
+            >>> eqjax.Data.from_instruments(cuff, monitor, names=["cuff", "monitor"])
+            <Data: 1 group, 3 subjects, 2 instruments with 2 and 3 readings, no gaps>
         """
-        labels = as_labels(
-            ("first", "second") if names is None and not others else names, 2 + len(others), "instrument"
-        )
-        blocks = {name: _replicates(given, name) for name, given in zip(labels, (first, second, *others), strict=True)}
-        for name, block in blocks.items():
-            if len(block) != (rows := len(blocks[labels[0]])):
-                raise DataError(
-                    f"Instrument {quoted(labels[0])} has {counted(rows, 'row')} and {quoted(name)} "
-                    f"has {len(block):,}. Give one row a subject in both, with NaN for a gap."
-                )
-        cells = {
-            f"{name} {replicate + 1}": (index, replicate)
-            for index, (name, block) in enumerate(blocks.items())
+        arrays = (first, second, *others)
+        if names is None and not others:
+            names = ("first", "second")
+        instruments = as_labels(names, len(arrays), "instrument")
+        blocks = instrument_matrices(instruments, arrays)
+        instrument_and_replicate = {
+            f"{instruments[instrument]} {replicate + 1}": (instrument, replicate)
+            for instrument, block in enumerate(blocks)
             for replicate in range(block.shape[1])
         }
-        matrices = group_matrices({ONLY_GROUP: np.hstack(list(blocks.values()))})
-        data = cls._of_matrices(matrices, tuple(cells), np.arange(len(cells), dtype=np.float64), "", [])
-        instrument_of, replicate_of = np.array([cells[label] for label in data.occasions]).T
-        return replace(data, times=np.arange(data.p, dtype=np.float64)).read_by(labels, instrument_of, replicate_of)
-
-
-def _span(counts: Integers, noun: str) -> str:
-    low, high = int(counts.min()), int(counts.max())
-    return counted(high, noun) if low == high else f"{low:,} to {counted(high, noun)}"
-
-
-def _renumber(codes: Integers, count: int) -> tuple[np.ndarray, Integers]:
-    used = np.bincount(codes, minlength=count) > 0
-    return used, (np.cumsum(used) - 1)[codes]
-
-
-def _replicates(given: ArrayLike, name: str) -> Floats:
-    block = as_floats(given, f"instrument {quoted(name)}")
-    if block.ndim not in (1, 2) or np.isnan(block).all():
-        raise DataError(f"Instrument {quoted(name)} needs values: one row a subject, one column a reading.")
-    return block.reshape(len(block), -1)
-
-
-def _select_summary(summary: Summary, chosen: list[int]) -> Summary:
-    if summary.pooled and len(chosen) < len(summary.means):
-        raise DataError("A pooled matrix cannot be split by group. Give one covariance matrix a group.")
-    arrays: dict[str, Any] = {
-        name: each[chosen] for name, each in vars(summary).items() if isinstance(each, np.ndarray)
-    }
-    return replace(summary, **arrays)
+        labels = tuple(instrument_and_replicate)
+        matrices = group_matrices({ONLY_GROUP: np.hstack(blocks)})
+        data = cls._of_matrices(matrices, labels, np.arange(len(labels), dtype=np.float64), guessed="", notes=[])
+        # A column without values has been left out, so the others are numbered again.
+        data = replace(data, times=np.arange(data.p, dtype=np.float64))
+        instrument_of, replicate_of = np.array([instrument_and_replicate[label] for label in data.occasions]).T
+        return data.read_by(instruments, instrument_of, replicate_of)

@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from eqjax.data.phrases import quoted
-from eqjax.data.table import Place
+from eqjax.data.phrases import Place, quoted
 from eqjax.errors import DataError
 
 _ISO = "ISO8601"
@@ -23,7 +22,7 @@ _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", ":%H:%M", ":%H:%M
 
 
 def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: list[str]) -> np.ndarray | None:
-    """The moments that `texts` name, in UTC where they have a zone; None if they are no dates."""
+    """Return the moments that `texts` name, in UTC where they have a zone; None if they are no dates."""
     if date_format is not None:
         moments = _parsed(texts, date_format)
         if np.isnat(moments).any():
@@ -38,10 +37,10 @@ def parse_dates(texts: list[str], date_format: str | None, place: Place, notes: 
         return None
     clocks = _CLOCKS if ":" in sample else ("",)
     formats = [_ISO, *(day + clock for day in _DAYS for clock in clocks)]
-    readings = {form: _parsed(texts, form) for form in formats if not np.isnat(_parsed([sample], form)[0])}
-    complete = {form: moments for form, moments in readings.items() if not np.isnat(moments).any()}
+    attempts = {form: _parsed(texts, form) for form in formats if matches_format([sample], form)[0]}
+    complete = {form: moments for form, moments in attempts.items() if not np.isnat(moments).any()}
     if not complete:
-        _refuse_broken_dates(texts, list(readings.values()), place)
+        _refuse_broken_dates(texts, list(attempts.values()), place)
         return None
     (form, moments), *others = complete.items()
     for other_form, other in others:
@@ -64,7 +63,7 @@ def matches_format(texts: list[str], date_format: str) -> np.ndarray:
 
 
 def _could_be_days(texts: list[str], months: np.ndarray) -> bool:
-    """Jan-24 is a month, but Jan-24, Jan-31 and Feb-07 lie far closer together as days."""
+    """Return whether the texts lie far closer together as days than as months, as Jan-24, Jan-31 and Feb-07 do."""
     days = _parsed([f"{text}-2000" for text in texts], "%b-%d-%Y")
     return not np.isnat(days).any() and bool(np.ptp(days) + np.timedelta64(31, "D") < np.ptp(months))
 
@@ -75,13 +74,15 @@ def _parsed(texts: list[str], form: str) -> np.ndarray:
     except (ValueError, TypeError, re.error):
         raise DataError(f"date_format {quoted(form)} cannot be used. Write it like '%d/%m/%Y'.") from None
     # pandas reads "now" and "today" as the present under any format.
-    return moments.tz_localize(None).where([text not in ("now", "today") for text in texts]).to_numpy()
+    is_written_out = [text not in ("now", "today") for text in texts]
+    return moments.tz_localize(None).where(is_written_out).to_numpy()
 
 
-def _refuse_broken_dates(texts: list[str], readings: list[np.ndarray], place: Place) -> None:
-    """Dates with a typing error must not pass as labels, which would lose their order and spacing."""
-    if 2 * sum(bool(_FULL_DATE.match(text)) for text in texts) > len(texts):
-        unread = min(map(np.isnat, readings), key=np.count_nonzero, default=np.array([True]))
+def _refuse_broken_dates(texts: list[str], attempts: list[np.ndarray], place: Place) -> None:
+    """Refuse dates with a typing error, which would lose their order and spacing if they passed as labels."""
+    full_dates = sum(bool(_FULL_DATE.match(text)) for text in texts)
+    if 2 * full_dates > len(texts):
+        unread = min(map(np.isnat, attempts), key=np.count_nonzero, default=np.array([True]))
         index = int(np.argmax(unread))
         raise DataError(
             f"The column seems to hold dates, but {quoted(texts[index])} in {place(index)} is no valid date "
@@ -90,7 +91,7 @@ def _refuse_broken_dates(texts: list[str], readings: list[np.ndarray], place: Pl
 
 
 def date_labels(moments: np.ndarray) -> list[str]:
-    """ISO 8601 text, with the time of day only if some moment has one."""
+    """Return ISO 8601 text, with the time of day only if some moment has one."""
     for unit in ("D", "s"):
         if (moments == moments.astype(f"datetime64[{unit}]")).all():
             return np.datetime_as_string(moments.astype(f"datetime64[{unit}]")).tolist()

@@ -18,9 +18,8 @@ _DOS_END_OF_FILE = b"\x1a"
 
 
 def plain_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """The text in UTF-8, without a byte-order mark or carriage returns."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(content)
+    """Return the text in UTF-8, without a byte-order mark or carriage returns."""
+    chosen = _unicode_or_given(content, encoding)
     if chosen is None and not _is_utf8(content):
         # A damaged UTF-8 file is refused: as Windows-1252 it would spell one label in two ways.
         chosen = "Windows-1252" if content.decode(errors="ignore").isascii() else "UTF-8"
@@ -35,13 +34,22 @@ def plain_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
+def _unicode_or_given(content: bytes, encoding: str | None) -> str | None:
+    """Return the encoding that a byte-order mark states, or else the given one, or else UTF-16 if it looks so."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if marked is not None:
+        return marked
+    return encoding if encoding else _unmarked_utf16(content)
+
+
 def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits and delimiters in UTF-16 leave every second byte zero."""
+    """Return the kind of UTF-16 that the content looks like. Its digits and delimiters leave every second byte zero."""
     sample = content[:_SAMPLE_BYTES]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if abs(even - odd) <= len(sample) // 4:
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if abs(even_zeros - odd_zeros) <= len(sample) // 4:
         return None
-    return "UTF-16-BE" if even > odd else "UTF-16-LE"
+    return "UTF-16-BE" if even_zeros > odd_zeros else "UTF-16-LE"
 
 
 def _is_utf8(content: bytes) -> bool:

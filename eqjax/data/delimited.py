@@ -17,7 +17,7 @@ from eqjax.data import size_limits
 from eqjax.data.arrays import Integers
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import counted, listed, quoted
-from eqjax.data.table import Column, Table
+from eqjax.data.table import Column, SourceTable
 from eqjax.errors import DataError
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -37,7 +37,7 @@ class _Header:
 
 @contextmanager
 def _cells_of_any_length() -> Iterator[None]:
-    """The csv module's limit is the whole process's, so it is put back."""
+    """Lift the csv module's limit on a cell, and put it back afterwards, since it is the whole process's."""
     with _changing_limit:
         before = csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
         try:
@@ -46,27 +46,33 @@ def _cells_of_any_length() -> Iterator[None]:
             csv.field_size_limit(before)
 
 
-def _quotes_first(content: bytes, delimiter: str) -> bytes:
-    """Without the spaces before a quoted cell, behind which its quotation marks would be part of it."""
-    mark = re.escape(delimiter.encode())
-    if delimiter == " " or b' "' not in content:
+def _without_spare_spaces(content: bytes, delimiter: str) -> bytes:
+    """Return the text without the spaces that would mislead a parser.
+
+    Where spaces are the delimiter, those are all but one between two cells. Otherwise they are the spaces before a
+    quoted cell, behind which its quotation marks would be part of it.
+    """
+    if delimiter == " ":
+        return _SPARE_SPACES.sub(b"", content)
+    if b' "' not in content:
         return content
+    mark = re.escape(delimiter.encode())
     # The first form only steps over a well-quoted cell, whatever it holds.
     cell = rb'(?:^|(?<=%b))(?:("(?:[^"]++|"")*+")| +("(?:[^"\n]++|"")*+") *(?=%b|$))' % (mark, mark)
     return re.sub(cell, rb"\1\2", content, flags=re.MULTILINE)
 
 
 @_cells_of_any_length()
-def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None, notes: list[str]) -> Table:
-    """The wanted columns of UTF-8 text. The delimiter is the one under which a row holds their names."""
+def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None, notes: list[str]) -> SourceTable:
+    """Return the wanted columns of UTF-8 text. The delimiter is the one under which a row holds their names."""
     header = _find_header(content, wanted, delimiter)
     positions = locate(header.names, wanted)
     note_title(header.above, notes)
-    if header.delimiter == " ":
-        content = _SPARE_SPACES.sub(b"", content)
-    content = _quotes_first(content, header.delimiter)
+    content = _without_spare_spaces(content, header.delimiter)
     start = sum(map(len, islice(io.BytesIO(content), header.last_line)))
-    line_count = content.count(b"\n", start) + (start < len(content) and not content.endswith(b"\n"))
+    line_count = content.count(b"\n", start)
+    if start < len(content) and not content.endswith(b"\n"):
+        line_count += 1
     if line_count == 0:
         raise DataError(f"There are no rows below the header in line {header.last_line}. Check the file.")
     size_limits.require_cells(line_count, len(wanted))
@@ -77,7 +83,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], delimiter: str | None,
         lines = _first_lines(content, start, header, notes)
     if irregular:
         cells = _with_irregular_rows(cells, irregular, header, positions, lines, notes)
-    return Table(
+    return SourceTable(
         columns={
             name: Column(header.names[position].strip(), column)
             for name, position, column in zip(wanted, positions, cells.columns, strict=True)
@@ -92,11 +98,12 @@ def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -
     head = b"".join(islice(io.BytesIO(content[:_BLOCK_BYTES]), size_limits.HEADER_SEARCH_ROWS))
     candidates: list[_Header] = []
     for mark in _DELIMITERS if delimiter is None else (delimiter,):
-        if mark == " " and any(found.matches == len(wanted) for found in candidates):
+        if mark == " " and any(header.matches == len(wanted) for header in candidates):
             break
-        text = (_SPARE_SPACES.sub(b"", head) if mark == " " else _quotes_first(head, mark)).decode(errors="replace")
+        text = _without_spare_spaces(head, mark).decode(errors="replace")
         reader = csv.reader(io.StringIO(text), delimiter=mark)
-        rows, last_lines = [], []
+        rows = []
+        last_lines = []
         with suppress(csv.Error):
             for row in reader:
                 rows.append(row)
@@ -108,16 +115,16 @@ def _find_header(content: bytes, wanted: Sequence[str], delimiter: str | None) -
     if not candidates:
         raise DataError("The file has no header. It needs a row with the column names, and rows below it.")
 
-    def merit(found: _Header) -> tuple[int, bool, int]:
+    def merit(header: _Header) -> tuple[int, bool, int]:
         # A title splits at spaces, and "1,5;3,2" under a wrong delimiter holds the names 1 and 2.
-        tie_break = -found.last_line if found.matches == len(wanted) else len(found.names)
-        return found.matches, found.delimiter != " ", tie_break
+        tie_break = -header.last_line if header.matches == len(wanted) else len(header.names)
+        return header.matches, header.delimiter != " ", tie_break
 
     return max(candidates, key=merit)
 
 
 def _parse(body: pa.Buffer, header: _Header, positions: list[int], block_bytes: int) -> tuple[pa.Table, dict[int, str]]:
-    """The rows as wide as the header, and the text of the others by their index among all rows."""
+    """Return the rows as wide as the header, and the text of the others by their index among all rows."""
     irregular: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -152,7 +159,7 @@ def _parse(body: pa.Buffer, header: _Header, positions: list[int], block_bytes: 
 
 
 def _first_lines(content: bytes, start: int, header: _Header, notes: list[str]) -> Integers:
-    """The line on which each row begins. A stray quotation mark must not swallow rows unnoticed."""
+    """Return the line on which each row begins. A stray quotation mark must not swallow rows unnoticed."""
     stream = io.BytesIO(content)
     stream.seek(start)
     reader = csv.reader(map(bytes.decode, stream), delimiter=header.delimiter, strict=True)
@@ -204,5 +211,6 @@ def _with_irregular_rows(
             f"{listed(f'line {line}' for line in short)}."
         )
     set_aside = np.fromiter(irregular, dtype=np.int64)
-    file_order = np.argsort(np.append(np.delete(np.arange(len(lines)), set_aside), set_aside), kind="stable")
+    regular = np.delete(np.arange(len(lines)), set_aside)
+    file_order = np.argsort(np.append(regular, set_aside), kind="stable")
     return pa.concat_tables([cells, pa.table(restored, schema=cells.schema)]).take(file_order)

@@ -11,12 +11,16 @@ from eqjax.data.phrases import quoted
 from eqjax.errors import DataError
 
 _DAY = 86_400.0
-_FIRST, _LAST = np.datetime64("0001-01-01", "us"), np.datetime64("9999-12-31T23:59:59", "us")
+_FIRST = np.datetime64("0001-01-01", "us")
+_MIDDLE = "5000-01-01"  # a duration is checked as if it began here, so that it may have either sign
+_LAST = np.datetime64("9999-12-31T23:59:59", "us")
 
 
 class _Count(NamedTuple):
-    pattern: str  # of the formats, without their widths
-    seconds: float  # in one unit
+    """The thing that the numbers of some display formats count."""
+
+    pattern: str  # it matches the formats, without their widths
+    seconds: float  # the length of one unit
     since: str | None  # None for a duration
 
 
@@ -49,15 +53,16 @@ _PERIODS_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}  # Stata counts them from 1
 def as_displayed(name: str, numbers: pd.Series, program: str, display_format: str) -> pd.Series:
     """Return the numbers as dates or durations if their format shows them so, and otherwise as they are."""
     bare = display_format if program == "Stata" else display_format.upper().rstrip("0123456789.")
-    count = next((each for each in _COUNTS[program] if re.fullmatch(each.pattern, bare)), None)
+    count = next((known for known in _COUNTS[program] if re.fullmatch(known.pattern, bare)), None)
     period = re.match(r"%-?t([wmqh])", bare) if program == "Stata" else None
     if count is None and period is None:
         return numbers
     values = numbers.to_numpy(float, na_value=np.nan)
     if period is not None:
-        values, count = _first_days(values, _PERIODS_A_YEAR[period[1]]), _Count("", _DAY, "1960-01-01")
+        values = _first_days(values, _PERIODS_A_YEAR[period[1]])
+        count = _Count("", _DAY, "1960-01-01")
     assert count is not None
-    origin = np.datetime64(count.since or "5000-01-01", "us")
+    origin = np.datetime64(_MIDDLE if count.since is None else count.since, "us")
     earliest, latest = ((end - origin) / np.timedelta64(1, "s") / count.seconds for end in (_FIRST, _LAST))
     outside = np.flatnonzero((values < earliest) | (values > latest))
     if outside.size:
@@ -73,12 +78,17 @@ def as_displayed(name: str, numbers: pd.Series, program: str, display_format: st
     if count.since is None:
         return pd.Series(elapsed)
     moments = pd.Series(origin + elapsed)
-    return moments.dt.date if (moments.dropna() == moments.dropna().dt.normalize()).all() else moments
+    present = moments.dropna()
+    are_whole_days = (present == present.dt.normalize()).all()
+    return moments.dt.date if are_whole_days else moments
 
 
 def _first_days(periods: Floats, a_year: int) -> Floats:
     """Return the day since 1960 on which each of Stata's weeks, months, quarters or half years begins."""
     years, within = np.divmod(np.nan_to_num(periods).clip(-1e9, 1e9).astype(np.int64), a_year)
-    months, days = (12 * years, 7 * within) if a_year == 52 else (12 * years + within * (12 // a_year), 0)
+    is_weekly = a_year == 52
+    month_of_year = 0 if is_weekly else within * (12 // a_year)
+    days = 7 * within if is_weekly else 0
+    months = 12 * years + month_of_year
     first = (np.datetime64("1960-01") + months).astype("datetime64[D]") + days
     return np.where(np.isnan(periods), np.nan, (first - np.datetime64("1960-01-01")) / np.timedelta64(1, "D"))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pyarrow as pa
 from eqjax.data import size_limits
 from eqjax.data.header import locate
 from eqjax.data.phrases import quoted
-from eqjax.data.table import Column, Table, cell_text, mixed_column, typed_column
+from eqjax.data.table import Column, SourceTable, cell_text, mixed_column, typed_column, value_type
 from eqjax.errors import DataError
 
 
@@ -19,10 +18,10 @@ def _position(row: int | np.integer) -> str:
     return f"row {row} (counting from 0)"
 
 
-def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
-    """The wanted columns of a pandas frame. Named levels of its index count as columns."""
+def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> SourceTable:
+    """Return the wanted columns of a pandas frame. Named levels of its index count as columns."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    names: list[Any] = [*frame.columns, *levels]
+    names = [*frame.columns, *levels]
     positions = locate(names, wanted)
     size_limits.require_cells(len(frame), len(wanted))
     columns = {}
@@ -30,7 +29,7 @@ def read_pandas(frame: pd.DataFrame, wanted: Sequence[str]) -> Table:
         in_index = position >= frame.shape[1]
         series = pd.Series(frame.index.get_level_values(names[position])) if in_index else frame.iloc[:, position]
         columns[name] = _pandas_column(cell_text(names[position]), series)
-    return Table(columns, [names[position] for position in positions], _position)
+    return SourceTable(columns, [names[position] for position in positions], _position)
 
 
 def _pandas_column(name: str, series: pd.Series) -> Column:
@@ -41,8 +40,7 @@ def _pandas_column(name: str, series: pd.Series) -> Column:
         cells = pa.array(series, from_pandas=True)
     except (pa.ArrowException, TypeError, UnicodeError):
         return mixed_column(name, series.tolist())
-    kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
-    if not isinstance(kind, pa.BaseExtensionType):
+    if not isinstance(value_type(cells.type), pa.BaseExtensionType):
         return replace(typed_column(name, cells), is_category=isinstance(series.dtype, pd.CategoricalDtype))
     # Periods and intervals mean something only as pandas prints them.
     if isinstance(series.dtype, pd.CategoricalDtype):
@@ -50,8 +48,8 @@ def _pandas_column(name: str, series: pd.Series) -> Column:
     return mixed_column(name, series.tolist())
 
 
-def read_arrow(frame: object, wanted: Sequence[str]) -> Table:
-    """The wanted columns of a Polars frame, or of anything else that exports an Arrow table."""
+def read_arrow(frame: object, wanted: Sequence[str]) -> SourceTable:
+    """Return the wanted columns of a Polars frame, or of anything else that exports an Arrow table."""
     try:
         table = pa.table(frame)
     except (pa.ArrowException, TypeError):
@@ -59,7 +57,7 @@ def read_arrow(frame: object, wanted: Sequence[str]) -> Table:
     names = table.column_names
     positions = locate(names, wanted)
     size_limits.require_cells(len(table), len(wanted))
-    return Table(
+    return SourceTable(
         columns={
             name: typed_column(names[position], table.column(position))
             for name, position in zip(wanted, positions, strict=True)
@@ -69,16 +67,16 @@ def read_arrow(frame: object, wanted: Sequence[str]) -> Table:
     )
 
 
-def read_parquet(content: bytes, wanted: Sequence[str]) -> Table:
-    """The wanted columns of a Parquet file, whose size is checked before it is unpacked."""
-    from pyarrow import parquet  # Needed for this format alone.
+def read_parquet(content: bytes, wanted: Sequence[str]) -> SourceTable:
+    """Return the wanted columns of a Parquet file, whose size is checked before it is unpacked."""
+    from pyarrow import parquet  # Only this format needs it.
 
-    pa.array(
-        pd.PeriodIndex([], freq="D").array
-    )  # pandas tells Arrow of its periods and intervals only on their first use
+    # pandas tells Arrow of its periods and intervals only on their first use.
+    pa.array(pd.PeriodIndex([], freq="D").array)
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
-        schema, metadata = file.schema_arrow, file.metadata
+        schema = file.schema_arrow
+        metadata = file.metadata
         chosen = [schema.field(position).name for position in locate(schema.names, wanted)]
         size_limits.require_cells(metadata.num_rows, len(wanted))
         size_limits.require_within(

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 
 
 def folded(name: str) -> str:
-    """A name without its case and spacing, and a number without its spelling."""
+    """Return a name without its case and spacing, and a number without its spelling."""
     text = unicodedata.normalize("NFKC", name).strip()
     if _NUMBER.fullmatch(text):
         return number_label(float(text.replace(",", ".")))
@@ -24,26 +24,30 @@ def folded(name: str) -> str:
 
 
 def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[int, int]:
-    """The index of the first row that holds the most wanted names, and how many it holds.
+    """Return the index of the first row that holds the most wanted names, and how many it holds.
 
     Among rows that hold none, the first of the widest is taken, so that a refusal can list its names.
     """
     keys = [folded(name) for name in wanted]
-    best, best_score = 0, (0, 0)
+    best_index = 0
+    best_score = (0, 0)
     for index, row in enumerate(rows):
-        size_limits.require_within(len(row), size_limits.MAX_COLUMNS, "columns", "Save the table in long form.")
+        size_limits.require_columns(len(row))
         names = [folded(cell_text(cell)) for cell in row]
         present = set(names)
-        score = (sum(key in present for key in keys), sum(map(bool, names)))
-        if score[0] == len(keys):
-            return index, len(keys)
-        if score > best_score:
-            best, best_score = index, score
-    return best, best_score[0]
+        matches = sum(key in present for key in keys)
+        if matches == len(keys):
+            return index, matches
+        width = sum(map(bool, names))
+        if (matches, width) > best_score:
+            best_index = index
+            best_score = (matches, width)
+    most_matches, _ = best_score
+    return best_index, most_matches
 
 
 def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
-    """The position of each wanted name. Case, spacing and 8 against 8.0 count only to break a tie."""
+    """Return the position of each wanted name. Case, spacing and 8 against 8.0 count only to break a tie."""
     names = [cell_text(cell).strip() for cell in header]
     if not any(names):
         raise DataError("The table is empty. It needs a header row with the column names, and rows below it.")
@@ -53,15 +57,16 @@ def locate(header: Sequence[object], wanted: Sequence[str]) -> list[int]:
     positions: dict[int, str] = {}
     for name in wanted:
         near = alike.get(folded(name), [])
-        found = [position for position in near if names[position] == name.strip()] or near
-        if not found:
+        exact = [position for position in near if names[position] == name.strip()]
+        candidates = exact if exact else near
+        if not candidates:
             raise unknown("column", name, filter(None, names))
-        if len(found) > 1:
-            numbers = listed(str(position + 1) for position in found)
+        if len(candidates) > 1:
+            numbers = listed(str(position + 1) for position in candidates)
             raise DataError(f"Columns {numbers} are all called {quoted(name)}. Give them distinct names.")
-        if found[0] in positions:
+        if candidates[0] in positions:
             raise DataError(f"Column {quoted(name)} is named twice. Give each column one role.")
-        positions[found[0]] = name
+        positions[candidates[0]] = name
     return list(positions)
 
 

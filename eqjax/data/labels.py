@@ -13,7 +13,7 @@ from eqjax.data.phrases import listed, quoted
 from eqjax.data.table import Column, as_text, flags
 
 _INVISIBLE = "[\u200b\ufeff\u00ad]"
-_SPACES = r"(?:[\s\p{Zs}]|_x00(?:0[9AD]|20|A0)_)+"  # with those that a workbook escaped
+_SPACES = r"(?:[\s\p{Zs}]|_x00(?:0[9AD]|20|A0)_)+"  # these include the spaces that a workbook escaped
 _NOT_PLAIN = "[^!-~]|_x00"
 _OTHER_WIDTH = "[\uff01-\uffee]"
 _ERROR_CELL = r"^(?:#[\x{a1}\x{bf}]?\pL[\pL\d/_.]*[!?]|#N/[AD]|#NV|Err:\d{3}|###+)$"
@@ -32,16 +32,17 @@ class Labels:
     ordered: bool
 
     def error_rows(self) -> np.ndarray:
-        """Which rows hold a spreadsheet's error, such as #REF!, in place of a label."""
-        return np.append(flags(pc.match_substring_regex(self.names, _ERROR_CELL)), False)[self.codes]
+        """Return which rows hold a spreadsheet's error, such as #REF!, in place of a label."""
+        is_error = flags(pc.match_substring_regex(self.names, _ERROR_CELL))
+        return np.append(is_error, False)[self.codes]  # the code of an empty cell, -1, finds the appended entry
 
     def at(self, row: int) -> str:
-        """The label of a row, quoted for a message."""
+        """Return the label of a row, quoted for a message."""
         return quoted(self.names[self.codes[row]].as_py())
 
 
 def read_labels(column: Column, case_sensitive: bool, notes: list[str]) -> Labels:
-    """Labels that differ only in spacing, width or case become one, under its commonest spelling."""
+    """Return the labels. Those that differ only in spacing, width or case become one, under its commonest spelling."""
     encoded = column.cells.dictionary_encode().combine_chunks()
     spellings = keys = as_text(column.name, encoded.dictionary)
     if flags(pc.match_substring_regex(spellings, _NOT_PLAIN)).any():
@@ -64,13 +65,17 @@ def read_labels(column: Column, case_sensitive: bool, notes: list[str]) -> Label
 
 
 def _normalised(texts: pa.Array) -> pa.Array:
-    """One form for accents, and for full-width letters. Not all of NFKC, which would turn 10 squared into 102."""
+    """Return the texts with one form for accents, and for full-width letters.
+
+    All of NFKC would be too much: it turns 10 squared into 102.
+    """
     if flags(pc.match_substring_regex(texts, _OTHER_WIDTH)).any():
-        narrow = (
-            re.sub(_OTHER_WIDTH, lambda found: unicodedata.normalize("NFKC", found[0]), x) for x in texts.to_pylist()
-        )
-        texts = pa.array(list(narrow), texts.type)
+        texts = pa.array([_in_usual_width(text) for text in texts.to_pylist()], texts.type)
     return pc.utf8_normalize(texts, "NFD")
+
+
+def _in_usual_width(text: str) -> str:
+    return re.sub(_OTHER_WIDTH, lambda match: unicodedata.normalize("NFKC", match[0]), text)
 
 
 def _note_case(column: Column, written: pa.Array, taken: pa.Array, notes: list[str]) -> None:
@@ -84,7 +89,7 @@ def _note_case(column: Column, written: pa.Array, taken: pa.Array, notes: list[s
 
 
 def natural_ranks(names: pa.Array) -> Integers:
-    """Each name's rank by length and then by text, which puts S2 before S10."""
+    """Return each name's rank by length and then by text, which puts S2 before S10."""
     keys = pa.table({"length": pc.utf8_length(names), "text": pc.utf8_lower(names), "exact": names})
     order = pc.sort_indices(keys, [(key, "ascending") for key in keys.column_names]).to_numpy()
     ranks = np.empty(len(names), dtype=np.int64)

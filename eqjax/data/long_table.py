@@ -40,7 +40,8 @@ class Variable:
 
     def by_level(self, numbers: Sequence[float] | np.ndarray) -> Floats:
         """Return for each entry the number that belongs to its level, and NaN for a gap."""
-        return np.append(numbers, np.nan)[np.nan_to_num(self.values, nan=-1).astype(np.int64)]
+        level = np.nan_to_num(self.values, nan=-1).astype(np.int64)
+        return np.append(numbers, np.nan)[level]  # a gap, as -1, finds the appended NaN
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,10 @@ class LongTable:
     def with_groups_in_order(self, groups: Sequence[str]) -> "LongTable":
         """Return the table with the first of `groups` as their reference level, unless the source declares one."""
         name = self.roles.group
-        if name is None or (variable := self[name]).is_declared:
+        if name is None:
+            return self
+        variable = self[name]
+        if variable.is_declared:
             return self
         column = Lookup(variable.with_levels_first(groups), np.arange(len(variable.values)))
         return LongTable(self.roles, {**self.columns, name: column})

@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from eqjax.data import size_limits
-from eqjax.data.arrays import Floats, Integers, number_label
+from eqjax.data.arrays import Floats, Integers, days_since_first, number_label
 from eqjax.data.dates import date_labels, parse_dates
 from eqjax.data.header import folded
 from eqjax.data.labels import Labels
 from eqjax.data.numerals import MISSING_WORDS, not_numbers, parse_numbers
 from eqjax.data.options import Spelling
-from eqjax.data.phrases import listed, quoted
-from eqjax.data.table import Place, is_one_of
+from eqjax.data.phrases import Place, listed, quoted
+from eqjax.data.table import is_one_of
 from eqjax.data.times import Guess, spelled_times
 from eqjax.errors import DataError
 
@@ -56,7 +56,7 @@ def positions(series: Integers, times: Floats | None = None) -> Occasions:
 
 
 def by_instrument(replicates: Occasions, instrument: Integers, names: list[str]) -> tuple[Occasions, Integers]:
-    """One occasion for each instrument and replicate, and the instrument of each such occasion."""
+    """Return one occasion for each instrument and replicate, and the instrument of each such occasion."""
     count = len(replicates.labels)
     codes, pairs = pd.factorize(instrument * count + replicates.codes, sort=True)
     labels = [f"{names[pair // count]} {replicates.labels[pair % count]}" for pair in pairs]
@@ -72,26 +72,29 @@ def interpret(
     place: Place,
     notes: list[str],
 ) -> Occasions:
-    """The occasions of the readings, whose labels are in `cells` and whose subjects are `series`."""
+    """Return the occasions of the readings, whose labels are in `cells` and whose subjects are `series`."""
     codes, used = pd.factorize(labels.codes[cells])
     _require_few(len(used))
-    first_cell = cells[np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))]
+    # The codes count up in order of appearance, so a label is new where their running maximum rises.
+    is_new = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+    first_cell = cells[is_new]
     names = labels.names.take(used)
 
     def place_of(index: int | np.integer) -> str:
         return place(first_cell[index])
 
-    texts, stored = names.to_pylist(), labels.column.stored_numbers()[first_cell]
+    texts = names.to_pylist()
+    stored = labels.column.stored_numbers()[first_cell]
     if spelling.occasion_times is not None:
         return _at_times(codes, texts, _given_times(texts, spelling.occasion_times))
     # Value labels, such as Week 12 for visit 3, say more than the codes that they name.
     is_coded = labels.column.is_coded and not np.isnan(stored).any()
-    scale = _numbers_or_dates(names, stored + (np.nan if is_coded else 0), spelling, delimiter, place_of, notes)
+    numbers = np.full(len(stored), np.nan) if is_coded else stored + 0.0  # the sum turns -0.0 into 0.0
+    scale = _numbers_or_dates(names, numbers, spelling, delimiter, place_of, notes)
     if scale is not None:
         distinct, rank = np.unique(scale, return_inverse=True)
         if distinct.dtype.kind == "M":
-            days = (distinct - distinct[0]) / np.timedelta64(1, "D")
-            return Occasions(rank[codes], date_labels(distinct), days)
+            return Occasions(rank[codes], date_labels(distinct), days_since_first(distinct))
         return Occasions(rank[codes], [number_label(number) for number in distinct], distinct)
 
     order = np.argsort(used) if labels.ordered else order_of_rows(codes, series, len(used))
@@ -105,8 +108,8 @@ def interpret(
         return replace(_at_times(codes, texts, stored), guessed="spacing")
 
     position = np.arange(len(used)) if order is None else np.argsort(order)
-    found = _at_times(codes, texts, position.astype(np.float64))
-    shown = listed(map(quoted, found.labels))
+    equally_spaced = _at_times(codes, texts, position.astype(np.float64))
+    shown = listed(map(quoted, equally_spaced.labels))
     if order is None:
         notes.append(
             "Subjects list the occasions in different orders, so they are taken as they first appear: "
@@ -114,7 +117,7 @@ def interpret(
         )
     elif len(used) > 2:
         notes.append(f"Not every occasion gives a time, so they are taken as equally spaced: {shown}.")
-    return replace(found, guessed="spacing" if labels.ordered else "order")
+    return replace(equally_spaced, guessed="spacing" if labels.ordered else "order")
 
 
 def _at_times(codes: Integers, texts: list[str], times: Floats) -> Occasions:
@@ -127,16 +130,18 @@ def _given_times(texts: list[str], given: Mapping[str, float]) -> Floats:
     if absent := [quoted(text) for text in texts if folded(text) not in by_name]:
         raise DataError(f"occasion_times has no time for {listed(absent)}. Give one for every occasion.")
     times = np.array([given.get(text, by_name[folded(text)]) for text in texts])
-    for time in np.sort(times)[1:][np.diff(np.sort(times)) == 0]:
-        same = listed(quoted(text) for text, its in zip(texts, times, strict=True) if its == time)
-        raise DataError(f"occasion_times puts {same} all at {time:g}. Give each occasion a time of its own.")
+    in_order = np.sort(times)
+    repeated = in_order[1:][np.diff(in_order) == 0]
+    if repeated.size:
+        same = listed(quoted(text) for text, time in zip(texts, times, strict=True) if time == repeated[0])
+        raise DataError(f"occasion_times puts {same} all at {repeated[0]:g}. Give each occasion a time of its own.")
     return times
 
 
 def _numbers_or_dates(
     names: pa.Array, stored: Floats, spelling: Spelling, delimiter: str | None, place: Place, notes: list[str]
 ) -> np.ndarray | None:
-    """The number or moment that each name stands for; None if they are labels."""
+    """Return the number or moment that each name stands for; None if they are labels."""
     texts = names.to_pylist()
     if spelling.date_format is not None:
         return parse_dates(texts, spelling.date_format, place, notes)
@@ -155,12 +160,13 @@ def _numbers_or_dates(
 
 
 def order_of_rows(codes: Integers, series: Integers, count: int) -> Integers | None:
-    """The order of first appearance, amended to agree with every subject's rows; None if none does.
+    """Return the order of first appearance, amended to agree with every subject's rows; None if none does.
 
     Without the amendment, an occasion that the first subject missed would come last.
     """
     by_series = np.argsort(series, kind="stable")
-    earlier, later = codes[by_series[:-1]], codes[by_series[1:]]
+    earlier = codes[by_series[:-1]]
+    later = codes[by_series[1:]]
     follows = (np.diff(series[by_series]) == 0) & (earlier != later)
     if (earlier < later)[follows].all():
         return np.arange(count)
@@ -169,7 +175,8 @@ def order_of_rows(codes: Integers, series: Integers, count: int) -> Integers | N
         return None
     sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(count), ()))
     for succession in successions.tolist():
-        sorter.add(succession % count, succession // count)
+        predecessor, successor = divmod(succession, count)
+        sorter.add(successor, predecessor)
     try:
         sorter.prepare()
     except CycleError:

@@ -18,35 +18,40 @@ _OFFICE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
 )
 _SHEET = _TABLE + "table"
+_ROW = _TABLE + "table-row"
 _ERROR = re.compile(r"#\D\S*[!?]|#N/[AD]|#NV|Err:\d{3}")
 _DURATION = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 
 
 def sheet_titles(content: bytes) -> list[str]:
-    return [_title(element) for event, element in _events(content) if (event, element.tag) == ("start", _SHEET)]
+    return [_title(element) for event, element in _events(content) if event == "start" and element.tag == _SHEET]
 
 
 def sheet_rows(content: bytes, title: str) -> Iterator[list[object]]:
     """Yield a sheet's rows up to the last that has a cell, each without the empty cells at its end."""
-    is_chosen, empty_rows = False, 0
+    is_chosen = False
+    empty_rows = 0
     for event, element in _events(content):
         if element.tag == _SHEET:
             if event == "end" and is_chosen:
                 return
             is_chosen = _title(element) == title
-        elif is_chosen and (event, element.tag) == ("end", _TABLE + "table-row"):
-            cells, count = _cells(element), int(element.get(_TABLE + "number-rows-repeated", 1))
+        elif is_chosen and event == "end" and element.tag == _ROW:
+            cells = _cells(element)
+            count = int(element.get(_TABLE + "number-rows-repeated", 1))
             if cells:
                 yield from repeat([], empty_rows)
                 yield from repeat(cells, count)
-            empty_rows = 0 if cells else empty_rows + count
+                empty_rows = 0
+            else:
+                empty_rows += count
 
 
 def _events(content: bytes) -> Iterator[tuple[str, Element]]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("content.xml") as file:
         for event, element in iterparse(file, ("start", "end")):
             yield event, element
-            if (event, element.tag) == ("end", _TABLE + "table-row"):
+            if event == "end" and element.tag == _ROW:
                 element.clear()
 
 
@@ -58,9 +63,10 @@ def _cells(row: Element) -> list[object]:
     cells: list[object] = []
     end = 0
     for cell in row:
-        start, end = end, end + int(cell.get(_TABLE + "number-columns-repeated", 1))
+        start = end
+        end += int(cell.get(_TABLE + "number-columns-repeated", 1))
         if (value := _value(cell)) not in (None, ""):
-            size_limits.require_within(end, size_limits.MAX_COLUMNS, "columns", "Save the table in long form.")
+            size_limits.require_columns(end)
             cells.extend(repeat(None, start - len(cells)))
             cells.extend(repeat(value, end - start))
     return cells
@@ -79,7 +85,8 @@ def _value(cell: Element) -> object:
             return _duration(cell.attrib[_OFFICE + "time-value"])
         case "boolean":
             return cell.get(_OFFICE + "boolean-value") == "true"
-    return cell.get(_OFFICE + "string-value") or shown
+    stored = cell.get(_OFFICE + "string-value")
+    return stored if stored else shown
 
 
 def _text(element: Element) -> str:
@@ -89,8 +96,10 @@ def _text(element: Element) -> str:
 
 
 def _duration(text: str) -> timedelta | str:
-    if not (found := _DURATION.fullmatch(text)):
+    match = _DURATION.fullmatch(text)
+    if match is None:
         return text
-    days, hours, minutes, seconds = (float(amount or 0) for amount in found.groups()[1:])
+    sign, *amounts = match.groups(default="")
+    days, hours, minutes, seconds = (float(amount) if amount else 0.0 for amount in amounts)
     length = timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
-    return -length if found[1] else length
+    return -length if sign else length

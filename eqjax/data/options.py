@@ -29,7 +29,7 @@ class Spelling:
 
 
 def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    """The decimal mark that the two options state or imply."""
+    """Return the decimal mark that the two options state or imply."""
     if decimal is not None:
         require_choice("decimal mark", decimal, DECIMAL_MARKS)
     if thousands is None:
@@ -37,11 +37,13 @@ def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
     require_choice("thousands separator", thousands, _THOUSANDS_MARKS)
     if thousands == decimal:
         raise DataError(f"decimal and thousands are both {decimal!r}. Give two different marks.")
-    return decimal or {",": ".", ".": ","}.get(thousands)
+    if decimal is not None:
+        return decimal
+    return {",": ".", ".": ","}.get(thousands)
 
 
 def delimiter_character(delimiter: str | None) -> str | None:
-    """The character that `delimiter` is, or names."""
+    """Return the character that `delimiter` is, or names."""
     if delimiter is None:
         return None
     character = _NAMED_DELIMITERS.get(str(delimiter), str(delimiter))
@@ -53,7 +55,7 @@ def delimiter_character(delimiter: str | None) -> str | None:
 def times_by_label(given: object) -> dict[str, float] | None:
     if given is None:
         return None
-    if not isinstance(given, Mapping) or not all(isinstance(x, Real) and isfinite(x) for x in given.values()):
+    if not isinstance(given, Mapping) or not all(isinstance(time, Real) and isfinite(time) for time in given.values()):
         raise DataError(
             f"occasion_times must map each occasion to a number, as {{'Baseline': 0}}, not {quoted(given)}."
         )
@@ -61,7 +63,7 @@ def times_by_label(given: object) -> dict[str, float] | None:
 
 
 def as_texts(given: object) -> tuple[str, ...]:
-    """An option that takes nothing, one item or several, as a tuple of text."""
+    """Return an option that takes nothing, one item or several, as a tuple of text."""
     if given is None:
         return ()
     if isinstance(given, Iterable) and not isinstance(given, str):

@@ -1,27 +1,26 @@
 """`read`: a long or wide table, from a file or a frame, as `Data`."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeVar
 
-from eqjax.data.assembly import Layout, assemble
+from eqjax.data.assembly import assemble
 from eqjax.data.container import Data
-from eqjax.data.header import folded
-from eqjax.data.long_table import Roles
+from eqjax.data.layout import layout_of
 from eqjax.data.options import Spelling, as_texts, decimal_mark, delimiter_character, times_by_label
-from eqjax.data.phrases import quoted
 from eqjax.data.sources import load
 from eqjax.data.table import cell_text
 from eqjax.errors import DataError
 
+_Label = TypeVar("_Label")
+
 
 def read(
-    source: Any,
+    source: object,
     *,
     group: str | None = None,
     subject: str | Iterable[str] | None = None,
     occasion: str | None = None,
-    value: str | Iterable[Any],
+    value: str | Iterable[object],
     instrument: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -31,7 +30,7 @@ def read(
     date_format: str | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     case_sensitive: bool = False,
-    occasion_times: Mapping[Any, float] | None = None,
+    occasion_times: Mapping[_Label, float] | None = None,
     time: str | None = None,
     covariates: str | Iterable[str] | None = None,
 ) -> Data:
@@ -40,6 +39,16 @@ def read(
     Groups keep their order of first appearance. So do occasions, unless they are ordered categories or
     have times: numbers, dates, durations, or labels such as "Week 12".
     Whatever is skipped or decided on the way is in `Data.notes`.
+
+    Example:
+        >>> import eqjax
+        >>> import pandas as pd
+        >>> long = pd.DataFrame({"id": [1, 1, 2, 2], "week": [0, 4, 0, 4], "score": [5.1, 6.0, 4.7, 5.2]})
+        >>> eqjax.read(long, subject="id", occasion="week", value="score")
+        <Data: 1 group, 2 subjects, 2 occasions, no gaps>
+        >>> wide = pd.DataFrame({"arm": ["a", "a", "b"], "Week 0": [5.1, 4.7, 5.5], "Week 4": [6.0, 5.2, 6.9]})
+        >>> eqjax.read(wide, group="arm", value=["Week 0", "Week 4"]).times.tolist()
+        [0.0, 4.0]
 
     Args:
         source: The path of a CSV, TSV, xlsx, ods or Parquet file, or with the extra `formats` an SPSS, Stata, SAS
@@ -70,7 +79,7 @@ def read(
     """
     if isinstance(subject, tuple) and subject in list(getattr(source, "columns", ())):
         subject = cell_text(subject)  # the name of one column under a pandas header of several levels
-    layout = _layout(value, subject, covariates, group=group, occasion=occasion, time=time, instrument=instrument)
+    layout = layout_of(value, subject, covariates, group=group, occasion=occasion, time=time, instrument=instrument)
     spelling = Spelling(
         sheet=sheet,
         encoding=encoding,
@@ -81,45 +90,10 @@ def read(
         case_sensitive=case_sensitive,
         occasion_times=times_by_label(occasion_times),
     )
-    if occasion_times is not None and not (layout.is_wide or occasion is not None):
+    if occasion_times is not None and not layout.is_wide and occasion is None:
         raise DataError("occasion_times needs occasions. Name their column with occasion.")
     if occasion_times is not None and time is not None and layout.roles.occasion is None:
         raise DataError("occasion_times and time both give the times of one column. Leave one out.")
     notes: list[str] = []
-    return assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
-
-
-def _layout(value: object, subject: object, covariates: object, **given: object) -> Layout:
-    for role, name in given.items():
-        if isinstance(name, list | set):
-            raise DataError(f"{role} takes the name of one column. Combine several into one first.")
-    names = {role: cell_text(name) for role, name in given.items() if name is not None}
-    ids, values = as_texts(subject), as_texts(value)
-    if not any(values):
-        raise DataError("value names no column. Give one (long table), or one an occasion (wide table).")
-    by_row = sorted(names.keys() & {"occasion", "time"})
-    is_wide = len(values) > 1 or not (isinstance(value, str) or ids or by_row)
-    if is_wide and by_row:
-        raise DataError(
-            "Several value columns make a wide table, whose columns are its occasions. "
-            f"Leave {by_row[0]} out, or give one value column."
-        )
-    if not ids and "instrument" in names:
-        raise DataError("Readings of several instruments are matched by subject. Set subject to the column of ids.")
-    if not ids and not is_wide:
-        raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")
-    if {"time", "instrument"} <= names.keys():
-        raise DataError(
-            "The instruments' structures take no times. To use that column in a formula, list it in covariates."
-        )
-    if "time" in names and folded(names["time"]) == folded(names.get("occasion", "")):
-        del names["occasion"]
-    if len(ids) > 1 and "group" in names:  # ids restart in each group anyway
-        ids = tuple(name for name in ids if folded(name) != folded(names["group"])) or ids
-    with_role = [*ids, *names.values(), *values]
-    if repeated := [name for name, uses in Counter(with_role).items() if uses > 1]:
-        raise DataError(f"Column {quoted(repeated[0])} is named twice. Give each column one role.")
-    taken = set(map(folded, with_role))
-    further = {folded(name): name for name in as_texts(covariates) if folded(name) not in taken}
-    roles = Roles(value="value" if is_wide else values[0], subject=ids, covariates=tuple(further.values()), **names)
-    return Layout(roles, values, is_wide)
+    table = load(source, layout.wanted, spelling, notes)
+    return assemble(table, layout, spelling, notes)

@@ -1,14 +1,19 @@
 """The measurements of a `Data`: every reading by group, subject and occasion, or only summaries of them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eqjax.data.arrays import Floats, Integers, read_only
+from eqjax.errors import DataError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def freeze(instance: object, **dtypes: type) -> None:
+    """Replace these fields of a frozen dataclass by read-only copies of the given types."""
     for name, dtype in dtypes.items():
         if getattr(instance, name) is not None:
             object.__setattr__(instance, name, read_only(getattr(instance, name), dtype))
@@ -26,9 +31,9 @@ class Readings:
     occasion: Integers
     starts: Integers
     group: Integers
-    names: Any  # an array of NumPy or Arrow, with each subject's id or row number
+    names: "np.ndarray | pa.Array"  # each subject's id or row number
     ids: Integers | None = None  # equal for subjects of several groups that have one id
-    times: Floats | None = None  # each reading's own, where its occasion does not give it
+    times: Floats | None = None  # each reading's own time, where its occasion does not give it
 
     def __post_init__(self) -> None:
         freeze(self, values=np.float64, occasion=np.int64, starts=np.int64, group=np.int64, times=np.float64)
@@ -61,13 +66,13 @@ class Readings:
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         subjects = owners[starts]
         return Readings(
-            self.values[rows],
-            self.occasion[rows],
-            np.append(starts, len(rows)),
-            self.group[subjects],
-            self.names.take(subjects),
-            None if self.ids is None else self.ids[subjects],
-            None if self.times is None else self.times[rows],
+            values=self.values[rows],
+            occasion=self.occasion[rows],
+            starts=np.append(starts, len(rows)),
+            group=self.group[subjects],
+            names=self.names.take(subjects),
+            ids=None if self.ids is None else self.ids[subjects],
+            times=None if self.times is None else self.times[rows],
         )
 
 
@@ -80,13 +85,15 @@ def aligned_times(times: Floats, subject: Integers, occasion: Integers) -> Float
 
     order = np.lexsort((occasion, subject))
     same_subject = np.diff(subject[order]) == 0
-    earlier, later = order[:-1][same_subject], order[1:][same_subject]
-    counts, steps = np.bincount(occasion), np.arange(len(earlier))
+    earlier = order[:-1][same_subject]
+    later = order[1:][same_subject]
+    counts = np.bincount(occasion)
     averages = np.bincount(occasion, times) / np.maximum(counts, 1)
-    signs = coo_array(
-        (np.repeat([-1.0, 1.0], len(steps)), (np.tile(steps, 2), np.append(occasion[earlier], occasion[later]))),
-        shape=(len(steps), len(averages)),
-    )
+    # Each step is a row of `signs`, with -1 at its earlier occasion and 1 at its later one.
+    steps = len(earlier)
+    rows = np.tile(np.arange(steps), 2)
+    columns = np.append(occasion[earlier], occasion[later])
+    signs = coo_array((np.repeat([-1.0, 1.0], steps), (rows, columns)), shape=(steps, len(averages)))
     unexplained = times[later] - times[earlier] - signs @ averages
     return averages + linalg.lsqr(signs, unexplained, atol=1e-12, btol=1e-12)[0]
 
@@ -107,3 +114,15 @@ class Summary:
 
     def __post_init__(self) -> None:
         freeze(self, means=np.float64, scatters=np.float64, correlations=np.float64, sizes=np.int64)
+
+    def take(self, groups: list[int]) -> "Summary":
+        """Return the summaries of these groups, in this order."""
+        if self.pooled and len(groups) < len(self.means):
+            raise DataError("A pooled matrix cannot be split by group. Give one covariance matrix a group.")
+        return Summary(
+            means=self.means[groups],
+            scatters=self.scatters[groups],
+            pooled=self.pooled,
+            correlations=None if self.correlations is None else self.correlations[groups],
+            sizes=None if self.sizes is None else self.sizes[groups],
+        )

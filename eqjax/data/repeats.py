@@ -9,10 +9,10 @@ from eqjax.data.labels import Labels
 from eqjax.data.long_table import LongTable
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.readings import Readings
-from eqjax.data.table import Table
+from eqjax.data.table import SourceTable
 from eqjax.errors import DataError
 
-MANY = 0.2  # of the readings; retests are rarer than this
+MANY = 0.2  # a share of the readings; retests are rarer than this
 
 
 def share_repeated(*keys: np.ndarray) -> float:
@@ -21,7 +21,7 @@ def share_repeated(*keys: np.ndarray) -> float:
 
 
 def two_values(
-    table: Table, ids: Labels | None, groups: Labels | None, first: int, second: int, occasion: str, is_wide: bool
+    table: SourceTable, ids: Labels | None, groups: Labels | None, first: int, second: int, occasion: str, is_wide: bool
 ) -> DataError:
     """Return the refusal of two rows that give one subject two values on one occasion."""
     if first == second or ids is None:
@@ -43,7 +43,9 @@ def note_repeated_visits(readings: Readings, occasions: Sequence[str], notes: li
     rows = readings.repeated_rows
     if rows.size:
         cells = dict.fromkeys(zip(readings.subject[rows].tolist(), readings.occasion[rows].tolist(), strict=True))
-        examples = listed(f"{quoted(readings.names[who])} at {quoted(occasions[when])}" for who, when in cells)
+        examples = listed(
+            f"{quoted(readings.names[subject])} at {quoted(occasions[occasion])}" for subject, occasion in cells
+        )
         notes.append(f"Kept {counted(len(rows), 'reading')} at an occasion that the subject already had: {examples}.")
 
 
@@ -51,18 +53,20 @@ def many_repeats(readings: Readings, table: LongTable, is_positional: bool) -> l
     """Return a warning if so many readings repeat an occasion, or a time, that ids seem to restart."""
     if readings.times is None:
         return []
-    subject, moment = readings.subject, readings.times if is_positional else readings.occasion
+    subject = readings.subject
+    moment = readings.times if is_positional else readings.occasion
     share = share_repeated(subject, moment)
     if share <= MANY:
         return []
-    roles = table.roles
-    sites = (
-        name
-        for name in roles.covariates
-        if len(pd.unique(table[name].values)) <= len(subject) * MANY
-        and share_repeated(subject, moment, table[name].values) <= share * MANY
-    )
-    columns = [next(sites, "site"), *roles.subject]
+
+    def could_be_site(name: str) -> bool:
+        """Return whether a covariate has few values, and tells most of the repeated readings apart."""
+        values = table[name].values
+        has_few_values = len(pd.unique(values)) <= len(subject) * MANY
+        return has_few_values and share_repeated(subject, moment, values) <= share * MANY
+
+    site = next(filter(could_be_site, table.roles.covariates), "site")
+    columns = [site, *table.roles.subject]
     return [
         f"{share:.0%} of the readings repeat {'a time' if is_positional else 'an occasion'} of their subject, so the "
         f"ids may restart, as they often do in each site. Several subjects then count as one, and there are more "

@@ -8,11 +8,11 @@ from eqjax.data.arrays import Integers
 from eqjax.data.labels import Labels
 from eqjax.data.numerals import MISSING_WORDS
 from eqjax.data.phrases import counted, listed, quoted
-from eqjax.data.table import Table, is_one_of
+from eqjax.data.table import SourceTable, is_one_of
 from eqjax.errors import DataError
 
 
-def require_labels(table: Table, role: str, labels: Labels, has_value: np.ndarray) -> None:
+def require_labels(table: SourceTable, role: str, labels: Labels, has_value: np.ndarray) -> None:
     broken = np.flatnonzero(has_value & labels.error_rows())
     if broken.size:
         raise DataError(
@@ -27,11 +27,13 @@ def require_labels(table: Table, role: str, labels: Labels, has_value: np.ndarra
         )
 
 
-def note_rows_without_value(table: Table, labels: Sequence[Labels], has_value: np.ndarray, notes: list[str]) -> None:
+def note_rows_without_value(
+    table: SourceTable, labels: Sequence[Labels], has_value: np.ndarray, notes: list[str]
+) -> None:
     skipped = np.flatnonzero(~has_value)
     is_labelled = np.zeros(len(skipped), dtype=bool)
-    for found in labels:
-        is_labelled |= found.codes[skipped] >= 0
+    for column_labels in labels:
+        is_labelled |= column_labels.codes[skipped] >= 0
     for rows, noun, ending in (
         (skipped[~is_labelled], "empty row", ""),
         (skipped[is_labelled], "row", " with no value"),
@@ -46,7 +48,8 @@ def note_subjects_without_value(ids: Labels, groups: Labels | None, has_value: n
         return
     keys = ids.codes if groups is None else ids.codes + len(ids.names) * (groups.codes + 1)
     lost = suspects[~np.isin(keys[suspects], keys[has_value])]
-    lost = lost[np.unique(keys[lost], return_index=True)[1]]
+    _, first_of_subject = np.unique(keys[lost], return_index=True)
+    lost = lost[first_of_subject]
     if lost.size:
         notes.append(f"Left out {counted(len(lost), 'subject')} with no value at all: {listed(map(ids.at, lost))}.")
 

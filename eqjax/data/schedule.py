@@ -15,10 +15,12 @@ _SPARSEST = 2  # times that outnumber the fullest subject's readings by more tha
 
 
 class Schedule(NamedTuple):
+    """The occasions of the readings, and their times where the occasions do not give them."""
+
     occasions: Occasions
-    own_times: Floats | None = None  # each reading's, unless its occasion gives it
+    own_times: Floats | None = None  # each reading's time, unless its occasion gives it
     is_positional: bool = False  # the occasions only count a subject's readings
-    visit_labels: Sequence[str] = ()  # those of the column of occasions, in order
+    visit_labels: Sequence[str] = ()  # the labels in the column of occasions, in order
 
     @classmethod
     def of_visits(cls, visits: Occasions, own_times: Floats | None = None) -> "Schedule":
@@ -28,7 +30,8 @@ class Schedule(NamedTuple):
 def schedule(times: Occasions, visits: Occasions | None, series: Integers, notes: list[str]) -> Schedule:
     """Take the visits as the occasions if there are any, and otherwise the times if the subjects share them."""
     own = times.times[times.codes]
-    are_shared = len(times.labels) <= _SPARSEST * np.bincount(series).max() and not share_repeated(series, times.codes)
+    are_few = len(times.labels) <= _SPARSEST * np.bincount(series).max()
+    are_shared = are_few and not share_repeated(series, times.codes)
     if visits is None:
         return Schedule(times) if are_shared else Schedule(positions(series, own), own, is_positional=True)
     repeated = share_repeated(series, visits.codes)
@@ -50,15 +53,17 @@ def schedule(times: Occasions, visits: Occasions | None, series: Integers, notes
 
 def _averages(codes: Integers, own: Floats) -> Floats:
     """Return each visit's average time, which is exact where all its readings have the same."""
-    first = own[np.unique(codes, return_index=True)[1]]
+    _, first_reading = np.unique(codes, return_index=True)
+    first = own[first_reading]
     return first + np.bincount(codes, own - first[codes]) / np.bincount(codes)
 
 
 def _in_order_of_time(visits: Occasions, own: Floats, series: Integers) -> Occasions:
     """Order visits that have no order of their own as each subject had them, and otherwise by their average time."""
     order = np.argsort(_averages(visits.codes, own), kind="stable")
-    by_time = np.lexsort((np.argsort(order)[visits.codes], own))
-    amended = order_of_rows(np.argsort(order)[visits.codes[by_time]], series[by_time], len(order))
+    rank_of_visit = np.argsort(order)[visits.codes]
+    by_time = np.lexsort((rank_of_visit, own))
+    amended = order_of_rows(rank_of_visit[by_time], series[by_time], len(order))
     if amended is not None:
         order = order[amended]
     return replace(visits, codes=np.argsort(order)[visits.codes], labels=[visits.labels[index] for index in order])

@@ -18,6 +18,10 @@ def require_within(amount: int, limit: int, what: str, remedy: str) -> None:
         raise DataError(f"The input is past the limit of {limit:,} {what}. {remedy}")
 
 
+def require_columns(count: int) -> None:
+    require_within(count, MAX_COLUMNS, "columns", "Save the table in long form.")
+
+
 def require_cells(rows: int, columns: int) -> None:
     """Refuse a table whose rows times named columns pass `MAX_CELLS`."""
     require_within(

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from eqjax.data.frames import read_arrow, read_pandas, read_parquet
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import quoted
 from eqjax.data.statistical_files import read_statistical, statistical_format
-from eqjax.data.table import Table
+from eqjax.data.table import SourceTable
 from eqjax.data.workbook import is_workbook, read_workbook
 from eqjax.errors import DataError
 
@@ -28,6 +28,15 @@ _OTHER_FORMATS = {
 }
 
 
+class _Readable(Protocol):
+    def read(self, size: int, /) -> str | bytes: ...
+
+
+class _Content(NamedTuple):
+    raw: bytes
+    is_decoded: bool  # the bytes are UTF-8, made from text that was already decoded
+
+
 class Source(NamedTuple):
     """A path, or the bytes of standard input, which could otherwise be read only once."""
 
@@ -37,13 +46,14 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, path: str) -> "Source":
         is_a_stream = path == "-" or Path(path).is_fifo()
-        return cls(path, _content(path)[0] if is_a_stream else None)
+        return cls(path, _content(path).raw if is_a_stream else None)
 
     def again(self) -> str | io.BytesIO:
+        """Return something from which `load` can read the source from its start."""
         return self.path if self.piped is None else io.BytesIO(self.piped)
 
 
-def column_names(source: Any, spelling: Spelling) -> list[str]:
+def column_names(source: object, spelling: Spelling) -> list[str]:
     """Return the names in the likeliest header, which the refusal of a name that no table has lists."""
     try:
         return list(load(source, ["\0"], spelling, []).columns)
@@ -53,8 +63,8 @@ def column_names(source: Any, spelling: Spelling) -> list[str]:
         return list(error.choices)
 
 
-def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str]) -> Table:
-    """The wanted columns of a path, standard input, an open file or a frame."""
+def load(source: object, wanted: Sequence[str], spelling: Spelling, notes: list[str]) -> SourceTable:
+    """Return the wanted columns of a path, standard input, an open file or a frame."""
     if isinstance(source, pd.DataFrame):
         return read_pandas(source, wanted)
     if hasattr(source, "__arrow_c_stream__"):
@@ -75,8 +85,7 @@ def load(source: Any, wanted: Sequence[str], spelling: Spelling, notes: list[str
     return read_delimited(content, wanted, spelling.delimiter, notes)
 
 
-def _content(source: Any) -> tuple[bytes, bool]:
-    """The source's bytes, and whether they are UTF-8 made from text that was already decoded."""
+def _content(source: object) -> _Content:
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise DataError("Nothing is piped to standard input. Pipe a table in, or name a file.")
@@ -84,8 +93,9 @@ def _content(source: Any) -> tuple[bytes, bool]:
     if isinstance(source, str | os.PathLike):
         return _read_path(os.fsdecode(source))
     if isinstance(source, io.BytesIO) and source.tell() == 0:  # its bytes need no copy
-        _require_size(len(content := source.read()))
-        return content, False
+        content = source.read()
+        _require_size(len(content))
+        return _Content(content, is_decoded=False)
     if hasattr(source, "read"):
         return _drain(source)
     raise DataError(
@@ -94,7 +104,7 @@ def _content(source: Any) -> tuple[bytes, bool]:
     )
 
 
-def _read_path(name: str) -> tuple[bytes, bool]:
+def _read_path(name: str) -> _Content:
     if "://" in name:
         raise DataError(f"{quoted(name)} is a URL, and only local files are read. Download it first.")
     if "\0" in name or "\n" in name:
@@ -107,17 +117,19 @@ def _read_path(name: str) -> tuple[bytes, bool]:
         raise DataError(f"Cannot open {name!r}: {error.strerror}. Check the path.") from None
 
 
-def _drain(file: IO[Any]) -> tuple[bytes, bool]:
-    chunks, size, is_decoded = [], 0, False
+def _drain(file: _Readable) -> _Content:
+    chunks: list[bytes] = []
+    size = 0
+    is_decoded = False
     try:
         while chunk := file.read(_CHUNK):
             is_decoded = isinstance(chunk, str)
-            chunks.append(chunk.encode() if is_decoded else chunk)
+            chunks.append(chunk.encode() if isinstance(chunk, str) else chunk)
             size += len(chunks[-1])
             _require_size(size)
     except UnicodeError:
         raise DataError("The open file is not text in its encoding. Open it with 'rb', or give its path.") from None
-    return b"".join(chunks), is_decoded
+    return _Content(b"".join(chunks), is_decoded)
 
 
 def _require_size(size: int) -> None:

@@ -1,8 +1,7 @@
 """Check published means and covariance matrices, and turn them into sums of squares."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqjax.data.arrays import Floats, Integers, as_floats
 from eqjax.data.phrases import counted, quoted
@@ -13,8 +12,8 @@ _ROUNDING = 0.005
 _FLOAT_NOISE = 1e-9
 
 
-def sizes_and_means(n: Any, means: Any) -> tuple[Integers, Floats]:
-    """K group sizes and a K x p matrix of means. A single size serves every group."""
+def sizes_and_means(n: ArrayLike, means: ArrayLike) -> tuple[Integers, Floats]:
+    """Return K group sizes and a K x p matrix of means. A single size serves every group."""
     matrix = np.atleast_2d(_without_gaps(means, "the means"))
     if matrix.ndim != 2 or matrix.size == 0:
         raise DataError(f"The means have shape {matrix.shape}. Give one row of p occasion means a group.")
@@ -31,16 +30,21 @@ def sizes_and_means(n: Any, means: Any) -> tuple[Integers, Floats]:
     return sizes.astype(np.int64), matrix
 
 
-def published_correlations(icc: Any, n: Any, p: Any) -> tuple[Floats, Integers, Integers]:
-    """One of each a group. A single n or p serves every group."""
-    given = [np.atleast_1d(_without_gaps(each, name)) for each, name in ((icc, "icc"), (n, "n"), (p, "p"))]
-    if given[0].ndim > 1 or not given[0].size or any(each.shape not in ((1,), given[0].shape) for each in given):
+def published_correlations(icc: ArrayLike, n: ArrayLike, p: ArrayLike) -> tuple[Floats, Integers, Integers]:
+    """Return each group's icc, n and p. A single n or p serves every group."""
+    correlations = np.atleast_1d(_without_gaps(icc, "icc"))
+    subjects = np.atleast_1d(_without_gaps(n, "n"))
+    sizes = np.atleast_1d(_without_gaps(p, "p"))
+    shapes = ((1,), correlations.shape)
+    if correlations.ndim > 1 or not correlations.size or subjects.shape not in shapes or sizes.shape not in shapes:
         raise DataError("Give one icc a group; and one n and one p, or one of each a group.")
-    correlations, subjects, sizes = np.broadcast_arrays(*given)
+    correlations, subjects, sizes = np.broadcast_arrays(correlations, subjects, sizes)
     for name, counts, most in (("n", subjects, 2**53), ("p", sizes, 10**6)):
         if ((counts < 2) | (counts > most) | (counts != np.round(counts))).any():
             raise DataError(f"{name} is {counts.tolist()}. Give whole numbers from 2 up.")
-    for index in np.flatnonzero((correlations >= 1) | (correlations <= -1 / (sizes - 1))):
+    impossible = np.flatnonzero((correlations >= 1) | (correlations <= -1 / (sizes - 1)))
+    if impossible.size:
+        index = impossible[0]
         raise DataError(
             f"An icc of {correlations[index]:g} is impossible: with p = {sizes[index]:g} it lies between "
             f"{-1 / (sizes[index] - 1):.3g} and 1. Give that of single readings, ICC(1,1)."
@@ -49,9 +53,14 @@ def published_correlations(icc: Any, n: Any, p: Any) -> tuple[Floats, Integers, 
 
 
 def scatter_matrices(
-    groups: tuple[str, ...], sizes: Integers, p: int, covariances: Any, within: Any, notes: list[str]
+    groups: tuple[str, ...],
+    sizes: Integers,
+    p: int,
+    covariances: ArrayLike | None,
+    within: ArrayLike | None,
+    notes: list[str],
 ) -> tuple[Floats, bool]:
-    """Each group's sums of squares and products, and whether they are shares of a pooled matrix."""
+    """Return each group's sums of squares and products, and whether they are shares of a pooled matrix."""
     if (covariances is None) == (within is None):
         raise DataError(
             "Give either covariances (one matrix a group, or one pooled matrix) "
@@ -67,18 +76,19 @@ def scatter_matrices(
         ]
         return freedom * np.array(checked), False
     if given.shape != (p, p):
-        each = f", or {len(groups)} of them" if within is None else ""
+        alternative = f", or {len(groups)} of them" if within is None else ""
         raise DataError(
             f"{name} has shape {given.shape}, but the means have {counted(p, 'occasion')}. "
-            f"Give one {p} x {p} matrix{each}."
+            f"Give one {p} x {p} matrix{alternative}."
         )
     if freedom.sum() == 0:
         raise DataError("With one subject a group there is no pooled covariance. Check n.")
     pooled = _checked(given, "The pooled matrix", notes)
-    return (freedom if within is None else freedom / freedom.sum()) * pooled, len(groups) > 1
+    shares = freedom if within is None else freedom / freedom.sum()
+    return shares * pooled, len(groups) > 1
 
 
-def _without_gaps(given: Any, what: str) -> Floats:
+def _without_gaps(given: object, what: str) -> Floats:
     array = as_floats(given, what)
     if np.isnan(array).any():
         raise DataError(f"Found a missing entry in {what}. Summaries must be complete; raw data may have gaps.")
@@ -86,7 +96,7 @@ def _without_gaps(given: Any, what: str) -> Floats:
 
 
 def _checked(matrix: Floats, what: str, notes: list[str]) -> Floats:
-    """The symmetric part of a covariance matrix. Faults are judged on the scale of correlations."""
+    """Return the symmetric part of a covariance matrix. Faults are judged on the scale of correlations."""
     variances = np.diag(matrix)
     if (variances < 0).any():
         row = int(np.argmin(variances)) + 1

@@ -1,6 +1,6 @@
 """The form that every source takes before it is interpreted: the named columns, in Arrow."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Integral, Real
@@ -11,10 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from eqjax.data.arrays import Floats, Integers, number_label
-from eqjax.data.phrases import quoted
+from eqjax.data.phrases import Place, quoted
 from eqjax.errors import DataError
-
-Place = Callable[[int | np.integer], str]
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,24 @@ class Column:
     cells: pa.ChunkedArray
     stored: Floats | None = None
     is_coded: bool = False  # the text is a file's value labels, and `stored` the codes that they name
-    value_labels: Mapping[float, str] = field(default_factory=dict)  # of its numeric codes
+    value_labels: Mapping[float, str] = field(default_factory=dict)  # the label of each numeric code
     is_duration: bool = False  # the numbers are days
-    precision: type = np.float64  # in which the source stored its numbers
+    precision: type = np.float64  # the type in which the source stored its numbers
     is_category: bool = False  # the source declares it one, with its levels in the order of the cells' dictionary
 
     @property
     def is_numeric(self) -> bool:
         """Whether the source stores every cell as a number."""
-        kind = self.cells.type.value_type if pa.types.is_dictionary(self.cells.type) else self.cells.type
+        kind = value_type(self.cells.type)
         return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
+    @property
+    def has_stored_numbers(self) -> bool:
+        """Whether the source stores some cell as a number."""
+        return not np.isnan(self.stored_numbers()).all()
+
     def stored_numbers(self) -> Floats:
-        """The cells that the source stores as numbers, and NaN for the others."""
+        """Return the cells that the source stores as numbers, and NaN for the others."""
         if self.is_numeric:
             return self.cells.cast(pa.float64(), safe=False).to_numpy()
         return np.full(len(self.cells), np.nan) if self.stored is None else self.stored
@@ -50,7 +53,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class SourceTable:
     """The columns asked for, by the names they were asked for.
 
     `header` holds their header cells in the same order. `place` words a row index as the user would
@@ -64,14 +67,19 @@ class Table:
     delimiter: str | None = None
     weights: Column | None = None
 
-    def take(self, rows: Integers) -> "Table":
+    def take(self, rows: Integers) -> "SourceTable":
         """Return these rows, which are then weighted no further."""
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return Table(columns, self.header, lambda row: self.place(rows[row]), self.delimiter)
+        return SourceTable(columns, self.header, lambda row: self.place(rows[row]), self.delimiter)
+
+
+def value_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type of the values in Arrow cells, whether or not a dictionary encodes them."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
 def cell_text(cell: object) -> str:
-    """A cell of any type as text; nothing for an empty one."""
+    """Return a cell of any type as text; nothing for an empty one."""
     if isinstance(cell, str):
         return cell
     if pd.isna(cell) is True:
@@ -82,7 +90,7 @@ def cell_text(cell: object) -> str:
 
 
 def mixed_column(name: str, cells: Sequence[object]) -> Column:
-    """A column from Python objects of any types."""
+    """Return a column from Python objects of any types."""
     try:
         stored = [
             float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else np.nan for cell in cells
@@ -94,15 +102,13 @@ def mixed_column(name: str, cells: Sequence[object]) -> Column:
 
 
 def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
-    """A column from Arrow cells of one type. Durations become days."""
+    """Return a column from Arrow cells of one type. Durations become days."""
     chunks = cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
     kind = chunks.type
-    if isinstance(kind.value_type if pa.types.is_dictionary(kind) else kind, pa.BaseExtensionType):
+    if isinstance(value_type(kind), pa.BaseExtensionType):
         return mixed_column(name, _as_objects(chunks))
     if pa.types.is_interval(kind):
-        days = [
-            None if x is None else x.months * 365.25 / 12 + x.days + x.nanoseconds / 864e11 for x in chunks.to_pylist()
-        ]
+        days = [None if interval is None else _interval_days(interval) for interval in chunks.to_pylist()]
         return Column(name, pa.chunked_array([days], pa.float64()), is_duration=True)
     if pa.types.is_dictionary(kind) and pa.types.is_duration(kind.value_type):
         return typed_column(name, chunks.cast(kind.value_type))
@@ -120,20 +126,24 @@ def typed_column(name: str, cells: pa.Array | pa.ChunkedArray) -> Column:
         return Column(name, pa.chunked_array([chunks.to_numpy() / np.timedelta64(1, "D")]), is_duration=True)
     elif pa.types.is_decimal(kind):
         return mixed_column(name, chunks.to_pylist())
-    is_single = pa.types.is_float32(kind.value_type if pa.types.is_dictionary(kind) else kind)
+    is_single = pa.types.is_float32(value_type(kind))
     is_ordered = pa.types.is_dictionary(kind) and kind.ordered
     return Column(name, chunks, precision=np.float32 if is_single else np.float64, is_category=is_ordered)
 
 
+def _interval_days(interval: pa.MonthDayNano) -> float:
+    return interval.months * 365.25 / 12 + interval.days + interval.nanoseconds / 864e11
+
+
 def _as_objects(chunks: pa.ChunkedArray) -> list[object]:
-    """Periods, intervals and UUIDs mean something only as Python prints them."""
+    """Return the cells as objects. Periods, intervals and UUIDs mean something only as Python prints them."""
     if pa.types.is_dictionary(chunks.type):
         chunks = pa.chunked_array([chunk.dictionary_decode() for chunk in chunks.chunks], chunks.type.value_type)
     return chunks.to_pandas().tolist() if chunks.type.extension_name.startswith("pandas.") else chunks.to_pylist()
 
 
 def as_text(name: str, cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    """Arrow cells as trimmed text, with "" for an empty one."""
+    """Return Arrow cells as trimmed text, with "" for an empty one."""
     if pa.types.is_floating(cells.type):
         cells = pc.if_else(pc.is_nan(cells), None, cells)
     try:
@@ -144,11 +154,11 @@ def as_text(name: str, cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.Chunk
 
 
 def flags(booleans: pa.Array | pa.ChunkedArray) -> np.ndarray:
-    """Arrow booleans without nulls as a NumPy mask."""
+    """Return Arrow booleans without nulls as a NumPy mask."""
     return np.asarray(booleans, dtype=bool)
 
 
 def is_one_of(text: pa.Array | pa.ChunkedArray, words: Iterable[str]) -> np.ndarray:
-    """Which cells are among `words`, whatever their case."""
+    """Return which cells are among `words`, whatever their case."""
     folded = pa.array([word.strip().lower() for word in words], text.type)
     return flags(pc.is_in(pc.utf8_lower(text), folded))

@@ -12,12 +12,13 @@ from eqjax.data.column_types import ColumnReader, Dates
 from eqjax.data.dates import date_labels
 from eqjax.data.labels import Labels
 from eqjax.data.long_table import LongTable, Lookup, Roles, Variable
+from eqjax.data.occasions import Occasions
 from eqjax.data.phrases import listed, quoted
-from eqjax.data.table import Column, Table
+from eqjax.data.table import Column, SourceTable
 
 
 def typed_table(
-    table: Table,
+    table: SourceTable,
     roles: Roles,
     labels: Mapping[str, Labels],
     reader: ColumnReader,
@@ -36,20 +37,21 @@ def typed_table(
     entries: dict[str, Variable | Dates] = {}
     index: dict[str, Integers] = {}
     ids = None
-    for name, found in labels.items():
-        distinct, index[name] = _distinct(found, rows)
+    for name, column_labels in labels.items():
+        distinct, index[name] = _distinct(column_labels, rows)
         if (name,) == roles.subject:
             ids = distinct
         else:
             entries[name] = reader.labels(distinct)
     for name in roles.covariates:
-        entries[name], index[name] = reader.covariate(table.columns[name], table.place, notes), rows
+        entries[name] = reader.covariate(table.columns[name], table.place, notes)
+        index[name] = rows
 
-    dates = {name: each.moments[index[name]] for name, each in entries.items() if isinstance(each, Dates)}
+    dates = {name: column.moments[index[name]] for name, column in entries.items() if isinstance(column, Dates)}
     day_zero = _day_zero(list(dates.values()), subject)
     columns = {}
-    for name, each in entries.items():
-        variable = _in_days(each, day_zero, list(dates))
+    for name, column in entries.items():
+        variable = _in_days(column, day_zero, list(dates))
         if name in level_orders and not (variable.is_declared and name == roles.group):
             variable = variable.with_levels_first(level_orders[name])
         is_news = name in roles.covariates or table.columns[name].is_duration  # the occasions have notes of their own
@@ -57,8 +59,21 @@ def typed_table(
             notes.append(variable.note)
         columns[name] = Lookup(variable, index[name])
     if ids is not None:
-        columns[roles.subject[0]] = Lookup(partial(_ids, reader, ids, day_zero), index[roles.subject[0]])
+        (id_name,) = roles.subject
+        columns[id_name] = Lookup(partial(_ids, reader, ids, day_zero), index[id_name])
     return LongTable(roles, columns)
+
+
+def with_header_columns(table: LongTable, header: Occasions, order: Integers) -> LongTable:
+    """Add the columns `occasion` and `time`, which a wide table has in its header, unless it uses those names."""
+    variables = {
+        "occasion": Variable(np.arange(len(header.labels), dtype=float), tuple(header.labels)),
+        "time": Variable(header.times),
+    }
+    index = header.codes[order]
+    added = {name: Lookup(variable, index) for name, variable in variables.items() if name not in table.columns}
+    roles = replace(table.roles, occasion="occasion") if "occasion" in added else table.roles
+    return LongTable(roles, {**table.columns, **added})
 
 
 def _distinct(labels: Labels, rows: Integers) -> tuple[Column, np.ndarray]:
@@ -73,7 +88,8 @@ def _distinct(labels: Labels, rows: Integers) -> tuple[Column, np.ndarray]:
     else:
         stored = None if column.stored is None else column.stored[row_of[used]]
         distinct = replace(column, cells=pa.chunked_array([labels.names.take(used)]), stored=stored)
-    return distinct, (np.cumsum(row_of >= 0, dtype=np.int32) - 1)[codes]
+    position_among_used = np.cumsum(row_of >= 0, dtype=np.int32) - 1
+    return distinct, position_among_used[codes]
 
 
 def _day_zero(dates: list[np.ndarray], subject: Integers) -> np.datetime64 | None:
@@ -83,8 +99,14 @@ def _day_zero(dates: list[np.ndarray], subject: Integers) -> np.datetime64 | Non
     """
     dates = [column for column in dates if not np.isnat(column).all()]
     has_previous = np.diff(subject) == 0
-    varying = [column for column in dates if (np.abs(np.diff(column)) > np.timedelta64(0, "us"))[has_previous].any()]
-    return min((np.nanmin(column) for column in varying or dates), default=None)
+
+    def varies_within_a_subject(column: np.ndarray) -> bool:
+        changes = np.abs(np.diff(column)) > np.timedelta64(0, "us")
+        return bool(changes[has_previous].any())
+
+    varying = list(filter(varies_within_a_subject, dates))
+    candidates = varying if varying else dates
+    return min((np.nanmin(column) for column in candidates), default=None)
 
 
 def _in_days(column: Variable | Dates, day_zero: np.datetime64 | None, names: list[str]) -> Variable:

@@ -9,16 +9,17 @@ from eqjax.data.labels import Labels, read_labels
 from eqjax.data.long_table import Roles
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import counted, listed, quoted
-from eqjax.data.table import Column, Table
+from eqjax.data.table import Column, SourceTable
 
 
 def weighted(
-    table: Table, roles: Roles, is_wide: bool, spelling: Spelling, notes: list[str], cautions: list[str]
-) -> tuple[Table, Labels | None]:
+    table: SourceTable, roles: Roles, is_wide: bool, spelling: Spelling, notes: list[str], cautions: list[str]
+) -> tuple[SourceTable, Labels | None]:
     """Return the table with each case repeated, and the number of each row's copy, which tells its subject apart."""
     if table.weights is None:
         return table, None
-    name, weights = quoted(table.weights.name), np.nan_to_num(table.weights.stored_numbers()).clip(0)
+    name = quoted(table.weights.name)
+    weights = np.nan_to_num(table.weights.stored_numbers()).clip(0)
     if np.all(weights == 1):
         return table, None
     if obstacle := _obstacle(table, roles, is_wide, spelling, weights):
@@ -35,16 +36,18 @@ def weighted(
         f"The file weights its cases by {name}, so each counts that many times: its "
         f"{counted(len(counts), 'case')} stand for {len(rows):,}."
     )
-    if (unweighted := np.flatnonzero(counts == 0)).size:
+    unweighted = np.flatnonzero(counts == 0)
+    if unweighted.size:
         notes.append(
             f"Skipped {counted(len(unweighted), 'case')} without a positive weight: "
             f"{listed(map(table.place, unweighted))}."
         )
     copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return table.take(rows), read_labels(Column("copy", pa.chunked_array([copy + 1], pa.int64())), True, [])
+    copies = Column("copy", pa.chunked_array([copy + 1], pa.int64()))
+    return table.take(rows), read_labels(copies, case_sensitive=True, notes=[])
 
 
-def _obstacle(table: Table, roles: Roles, is_wide: bool, spelling: Spelling, weights: np.ndarray) -> str | None:
+def _obstacle(table: SourceTable, roles: Roles, is_wide: bool, spelling: Spelling, weights: np.ndarray) -> str | None:
     """Say why these weights are no counts of subjects, if they are not."""
     if np.any(weights != np.rint(weights)):
         return "the weights are not whole numbers"

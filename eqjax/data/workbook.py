@@ -9,28 +9,33 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from datetime import timedelta
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from eqjax.data import open_document, size_limits
 from eqjax.data.header import likeliest_header, locate, note_title
 from eqjax.data.phrases import listed, quoted
-from eqjax.data.table import Table, cell_text, mixed_column
+from eqjax.data.table import SourceTable, cell_text, mixed_column
 from eqjax.errors import DataError, MissingExtraError, import_extra, unknown
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from xlrd.sheet import Cell as XlsCell
+    from xlrd.sheet import Sheet as XlsSheet
 
 _ZIP_START = b"PK\x03\x04"
 _XLS_START = b"\xd0\xcf\x11\xe0"
 _FIRST_SERIAL_DATE = 1_000  # xls stores dates and durations alike, as days; no study took place in 1902
 _ESCAPE = re.compile("_x([0-9A-C][0-9A-F]{3})_")
 
-Sheet = Callable[[], Iterator[Sequence[object]]]  # its rows from the first, afresh each time
+Sheet = Callable[[], Iterator[Sequence[object]]]  # it yields the rows from the first, afresh each time
 
 
 def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP_START, _XLS_START))
 
 
-def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None, notes: list[str]) -> Table:
-    """The wanted columns of `sheet`, or of the only sheet that has them. Formulas give their saved values."""
+def read_workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None, notes: list[str]) -> SourceTable:
+    """Return the wanted columns of `sheet`, or of the only sheet that has them. Formulas give their saved values."""
     try:
         with _sheets(content) as sheets:
             title = _choose_sheet(sheets, wanted, sheet, notes)
@@ -60,9 +65,9 @@ def _sheets(content: bytes) -> AbstractContextManager[dict[str, Sheet]]:
 
 @contextmanager
 def _xlsx_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
-    import openpyxl  # Slow to import, and needed for this format alone.
+    import openpyxl  # It is slow to import, and only this format needs it.
 
-    def rows(worksheet: Any) -> Iterator[Sequence[object]]:
+    def rows(worksheet: "ReadOnlyWorksheet") -> Iterator[Sequence[object]]:
         worksheet.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
         return worksheet.iter_rows(values_only=True)
 
@@ -78,7 +83,7 @@ def _xlsx_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
 def _xls_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
     xlrd = import_extra("xlrd", "formats")
 
-    def value(cell: Any, date_system: int) -> object:
+    def value(cell: "XlsCell", date_system: int) -> object:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
@@ -90,7 +95,7 @@ def _xls_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
         moment = xlrd.xldate_as_datetime(cell.value, date_system)
         return moment.date() if cell.value.is_integer() else moment
 
-    def rows(sheet: Any) -> Iterator[Sequence[object]]:
+    def rows(sheet: "XlsSheet") -> Iterator[Sequence[object]]:
         return ([value(cell, book.datemode) for cell in row] for row in sheet.get_rows())
 
     with xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True) as book:
@@ -98,8 +103,10 @@ def _xls_sheets(content: bytes) -> Iterator[dict[str, Sheet]]:
 
 
 def _unescaped(cell: object) -> object:
-    """A workbook writes a character that XML cannot hold by its number, as _x000D_."""
-    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), cell) if isinstance(cell, str) and "_x" in cell else cell
+    """Return a cell with the characters that XML cannot hold, which a workbook writes by number, as _x000D_."""
+    if isinstance(cell, str) and "_x" in cell:
+        return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), cell)
+    return cell
 
 
 def _top_rows(sheet: Sheet) -> list[Sequence[object]]:
@@ -114,7 +121,7 @@ def _choose_sheet(sheets: Mapping[str, Sheet], wanted: Sequence[str], sheet: obj
         if not alike:
             raise unknown("sheet", sheet, sheets)
         return str(sheet) if sheet in alike else alike[0]
-    matches = {title: likeliest_header(_top_rows(each), wanted)[1] for title, each in sheets.items()}
+    matches = {title: likeliest_header(_top_rows(sheets[title]), wanted)[1] for title in sheets}
     fitting = [title for title, count in matches.items() if count == len(wanted)]
     if len(fitting) > 1:
         raise DataError(f"The sheets {listed(map(quoted, fitting))} all have these columns. Set sheet to one.")
@@ -124,8 +131,10 @@ def _choose_sheet(sheets: Mapping[str, Sheet], wanted: Sequence[str], sheet: obj
     return title
 
 
-def _read_sheet(title: str, sheet: Sheet, wanted: Sequence[str], notes: list[str]) -> Table:
-    top = _top_rows(sheet) or [()]
+def _read_sheet(title: str, sheet: Sheet, wanted: Sequence[str], notes: list[str]) -> SourceTable:
+    top = _top_rows(sheet)
+    if not top:
+        top = [()]  # `locate` refuses an empty header
     index, _ = likeliest_header(top, wanted)
     positions = locate(top[index], wanted)
     note_title(top[:index], notes)
@@ -139,7 +148,7 @@ def _read_sheet(title: str, sheet: Sheet, wanted: Sequence[str], notes: list[str
                 column.extend([None] * (count - 1 - len(column)))
                 column.append(_unescaped(cell))
     header = [top[index][position] for position in positions]
-    return Table(
+    return SourceTable(
         columns={
             name: mixed_column(cell_text(cell).strip(), column)
             for name, cell, column in zip(wanted, header, cells, strict=True)

@@ -7,24 +7,16 @@ regressors into a few of them. Each of those becomes a term, and the first takes
 import numpy as np
 from jaxtyping import Float, Int
 
+from eqjax.design.padding import roomy
 from eqjax.design.reduction import Members
+
+Bases = dict[int, tuple[np.ndarray, np.ndarray]]  # for some cells, the members and their `span`
 
 _NEGLIGIBLE = 1e-9  # of a design matrix whose columns have a mean square of 1
 
 
-def padded(count: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, ..., so that designs of about one size share their programs."""
-    power = 1 << max(count - 1, 0).bit_length()
-    return 3 * power // 4 if count <= 3 * power // 4 else power
-
-
-def roomy(count: int, least: int) -> int:
-    """As `padded`, but coarser where that costs little: `least`, and up to five doublings of it."""
-    return padded(count) if count > 32 * least else least << (-(-count // least) - 1).bit_length()
-
-
 def span(rows: Float[np.ndarray, "members columns"], spare: Float[np.ndarray, " members"]) -> np.ndarray:
-    """An orthonormal basis of the columns, or `spare` if they are zero. No library's choice of signs enters it."""
+    """Return an orthonormal basis of the columns, or `spare` if they are zero. No library chooses its signs."""
     vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
     vectors = vectors[:, values > _NEGLIGIBLE * np.sqrt(len(rows))]
     if vectors.shape[1] == 0:
@@ -44,10 +36,10 @@ def compress(
     cell: Int[np.ndarray, " members"],
     group: Int[np.ndarray, " cells"],
     copies: Int[np.ndarray, " cells"],
-    bases: dict[int, tuple[np.ndarray, np.ndarray]],
+    bases: Bases,
     groups: int,
 ) -> tuple[Members, Float[np.ndarray, "groups terms"]]:
-    """The members, and each term's copies. The cells come in the order of their groups.
+    """Return the members, and each term's copies. The cells come in the order of their groups.
 
     `bases` has the members and their `span` for each cell with more than one.
     """

@@ -1,10 +1,10 @@
-"""Who was measured when, in the form that the likelihood takes: blocks, each with terms of like copies.
+"""Who was measured when, in the form that the likelihood takes: named covariance blocks first, and the mean second.
 
-There are two kinds. A `PatternDesign` has a named mean and occasions that the subjects share, so it is a few counts
-and needs no data. A `RegressionDesign` has a design matrix, and subjects who may each have their own times.
+`from_counts` makes a design from counts of patterns, which needs no data and costs the same at any n.
+`from_readings` makes one for any design matrix, and subjects who may each have their own times.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,37 +12,58 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from eqjax.data.container import Data
-from eqjax.design.rotation import ByTerm, Rotation
-from eqjax.design.sample import BlockDesign, Sample, Tensor
+from eqjax.design.counts import Counts
+from eqjax.design.means.mean import Mean
+from eqjax.design.rotations.rotation import Rotation
+from eqjax.design.sample import AsFitted, Block, BlockDesign, Sample, Squares, Stratum, power_of_two
 
 
-class Law(NamedTuple):
-    """What a sampler needs of one block of a sample."""
+class Cost(NamedTuple):
+    """Roughly the multiplications in a Hessian. They set the pieces of a study, so checkpoints depend on them."""
 
-    freedom: ByTerm  # of its Wishart scatter
-    observed: Bool[np.ndarray, "groups terms size"]
-    covariance: int  # which of the likelihood's blocks has its covariance
-    averaged: ByTerm | None  # the copies in its mean, if it has one
-    terms: int  # before any padding by `with_room`, which must not change what a seed draws
+    by_row: int
+    by_row_under_reml: int
+    by_pair_of_rows: int
+    largest_block: int
 
-
-class Squares(NamedTuple):
-    """Sums of squares and their degrees of freedom. The sums keep any axes of replicates."""
-
-    sums: Float[np.ndarray, "... groups"]
-    df: Int[np.ndarray, " groups"]
+    def of(self, rows: int, *, restricted: bool = False) -> int:
+        return rows * (self.by_row_under_reml if restricted else self.by_row) + rows * rows * self.by_pair_of_rows
 
 
-@dataclass(frozen=True, eq=False)
-class Design(ABC):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """The blocks of a study's sample, with the means that a question fits to them.
+
+    Attributes:
+        strata: The blocks of a sample, by name.
+        patterns: What the rotation needs to give each term's covariance, for each tier.
+        terms_drawn: For each stratum, the terms that take random numbers. Padding must not change what a seed draws.
+        means: The question's means, by name.
+        structure_times: Times at which the structures give a whole matrix.
+        model_times: The times that a parameterization holds. Where blocks know no occasions, they are a typical two,
+            so that one program serves any p.
+        largest: The most readings that a subject of each group has.
+        aligned: Whether the subjects of a group all have the same occasions and the same mean.
+        complete: Whether those are all the occasions.
+        source: What the design was made from, which is what a checkpoint records of it.
+    """
+
     rotation: Rotation
+    strata: tuple[Stratum, ...]
+    patterns: tuple[Float[np.ndarray, "groups terms entries"], ...]
+    terms_drawn: tuple[int, ...]
+    means: Mapping[str, Mean]
     times: Float[np.ndarray, " p"]
+    structure_times: Float[np.ndarray, " _"]
+    model_times: Float[np.ndarray, " _"]
     instrument_of: Int[np.ndarray, " p"] | None
     n: Int[np.ndarray, " groups"]
-    largest: Int[np.ndarray, " groups"]  # the most measurements on one subject
+    largest: Int[np.ndarray, " groups"]
     observations: int
-    aligned: bool  # within a group, every subject has the same occasions and the same mean
-    complete: bool  # and those are all the occasions
+    aligned: bool
+    complete: bool
+    cost: Cost
+    source: Counts | Data
 
     @property
     def p(self) -> int:
@@ -54,66 +75,65 @@ class Design(ABC):
         return self.largest > 1
 
     @property
-    def structure_times(self) -> Float[np.ndarray, " p"]:
-        """Times at which the structures give a whole matrix."""
-        return self.rotation.times(self)
+    def counts(self) -> Counts | None:
+        """The counts of patterns, if they describe the design. The papers' tests and the exact pivots need them."""
+        return self.source if isinstance(self.source, Counts) else None
 
     @property
-    @abstractmethod
-    def model_times(self) -> Float[np.ndarray, " _"]:
-        """Those of a parameterization. Blocks that know no occasions get a typical two, so one program serves any p."""
+    def subject_patterns(self) -> Float[np.ndarray, "groups terms entries"]:
+        """The first tier's patterns, with zeros for the terms that only pad a group."""
+        return self.patterns[0] * (np.asarray(self.strata[0].copies) > 0)[..., None]
 
-    @property
-    @abstractmethod
-    def block_patterns(self) -> tuple[Float[np.ndarray, "groups _ _"], ...]:
-        """What the rotation needs to give the covariances of each term."""
+    def domain_sizes(self, rotation: Rotation) -> Int[np.ndarray, " groups"]:
+        """Return the p that sets each group's bounds, for a structure that has this rotation."""
+        return rotation.domain_sizes(self.largest, self.p)
 
-    def with_room(self) -> "Design":
-        """Padded to one of a few shapes, so that similar data share their programs."""
-        return self
+    def as_fitted(self, mean: str, blocks: tuple[BlockDesign, ...]) -> AsFitted:
+        """Return the step from a sample to the one that a likelihood with these blocks takes."""
+        has_profile = self.strata[-1].name == "profile"
+        profile_is_error = has_profile and not self.means[mean].kind.fits_every_cell
+        return AsFitted(has_profile, profile_is_error, keeps_mean=blocks[0].regressors is not None)
 
-    @abstractmethod
-    def blocks(self, mean: str, *, reml: bool, absorb: bool) -> tuple[tuple[BlockDesign, ...], np.ndarray]:
-        """The likelihood's, and which of the mean's columns all groups share.
+    def sample_of(self, data: Data, mean: str, *, centred: bool = True) -> tuple[Sample, float]:
+        """Return the sufficient statistics of the residuals from `mean`, rescaled to about 1, and the scale.
 
-        With `absorb`, means that are the sample means whatever the covariance get no columns.
+        Unless they are `centred`, the data are taken as they are, and the scale is 1.
         """
+        if data.readings is None:
+            return self._sample_of_summary(data, mean, centred)
+        layout = self.means[mean].layout
+        values = data.readings.values[layout.rows]
+        if not centred:
+            return layout.summarise(values), 1.0
+        residuals = self.means[mean].residuals(values)
+        unit = power_of_two(np.abs(residuals).max())
+        return layout.summarise(residuals / unit), unit
 
-    @abstractmethod
-    def profiled(self, mean: str, blocks: tuple[BlockDesign, ...]) -> tuple[int, float]:
-        """For REML's constant: the number of coefficients, and what the blocks leave out of log|X'V^-1 X|."""
+    def _sample_of_summary(self, data: Data, mean: str, centred: bool) -> tuple[Sample, float]:
+        summary, rotation, n = data.summary, self.rotation.counted, self.n
+        assert summary is not None and rotation is not None
+        if summary.correlations is not None:  # these squares give the published estimates, for a variance near 1
+            rho, p = summary.correlations, self.largest
+            between = ((n - 1) * (1 + (p - 1) * rho))[:, None, None, None]
+            within = (n * (p - 1) * (1 - rho))[:, None, None, None]
+            return (Block(np.zeros((len(n), 1, 1)), between), Block(None, within), Block(None, 0 * within)), 1.0
+        means, unit = summary.means, 1.0
+        if centred:
+            sizes = np.outer(n, np.ones(self.p))
+            means = means - np.asarray(self.means[mean].kind.fitted_cells(means * sizes, sizes, None))
+            unit = power_of_two(np.sqrt((summary.scatters / n[:, None, None]).max()))
+        return rotation.of_summary(n, means / unit, summary.scatters / unit / unit), unit
 
-    @abstractmethod
-    def holds(self, wide: str, narrow: str) -> bool:
-        """Whether one mean is a special case of the other."""
+    def subject_squares(self, sample: Sample, mean: str, row: int = 0) -> Squares:
+        """Return the squares between subjects that the mean leaves in one row of their block."""
+        return self.means[mean].residual_squares(sample, 0, row)
 
-    @abstractmethod
-    def identifies(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
-        """Whether the counts alone show that a built-in structure is identified. If not, it still may be."""
+    def error_squares(self, sample: Sample, mean: str) -> list[Squares]:
+        """Return the squares that the mean leaves in each block of errors: one in all, or one an instrument."""
+        blocks = (index for index, stratum in enumerate(self.strata) if stratum.name == "errors")
+        return [self.means[mean].residual_squares(sample, block) for block in blocks]
 
-    @abstractmethod
-    def laws(self, regressed: bool) -> list[Law]: ...
-
-    @abstractmethod
-    def work(self, rows: int, restricted: bool) -> tuple[int, int]:
-        """Roughly the multiplications in a Hessian of so many rows, and the size of the largest block."""
-
-    @abstractmethod
-    def sample_of(self, data: Data, mean: str | None) -> tuple[Sample, float]:
-        """That of the data less a fitted `mean`, in a unit that brings them near one; and that unit.
-
-        Without a `mean` the data are taken as they are.
-        """
-
-    @abstractmethod
-    def residual_squares(self, sample: Sample, mean: str, block: int, row: int = 0) -> Squares:
-        """Return what is left of one row of a block, once each group has fitted the mean to that row alone."""
-
-    def error_squares(self, sample: Sample, mean: str) -> Squares:
-        """Return the `residual_squares` of every block of errors, [..., groups, blocks]."""
-        sums, dfs = zip(*(self.residual_squares(sample, mean, block) for block in range(1, len(sample))), strict=True)
-        return Squares(np.stack(sums, -1), np.stack(dfs, -1))
-
-    @abstractmethod
-    def mean_squares(self, sample: Sample) -> tuple[Float[Tensor, " groups"], Float[Tensor, " groups"]]:
-        """The variation of the subjects' levels and that within subjects, in a sample of centred data."""
+    def typical_variances(self, sample: Sample, mean: str) -> Float[np.ndarray, " groups"]:
+        """Return roughly each group's variance within a subject, which sets the scale of a fit's coordinates."""
+        between, within = self.means[mean].mean_squares(sample)
+        return np.where(within > 0, within, np.where(between > 0, between, 1.0))

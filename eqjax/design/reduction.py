@@ -1,13 +1,18 @@
 """From one number a reading to a design's sample, and back, in NumPy or within a program."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.linalg import outer
 from eqjax.backend.sums import sum_by
-from eqjax.design.sample import Block, Sample, Tensor
+from eqjax.design.sample import Block, Sample
+
+_WIDE = 12
+_MANY_PRODUCTS = 2**22
 
 Values = Float[Tensor, " readings"]
 Vectors = Float[Tensor, "members size"]
@@ -34,25 +39,49 @@ class Members(NamedTuple):
         return sums, vectors - (self.combinations[..., None] * sums[self.cell]).sum(1)
 
     def block(self, vectors: Vectors) -> Block:
-        (sums, left), size = self._combined(vectors), vectors.shape[-1]
-        scatter = sum_by(outer(left, left), self.term, self.scale.size).reshape(*self.scale.shape, size, size)
-        return Block(sums.reshape(-1, size)[self.combination_of] * self.scale[..., None], scatter)
+        sums, left = self._combined(vectors)
+        means = sums.reshape(-1, vectors.shape[-1])[self.combination_of] * self.scale[..., None]
+        return Block(means, self.scatter(left))
+
+    def scatter(self, vectors: Vectors) -> Float[Tensor, "groups terms size size"]:
+        """Return each term's sums of squares and products."""
+        terms, size = self.scale.size, vectors.shape[-1]
+        if isinstance(vectors, np.ndarray) and size > 1 and vectors.size * size > _MANY_PRODUCTS:
+            by_term = np.split(vectors[np.argsort(self.term)], np.cumsum(np.bincount(self.term, minlength=terms))[:-1])
+            products: Tensor = np.array([own.T @ own for own in by_term])
+        elif self._is_wide(size):
+            products = (self._is_of_term() * vectors).mT @ vectors
+        else:
+            products = sum_by(outer(vectors, vectors), self.term, terms)
+        return products.reshape(*self.scale.shape, size, size)
+
+    def _is_wide(self, size: int) -> bool:
+        """Say whether a product of matrices for each term costs less than a matrix for each member."""
+        return size > max(_WIDE, self.scale.size)
+
+    def _is_of_term(self) -> Bool[Tensor, "terms members 1"]:
+        return (self.term == np.arange(self.scale.size)[:, None])[..., None]
 
     def less(self, vectors: Vectors, means: Float[Tensor, "groups terms size"] | None) -> Vectors:
-        """The residuals from these means of the terms, or else from the sample's own."""
+        """Return the residuals from these means of the terms, or else from the sample's own."""
         if means is None:
             return self._combined(vectors)[1]
         sums = (means / (self.scale + (self.scale == 0))[..., None]).reshape(-1, means.shape[-1])[self.term_of]
         return vectors - (self.combinations[..., None] * sums[self.cell]).sum(1)
 
-    def each(self, by_term: Float[Tensor, "groups terms ..."]) -> Float[Tensor, "members ..."]:
-        """Each member's term's. One term a group stands for them all."""
+    def by_member(self, by_term: Float[Tensor, "groups terms ..."]) -> Float[Tensor, "members ..."]:
+        """Return what each member's term has. One term a group stands for them all."""
         if by_term.shape[1] == 1:
             return by_term[:, 0][self.term // self.scale.shape[1]]
         return by_term.reshape(-1, *by_term.shape[2:])[self.term]
 
     def times(self, matrices: Float[Tensor, "groups terms size size"], vectors: Vectors) -> Vectors:
-        return (self.each(matrices) * vectors[:, None]).sum(-1) * self.observed
+        """Return each member's vector times its term's matrix."""
+        size = vectors.shape[-1]
+        if self._is_wide(size):
+            by_term = (matrices + np.zeros((*self.scale.shape, 1, 1))).reshape(-1, size, size)
+            return (self._is_of_term() * (vectors @ by_term.mT)).sum(0) * self.observed
+        return (self.by_member(matrices) * vectors[:, None]).sum(-1) * self.observed
 
 
 class Reduction(NamedTuple):
@@ -69,14 +98,14 @@ class Reduction(NamedTuple):
 
     @property
     def copies(self) -> list[Float[Tensor, " members"]]:
-        """By block, how much of a copy each member is. A reading's error has lost its share in the subject's block."""
+        """How much of a copy each member of each block is. A reading's error has lost its share in the subject's."""
         share = 1 - (self.weight * self.weight).sum(0)
-        return [tier.observed.max(-1) for tier in self.tiers] + [share * each.observed[:, 0] for each in self.errors]
+        return [tier.observed.max(-1) for tier in self.tiers] + [share * block.observed[:, 0] for block in self.errors]
 
     def split(self, values: Values) -> list[Vectors]:
-        """By block."""
+        """Return the vectors of each block."""
         ends = np.cumsum([0, *(tier.observed.size for tier in self.tiers)]).tolist()
-        flat: Any = sum(
+        flat: SameKind = sum(
             sum_by(weight * values, place, ends[-1]) for place, weight in zip(self.place, self.weight, strict=True)
         )
         tiers = [
@@ -84,7 +113,7 @@ class Reduction(NamedTuple):
             for start, tier in zip(ends, self.tiers, strict=False)
         ]
         rest = values - (self.weight * flat[self.place]).sum(0)
-        return tiers + [rest[:, None] * each.observed for each in self.errors]
+        return tiers + [rest[:, None] * block.observed for block in self.errors]
 
     def join(self, parts: list[Vectors]) -> Values:
         tiers = [part.ravel() for part in parts[: len(self.tiers)]]
@@ -94,13 +123,15 @@ class Reduction(NamedTuple):
     def sample(self, parts: list[Vectors]) -> Sample:
         return tuple(members.block(part) for members, part in zip(self.members, parts, strict=True))
 
-    def less(self, parts: list[Vectors], means: Any) -> list[Vectors]:
-        return [members.less(*pair) for members, *pair in zip(self.members, parts, means, strict=True)]
+    def less(self, parts: list[Vectors], means: Sequence[Tensor | None]) -> list[Vectors]:
+        return [members.less(part, mean) for members, part, mean in zip(self.members, parts, means, strict=True)]
 
-    def times(self, matrices: Any, parts: list[Vectors]) -> list[Vectors]:
-        """Each member times its term's matrix."""
-        return [members.times(*pair) for members, *pair in zip(self.members, matrices, parts, strict=True)]
+    def times(self, matrices: Sequence[Tensor], parts: list[Vectors]) -> list[Vectors]:
+        """Return each member times its term's matrix."""
+        return [
+            members.times(matrix, part) for members, matrix, part in zip(self.members, matrices, parts, strict=True)
+        ]
 
-    def transform(self, matrices: Any, values: Values) -> Values:
-        """Each subject's readings times the matrix that has these blocks."""
+    def transform(self, matrices: Sequence[Tensor], values: Values) -> Values:
+        """Return each subject's readings times the matrix that has these blocks."""
         return self.join(self.times(matrices, self.split(values)))

@@ -1,13 +1,15 @@
 """Sufficient statistics, and what the likelihood needs to know of the blocks that they come from."""
 
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.linalg import outer
 
-Tensor: TypeAlias = Array | np.ndarray  # NumPy on the host, JAX within a program
+Numbers = TypeVar("Numbers")  # a float or an array, which a function gives back in kind
 
 
 class Block(NamedTuple):
@@ -17,7 +19,7 @@ class Block(NamedTuple):
     scatter: Float[Tensor, "groups terms size size"]
 
     def spread(self, count: Float[Tensor, "groups terms"], centre: Tensor | float) -> Float[Tensor, "*_ size size"]:
-        """The scatter about `centre` instead."""
+        """Return the scatter about `centre`."""
         if self.mean is None:
             return self.scatter
         return self.scatter + count[..., None, None] * outer(self.mean - centre, self.mean - centre)
@@ -35,25 +37,61 @@ class BlockDesign(NamedTuple):
     regressors: Float[Tensor, "groups terms size columns"] | None  # None where the mean is zero or absorbed
 
 
-def mean_and_scatter(values: Float[Tensor, "*terms subjects size"], present: Float[Tensor, "*terms subjects"]) -> Block:
-    """Rows that are not `present` only pad a term, and hold zeros."""
-    mean = values.sum(-2) / present.sum(-1, keepdims=True).clip(1)
-    deviations = (values - mean[..., None, :]) * present[..., None]
-    return Block(mean, deviations.mT @ deviations)
+class Stratum(NamedTuple):
+    """One block of a sample, with its law: a Wishart scatter, and perhaps a normal mean.
+
+    Its name says what varies in it. "subjects" holds what a rotation keeps together for each subject, and "errors"
+    what is left about that. "profile" is the part of the errors that a mean for each occasion would explain.
+    """
+
+    name: Literal["subjects", "errors", "profile"]
+    freedom: Int[np.ndarray, "groups terms"]  # of its scatter
+    observed: Bool[np.ndarray, "groups terms size"]
+    covariance: int  # which of the likelihood's blocks has its covariance
+    copies: Int[np.ndarray, "groups terms"] | None = None  # those in its mean, if it has one
 
 
-def rescaled(sample: Sample, factor: Any) -> Sample:
-    """That of the data times `factor`."""
+class Squares(NamedTuple):
+    """Sums of squares and their degrees of freedom. The sums keep any axes of replicates."""
+
+    sums: Float[np.ndarray, "... groups"]
+    df: Int[np.ndarray, " groups"]
+
+    def plus(self, other: "Squares") -> "Squares":
+        return Squares(self.sums + other.sums, self.df + other.df)
+
+    def of_groups(self, groups: list[int]) -> tuple[float, float]:
+        """Return the total squares and degrees of freedom of these groups."""
+        return float(self.sums[groups].sum()), float(self.df[groups].sum())
+
+
+@dataclass(frozen=True)
+class AsFitted:
+    """The step from a design's sample to the one that a model's likelihood takes. Programs compile it in."""
+
+    has_profile: bool  # the sample's last block is a profile
+    profile_is_error: bool
+    keeps_mean: bool  # the first block's mean is no mere sample mean, which would fit itself
+
+    def __call__(self, sample: Sample) -> Sample:
+        if self.has_profile:
+            subjects, errors, profile = sample
+            sample = subjects, Block(None, errors.scatter + profile.scatter) if self.profile_is_error else errors
+        return sample if self.keeps_mean else (Block(None, sample[0].scatter), *sample[1:])
+
+
+def rescaled(sample: Sample, factor: float) -> Sample:
+    """Return the sample of the data times `factor`."""
     return tuple(Block(None if mean is None else mean * factor, scatter * factor * factor) for mean, scatter in sample)
 
 
-def times_power(values: Any, unit: Any, power: Any) -> Any:
-    """values * unit^power, in NumPy or JAX. It overflows only if the result does, and then in silence."""
+def times_power(values: Numbers, unit: Tensor | float, power: Tensor | float) -> Numbers:
+    """Return values * unit^power, in NumPy or JAX. It overflows only if the result does, and then in silence."""
     with np.errstate(over="ignore", under="ignore"):
-        half = np.float64(1) * unit ** (power / 2)
+        half: SameKind = np.float64(1) * unit ** (power / 2)
         return values * half * half
 
 
 def power_of_two(magnitude: float) -> float:
-    """A unit near `magnitude` that data can be divided by without rounding."""
+    """Return a unit near `magnitude` that data can be divided by without rounding."""
     return float(np.ldexp(1.0, np.frexp(magnitude)[1] - 1)) if magnitude > 0 else 1.0

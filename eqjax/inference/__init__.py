@@ -1,1 +1,1 @@
-"""Answers about one data set: tests, estimates, intervals and checks of assumptions."""
+"""From data and a hypothesis to findings, and from data and some models to their fits and ranks."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,105 +13,19 @@ from eqjax.core.analysis import Analysis, analyse
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL
 from eqjax.data.phrases import quoted
-from eqjax.design.by_subject import by_subject
 from eqjax.design.omission import Blocks, Omissions
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError
-from eqjax.inference.observed import Observed
-from eqjax.inference.pvalues import asymptotic_pvalue
 from eqjax.problem.solve import first_effort
+from eqjax.procedures.likelihood import asymptotic_pvalue, likelihood_test
+from eqjax.procedures.observed import Observed
 from eqjax.report.document import LEVEL, p_is
 
 _SUSPECTS = 4  # for each way in which a subject can stand out
 _MOST_WORK = 3_000_000
 _RAISED, _LOWERED = 5, 300  # the factors by which a p-value must move, as well as cross the level
 
-
-class Influence:
-    def __init__(self, observed: Observed) -> None:
-        if observed.data.readings is None:
-            raise DataError("Influence needs the subjects, and these data are only summaries.")
-        self.observed, self.problem, self.names = observed, observed.problem, observed.data.readings.names
-        self.layout = by_subject(self.problem.design, self.problem.question.mean)
-        self.omissions = Omissions(self.layout.reduction, observed.values, len(self.layout.order))
-        self.sample = self.problem.fitted(observed.sample)
-
-    def _without(self, subject: int) -> tuple[Sample, list[Blocks]]:
-        return self.omissions.without(subject, self.sample, [model.blocks for model in self.problem.pair])
-
-    def _label(self, subject: int) -> dict[str, str]:
-        group = self.problem.groups[self.layout.readings.group[subject]]
-        return {"group": group, "subject": str(self.names[int(self.layout.order[subject])])}
-
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """In the data's order. A refit that fails has NaN."""
-        problem, battery, subjects = self.problem, self.observed.battery, np.argsort(self.layout.order).tolist()
-        wanted = () if problem.pinned else (battery.key("log_delta"),)
-        batch = batches.batch_for_few(
-            problem.batch(sum(np.size(each) for each in jax.tree.leaves(problem.null.blocks)))
-        )
-        shared = *problem.pair, np.int64(min(first_effort(problem), CAREFUL))
-
-        def refitted(cases: Sequence[tuple[Sample, list[Blocks]]]) -> dict[str, np.ndarray]:
-            found = _refit.over(batch, len(cases), shared, batches.stacked(cases, batch), wanted=wanted)
-            return batches.fetch(found.statistics, slice(len(cases)))
-
-        whole = asymptotic_pvalue(battery, refitted([(self.sample, [model.blocks for model in problem.pair])]))[0]
-        for span in batches.spans(range(len(subjects)), batch.capacity):
-            found = refitted([self._without(subjects[index]) for index in span])
-            for at, pvalue in enumerate(asymptotic_pvalue(battery, found)):
-                w_star = found[battery.key("w_star")][at] if wanted else np.nan
-                crosses = bool(np.isfinite(pvalue) and (pvalue <= LEVEL) != (whole <= LEVEL))
-                yield {
-                    **self._label(subjects[span[at]]),
-                    "w": found["w"][at],
-                    "w_star": w_star,
-                    "pvalue": pvalue,
-                    "changes_verdict": crosses,
-                }
-
-    def _suspects(self) -> list[int]:
-        """Those whose level, or whose variation about it, is furthest above that of their group."""
-        readings, values = self.layout.readings, self.observed.values
-        levels = np.bincount(readings.subject, values) / readings.sizes
-        within = np.bincount(readings.subject, (values - levels[readings.subject]) ** 2) / np.maximum(
-            readings.sizes - 1, 1
-        )
-        shares = (each / (np.bincount(readings.group, each)[readings.group] + 1e-300) for each in (levels**2, within))
-        return list(dict.fromkeys(index for each in shares for index in np.argsort(-each)[:_SUSPECTS].tolist()))
-
-    def warning(self, rejected: bool) -> str | None:
-        """By the program that is already compiled, and so for the likeliest subjects only."""
-        observed, problem = self.observed, self.problem
-        whole = float(asymptotic_pvalue(observed.battery, observed.analysis.statistics))
-        if (whole <= LEVEL) != rejected or np.isnan(whole):
-            return None
-        found = {}
-        for subject in self._suspects():
-            sample, blocks = self._without(subject)
-            null, alternative = (replace(model, blocks=own) for model, own in zip(problem.pair, blocks, strict=True))
-            analysis = observed.solved_quickly(replace(problem, null=null, alternative=alternative), sample)
-            found[subject] = float(asymptotic_pvalue(observed.battery, analysis.statistics))
-        limit = max(_RAISED * whole, LEVEL) if rejected else min(whole / _LOWERED, LEVEL)
-        deciding = {
-            subject: pvalue for subject, pvalue in found.items() if (pvalue > limit if rejected else pvalue <= limit)
-        }
-        if not deciding:
-            return None
-        subject = (max if rejected else min)(deciding, key=deciding.__getitem__)
-        label = self._label(subject)
-        return (
-            f"One subject decides the verdict. Without {quoted(label['subject'])}"
-            + f" of group {quoted(label['group'])}" * (len(problem.groups) > 1)
-            + f", the large-sample {p_is(whole)} becomes {p_is(deciding[subject])}. "
-            "See result.influence() or --influence."
-        )
-
-
-def deciding_subject(observed: Observed, pvalue: float | None) -> str | None:
-    if pvalue is None or observed.data.readings is None or observed.problem.work_by_subject > _MOST_WORK:
-        return None
-    return Influence(observed).warning(pvalue <= LEVEL)
+Case = tuple[Sample, list[Blocks]]  # a sample, and the blocks of the null and the alternative
 
 
 @Program
@@ -127,3 +40,85 @@ def _refit(
 ) -> Analysis:
     pair = replace(null, blocks=blocks[0]), replace(alternative, blocks=blocks[1])
     return analyse(*pair, effort, sample, wanted=wanted, fits=False, persist=True)
+
+
+class Influence:
+    """Subjects are numbered as in the problem's layout."""
+
+    def __init__(self, observed: Observed) -> None:
+        if observed.data.readings is None:
+            raise DataError("Influence needs the subjects, and these data are only summaries.")
+        self.observed, self.problem, self.names = observed, observed.problem, observed.data.readings.names
+        self.layout = self.problem.layout
+        self.omissions = Omissions(self.layout.reduction, observed.values, len(self.layout.subjects))
+        self.whole: Case = self.problem.fitted(observed.sample), [model.blocks for model in self.problem.pair]
+
+    def _label(self, subject: int) -> dict[str, str]:
+        group = self.problem.groups[self.layout.readings.group[subject]]
+        return {"group": group, "subject": str(self.names[int(self.layout.subjects[subject])])}
+
+    def rows(self) -> Iterator[dict[str, object]]:
+        """Yield a row for each subject, in the data's order. A refit that fails has NaN."""
+        problem, setting = self.problem, self.observed.setting
+        subjects, wanted = np.argsort(self.layout.subjects).tolist(), likelihood_test("w_star", setting).wanted
+        batch = batches.batch_for_few(problem.batch(sum(map(np.size, jax.tree.leaves(problem.null.blocks)))))
+        shared = *problem.pair, np.int64(min(first_effort(problem), CAREFUL))
+
+        def refitted(cases: Sequence[Case]) -> dict[str, np.ndarray]:
+            analysis = _refit.over(batch, len(cases), shared, batches.stacked(cases, batch), wanted=wanted)
+            return batches.fetch(analysis.statistics, slice(len(cases)))
+
+        (with_all,) = asymptotic_pvalue(setting, refitted([self.whole]))
+        for span in batches.spans(range(len(subjects)), batch.capacity):
+            statistics = refitted([self.omissions.without(subjects[index], *self.whole) for index in span])
+            for place, pvalue in enumerate(asymptotic_pvalue(setting, statistics)):
+                yield {
+                    **self._label(subjects[span[place]]),
+                    "w": statistics["w"][place],
+                    "w_star": statistics[setting.key("w_star")][place] if wanted else np.nan,
+                    "pvalue": pvalue,
+                    "changes_verdict": bool(np.isfinite(pvalue) and (pvalue <= LEVEL) != (with_all <= LEVEL)),
+                }
+
+    def _suspects(self) -> list[int]:
+        """Return the subjects whose level, or whose variation about it, is furthest above that of their group."""
+        readings, values = self.layout.readings, self.observed.values
+        levels = np.bincount(readings.subject, values) / readings.sizes
+        squares = np.bincount(readings.subject, (values - levels[readings.subject]) ** 2)
+        suspects = []
+        for variation in (levels**2, squares / np.maximum(readings.sizes - 1, 1)):
+            share = variation / (np.bincount(readings.group, variation)[readings.group] + 1e-300)
+            suspects += np.argsort(-share)[:_SUSPECTS].tolist()
+        return list(dict.fromkeys(suspects))
+
+    def _pvalue_without(self, subject: int) -> float:
+        sample, blocks = self.omissions.without(subject, *self.whole)
+        null, alternative = (replace(model, blocks=own) for model, own in zip(self.problem.pair, blocks, strict=True))
+        analysis = self.observed.solved_quickly(replace(self.problem, null=null, alternative=alternative), sample)
+        return float(asymptotic_pvalue(self.observed.setting, analysis.statistics))
+
+    def warning(self, rejected: bool) -> str | None:
+        """Name a subject who decides the verdict. Only the likeliest are tried, by a program that is compiled."""
+        with_all = float(asymptotic_pvalue(self.observed.setting, self.observed.analysis.statistics))
+        if (with_all <= LEVEL) != rejected or np.isnan(with_all):
+            return None
+        without = {subject: self._pvalue_without(subject) for subject in self._suspects()}
+        if rejected:
+            deciding = [subject for subject, pvalue in without.items() if pvalue > max(_RAISED * with_all, LEVEL)]
+        else:
+            deciding = [subject for subject, pvalue in without.items() if pvalue <= min(with_all / _LOWERED, LEVEL)]
+        if not deciding:
+            return None
+        subject = (max if rejected else min)(deciding, key=without.__getitem__)
+        label = self._label(subject)
+        place = f" of group {quoted(label['group'])}" if len(self.problem.groups) > 1 else ""
+        return (
+            f"One subject decides the verdict. Without {quoted(label['subject'])}{place}, the large-sample "
+            f"{p_is(with_all)} becomes {p_is(without[subject])}. See result.influence() or --influence."
+        )
+
+
+def deciding_subject(observed: Observed, pvalue: float | None) -> str | None:
+    if pvalue is None or observed.data.readings is None or observed.problem.work_by_subject > _MOST_WORK:
+        return None
+    return Influence(observed).warning(pvalue <= LEVEL)

@@ -1,31 +1,19 @@
 """Which groups or instruments differ: the same test on each pair, with Holm's (1979) adjustment."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from eqjax.data.container import Data
 from eqjax.errors import DataError
-from eqjax.inference.observed import Observed
-from eqjax.inference.pvalues import is_reliable
+from eqjax.inference.findings import Findings
+from eqjax.inference.request import Request
+from eqjax.inference.testing import put_to_the_test
+from eqjax.resampling.budget import MOST_RESAMPLES
 
-
-def compares_groups(observed: Observed) -> bool:
-    """Whether the hypothesis says the same of any subset of the groups, or of the instruments."""
-    if observed.problem.question.of_instruments:
-        return True
-    null, alternative = observed.problem.question.models
-    ties_more = set(null.shared) - set(alternative.shared) or (null.mean, alternative.mean) == (
-        "parallel",
-        "free",
-    )
-    by_label = any(
-        isinstance(model.shared, Mapping) or any(isinstance(value, Mapping) for value in (model.fixed or {}).values())
-        for model in (null, alternative)
-    )
-    return bool(ties_more) and null.structure is alternative.structure and not by_label
+_FEW_PAIRS = 10
 
 
 def holm(pvalues: np.ndarray) -> np.ndarray:
@@ -35,34 +23,41 @@ def holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1.0)
 
 
-def pairwise_rows(observed: Observed, hypotest: Callable[..., Any], test: str, level: float) -> list[dict[str, Any]]:
-    question = observed.problem.question
-    if not compares_groups(observed):
+def _request_of_a_pair(findings: Findings, pairs: int, level: float) -> Request:
+    question, name, resamples = findings.question, findings.recommended, findings.request.resamples
+    if resamples is None and pairs > _FEW_PAIRS:  # so that the smallest p-value survives the adjustment
+        resamples = max(MOST_RESAMPLES, round(20 * pairs / level) - 1)
+    return replace(
+        findings.request,
+        hypothesis=question.key or question.hypothesis,
+        structure=None,
+        tests=(name,) if name == "bartlett" else (name, "w"),
+        resamples=resamples,
+        alternative="two-sided",
+        control=None,
+    )
+
+
+def pairwise_rows(findings: Findings, level: float) -> Iterator[dict[str, object]]:
+    question, data, labels = findings.question, findings.observed.data, findings.observed.compared
+    if not question.treats_all_alike:
         raise DataError(f"{question.hypothesis} does not compare all groups alike, so it has no pairwise tests.")
-    data, labels = observed.data, observed.compared
     pairs = list(combinations(labels, 2))
+    request = _request_of_a_pair(findings, len(pairs), level)
 
     def subset(pair: tuple[str, str]) -> Data:
         return data.of_instruments(list(map(labels.index, pair))) if question.of_instruments else data.select(pair)
 
-    options = dict(observed.options)
-    if options["resamples"] is None and len(pairs) > 10:  # so that the smallest p-value survives the adjustment
-        options["resamples"] = max(9_999, round(20 * len(pairs) / level) - 1)
-    tests = [test] if test == "bartlett" else [test, "w"]
-    results = [hypotest(subset(pair), question.key or question.hypothesis, tests=tests, **options) for pair in pairs]
-    names = [test if test in each.tests and is_reliable(each.tests[test]) else each.recommended for each in results]
-    found = [result.tests[name] for result, name in zip(results, names, strict=True)]
-    is_valid = [name not in result._observed.disowned_tests for result, name in zip(results, names, strict=True)]
-    adjusted = holm(np.array([each.pvalue for each in found]))
-    return [
-        {
+    of_pairs = [put_to_the_test(subset(pair), request) for pair in pairs]
+    names = [findings.recommended if findings.recommended in pair.reliable else pair.recommended for pair in of_pairs]
+    adjusted = holm(np.array([pair.tests[name].pvalue for pair, name in zip(of_pairs, names, strict=True)]))
+    for (first, second), pair, name, pvalue in zip(pairs, of_pairs, names, adjusted, strict=True):
+        yield {
             "first": first,
             "second": second,
             "test": name,
-            "statistic": each.statistic,
-            "pvalue": each.pvalue,
+            "statistic": pair.tests[name].statistic,
+            "pvalue": pair.tests[name].pvalue,
             "adjusted_pvalue": float(pvalue),
-            "differ": bool(pvalue <= level and valid),
+            "differ": bool(pvalue <= level and not pair.is_disowned(name)),
         }
-        for (first, second), name, each, pvalue, valid in zip(pairs, names, found, adjusted, is_valid, strict=True)
-    ]

@@ -1,15 +1,15 @@
 """Where a parameter may lie, and the map from the optimiser's coordinates onto that set.
 
-An elementwise domain maps each entry to
-`origin + width * shape(coordinate)`. Origin and width are data rather than code, so one compiled fit serves
-every p, and a tie between entries with different origins or widths fixes their difference or ratio.
+An elementwise domain maps each entry to `origin + width * shape(coordinate)`. Origin and width are data rather than
+code, so one compiled fit serves every p, and a tie between entries with different origins or widths fixes their
+difference or ratio.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.errors import DataError
 
 Size = int | Callable[[int], int] | None
@@ -54,47 +55,53 @@ class Domain:
     def bounds(self, p: int) -> tuple[float, float]:
         return -math.inf, math.inf
 
-    def folds(self) -> Any:
-        """Which coordinates give the same value as their negatives, and at 0 one on the boundary."""
+    def folds(self) -> bool | np.ndarray:
+        """Return which coordinates give the same value as their negatives, and at 0 one on the boundary.
+
+        The answer is one flag for them all, or an array with a flag for each.
+        """
         return False
 
     def clearance(self, coordinates: Entries) -> Entries:
-        """For each coordinate that folds, how far the value is from its boundary."""
+        """Return, for each coordinate that folds, how far the value is from its boundary."""
         return coordinates
 
     def onto_boundary(self, coordinates: Entries) -> Entries:
-        """A start near these, for a domain whose boundary a climb may approach too slowly."""
+        """Return a start near these, for a domain whose boundary a climb may approach too slowly."""
         return coordinates
 
-    def widths(self, time_scale: float) -> Any:
-        """Of its entries, relative to the data's own size."""
+    def widths(self, time_scale: float) -> float | np.ndarray:
+        """Return the widths of the entries, relative to the data's own size."""
         return 1.0
 
-    def at_time(self, entries: Any, time: float) -> Any:
-        """The entries if this time were called 0. The map is linear."""
+    def at_time(self, entries: np.ndarray, time: float) -> np.ndarray:
+        """Return the entries if this time were called 0. The map is linear."""
         return entries
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         lower, upper = self.bounds(p)
-        return bool(np.all((value >= lower if self.closed else value > lower) & (value < upper)))
+        above = value >= lower if self.closed else value > lower
+        return bool(np.all(above & (value < upper)))
 
     def describe(self, p: int) -> str:
         lower, upper = self.bounds(p)
-        return f"in {'[' if self.closed else '('}{lower:.6g}, {upper:.6g})"
+        bracket = "[" if self.closed else "("
+        return f"in {bracket}{lower:.6g}, {upper:.6g})"
 
     def forward(self, coordinates: Entries) -> Entries:
         return coordinates
 
     def backward(self, entries: Entries) -> Entries:
-        """The inverse of `forward`. It serves starting values, so it moves one that is outside to within."""
+        """Invert `forward`. This serves starting values, so it moves one that is outside the domain to within."""
         return entries
 
-    def unpack(self, entries: Any, p: int) -> Any:
-        """The value that a structure receives, from its entries."""
+    def unpack(self, entries: Tensor, p: int) -> SameKind:
+        """Return the value that a structure receives, from its entries."""
         return entries.reshape(entries.shape[:-1] + self.shape(p))
 
-    def pack(self, value: Any, p: int) -> Any:
-        return value.reshape((*value.shape[: value.ndim - len(self.shape(p))], self.entries(p)))
+    def pack(self, value: Tensor, p: int) -> SameKind:
+        leading = value.shape[: value.ndim - len(self.shape(p))]
+        return value.reshape((*leading, self.entries(p)))
 
 
 @dataclass(frozen=True)
@@ -113,7 +120,10 @@ class Positive(Domain):
 
 @dataclass(frozen=True)
 class Nonnegative(Positive):
-    """Linear near zero, so that a fit can stop there exactly, and logarithmic far from it."""
+    """The numbers from zero up.
+
+    The map is linear near zero, so that a fit can stop there exactly, and logarithmic far from it.
+    """
 
     closed = True
 
@@ -144,23 +154,24 @@ class Interval(Domain):
 
 @dataclass(frozen=True)
 class SymmetricMatrix(Domain):
-    """Of `size` rows, or else p. Its entries are the lower triangle, row by row."""
+    """A symmetric matrix of `size` rows, or else of p. Its entries are the lower triangle, row by row."""
 
     elementwise = False
 
     def shape(self, p: int) -> tuple[int, ...]:
-        return (super().shape(p) or (p,)) * 2
+        rows = p if self.size is None else super().shape(p)[0]
+        return rows, rows
 
     def entries(self, p: int) -> int:
         return math.comb(self.shape(p)[0] + 1, 2)
 
-    def unpack(self, entries: Any, p: int) -> Any:
+    def unpack(self, entries: Tensor, p: int) -> SameKind:
         rows, columns = np.tril_indices(self.shape(p)[0])
         position = np.zeros(self.shape(p), int)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
         return entries[..., position]
 
-    def pack(self, value: Any, p: int) -> Any:
+    def pack(self, value: Tensor, p: int) -> SameKind:
         return value[..., *np.tril_indices(self.shape(p)[0])]
 
 
@@ -194,9 +205,12 @@ class CovarianceMatrix(SymmetricMatrix):
 
 @dataclass(frozen=True)
 class Semidefinite(SymmetricMatrix):
-    """U U' for any upper triangle U. A singular maximum is then an ordinary one, where U has a zero on its diagonal."""
+    """Positive semidefinite matrices as U U', for any upper triangle U.
 
-    def folds(self) -> Any:
+    A singular maximum is then an ordinary one, where U has a zero on its diagonal.
+    """
+
+    def folds(self) -> bool | np.ndarray:
         return self.pack(np.eye(self.shape(0)[0], dtype=bool), 0)
 
     def _factor(self, coordinates: Entries) -> Array:
@@ -207,12 +221,15 @@ class Semidefinite(SymmetricMatrix):
         return linalg.inv(jnp.where(linalg.eye(factor) & (jnp.abs(factor) < 1e-7), 1e-7, factor))
 
     def clearance(self, coordinates: Entries) -> Entries:
-        """By the rows of U's inverse. Beside a small entry of the diagonal, a fit leaves a zero one imprecise."""
+        """Return the distances from a singular matrix, measured by the rows of U's inverse.
+
+        U's own diagonal will not do: beside a small entry of it, a fit leaves a zero one imprecise.
+        """
         inverse = self._inverse_factor(coordinates)
         return jnp.abs(self.pack(inverse @ inverse.mT, 0)) ** -0.5
 
     def onto_boundary(self, coordinates: Entries) -> Entries:
-        """Takes from the most predictable variable the variance that the others leave it.
+        """Take from the most predictable variable the variance that the others leave it.
 
         Where that variable has almost no variance at all, the way there is a long, flat and curved ridge in U.
         """
@@ -240,21 +257,21 @@ class Semidefinite(SymmetricMatrix):
 
 @dataclass(frozen=True)
 class LineCovariance(Semidefinite):
-    """Of a line's intercept and its slope in time."""
+    """The covariance matrix of a line's intercept and its slope in time."""
 
     size: Size = 2
     has_time_zero = True
 
-    def widths(self, time_scale: float) -> Any:
+    def widths(self, time_scale: float) -> float | np.ndarray:
         return time_scale ** -np.arange(3.0)
 
-    def at_time(self, entries: Any, time: float) -> Any:
+    def at_time(self, entries: np.ndarray, time: float) -> np.ndarray:
         return entries @ np.array([[1, 0, 0], [2 * time, 1, 0], [time**2, time, 1]])
 
 
 @dataclass(frozen=True)
 class Correlations(Domain):
-    """Those below the diagonal of a semidefinite matrix, row by row, as the products of unit vectors.
+    """The correlations below the diagonal of a semidefinite matrix, row by row, as the products of unit vectors.
 
     Each vector has a longitude and latitudes. Correlations of 1 and -1 lie on the equator, and so are ordinary points.
     """
@@ -266,14 +283,15 @@ class Correlations(Domain):
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         return np.tril_indices(math.isqrt(2 * self.entries(0)) + 1, -1)
 
-    def matrix(self, entries: Any, diagonal: float = 1.0) -> Any:
+    def matrix(self, entries: Tensor, diagonal: float = 1.0) -> Array:
         rows, columns = self._pairs
         position = np.zeros((rows[-1] + 1,) * 2, int)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
         return jnp.where(np.eye(len(position), dtype=bool), diagonal, entries[..., position])
 
-    def folds(self) -> Any:
-        return self._pairs[0] == self._pairs[1] + 1
+    def folds(self) -> bool | np.ndarray:
+        rows, columns = self._pairs
+        return rows == columns + 1
 
     def clearance(self, coordinates: Entries) -> Entries:
         return jnp.abs(jnp.sin(coordinates))
@@ -287,9 +305,11 @@ class Correlations(Domain):
     def forward(self, coordinates: Entries) -> Entries:
         square = self.matrix(coordinates)
         angles = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
-        products, left = jnp.zeros_like(square), jnp.ones(square.shape[:-1])
+        products = jnp.zeros_like(square)
+        left = jnp.ones(square.shape[:-1])
         for angle in reversed(jnp.unstack(angles[..., :-1], axis=-1)):
-            component, left = left * jnp.sin(angle), left * jnp.cos(angle)
+            component = left * jnp.sin(angle)
+            left = left * jnp.cos(angle)
             products += linalg.outer(component, component)
         return (products + linalg.outer(left, left))[..., *self._pairs]
 
@@ -321,19 +341,27 @@ class Autocorrelations(Domain):
         return 2 * jnp.arctanh(_levinson(entries, partial_given=False))
 
 
+class _Prediction(NamedTuple):
+    """The state of Durbin and Levinson's recursion."""
+
+    forward: Array  # the coefficients of the forward prediction error
+    backward: Array  # and of the backward one
+    recent: Array  # the autocorrelations so far, latest first
+    residual: Array  # the variance of either error
+
+
 def _levinson(given: Entries, *, partial_given: bool) -> Entries:
-    """Ordinary autocorrelations from partial ones, or the reverse (clipped into the valid range)."""
+    """Return ordinary autocorrelations from partial ones, or the reverse (clipped into the valid range)."""
 
     def push(first: Array, rest: Array) -> Array:
         return jnp.concatenate([first, rest[..., :-1]], -1)
 
-    def next_lag(state: Any, value: Array) -> tuple[Any, Array]:
-        # Forward and backward prediction errors; `recent` holds the autocorrelations, latest first.
+    def next_lag(state: _Prediction, value: Array) -> tuple[_Prediction, Array]:
         forward, backward, recent, residual = state
         predicted = linalg.dot(forward, recent)[..., None]
         partial = value if partial_given else jnp.clip((value - predicted) / residual, -1 + 1e-9, 1 - 1e-9)
         ordinary = predicted + partial * residual
-        state = (
+        state = _Prediction(
             forward + partial * backward,
             push(-partial, backward + partial * forward),
             push(ordinary, recent),
@@ -341,28 +369,72 @@ def _levinson(given: Entries, *, partial_given: bool) -> Entries:
         )
         return state, ordinary if partial_given else partial
 
-    zeros, one = jnp.zeros_like(given), jnp.ones_like(given[..., :1])
-    found = jax.lax.scan(next_lag, (zeros, push(one, zeros), zeros, one), jnp.moveaxis(given, -1, 0)[..., None])[1]
-    return jnp.moveaxis(found[..., 0], 0, -1)
+    zeros = jnp.zeros_like(given)
+    one = jnp.ones_like(given[..., :1])
+    first = _Prediction(forward=zeros, backward=push(one, zeros), recent=zeros, residual=one)
+    _, by_lag = jax.lax.scan(next_lag, first, jnp.moveaxis(given, -1, 0)[..., None])
+    return jnp.moveaxis(by_lag[..., 0], 0, -1)
 
 
 def real(size: Size = None) -> Domain:
-    """A parameter that takes any real value. `size` (a number, or a function of p) makes it a vector."""
+    """Return the domain of a parameter that takes any real value.
+
+    `size` (a number, or a function of p) makes it a vector.
+
+    Example:
+        >>> import eqjax
+        >>> eqjax.real().describe(p=4)
+        'in (-inf, inf)'
+        >>> loadings = eqjax.real(size=lambda p: p)  # one for each occasion
+        >>> loadings.shape(p=4)
+        (4,)
+    """
     return Domain(size)
 
 
 def positive(size: Size = None) -> Domain:
-    """A parameter above zero. `size` (a number, or a function of p) makes it a vector."""
+    """Return the domain of a parameter above zero.
+
+    `size` (a number, or a function of p) makes it a vector.
+
+    Example:
+        >>> import eqjax
+        >>> import jax.numpy as jnp
+        >>> @eqjax.structure(variance=eqjax.positive(), reach=eqjax.positive())
+        ... def decaying(times, variance, reach):
+        ...     return variance * jnp.exp(-jnp.abs(times[:, None] - times) / reach)
+        >>> decaying.domains["reach"].describe(p=4)
+        'in (0, inf)'
+    """
     return Positive(size)
 
 
 def nonnegative(size: Size = None) -> Domain:
-    """A parameter at or above zero, such as a variance component. A fit can reach zero exactly."""
+    """Return the domain of a parameter at or above zero, such as a variance component. A fit can reach zero exactly.
+
+    Example:
+        >>> import eqjax
+        >>> import jax.numpy as jnp
+        >>> @eqjax.structure(between=eqjax.nonnegative(), within=eqjax.positive())
+        ... def components(times, between, within):
+        ...     return between + within * jnp.eye(len(times))
+        >>> components.domains["between"].describe(p=4)
+        'in [0, inf)'
+    """
     return Nonnegative(size)
 
 
 def interval(lower: End, upper: End, size: Size = None) -> Domain:
-    """A parameter strictly between two finite bounds. A bound, like `size`, may be a function of p."""
+    """Return the domain of a parameter strictly between two finite bounds.
+
+    A bound, like `size`, may be a function of p.
+
+    Example:
+        >>> import eqjax
+        >>> correlation = eqjax.interval(lambda p: -1 / (p - 1), 1)  # common to p readings
+        >>> correlation.describe(p=5)
+        'in (-0.25, 1)'
+    """
     given = [end for end in (lower, upper) if not callable(end)]
     finite = all(isinstance(end, Real) and math.isfinite(end) for end in given)
     if not finite or (len(given) == 2 and given[0] >= given[1]):

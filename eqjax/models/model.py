@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from eqjax.design.means import MEANS, is_formula
+from eqjax.design.mean_kinds import MEANS, is_formula
 from eqjax.errors import DataError, require_choice, unknown
 from eqjax.models.structure import Structure
+
+_MOST_SHOWN = 12
 
 
 def require_mean(mean: object) -> None:
@@ -19,10 +21,11 @@ def require_mean(mean: object) -> None:
 
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
-        return " and ".join(f"{_shown(each)} in {str(group)!r}" for group, each in value.items())
+        return " and ".join(f"{_shown(own)} in {str(group)!r}" for group, own in value.items())
     if isinstance(value, str) or not np.iterable(value):
         return "free" if value is None else f"{value:.10g}" if isinstance(value, Real) else str(value)
-    return f"[{', '.join(map(_shown, list(value)[:12]))}{', ...' * (len(list(value)) > 12)}]"
+    shown = list(map(_shown, value))
+    return f"[{', '.join(shown if len(shown) <= _MOST_SHOWN else [*shown[:_MOST_SHOWN], '...'])}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,11 @@ class Model:
         equal: Vector parameters whose entries are all equal within a group. To tie only some entries, map a name
             to their positions.
         mean: This model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
+
+    Example:
+        >>> import eqjax
+        >>> print(eqjax.Model(eqjax.structures.ar1, shared=["correlation"]))
+        ar1 (shared correlation)
     """
 
     structure: Structure
@@ -69,10 +77,16 @@ class Model:
         if self.mean is not None:
             require_mean(self.mean)
 
+    @property
+    def names_groups(self) -> bool:
+        """Whether some tie or value is given for particular groups."""
+        return any(isinstance(given, Mapping) for given in (self.shared, *(self.fixed or {}).values()))
+
     def __str__(self) -> str:
         return self._described(self.fixed or ())
 
-    def _with_values(self) -> str:
+    def with_values(self) -> str:
+        """Return the model in words, with the values that it fixes."""
         return self._described([f"{name} = {_shown(value)}" for name, value in (self.fixed or {}).items()])
 
     def _described(self, fixed: Iterable[str]) -> str:
@@ -83,7 +97,13 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """A null model, the alternative that holds it, and optionally a name to print."""
+    """A null model, the alternative that holds it, and optionally a name to print.
+
+    Example:
+        >>> from eqjax import Hypothesis, Model, structures
+        >>> print(Hypothesis(Model(structures.ar1, shared="all"), Model(structures.ar1)))
+        ar1 (shared variance, correlation) against ar1
+    """
 
     null: Model
     alternative: Model

@@ -1,27 +1,56 @@
 """A hypothesis with its means and estimator settled, before any data are seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eqjax.design.levels import Instruments
-from eqjax.design.means import MEANS, is_formula
+from eqjax.design.mean_kinds import MEANS, MeanKind, kind_of
 from eqjax.errors import DataError, require_choice
-from eqjax.models.identity import pinned
+from eqjax.models.identity import fingerprinted
 from eqjax.models.model import Hypothesis, Model, require_mean
+from eqjax.models.structure import Structure
 from eqjax.models.units import has_units
+
+
+@dataclass(frozen=True)
+class AboutInstruments:
+    """The recipe by which a named hypothesis about instruments is put to any number of them."""
+
+    structure: Callable[[int], Structure]  # for so many instruments
+    parameter: str  # that which the null makes equal
+    only_two: bool = False  # the model gives them one effect in common, so only their ratio is of interest
+    errors_alone: Callable[[int], Structure] | None = None  # a structure that serves where the whole one cannot
+
+    def hypothesis(self, structure: Structure, name: str | None) -> Hypothesis:
+        return Hypothesis(Model(structure, equal=[self.parameter]), Model(structure), name=name)
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
+    """A hypothesis, and what the catalogue in `named` knows of it.
+
+    Attributes:
+        key: The name of a hypothesis from the catalogue, by which its further tests and exact laws are found.
+        claim: The null, in words.
+        means: The null's and the alternative's.
+        pivotal: The means under which, on complete data, the null law has no parameter.
+        written: The means as they were given, where a formula spells a named one.
+        given_correlation: The value that the user asks about, if the null fixes the correlation at one.
+        on_differences: A question about the differences between occasions that has the same answer.
+    """
+
     hypothesis: Hypothesis
-    key: str | None  # of a named hypothesis
-    claim: str  # the null, in words
-    means: tuple[str, str]  # the null's and the alternative's
+    key: str | None
+    claim: str
+    means: tuple[str, str]
     estimator: str = "ml"
-    pivotal: tuple[str, ...] = ()  # the means under which, on complete data, the null law has no parameter
-    written: tuple[str, str] | None = None  # the means as they were given, where a formula spells a named one
+    pivotal: tuple[str, ...] = ()
+    written: tuple[str, str] | None = None
     mean_is_default: bool = False
+    given_correlation: float | None = None
+    about_instruments: AboutInstruments | None = None
+    on_differences: "Question | None" = None
 
     @property
     def models(self) -> tuple[Model, Model]:
@@ -30,23 +59,57 @@ class Question:
     @property
     def mean(self) -> str:
         """The narrower of the two means."""
-        return self.means[0] if self.has_formula else min(self.means, key=MEANS.index)
+        return self.means[0] if self.has_formula else min(self.means, key=list(MEANS).index)
+
+    @property
+    def mean_kinds(self) -> tuple[MeanKind, MeanKind]:
+        return kind_of(self.means[0]), kind_of(self.means[1])
+
+    @property
+    def has_one_mean(self) -> bool:
+        return self.means[0] == self.means[1]
 
     @property
     def has_formula(self) -> bool:
-        return any(map(is_formula, self.means))
+        return any(kind.is_formula for kind in self.mean_kinds)
+
+    @property
+    def has_mean_by_occasion(self) -> bool:
+        return any(kind.by_occasion for kind in self.mean_kinds)
 
     @property
     def of_instruments(self) -> bool:
-        return isinstance(self.hypothesis.alternative.structure.rotation, Instruments)
+        """Whether the structures are those of instruments."""
+        return self.hypothesis.alternative.structure.rotation.instruments > 0
+
+    @property
+    def needs_instruments(self) -> bool:
+        return self.of_instruments or any(kind.by_instrument for kind in self.mean_kinds)
+
+    @property
+    def treats_all_alike(self) -> bool:
+        """Whether the hypothesis says the same of any subset of the groups, or of the instruments."""
+        if self.of_instruments:
+            return True
+        null, alternative = self.models
+        ties_profiles = self.mean_kinds[0].shares_profile and self.mean_kinds[1].fits_every_cell
+        ties_more = bool(set(null.shared) - set(alternative.shared)) or ties_profiles
+        return (
+            ties_more
+            and null.structure is alternative.structure
+            and not (null.names_groups or alternative.names_groups)
+        )
 
     @property
     def allows_reml(self) -> bool:
         """Whether REML could take the place of ML."""
-        return self.estimator == "ml" and self.means[0] == self.means[1]
+        return self.estimator == "ml" and self.has_one_mean
+
+    def with_mean(self, mean: str) -> "Question":
+        return replace(self, means=(mean, mean))
 
     def under(self, mean: str | None, estimator: str) -> "Question":
-        """With the user's options in place of the defaults."""
+        """Return the question with the user's options in place of the defaults."""
         require_choice("estimator", estimator, ("ml", "reml"))
         if mean is not None:
             require_mean(mean)
@@ -58,7 +121,7 @@ class Question:
                 f"REML cannot compare the means {null!r} and {alternative!r}: their residual likelihoods are "
                 "those of different data. Use estimator='ml'."
             )
-        if self.of_instruments and null not in ("instrument", "free") and not is_formula(null):
+        if self.of_instruments and (kind_of(null).is_flat or kind_of(null).shares_profile):
             raise DataError(
                 f"{self.hypothesis} gives each instrument a mean of its own. Leave `mean` out; or give 'free', "
                 "for a mean for each instrument and replicate or item; or a formula."
@@ -66,10 +129,30 @@ class Question:
         is_default = mean is None and not any(model.mean for model in self.models)
         return replace(self, means=(null, alternative), estimator=estimator, mean_is_default=is_default)
 
+    def for_instruments(self, count: int) -> "Question":
+        """Return a named hypothesis about instruments for this many, and any other question as it is."""
+        about = self.about_instruments
+        if about is None or count < 2:
+            return self
+        if about.only_two and count > 2:
+            raise DataError(
+                f"{self.key} compares two instruments, and there are {count}. Use equal_repeatability if each "
+                "read some subjects twice, or else keep two of them."
+            )
+        return replace(self, hypothesis=about.hypothesis(about.structure(count), self.key))
+
+    def of_errors_alone(self, count: int) -> "Question | None":
+        """Return the question without the covariances of the instruments' effects, if it can do without them."""
+        about = self.about_instruments
+        if about is None or about.errors_alone is None or count < 2:
+            return None
+        return replace(self, hypothesis=about.hypothesis(about.errors_alone(count), self.key))
+
     def at(self, times: np.ndarray) -> "Question":
-        """With users' structures checked at these times, and pinned to what they compute now."""
-        structures = {each: pinned(each, times) for each in dict.fromkeys(model.structure for model in self.models)}
-        null, alternative = (replace(model, structure=structures[model.structure]) for model in self.models)
+        """Return the question with users' structures checked at these times, and held to what they compute now."""
+        distinct = dict.fromkeys(model.structure for model in self.models)
+        checked = {structure: fingerprinted(structure, times) for structure in distinct}
+        null, alternative = (replace(model, structure=checked[model.structure]) for model in self.models)
         return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
 
     @property

@@ -8,8 +8,8 @@ from typing import Any, Literal, SupportsIndex
 from jax import Array
 
 from eqjax.backend.disk_cache import UNCACHED
-from eqjax.design.dense import DENSE
-from eqjax.design.rotation import Moments, Rotation
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.rotations.rotation import Moments, Rotation
 from eqjax.errors import DataError
 from eqjax.models.domains import Domain
 
@@ -24,12 +24,12 @@ class Structure:
     function: Callable[..., Array]
     domains: Mapping[str, Domain]
     user_defined: bool = True
-    fingerprint: str = ""  # equal for structures that compute the same; a user's gets one from `identity.pinned`
+    fingerprint: str = ""  # equal for structures that compute the same; a user's gets one from `identity.fingerprinted`
     opaque: bool = False  # its fingerprint may miss an edit, so its programs are not kept between processes
     # The rest is what the built-in structures know of themselves.
     starts: Callable[[Moments, Array], Sequence[Params]] | None = None  # from one group's moments, and the times
     rotation: Rotation = DENSE
-    blocks: Callable[..., tuple[Array, ...]] | None = None  # the small blocks left by that rotation
+    effects: Callable[..., tuple[Array, Array]] | None = None  # for random effects: G, and the errors' variances
     chain: Callable[..., tuple[Array, Array]] | None = None  # a Markov one's variances, and correlations of neighbours
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     least_occasions: int = 2  # on one subject, for its parameters to be identified
@@ -48,7 +48,9 @@ class Structure:
 
     def __repr__(self) -> str:
         mark = f" {self.fingerprint}" if self.user_defined and self.fingerprint else ""
-        return f"<structure {self.name}({', '.join(self.domains)}){mark}{f' {UNCACHED}' * self.opaque}>"
+        if self.opaque:
+            mark += f" {UNCACHED}"
+        return f"<structure {self.name}({', '.join(self.domains)}){mark}>"
 
 
 def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:
@@ -56,6 +58,15 @@ def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:
 
     Each keyword names a parameter and gives its domain: `positive()`, `nonnegative()`,
     `interval(lower, upper)` or `real()`. Derivatives and starting values are found for you.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import eqjax
+        >>> @eqjax.structure(variance=eqjax.positive(), decay=eqjax.interval(0, 1))
+        ... def exponential(times, variance, decay):
+        ...     return variance * decay ** jnp.abs(times[:, None] - times[None, :])
+        >>> exponential(jnp.array([0.0, 2.0]), variance=4.0, decay=0.5).tolist()
+        [[4.0, 1.0], [1.0, 4.0]]
     """
     if not domains:
         raise DataError("A structure needs a parameter, as in @eqjax.structure(variance=eqjax.positive()).")

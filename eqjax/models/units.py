@@ -22,7 +22,7 @@ def has_units(structure: Structure) -> bool:
 def powers_of_the_unit(
     structure: Structure, matrix: Callable[[Values], np.ndarray], params: Values
 ) -> dict[str, float]:
-    """By parameter, found near `params`; empty if there are none."""
+    """Return the power of the data's unit that each parameter carries, found near `params`; or {} if there are none."""
     base = matrix(params)
     size = np.abs(base).max()
     if not np.isfinite(size) or size == 0:
@@ -39,6 +39,7 @@ def powers_of_the_unit(
     slopes = np.array([(scaled(row, 1 + 1e-5) - scaled(row, 1 - 1e-5)).ravel() / 2e-5 for row in unbounded])
     if not np.isfinite(slopes).all():
         return {}
-    powers = np.round(2 * np.linalg.lstsq(slopes.T, 2 * base.ravel(), rcond=1e-7)[0]) / 2 + 0.0  # no negative zero
+    estimates = np.linalg.lstsq(slopes.T, 2 * base.ravel(), rcond=1e-7)[0]
+    powers = np.round(2 * estimates) / 2 + 0.0  # adding zero turns a negative zero into a plain one
     holds = all(np.allclose(scaled(powers, c) / c**2, base, rtol=1e-10, atol=1e-14 * size) for c in (1e-3, 1e3))
     return dict(zip(params, powers.tolist(), strict=True)) if holds else {}

@@ -17,7 +17,7 @@ class ChiSquare:
     boundaries: int = 0
 
     def tail(self, statistic: np.ndarray) -> np.ndarray:
-        """P(X >= statistic)."""
+        """Return P(X >= statistic)."""
         positive, tail = np.maximum(statistic, 0.0), np.zeros(np.shape(statistic))
         for extra in range(self.boundaries + 1):
             weight = comb(self.boundaries, extra) / 2**self.boundaries
@@ -25,7 +25,7 @@ class ChiSquare:
         return np.where(positive == 0, 1.0, tail)
 
     def critical(self, levels: np.ndarray) -> np.ndarray:
-        """The least statistic whose tail is at most each level."""
+        """Return the least statistic whose tail is at most each level."""
         high = special.chdtri(self.df + self.boundaries, levels)
         low = np.zeros_like(high)
         for _ in range(60 if self.boundaries else 0):
@@ -57,8 +57,10 @@ class OneSided:
 Law = ChiSquare | OneSided
 
 
-def likelihood_ratio_law(null: Parameterization, alternative: Parameterization, pinned: np.ndarray) -> ChiSquare | None:
-    """None where the mixture's weights depend on the information, so that only simulation gives the law."""
+def likelihood_ratio_law(
+    null: Parameterization, alternative: Parameterization, at_edge: np.ndarray
+) -> ChiSquare | None:
+    """Return the law of w, or None if it is a mixture whose weights depend on the information."""
     df = alternative.ties.size - null.ties.size
 
     def count(model: Parameterization, entries: np.ndarray) -> int | None:
@@ -66,8 +68,8 @@ def likelihood_ratio_law(null: Parameterization, alternative: Parameterization, 
         independent = model.ties.separable and entries.sum(1).max() <= 1
         return number if number <= 1 or independent else None
 
-    if pinned.any():
-        number = count(alternative, pinned)
+    if at_edge.any():
+        number = count(alternative, at_edge)
         return None if number is None or number > df else ChiSquare(df - number, number)
     if null.closed.any() and not alternative.closed.any():
         # The null's own boundary is its least favourable point (Yokoyama 1995, Theorem 3.1).

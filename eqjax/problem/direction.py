@@ -1,91 +1,109 @@
-"""What "greater" and "less" mean for a hypothesis with one constraint: a parameter against a value, or two of them."""
+"""What "greater" and "less" mean for a hypothesis with one constraint: which quantity the null holds, and where."""
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from eqjax.backend.programs import to_host
 from eqjax.core.analysis import project
-from eqjax.core.parameterization import entries_at
 from eqjax.core.search import EXHAUSTIVE
-from eqjax.design.regression import RegressionDesign
+from eqjax.design.means.columns import Columns
 from eqjax.design.sample import times_power
+from eqjax.problem.parameterize import entries_of
 from eqjax.problem.problem import Problem
+from eqjax.problem.quantities import Cell
 from eqjax.problem.validity import probes
 
-Cell = tuple[int, int]
+_SAME_ENTRY = 1e-6  # of two fits
 
 
-def why_two_sided(problem: Problem) -> str:
+class _Sides(NamedTuple):
+    """The two sides of a constraint in words, and the weights on the alternative's entries that give their gap."""
+
+    weights: np.ndarray
+    first: str
+    second: str
+
+
+def why_two_sided(problem: Problem) -> str | None:
+    """Say why the null has no two sides, if its degrees of freedom or a boundary show that."""
     if problem.df > 1:
         return f"a direction needs one constraint, and this hypothesis has {problem.df}"
-    if problem.pinned or problem.law is None or problem.law.boundaries:
+    if problem.null_on_boundary or problem.law is None or problem.law.boundaries:
         return "the null involves a boundary, beyond which there is no other side"
-    return "the constraint is no comparison of a parameter with a value or with another"
+    return None
 
 
-def directed(problem: Problem, side: str, entry_names: tuple[str, ...]) -> Problem:
-    """With the contrast and the words of a one-sided alternative, if it has them. `entry_names` are of instruments."""
-    if side == "two-sided" or problem.df > 1 or problem.pinned or problem.law is None or problem.law.boundaries:
+def directed(problem: Problem, side: str, instruments: tuple[str, ...]) -> Problem:
+    """Return the problem with the contrast and the words of a one-sided alternative, if it has them."""
+    if side == "two-sided" or why_two_sided(problem):
         return problem
-    if problem.null.narrower_mean and isinstance(problem.design, RegressionDesign):
-        found = _coefficient(problem, problem.design)
+    narrow, wide = (problem.design.means[mean].columns for mean in problem.question.means)
+    if problem.null.narrower_mean and narrow is not None and wide is not None:
+        sides = _dropped_coefficient(problem, narrow, wide)
     else:
-        found = _entries(problem, entry_names)
-    if found is None:
+        sides = _held_entries(problem, instruments)
+    if sides is None:
         return problem
-    contrast, first, second = found
-    alternative = replace(problem.alternative, contrast=contrast if side == "greater" else -contrast)
-    return replace(problem, alternative=alternative, direction=f"{first} is {side} than {second}")
+    alternative = replace(problem.alternative, contrast=sides.weights if side == "greater" else -sides.weights)
+    return replace(problem, alternative=alternative, direction=f"{sides.first} is {side} than {sides.second}")
 
 
-def _coefficient(problem: Problem, design: RegressionDesign) -> tuple[np.ndarray, str, str] | None:
-    narrow, wide = (design.columns[mean] for mean in problem.question.means)
+def _dropped_coefficient(problem: Problem, narrow: Columns, wide: Columns) -> _Sides | None:
     to_written = np.linalg.inv(wide.triangle)
     in_null = to_written @ wide.basis.T @ narrow.basis / len(wide.basis)
-    for absent in np.flatnonzero(np.abs(in_null).max(1) < 1e-7 * np.abs(to_written).max(1)):
-        contrast = np.zeros(problem.alternative.origin.shape)
-        contrast[0, problem.alternative.is_mean] = to_written[absent]
-        return contrast, f"the coefficient {wide.names[absent]}", "0"
-    return None
+    dropped = np.flatnonzero(np.abs(in_null).max(1) < 1e-7 * np.abs(to_written).max(1))
+    if not dropped.size:
+        return None
+    weights = np.zeros(problem.alternative.origin.shape)
+    weights[0, problem.alternative.is_mean] = to_written[dropped[0]]
+    return _Sides(weights, f"the coefficient {wide.names[dropped[0]]}", "0")
 
 
-def _under_the_null(problem: Problem) -> np.ndarray:
-    """[points, groups, rows]: the alternative's entries at some points of the null."""
+def _constraints(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values that the null fixes the alternative's entries at, or NaN; and labels that show its ties.
+
+    A null with another structure does not spell its constraints, so they are read off its fits by the alternative.
+    """
     null, alternative = problem.pair
     if null.has_rows_of(alternative):
-        return np.where(
-            null.ties.free,
-            np.random.default_rng(0).normal(size=(2, null.ties.size + 1))[:, null.ties.slots],
-            null.fixed,
-        )
+        return np.where(null.ties.free, np.nan, null.fixed), null.ties.slots[None].astype(float)
     points = probes(problem.question.models[0], null, np.ones(len(problem.groups)))
     fits = (to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))[0] for point in points)
-    return np.array([to_host(entries_at(alternative, found.point)) for found in fits])
+    entries = np.array([entries_of(alternative, fit.point) for fit in fits])
+    values = np.where(np.abs(entries[0]) > _SAME_ENTRY, entries[0], 0.0)
+    return np.where(np.ptp(entries, axis=0) <= _SAME_ENTRY, values, np.nan), entries
 
 
-def _entries(problem: Problem, entry_names: tuple[str, ...]) -> tuple[np.ndarray, str, str] | None:
-    model, values = problem.alternative, _under_the_null(problem)
-    slots, labels, contrast = model.ties.slots, model.labels(), np.zeros(model.origin.shape)
-    firsts = np.sort(np.unique(slots, return_index=True)[1])
-    cells: list[Cell] = [divmod(index, slots.shape[1]) for index in firsts.tolist() if slots.flat[index] >= 0]
+def _held_entries(problem: Problem, instruments: tuple[str, ...]) -> _Sides | None:
+    model, (values, labels) = problem.alternative, _constraints(problem)
+    slots, weights = model.ties.slots, np.zeros(model.origin.shape)
+    firsts = np.sort(np.unique(slots, return_index=True)[1]).tolist()
+    free: list[Cell] = [divmod(index, slots.shape[1]) for index in firsts if slots.flat[index] >= 0]
 
-    def named(cell: Cell) -> str:
-        (group, row), name = cell, labels[cell[1]]
-        entry = row - labels.index(name)
-        if labels.count(name) > 1:
-            name += f" of {entry_names[entry]!r}" if labels.count(name) == len(entry_names) else f"[{entry + 1}]"
-        return f"the {name}" + f" in {problem.groups[group]!r}" * (len(slots) > 1 and not model.ties.tied[cell])
+    if fixed := next((cell for cell in free if not np.isnan(values[cell])), None):
+        weights[fixed] = 1.0
+        value = times_power(values[fixed], problem.unit, model.powers[fixed[1]])
+        return _Sides(weights, _named(problem, fixed, instruments), f"{value:.6g}")
 
-    tolerance = 0.0 if problem.null.has_rows_of(model) else 1e-6
-    for cell in cells:
-        if np.ptp(values[:, *cell]) <= tolerance:
-            contrast[cell], value = 1.0, values[0, *cell]
-            value = times_power(value * (abs(value) > tolerance), problem.unit, model.powers[cell[1]])
-            return contrast, named(cell), f"{value:.6g}"
-    for first, second in combinations(cells, 2):
-        if np.abs(values[:, *first] - values[:, *second]).max() <= tolerance:
-            contrast[first], contrast[second] = 1.0, -1.0
-            return contrast, named(first), named(second)
+    def are_tied(first: Cell, second: Cell) -> bool:
+        return np.abs(labels[:, *first] - labels[:, *second]).max() <= _SAME_ENTRY
+
+    if tied := next((pair for pair in combinations(free, 2) if are_tied(*pair)), None):
+        weights[tied[0]], weights[tied[1]] = 1.0, -1.0
+        return _Sides(weights, *(_named(problem, cell, instruments) for cell in tied))
     return None
+
+
+def _named(problem: Problem, cell: Cell, instruments: tuple[str, ...]) -> str:
+    group, row = cell
+    labels = problem.alternative.labels()
+    name, entries = labels[row], labels.count(labels[row])
+    index = row - labels.index(name)
+    if entries > 1:
+        name += f" of {instruments[index]!r}" if entries == len(instruments) else f"[{index + 1}]"
+    if len(problem.groups) > 1 and not problem.alternative.ties.tied[cell]:
+        name += f" in {problem.groups[group]!r}"
+    return f"the {name}"

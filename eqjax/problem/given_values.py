@@ -1,27 +1,28 @@
 """Parameter values as users give them: shaped, checked against their domains, and made into covariances."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from eqjax.backend.aliases import SameKind
 from eqjax.backend.precision import is_traced
 from eqjax.backend.programs import Program, to_host
-from eqjax.design.dense import DENSE
 from eqjax.design.design import Design
-from eqjax.design.rotation import Rotation
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.rotations.rotation import Covariances, Params, Rotation
 from eqjax.errors import DataError
 from eqjax.models.domains import Domain
 from eqjax.models.structure import Structure
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
-def as_value(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def as_value(name: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
     try:
         value = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -32,14 +33,14 @@ def as_value(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(value, shape)
 
 
-def by_group(name: str, given: Any, shape: tuple[int, ...], groups: int) -> Any:
-    """[groups, *shape]. A value that has the parameter's own shape is that of every group."""
+def by_group(name: str, given: object, shape: tuple[int, ...], groups: int) -> SameKind:
+    """Return a parameter as [groups, *shape]. A value that has the parameter's own shape is that of every group."""
     if is_traced(given):  # its positions take the same path as numbers would
         value = jax.numpy.asarray(given, float)
         return value.ravel()[by_group(name, np.arange(value.size).reshape(value.shape), shape, groups).astype(int)]
-    each = listed(given)
-    if np.iterable(given) and len(each) == groups and np.array(each, object).shape != shape:
-        return np.array([as_value(name, value, shape) for value in each])
+    items = listed(given)
+    if np.iterable(given) and len(items) == groups and np.array(items, object).shape != shape:
+        return np.array([as_value(name, value, shape) for value in items])
     return np.broadcast_to(as_value(name, given, shape), (groups, *shape))
 
 
@@ -52,7 +53,7 @@ def require_inside(what: str, name: str, value: np.ndarray, domain: Domain, p: i
 def checked_params(
     what: str, structure: Structure, given: Mapping[str, Any], design: Design, groups: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    """Each of the structure's parameters, [groups, ...]."""
+    """Return each of the structure's parameters, [groups, ...]."""
     params = {}
     for name, domain in structure.domains.items():
         if name not in given:
@@ -60,25 +61,26 @@ def checked_params(
         params[name] = by_group(name, given[name], domain.shape(design.p), len(groups))
         if is_traced(params[name]):
             continue
-        for label, value, size in zip(groups, params[name], structure.rotation.domain_sizes(design), strict=True):
+        for label, value, size in zip(groups, params[name], design.domain_sizes(structure.rotation), strict=True):
             require_inside(f"In group {label!r}, {what}", name, value, domain, size)
     return params
 
 
 @Program
-def _covariances(params: Any, patterns: Any, times: Array, *, structure: Structure, rotation: Rotation) -> Any:
+def _covariances(
+    params: Params, patterns: Sequence[Array], times: Array, *, structure: Structure, rotation: Rotation
+) -> Covariances:
     return rotation.covariances(structure, params, patterns, times)
 
 
 def block_covariances(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> list[np.ndarray]:
-    """Those of the design's rotation at parameters [groups, ...], each [groups, terms or 1, size, size]."""
+    """Return the covariance of each of the design's blocks, as [groups, terms or 1, size, size]."""
     times = design.structure_times if design.rotation.knows_occasions else None  # one program serves every p
-    arrays = dict(params), design.block_patterns, times
+    arrays = dict(params), design.patterns, times
     return list(to_host(_covariances(*arrays, structure=structure, rotation=design.rotation)))
 
 
 def matrices(structure: Structure, params: Mapping[str, np.ndarray], design: Design) -> np.ndarray:
-    """[groups, occasions, occasions]"""
-    return to_host(_covariances(dict(params), None, design.structure_times, structure=structure, rotation=DENSE))[0][
-        :, 0
-    ]
+    """Return the whole covariance matrices, as [groups, occasions, occasions]."""
+    (block,) = to_host(_covariances(dict(params), (), design.structure_times, structure=structure, rotation=DENSE))
+    return block[:, 0]

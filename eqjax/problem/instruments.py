@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.design.design import Design, Squares
+from eqjax.design.design import Design
+from eqjax.design.sample import Squares
 from eqjax.errors import DataError
-from eqjax.models.named import for_instruments, of_errors_alone
 from eqjax.models.question import Question
 
 
@@ -36,26 +36,21 @@ def hypotheses_for_instruments(data: Data) -> list[str]:
 
 def put_to_instruments(question: Question, data: Data) -> Question:
     """Return the question for the data's instruments; of their errors alone, if two have no subject in common."""
-    question = for_instruments(question, len(data.instruments or ()))
-    if question.key == "equal_repeatability" and data.instruments and not _all_pairs_meet(data):
-        return of_errors_alone(question, len(data.instruments))
-    return question
-
-
-def _readings(design: Design) -> np.ndarray:
-    """Return [groups, terms, instruments]: how often each instrument read a subject of each term."""
-    return design.block_patterns[0] * (np.asarray(design.laws(True)[0].averaged) > 0)[..., None]
+    count = len(data.instruments or ())
+    errors_alone = question.of_errors_alone(count)
+    return errors_alone if errors_alone and not _all_pairs_meet(data) else question.for_instruments(count)
 
 
 def leaves_out_dependence(question: Question, design: Design) -> bool:
     """Say whether the model takes the instruments to have subjects of their own, though some share subjects."""
     structure = question.hypothesis.alternative.structure
-    return structure.errors_alone and bool(np.count_nonzero(_readings(design), axis=-1).max() > 1)
+    return structure.errors_alone and bool(np.count_nonzero(design.subject_patterns, axis=-1).max() > 1)
 
 
 def require_instruments(question: Question, design: Design, groups: Sequence[str], names: Sequence[str] | None) -> None:
     """Refuse a design in which the instruments have not read enough for the question."""
-    structure, readings = question.hypothesis.alternative.structure, _readings(design)
+    structure = question.hypothesis.alternative.structure
+    readings = design.subject_patterns  # how often each instrument read a subject of each term
     count = readings.shape[-1]
     labels = [repr(name) for name in names] if names else [str(index + 1) for index in range(count)]
 
@@ -88,11 +83,12 @@ def require_instruments(question: Question, design: Design, groups: Sequence[str
         )
 
 
-def require_errors(data: Data, squares: Squares, unit: float) -> None:
-    """Refuse an instrument whose repeats always agree. `squares` are those of the errors, in this unit."""
+def require_errors(data: Data, errors: Sequence[Squares], unit: float) -> None:
+    """Refuse an instrument whose repeats always agree. The `errors` are those of the data divided by `unit`."""
     assert data.readings is not None and data.instruments is not None
     rounding = (1e-14 * np.abs(data.readings.values).max() / unit) ** 2
-    steady = np.argwhere((squares.sums <= squares.df * rounding + 1e-20 * squares.sums.max()) & (squares.df > 0))
+    sums, df = (np.stack(figures, -1) for figures in zip(*errors, strict=True))
+    steady = np.argwhere((sums <= df * rounding + 1e-20 * sums.max()) & (df > 0))
     if steady.size:
         group, instrument = steady[0]
         place = f" in group {data.groups[group]!r}" if len(data.groups) > 1 else ""

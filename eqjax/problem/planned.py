@@ -1,7 +1,8 @@
 """The design of a study that has no data yet: from its sizes, or copied from another study's."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +11,27 @@ from eqjax.arguments import whole_number
 from eqjax.data.arrays import as_occasions
 from eqjax.data.container import Data
 from eqjax.design.design import Design
-from eqjax.design.patterns import complete_design
-from eqjax.design.rotation import PatternRotation
+from eqjax.design.from_counts import complete_counts, design_of_counts
 from eqjax.errors import DataError
 from eqjax.models import library
-from eqjax.models.named import for_instruments
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
+from eqjax.problem.choice import design_for, needs_design_matrix, rotation_for, suited
 from eqjax.problem.given_values import listed
-from eqjax.problem.layout import design_for, needs_design_matrix, rotation_for, suited
 from eqjax.problem.usable_rows import usable_rows
 
 
+class Sizes(NamedTuple):
+    """The arguments of `simulate` that describe a complete study, as they were given."""
+
+    n: int | Sequence[int] | None = None
+    p: int | Sequence[int] | None = None
+    q: int | None = None
+    times: Iterable[float] | None = None
+
+
 class Planned(NamedTuple):
-    question: Question  # with users' structures pinned, and any formula that spells a named mean replaced
+    question: Question  # with users' structures checked, and any formula that spells a named mean replaced
     design: Design
     groups: tuple[str, ...]
     like: Data | None  # data that have this design
@@ -31,46 +39,47 @@ class Planned(NamedTuple):
 
 def plan(
     question: Question,
-    n: Any,
-    p: Any,
-    q: Any,
-    times: Any,
+    sizes: Sizes,
     like: Data | None,
     truth: Structure | None = None,
     *,
-    by_occasion: bool = False,
-    split: bool = False,
+    keeps_occasions: bool = False,
+    splits_truth: bool = False,
 ) -> Planned:
-    """`by_occasion` keeps which occasions are missing, and not only how many. The rotation splits `truth` too in a
-    regression, and wherever it must `split`.
+    """Return the design that has these sizes, or that of the data that it is `like`.
+
+    Args:
+        truth: The structure that data will be drawn from. A design with a design matrix always splits it.
+        keeps_occasions: Whether the design must know which occasions are missing, and not only how many.
+        splits_truth: Whether any design must split the truth.
     """
+    also = [truth] if truth and splits_truth else []
     if like is None:
-        if question.of_instruments or "instrument" in question.means:
-            p, q = _readings(p, q, getattr(truth and truth.rotation, "count", 2)), None
-            question = for_instruments(question, len(p))
-        design = _of_sizes(question, n, p, q, times, [truth] if split and truth else [])
+        if question.needs_instruments:
+            usual = truth.rotation.instruments if truth else 0
+            by_instrument = _readings_by_instrument(sizes, usual or 2)
+            sizes, question = sizes._replace(p=by_instrument, q=None), question.for_instruments(len(by_instrument))
+        design = _of_sizes(question, sizes, also)
         if not needs_design_matrix(question, None):
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times), design, groups, None)
         like = _blank(design)
-    elif not isinstance(like, Data) or any(given is not None for given in (n, p, q, times)):
+    elif not isinstance(like, Data) or any(given is not None for given in sizes):
         raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
+
     like = reported_rows(like, question.means)
     question = suited(like, question)
-    has_regression = (
-        needs_design_matrix(question, like)
-        or like.has_own_times
-        or not isinstance(rotation_for(question, like), PatternRotation)
-    )
-    also = [truth] if truth and (has_regression or split) else []
-    if by_occasion and not (like.complete or like.exchangeable or (has_regression and truth)):
-        also.insert(0, library.unstructured)
-    design = design_for(question, like, *also, regress=by_occasion and like.has_repeats)
+    has_matrix = needs_design_matrix(question, like) or like.has_own_times or not rotation_for(question, like).counted
+    if truth and has_matrix:
+        also = [truth]
+    elif keeps_occasions and not (like.complete or like.exchangeable):
+        also = [library.unstructured, *also]
+    design = design_for(question, like, also, by_matrix=keeps_occasions and like.has_repeats)
     return Planned(question.at(design.structure_times), design, like.groups, like)
 
 
 def reported_rows(data: Data, means: tuple[str, ...]) -> Data:
-    """`usable_rows`, for what has no result to carry its notes."""
+    """Return the `usable_rows`, and give their notes as warnings, for a caller that has no result to carry them."""
     usable = usable_rows(data, means)
     for note in usable.notes[len(data.notes) :]:
         warnings.warn(note, stacklevel=5)
@@ -78,11 +87,10 @@ def reported_rows(data: Data, means: tuple[str, ...]) -> Data:
 
 
 def _blank(design: Design) -> Data:
-    """Zeros, so that a formula has the columns group, occasion and time."""
+    """Return data of zeros with this design, so that a formula has the columns group, occasion and time."""
     limits.require_design_matrix(design.observations, 1)
-    data = Data.from_arrays(
-        [np.zeros(shape) for shape in zip(design.n, design.largest, strict=True)], occasions=design.times
-    )
+    zeros = [np.zeros(shape) for shape in zip(design.n, design.largest, strict=True)]
+    data = Data.from_arrays(zeros, occasions=design.times)
     if design.instrument_of is None:
         return data
     names = tuple(str(index + 1) for index in range(design.instrument_of.max() + 1))
@@ -90,30 +98,35 @@ def _blank(design: Design) -> Data:
     return data.read_by(names, design.instrument_of, replicate_of)
 
 
-def _readings(p: Any, q: Any, usual: int) -> Any:
-    """Each instrument's: `p` lists them all, or is the first one's with `q` for the others, or is that of them all."""
-    if p is None or (q is None and len(listed(p)) > 1):
-        return listed(p)
-    if len(listed(p)) > 1:
+def _readings_by_instrument(sizes: Sizes, usual_count: int) -> list[int]:
+    """Return each instrument's readings. `p` lists them all; or is the first one's, with `q`; or is that of all."""
+    given = listed(sizes.p)
+    if sizes.p is None or (sizes.q is None and len(given) > 1):
+        return given
+    if len(given) > 1:
         raise DataError("p lists every instrument's readings, so leave q out.")
-    return listed(p) * usual if q is None else [*listed(p), *(whole_number("q", each, 1, 10**6) for each in listed(q))]
+    if sizes.q is None:
+        return given * usual_count
+    return [*given, *(whole_number("q", count, 1, 10**6) for count in listed(sizes.q))]
 
 
-def _of_sizes(question: Question, n: Any, p: Any, q: Any, times: Any, also: list[Structure]) -> Design:
-    if n is None or p is None or listed(p) == [None]:
+def _of_sizes(question: Question, sizes: Sizes, also: list[Structure]) -> Design:
+    if sizes.n is None or listed(sizes.p) == [None]:
         raise DataError("Give n, the size of each group, and p, the number of occasions; or a design to copy.")
-    sizes = np.array([whole_number("Each group size in n", each, 1, 10**12) for each in listed(n)], int)
-    occasions = np.array([whole_number("p", each, 1, 10**6) for each in listed(p)], int)
+    n = np.array([whole_number("Each group size in n", size, 1, 10**12) for size in listed(sizes.n)], int)
+    p = np.array([whole_number("p", count, 1, 10**6) for count in listed(sizes.p)], int)
     instrument_of = None
-    if question.of_instruments or "instrument" in question.means:
-        instrument_of, occasions = np.repeat(np.arange(len(occasions)), occasions), occasions.sum(keepdims=True)
-    if len(sizes) == 0 or len(occasions) not in (1, len(sizes)):
-        raise DataError(f"n lists {len(sizes)} groups and p has {len(occasions)} values. Give one p, or one a group.")
-    if q is not None:
+    if question.needs_instruments:
+        instrument_of = np.repeat(np.arange(len(p)), p)
+        p = p.sum(keepdims=True)
+    if len(n) == 0 or len(p) not in (1, len(n)):
+        raise DataError(f"n lists {len(n)} groups and p has {len(p)} values. Give one p, or one a group.")
+    if sizes.q is not None:
         raise DataError(
             "q is the number of readings by a second instrument, and this hypothesis has none. Leave it out."
         )
-    occasions = np.broadcast_to(occasions, sizes.shape)
-    rotation = rotation_for(question, None, *also)
-    assert isinstance(rotation, PatternRotation)
-    return complete_design(rotation, sizes, occasions, as_occasions(times, int(occasions.max()), [])[1], instrument_of)
+    rotation = rotation_for(question, None, also).counted
+    assert rotation is not None
+    _, times, _ = as_occasions(sizes.times, int(p.max()), [])
+    counts = complete_counts(rotation, n, np.broadcast_to(p, n.shape), times, instrument_of)
+    return design_of_counts(rotation, counts, question.means)

@@ -4,24 +4,24 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.data.phrases import listed, quoted
-from eqjax.design.patterns import PatternDesign
+from eqjax.design.counts import Counts
 from eqjax.design.sample import Block, Sample
 from eqjax.problem.problem import Problem
 
 _ROUNDING = 1e-13
 
 
-def _constant(design: PatternDesign, block: Block, groups: list[int]) -> int | None:
+def _constant(counts: Counts, block: Block, groups: list[int]) -> int | None:
     # The data are centred. With gaps a term may be one subject, who has no scatter of its own.
-    spread = block.scatter if design.aligned else block.spread(design.subjects, 0.0)
+    spread = block.scatter if counts.aligned else block.spread(counts.subjects, 0.0)
     squares = np.einsum("gtii->i", np.asarray(spread)[groups])
-    repeated = (design.patterns * design.subjects[..., None]).sum(1)[groups].max(0) > 1
+    repeated = (counts.patterns * counts.subjects[..., None]).sum(1)[groups].max(0) > 1
     constant = (squares <= 1e-28 * squares.max()) & repeated
     return int(constant.argmax()) if constant.any() else None
 
 
 def _first_relation(scatter: Float[np.ndarray, "p p"]) -> Float[np.ndarray, " p"] | None:
-    """Weights whose sum has no scatter, on as few of the first occasions as will do."""
+    """Return weights whose sum has no scatter, on as few of the first occasions as will do."""
     scale = np.sqrt(np.diag(scatter))
     correlation, sizes = scatter / scale / scale[:, None], range(2, len(scale) + 1)
     if np.linalg.eigvalsh(correlation)[0] >= _ROUNDING:
@@ -31,36 +31,36 @@ def _first_relation(scatter: Float[np.ndarray, "p p"]) -> Float[np.ndarray, " p"
     return np.where(np.abs(weights) > 1e-6, weights / scale, 0.0)
 
 
-def _related(design: PatternDesign, block: Block, groups: list[int]) -> np.ndarray | None:
-    """Occasions in a linear relation that holds for every subject who has them all."""
-    patterns, subjects = design.patterns[groups], design.subjects[groups]
+def _related(counts: Counts, block: Block, groups: list[int]) -> np.ndarray | None:
+    """Return occasions in a linear relation that holds for every subject who has them all."""
+    patterns, subjects = counts.patterns[groups], counts.subjects[groups]
     scatter, means = np.asarray(block.scatter)[groups], np.asarray(block.mean)[groups]
     seen = patterns.max((0, 1)) > 0
     fullest = (patterns == seen).all(-1)
     matrix = scatter[fullest].sum(0)[np.ix_(seen, seen)]
     if (subjects[fullest] - 1).sum() < seen.sum() or not np.diag(matrix).all():
         return None
-    if (found := _first_relation(matrix)) is None:
+    if (relation := _first_relation(matrix)) is None:
         return None
-    weights = np.zeros(design.p)
-    weights[seen] = found
+    weights = np.zeros(counts.p)
+    weights[seen] = relation
     has_all = np.min(patterns[..., weights != 0], -1) > 0
-    gaps = [np.ptp(each[has] @ weights) for each, has in zip(means, has_all, strict=True) if has.any()]
+    gaps = [np.ptp(by_term[has] @ weights) for by_term, has in zip(means, has_all, strict=True) if has.any()]
     return np.flatnonzero(weights) if max(*gaps, weights @ scatter[has_all].sum(0) @ weights) < 1e-5 else None
 
 
 def singularity(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> str | None:
-    """In words, for the first of the alternative's covariances whose sample has such an occasion."""
-    design = problem.design
-    if not (isinstance(design, PatternDesign) and design.rotation.knows_occasions):
+    """Name an occasion that makes one of the alternative's covariances singular in this sample, if there is one."""
+    counts = problem.design.counts
+    if counts is None or not problem.design.rotation.knows_occasions:
         return None
     places = {f"The covariance of group {label!r}": [group] for group, label in enumerate(problem.groups)}
     if problem.alternative.pooled:
         places = {"The pooled covariance": list(range(len(problem.groups)))}
     for place, groups in places.items():
-        if (constant := _constant(design, sample[0], groups)) is not None:
+        if (constant := _constant(counts, sample[0], groups)) is not None:
             return f"{place} is singular: occasion {quoted(occasions[constant])} is constant."
-        if (related := _related(design, sample[0], groups)) is not None:
+        if (related := _related(counts, sample[0], groups)) is not None:
             *others, last = (quoted(occasions[i]) for i in related)
             return f"{place} is singular: occasion {last} is a linear function of {listed(others)}."
     return None

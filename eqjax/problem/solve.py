@@ -4,8 +4,8 @@ Where the fits are kept, the two halves of `analyse` are separate programs: they
 need only w share the first. A plain simulation runs faster with both in one.
 """
 
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +36,7 @@ _LARGE_WORK = 30_000_000  # from here a Hessian costs as much as hundreds of gra
 _SEARCH_WORK = 1_000_000
 
 
-def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Any) -> Analysis:
+def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Hashable) -> Analysis:
     return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
 
 
@@ -45,10 +45,10 @@ def _completed(
 ) -> Analysis:
     if not wanted:
         return fitted
-    each = sample, fitted.points, fitted.status
+    of_each_replicate = sample, fitted.points, fitted.status
     if batch is None:
-        return fitted._replace(statistics=statistics_at(*problem.pair, *each, wanted=wanted))
-    return fitted._replace(statistics=statistics_at.over(batch, count, problem.pair, each, wanted=wanted))
+        return fitted._replace(statistics=statistics_at(*problem.pair, *of_each_replicate, wanted=wanted))
+    return fitted._replace(statistics=statistics_at.over(batch, count, problem.pair, of_each_replicate, wanted=wanted))
 
 
 def solve_replicates(
@@ -61,7 +61,7 @@ def solve_replicates(
     fits: bool = False,
     insist: bool = True,
 ) -> Analysis:
-    """The first `count` of a batch. It stays on its device, and only the status is read.
+    """Analyse the first `count` of a batch. It stays on its device, and only the status is read.
 
     Unless it is to `insist`, it gives up sooner: for replicates of which some are expected to be singular.
     """
@@ -69,10 +69,10 @@ def solve_replicates(
     analysis = run(QUICK, sample, count, batch, closed_forms=True)
     status = to_host(analysis.status)[:count]
     confirmed = status & UNCONFIRMED == 0
-    for effort in (CAREFUL, EXHAUSTIVE)[: 1 + insist]:
+    for effort in (CAREFUL, EXHAUSTIVE) if insist else (CAREFUL,):
         if not (doubtful := status & DOUBTFUL > 0).any():
             break
-        for closed_forms in (True, False)[: 1 + insist]:
+        for closed_forms in (True, False) if insist else (True,):
             hard = np.flatnonzero(doubtful & (confirmed == closed_forms))
             analysis = batches.retry(partial(run, effort, closed_forms=closed_forms), sample, analysis, hard, batch)
         status = to_host(analysis.status)[:count]
@@ -80,13 +80,13 @@ def solve_replicates(
 
 
 def _well_behaved(model: Parameterization) -> bool:
-    """Whether the usual starts are known to reach the highest maximum."""
+    """Say whether the usual starts are known to reach the highest maximum."""
     scalar_blocks = not model.rotation.knows_occasions and model.patterns[0].shape[-1] == 1
     return model.has_closed_form or (scalar_blocks and model.blocks[0].regressors is None)
 
 
 def first_effort(problem: Problem) -> int:
-    """For one data set, which gets the widest search that is cheap."""
+    """Return the effort that one data set starts with: the widest search that is cheap."""
     if all(map(_well_behaved, problem.pair)):
         return QUICK
     return CAREFUL if problem.work > _SEARCH_WORK else EXHAUSTIVE
@@ -108,7 +108,7 @@ def solve_once(
     *,
     insist: bool = True,
 ) -> Analysis:
-    """One data set, on the host. Given the `batch` of its resamples, it goes through their program.
+    """Analyse one data set, and return it on the host. Given the `batch` of its resamples, it uses their program.
 
     Unless it is to `insist`, a closed form that is not the maximum is a failure, and no search is compiled for it.
     """
@@ -117,17 +117,17 @@ def solve_once(
     for closed_forms in (True, False):
         static = {"wanted": (), "fits": True, "closed_forms": closed_forms}
         if few is None:
-            found = analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static)
+            analysis = analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static)
         else:
-            found = _in_batch(problem, effort, sample, 1, few, **static)
-        if not to_host(found.status).flat[0] & UNCONFIRMED or not insist:
+            analysis = _in_batch(problem, effort, sample, 1, few, **static)
+        if not to_host(analysis.status).flat[0] & UNCONFIRMED or not insist:
             break
-    found = _completed(problem, wanted, sample, found, 1, few)
-    return to_host(found) if few is None else batches.fetch(found, 0)
+    analysis = _completed(problem, wanted, sample, analysis, 1, few)
+    return to_host(analysis) if few is None else batches.fetch(analysis, 0)
 
 
 def _require_representable(model: Parameterization, point: Point) -> None:
-    """Of a failed fit, which no more effort would mend."""
+    """Refuse a failed fit whose correlation underflows, which no more effort would mend."""
     if model.structure.reads == "times" and (rows := np.flatnonzero(underflows(model, point).any(0))).size:
         raise FitError(
             f"In {model.structure.name}, the {model.labels()[rows[0]]} for one unit of time is too small to compute "
@@ -137,7 +137,7 @@ def _require_representable(model: Parameterization, point: Point) -> None:
 
 
 def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
-    """With more effort for as long as the fits are in doubt. Raises if they fail."""
+    """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
     run = partial(solve_once, problem, wanted, sample, batch)
 
     def ascents() -> Hints:
@@ -160,18 +160,20 @@ def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, ba
 
 
 def effort_alone(work: int) -> int:
-    """For one model, the widest search that its work allows."""
+    """Return the widest search that the work of one model allows."""
     return CAREFUL if work > _SEARCH_WORK / 4 else EXHAUSTIVE
 
 
 def solve_model(model: Parameterization, sample: Sample, least: int = EXHAUSTIVE) -> Maximum:
-    """One model alone, with more effort for as long as the fit is in doubt."""
+    """Maximise one model alone, with more effort for as long as the fit is in doubt."""
     for effort in range(least, EXHAUSTIVE + 1):
-        if (found := to_host(maximise(model, sample, np.int64(effort)))).settled:
+        if (maximum := to_host(maximise(model, sample, np.int64(effort)))).settled:
             break
-        if not found.converged:
-            _require_representable(model, found.point)
-    return found if found.converged else to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
+        if not maximum.converged:
+            _require_representable(model, maximum.point)
+    if maximum.converged:
+        return maximum
+    return to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
 
 
 def _failure(problem: Problem, status: int) -> Exception:
@@ -189,9 +191,8 @@ def _failure(problem: Problem, status: int) -> Exception:
         return DataError(
             f"The models are not nested: {alternative} cannot match the fitted {null}. Choose a wider alternative."
         )
+    remedy = "estimator='reml', or a structure" if problem.question.allows_reml else "a structure"
     return FitError(
         f"The alternative, {alternative}, has no maximum as high as the null's, so the likelihood ratio is "
-        "negative. Its likelihood may be unbounded: try "
-        + "estimator='reml', or " * problem.question.allows_reml
-        + "a structure with fewer parameters."
+        f"negative. Its likelihood may be unbounded: try {remedy} with fewer parameters."
     )

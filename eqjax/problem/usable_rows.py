@@ -7,9 +7,9 @@ import numpy as np
 
 from eqjax.data.container import Data
 from eqjax.data.phrases import counted, listed, quoted, written_name
-from eqjax.design.columns import columns_of
 from eqjax.design.formula import Formula
-from eqjax.design.means import is_formula
+from eqjax.design.mean_kinds import is_formula
+from eqjax.design.means.columns import columns_of
 from eqjax.errors import DataError
 
 

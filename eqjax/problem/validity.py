@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
 from eqjax.core.analysis import project
@@ -16,7 +17,7 @@ from eqjax.core.search import EXHAUSTIVE
 from eqjax.core.starts import GUESSES, guess
 from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
-from eqjax.design.sample import Tensor
+from eqjax.design.means.mean import Mean
 from eqjax.errors import DataError
 from eqjax.models.domains import Semidefinite
 from eqjax.models.model import Model
@@ -30,7 +31,7 @@ _information = Program(likelihood.fisher_information)
 
 @Program
 def _probe(model: Parameterization, variances: Array, index: Array, noise: Point) -> tuple[Point, Bool[Array, ""]]:
-    """A point in general position, and whether it gives a covariance."""
+    """Return a point in general position, and whether it gives a covariance."""
     if model.structure.user_defined:
         point = model.coordinates(jnp.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))) + 0.1 * noise
     else:
@@ -43,7 +44,7 @@ def _probe(model: Parameterization, variances: Array, index: Array, noise: Point
 def probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
     ties, count = parameterized.ties, GUESSES if model.structure.user_defined else _PROBES
     noise = np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
-    tried = (to_host(_probe(parameterized, variances, np.int64(i), each)) for i, each in enumerate(noise))
+    tried = (to_host(_probe(parameterized, variances, np.int64(index), moves)) for index, moves in enumerate(noise))
     point = None
     for point in islice((point for point, valid in tried if valid), _PROBES):
         yield point
@@ -55,7 +56,7 @@ def probes(model: Model, parameterized: Parameterization, variances: np.ndarray)
 
 
 def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
-    """The rows along which the likelihood does not change, if there are any."""
+    """Return the rows along which the likelihood does not change, if there are any."""
     if not np.all(scale > 0):
         return ~(scale > 0)
     if len(matrix) == 0:
@@ -67,7 +68,7 @@ def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
 def _unidentified(
     ties: Ties, information: Float[np.ndarray, "parts rows rows"]
 ) -> tuple[np.ndarray, int | None] | None:
-    """The rows that the data say nothing of, and their group if they are one group's."""
+    """Return the rows that the data say nothing of, and their group if they are one group's."""
     if not ties.arrow:
         matrix = ties.dense_on_host(information)
         flat = _flat_direction(matrix, np.diag(matrix))
@@ -86,10 +87,11 @@ def _unidentified(
     return None if flat is None else (common[flat], None)
 
 
-def _is_plainly_identified(model: Model, parameterized: Parameterization, design: Design) -> bool:
-    structure = model.structure
-    known = {"saturated": structure.saturated, "pooled": parameterized.pooled}
-    return not structure.user_defined and design.identifies(structure.least_occasions, **known)
+def _is_plainly_identified(parameterized: Parameterization, mean: Mean) -> bool:
+    structure = parameterized.structure
+    if structure.user_defined:
+        return False
+    return mean.leaves_enough(structure.least_occasions, saturated=structure.saturated, pooled=parameterized.pooled)
 
 
 def _diagonal(parameterized: Parameterization, information: np.ndarray) -> Float[np.ndarray, "groups rows"]:
@@ -112,28 +114,49 @@ def _information_at(parameterized: Parameterization, point: np.ndarray) -> tuple
     return information * kept[:, None] * kept[..., None], used_up
 
 
-def used_up_by_the_mean(model: Model, restricted: Parameterization, design: Design, variances: np.ndarray) -> Mask:
+def used_up_by_the_mean(model: Model, restricted: Parameterization, mean: Mean, variances: np.ndarray) -> Mask:
     """Return the free entries on which a residual likelihood does not depend, since the mean fits their readings."""
     slots = restricted.ties.slots
-    if _is_plainly_identified(model, restricted, design):
+    if _is_plainly_identified(restricted, mean):
         return np.zeros(slots.shape, bool)
     information, used_up = _information_at(restricted, next(probes(model, restricted, variances)))
     informed = slots[_diagonal(restricted, information) > 0]
     return restricted.ties.free & np.isin(slots, slots[used_up]) & ~np.isin(slots, informed)
 
 
-def require_identified(
-    model: Model, parameterized: Parameterization, design: Design, groups: tuple[str, ...], variances: np.ndarray
+def _require_subjects(model: Parameterization, design: Design, groups: tuple[str, ...]) -> None:
+    structure, slots = model.structure, model.ties.slots[:, 0]
+    needed = structure.least_freedom(design.p)
+    freedom = np.bincount(slots + 1, design.n - 1)[slots + 1]
+    too_small = np.flatnonzero((freedom < needed) & (slots >= 0))
+    if needed > 1 and too_small.size:
+        members = slots == slots[too_small[0]]
+        place = f"group {groups[too_small[0]]!r} has" if members.sum() == 1 else "the groups together have"
+        raise DataError(
+            f"Too few subjects for the {structure.name} covariance of {design.p} occasions: {place} "
+            f"{design.n[members].sum()}, and at least {needed + members.sum()} are needed. Use fewer occasions, or "
+            "a structure with fewer parameters; the equicorrelation tests work at any p."
+        )
+
+
+def require_estimable(
+    model: Model,
+    mean: str,
+    parameterized: Parameterization,
+    design: Design,
+    groups: tuple[str, ...],
+    variances: np.ndarray,
 ) -> None:
-    """The Fisher information must have full rank at some point in general position."""
-    if _is_plainly_identified(model, parameterized, design):
+    """Refuse too few subjects, or a Fisher information that has full rank at no point in general position."""
+    _require_subjects(parameterized, design, groups)
+    if _is_plainly_identified(parameterized, design.means[mean]):
         return
     faults = []
     for point in probes(model, parameterized, variances):
         information, used_up = _information_at(parameterized, point)
-        if (found := _unidentified(parameterized.ties, information)) is None:
+        if (fault := _unidentified(parameterized.ties, information)) is None:
             return
-        faults.append(found)
+        faults.append(fault)
     rows, group = faults[0]
     names = " and ".join(map(repr, dict.fromkeys(parameterized.labels()[row] for row in rows)))
     place = "" if group is None or len(groups) == 1 else f" in group {groups[group]!r}"
@@ -163,7 +186,7 @@ def require_identified(
 
 
 def _ties_hold(null: Parameterization, alternative: Parameterization, rows: slice) -> bool:
-    """Whether the null keeps every tie and fixed value of the alternative, in the same rows."""
+    """Say whether the null keeps every tie and fixed value of the alternative, in the same rows."""
     inner, outer = null.ties.slots[:, rows], alternative.ties.slots[:, rows]
     values, held = null.fixed[:, rows], alternative.fixed[:, rows]
     if np.any((outer < 0) & ((inner >= 0) | (values != held))):
@@ -173,37 +196,38 @@ def _ties_hold(null: Parameterization, alternative: Parameterization, rows: slic
 
 
 def _singular(model: Parameterization, entries: Tensor, tolerance: float) -> Mask:
-    """For each eigenvalue of a semidefinite matrix that is zero, one of its folded entries."""
-    found = np.zeros(model.ties.slots.shape, bool)
+    """Flag one folded entry of a semidefinite matrix for each of its eigenvalues that is zero."""
+    is_zero = np.zeros(model.ties.slots.shape, bool)
     for _, domain, rows in model.parameters():
         if isinstance(domain, Semidefinite):
             values = np.linalg.eigvalsh(domain.unpack(entries[:, rows] / model.width[:, rows], model.p))
-            found[:, rows.start + np.flatnonzero(domain.folds())] = values <= tolerance
-    return found & model.folded
+            is_zero[:, rows.start + np.flatnonzero(domain.folds())] = values <= tolerance
+    return is_zero & model.folded
 
 
-def pinned_entries(
+def entries_held_at_edge(
     question: Question, design: Design, null: Parameterization, alternative: Parameterization, variances: np.ndarray
 ) -> Mask:
     """Raise unless the models are nested. Return the alternative's entries that the null holds at an edge."""
     ties, rows = alternative.ties, slice(alternative.covariance_rows)
-    pinned = np.zeros(ties.slots.shape, bool)
-    nested = design.holds(*question.means[::-1])
+    at_edge = np.zeros(ties.slots.shape, bool)
+    narrow, wide = (design.means[mean] for mean in question.means)
+    nested = wide.holds(narrow)
     untied = null.pooled or not ties.tied[:, rows].any()
     holds_everything = alternative.structure.saturated and ties.free[:, rows].all() and untied
     if null.structure is alternative.structure:
         nested &= _ties_hold(null, alternative, rows)
-        pinned[:, rows] = alternative.closed[:, rows] & ~null.ties.free[:, rows] & (null.fixed[:, rows] == 0)
-        pinned[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
+        at_edge[:, rows] = alternative.closed[:, rows] & ~null.ties.free[:, rows] & (null.fixed[:, rows] == 0)
+        at_edge[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
     elif nested and not holds_everything:
-        pinned[:] = True
+        at_edge[:] = True
         for point in probes(question.models[0], null, variances):
-            found, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
+            projected, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
             # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
-            reached = (found.at_edge & ~alternative.folded) | (alternative.closed & (found.point < 1e-6))
+            reached = (projected.at_edge & ~alternative.folded) | (alternative.closed & (projected.point < 1e-6))
             if alternative.folded.any():
-                reached |= _singular(alternative, to_host(entries_at(alternative, found.point)), 1e-4)
-            pinned &= reached
+                reached |= _singular(alternative, to_host(entries_at(alternative, projected.point)), 1e-4)
+            at_edge &= reached
             if not (nested := bool(matched)):
                 break
     if not nested:
@@ -213,4 +237,4 @@ def pinned_entries(
             f"{alternative_words}, does not. Exchange the two, or choose a wider alternative such as "
             "Model(structures.unstructured)."
         )
-    return pinned
+    return at_edge

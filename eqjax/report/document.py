@@ -4,13 +4,13 @@ import html
 import math
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LEVEL = 0.05  # of a verdict
+LEVEL = 0.05  # the significance level of a verdict
 SMALLEST_PRINTED = 1e-300
 _WIDTH = 100
 
@@ -26,8 +26,8 @@ Document = Sequence[str | Table]
 
 
 def printable(text: str) -> str:
-    """Control codes, line breaks and direction marks written out, so that a label cannot act on a terminal."""
-    return "".join(each if each.isprintable() else each.encode("unicode_escape").decode() for each in text)
+    """Write out control codes, line breaks and direction marks, so that a label cannot act on a terminal."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -49,7 +49,7 @@ def p_is(value: float | None) -> str:
     return f"p {shown}" if shown.startswith("<") else f"p = {shown}"
 
 
-def as_frame(rows_or_columns: Any) -> "pd.DataFrame":
+def as_frame(rows_or_columns: Iterable[object] | Mapping[str, object]) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(rows_or_columns)
@@ -62,20 +62,22 @@ def frame_table(title: str, frame: "pd.DataFrame") -> Table:
         return "-" if value is None else str(value)
 
     rows = [[cell(*item) for item in row.items()] for row in frame.to_dict("records")]
-    return Table(title, list(frame.columns), rows, [i for i, kind in enumerate(frame.dtypes) if kind.kind not in "fiu"])
+    text_columns = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"]
+    return Table(title, list(frame.columns), rows, text_columns)
 
 
 def _table_text(table: Table) -> str:
     cells = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        "  ".join(
-            (cell.ljust if i in table.text_columns else cell.rjust)(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    )
-    return "\n".join([printable(table.title), *(f"  {line}".rstrip() for line in lines)])
+
+    def padded(column: int, cell: str) -> str:
+        return cell.ljust(widths[column]) if column in table.text_columns else cell.rjust(widths[column])
+
+    lines = [printable(table.title)]
+    for row in cells:
+        line = "  ".join(padded(column, cell) for column, cell in enumerate(row))
+        lines.append(f"  {line}".rstrip())
+    return "\n".join(lines)
 
 
 def as_text(document: Document) -> str:
@@ -90,18 +92,17 @@ def markup(text: str) -> str:
 
 
 def _table_html(table: Table) -> str:
+    def element(column: int, cell: str, tag: str) -> str:
+        side = "left" if column in table.text_columns else "right"
+        return f'<{tag} style="text-align:{side}">{markup(cell)}</{tag}>'
+
     def row(cells: Sequence[str], tag: str) -> str:
-        sides = ("left" if i in table.text_columns else "right" for i in range(len(cells)))
-        pairs = zip(cells, sides, strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:{side}">{markup(cell)}</{tag}>' for cell, side in pairs)
-            + "</tr>"
-        )
+        elements = "".join(element(column, cell, tag) for column, cell in enumerate(cells))
+        return f"<tr>{elements}</tr>"
 
     body = "".join(row(cells, "td") for cells in table.rows)
     head = row(table.header, "th")
-    title = f"<p><b>{markup(table.title)}</b></p>" * bool(table.title)
+    title = f"<p><b>{markup(table.title)}</b></p>" if table.title else ""
     return f"{title}<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
@@ -132,16 +133,17 @@ class Text(str):
 
 
 class Printable(ABC):
-    """Prints, and renders in a notebook, from one description."""
+    """An object that prints, and renders in a notebook, from one description."""
 
     @abstractmethod
-    def _document(self) -> Document: ...
+    def document(self) -> Document:
+        """Return the paragraphs and tables that printing shows."""
 
     def __str__(self) -> str:
-        return as_text(self._document())
+        return as_text(self.document())
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return as_html(self._document())
+        return as_html(self.document())

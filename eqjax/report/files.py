@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 
-def plain(value: Any) -> Any:
-    """Lists, dicts, strings, finite numbers and None, from any nest of arrays and mappings."""
+def plain(value: object) -> Any:
+    """Return lists, dicts, strings, finite numbers and None, from any nest of arrays and mappings."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -32,14 +32,14 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     return json.dumps(plain(value), indent=2, allow_nan=False)
 
 
 def as_csv(frame: "pd.DataFrame") -> str:
     """Return text in which no cell starts a formula, even for a spreadsheet that splits at semicolons or tabs."""
 
-    def inert(cell: Any, *, is_first: bool) -> Any:
+    def inert(cell: object, *, is_first: bool) -> object:
         if not isinstance(cell, str):
             return cell
         # Such a spreadsheet honours quotation marks only at the start of a line.
@@ -50,7 +50,9 @@ def as_csv(frame: "pd.DataFrame") -> str:
     if frame.shape[1]:
         safe.isetitem(0, frame.iloc[:, 0].map(partial(inert, is_first=True)))
     text = safe.to_csv(index=False)
-    return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC) if ";" in text or "\t" in text else text
+    if ";" in text or "\t" in text:
+        return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    return text
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
@@ -71,11 +73,14 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
 
 def save(
     path: PathLike,
-    content: Callable[[], Any],
+    content: Callable[[], object],
     frame: "Callable[[], pd.DataFrame]",
     page: Callable[[], str] | None = None,
 ) -> None:
-    """The content as JSON, the frame as CSV, or the page as HTML, by the name's ending."""
-    forms = {".json": lambda: as_json(content()), ".csv": lambda: as_csv(frame()), **({".html": page} if page else {})}
-    require_choice("file ending", ending := Path(path).suffix.lower(), forms)
+    """Write the content as JSON, the frame as CSV, or the page as HTML, by the name's ending."""
+    forms: dict[str, Callable[[], str]] = {".json": lambda: as_json(content()), ".csv": lambda: as_csv(frame())}
+    if page is not None:
+        forms[".html"] = page
+    ending = Path(path).suffix.lower()
+    require_choice("file ending", ending, forms)
     write_atomically(path, forms[ending]())

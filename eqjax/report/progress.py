@@ -21,7 +21,7 @@ class _Task:
         self.done += amount
 
     def __str__(self) -> str:
-        return self.description + (f" {self.done / self.total:.0%}" if self.total else "")
+        return f"{self.description} {self.done / self.total:.0%}" if self.total else self.description
 
 
 _tasks: list[_Task] = []  # of every thread, the outermost first
@@ -29,16 +29,19 @@ _lock = threading.Lock()
 
 
 def _outlet() -> Callable[[str], None] | None:
-    """Shows a line in place of the last one."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    """Return a function that shows a line in place of the last one; or None if there is nowhere to show it."""
+    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    shell = None if get_shell is None else get_shell()
     if hasattr(shell, "kernel"):
         from IPython.display import DisplayHandle
 
-        handle, shown = DisplayHandle(), False
+        handle = DisplayHandle()
+        shown = False
 
         def in_notebook(text: str) -> None:
             nonlocal shown
-            (handle.update if shown else handle.display)({"text/plain": text}, raw=True)
+            send = handle.update if shown else handle.display
+            send({"text/plain": text}, raw=True)
             shown = True
 
         return in_notebook
@@ -51,16 +54,20 @@ def _outlet() -> Callable[[str], None] | None:
 def _watch(show: Callable[[str], None], finished: threading.Event, pause: float) -> None:
     started = time.monotonic()
     while not finished.wait(pause):
-        tasks, pause = {task.description: task for task in reversed(_tasks[:])}, _INTERVAL
-        show(f"{', '.join(map(str, reversed(tasks.values())))} ({time.monotonic() - started:.0f} s)")
-    if pause == _INTERVAL:
+        pause = _INTERVAL
+        # Of the tasks that share a description, only the outermost is shown. Other threads may change the list.
+        by_description = {task.description: task for task in reversed(_tasks.copy())}
+        line = ", ".join(map(str, reversed(by_description.values())))
+        show(f"{line} ({time.monotonic() - started:.0f} s)")
+    if pause == _INTERVAL:  # a line has been shown, and must be cleared
         show("")
 
 
 @contextmanager
 def waiting(description: str, total: int = 0, wanted: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the amount of work just done. The outermost task decides if any is `wanted`."""
-    task, finished = _Task(description, total), threading.Event()
+    """Yield a function that takes the amount of work just done. The outermost task decides if any is `wanted`."""
+    task = _Task(description, total)
+    finished = threading.Event()
     with _lock:
         show = _outlet() if wanted and not _tasks else None
         _tasks.append(task)

@@ -6,5 +6,5 @@ import pandas as pd
 
 
 def printed(name: str) -> pd.DataFrame:
-    """A paper's printed figures. The file's first line cites them."""
+    """Return a paper's printed figures. The file's first line cites them."""
     return pd.read_csv(Path(__file__).with_name(f"{name}.csv"), comment="#")

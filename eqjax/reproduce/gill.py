@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from eqjax.procedures.likelihood import with_untied_nuisance
 from eqjax.report.document import Document, Table
 from eqjax.report.progress import waiting
 from eqjax.reproduce import printed
@@ -13,26 +14,29 @@ _GROUPS = 5
 
 
 def recompute(replicates: int = 100_000, seed: int = 0) -> pd.DataFrame:
-    """`size` and `cvm` use the full nuisance block, and their `_untied` twins the paper's."""
-    figures, rows = printed("gill"), []
-    settings = figures.groupby(["table", "p", "n", "rho"], sort=False)
+    """Return the printed figures beside ours, with a row for each setting and test.
+
+    `size` and `cvm` use the full nuisance block, and their `_untied` twins the paper's.
+    """
+    settings = printed("gill").groupby(["table", "p", "n", "rho"], sort=False)
+    rows = []
     with waiting("Gill's tables", len(settings) * replicates) as advance:
         for index, ((table, p, n, rho), cells) in enumerate(settings):
             truth = {"variance": 1.0, "correlation": rho}
             experiment = Experiment(_HYPOTHESES[table], n=[n] * _GROUPS, p=p, truth=truth, seed=seed * 100 + index)
-            experiment.add_untied()
-            found = Simulation({}, experiment.run(range(replicates), advance=advance), {})
-            sizes, errors, distances = (
-                found.rejection_rate(),
-                found.standard_error(),
-                found.cramer_von_mises(),
-            )
+            experiment.battery = experiment.battery.with_tests(with_untied_nuisance(experiment.battery.setting))
+            simulation = Simulation({}, experiment.run(range(replicates), advance=advance), {})
+            sizes = simulation.rejection_rate()
+            errors = simulation.standard_error()
+            distances = simulation.cramer_von_mises()
             for cell in cells.to_dict("records"):
                 name = cell["test"]
                 twin = f"{name}_untied" if f"{name}_untied" in sizes else name
                 ours = {"size": sizes[name], "standard_error": errors[name], "cvm": distances[name]}
                 untied = {"size_untied": sizes[twin], "cvm_untied": distances[twin]}
-                rows.append({**cell, **ours, **untied, "replicates": replicates, "failures": found.undefined[twin]})
+                rows.append(
+                    {**cell, **ours, **untied, "replicates": replicates, "failures": simulation.undefined[twin]}
+                )
     return pd.DataFrame(rows)
 
 
@@ -43,25 +47,23 @@ def document(frame: pd.DataFrame) -> Document:
         "is w_star with the default block."
     ]
     for table, cells in frame.groupby("table"):
-        for measure, title, digits in (
-            ("size", "sizes", (".3f", ".4f")),
-            ("cvm", "Cramer-von Mises", ("6.1f", "6.1f")),
-        ):
-            rows = []
-            for setting, tests in cells.groupby(["p", "n", "rho"]):
-                pairs = zip(tests[f"printed_{measure}"], tests[f"{measure}_untied"], strict=True)
-                full = tests.set_index("test")[measure]["w_star"]
-                rows.append(
-                    [
-                        *map(str, setting),
-                        *(f"  {old:{digits[0]}} {new:{digits[1]}}" for old, new in pairs),
-                        f"{full:{digits[1]}}",
-                    ]
-                )
-            header = ["p", "n", "rho", *cells["test"].unique(), "full"]
-            parts.append(Table(f"Table {table}, {_HYPOTHESES[table]}: {title}", header, rows, ()))
+        title = f"Table {table}, {_HYPOTHESES[table]}"
+        parts.append(_comparison(f"{title}: sizes", cells, "size", printed_format=".3f", our_format=".4f"))
+        parts.append(_comparison(f"{title}: Cramer-von Mises", cells, "cvm", printed_format="6.1f", our_format="6.1f"))
     failures = frame.groupby(["table", "p", "n", "rho"])["failures"].max().sum()
     return [
         *parts,
         f"Failed replicates: {failures:,}. The largest standard error is {frame['standard_error'].max():.4f}.",
     ]
+
+
+def _comparison(title: str, cells: pd.DataFrame, measure: str, printed_format: str, our_format: str) -> Table:
+    """Return a table that sets the printed `measure` beside ours, with a row for each setting."""
+    rows = []
+    for setting, tests in cells.groupby(["p", "n", "rho"]):
+        pairs = zip(tests[f"printed_{measure}"], tests[f"{measure}_untied"], strict=True)
+        compared = [f"  {theirs:{printed_format}} {ours:{our_format}}" for theirs, ours in pairs]
+        full = tests.set_index("test")[measure]["w_star"]
+        rows.append([*map(str, setting), *compared, f"{full:{our_format}}"])
+    header = ["p", "n", "rho", *cells["test"].unique(), "full"]
+    return Table(title, header, rows, text_columns=())

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from eqjax.api.hypotest import hypotest
 from eqjax.data.container import Data
-from eqjax.inference.hypotest import hypotest
 from eqjax.report.document import Document, Table, number, probability
 
-# The printed figures, with the digits restored that make the paper's own statistics come out.
+# These are the printed figures, with the digits restored that make the paper's own statistics come out.
 _MEANS = np.array([[38, 55, 57, 77], [72, 80, 102, 116]]) / 120
 _WITHIN = np.array([[524, 364, 492, 200], [364, 613, 393, 513], [492, 393, 729, 429], [200, 513, 429, 709]]) / 2400
 _PRINTED = (
@@ -19,10 +19,12 @@ _PRINTED = (
 
 
 def recompute(replicates: int = 0, seed: int = 0) -> pd.DataFrame:
-    """Nothing here is simulated, so neither argument matters."""
-    data, rows = Data.from_summary([6, 6], _MEANS, within=_WITHIN), []
+    """Return the printed statistics and p-values beside ours. Nothing is simulated, so neither argument matters."""
+    data = Data.from_summary([6, 6], _MEANS, within=_WITHIN)
+    rows = []
     for hypothesis, mean, test, statistic, pvalue in _PRINTED:
-        result = hypotest(data, hypothesis, mean=mean, tests=[test, "calibrated"] if test == "w" else test)
+        tests = [test, "calibrated"] if test == "w" else test
+        result = hypotest(data, hypothesis, mean=mean, tests=tests)
         ours = result.tests[test]
         rows.append(
             {
@@ -41,13 +43,22 @@ def recompute(replicates: int = 0, seed: int = 0) -> pd.DataFrame:
 
 def document(frame: pd.DataFrame) -> Document:
     rows = [
-        [*row[:3], number(row[3], 5), f"{row[4]:.3f}", number(row[5]), *map(probability, row[6:])]
+        [
+            row.hypothesis,
+            row.mean,
+            row.test,
+            number(row.printed_statistic, 5),
+            f"{row.statistic:.3f}",
+            number(row.printed_pvalue),
+            probability(row.asymptotic_pvalue),
+            probability(row.exact_pvalue),
+        ]
         for row in frame.itertuples(index=False)
     ]
     header = ["hypothesis", "mean", "test", "printed", "statistic", "printed p", "asymptotic p", "exact p"]
     return [
         "Yokoyama (1995), Section 4: two groups of six consumers, four packages of soap.",
-        Table("The example", header, rows, (0, 1, 2)),
+        Table("The example", header, rows, text_columns=(0, 1, 2)),
         "For random_effects the asymptotic law is the paper's chi-square mixture. At twelve subjects it is far too "
         "liberal: compare the exact p-values.",
     ]

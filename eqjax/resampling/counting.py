@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,17 +10,27 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from eqjax.backend import batches
+from eqjax.backend.aliases import PyTree, SameKind, Tensor
 from eqjax.backend.devices import in_parallel
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
-from eqjax.problem.calibration import CHECKPOINTS
 from eqjax.report.progress import waiting
+from eqjax.resampling.budget import STOPPING_POINTS
 
 _SLOW_WORK = 3_000  # above it, 9,999 resamples take more than a few seconds
-_LEVELS = np.array([0.01, 0.05, 0.10])
-_TIES = 1e-9
+_USUAL_LEVELS = np.array([0.01, 0.05, 0.10])
+_ROUNDING = 1e-9  # a resample that is this close to the observed statistic ties with it
 
-Levels = Float[np.ndarray, "levels resamples"]  # the statistics of the bootstrap, and of a double one's second level
+ByLevel = Float[np.ndarray, "levels resamples"]  # the statistics of a bootstrap, and of a double one's second level
+
+
+class Task(NamedTuple):
+    """The order that a resampler is given."""
+
+    statistic: str  # its key in an `Analysis`
+    resamples: int  # of each data set
+    seed: int
+    batch: Batch
 
 
 class Resampled(NamedTuple):
@@ -35,91 +45,104 @@ class Resampled(NamedTuple):
 class Resampler(ABC):
     """Resample j of data set i has the index i * resamples + j. A source is what a data set's resamples come from."""
 
-    def __init__(self, resamples: int, batch: Batch, work: int, levels: int = 1) -> None:
-        self.resamples, self.batch, self.slow, self.levels = resamples, batch, work > _SLOW_WORK, levels
+    def __init__(self, task: Task, work: int, levels: int = 1) -> None:
+        self.statistic, self.resamples, self.batch = task.statistic, task.resamples, task.batch
+        self.is_slow, self.levels = work > _SLOW_WORK, levels
 
     @abstractmethod
-    def statistics(self, sources: Any, span: range) -> list[Float[Array, " batch"]]:
-        """For each level, those of a batch that begins with these resamples."""
+    def statistics(self, sources: PyTree, span: range) -> list[Float[Array, " batch"]]:
+        """Return, for each level, the statistics of a batch that begins with these resamples."""
 
-    def pvalues(self, sources: Any, observed: Array, span: range, sets: int) -> tuple[Array, int]:
-        """For a batch that can hold so many simulated data `sets`; and the number of resamples that failed."""
-        capacity = self.batch.capacity
-        counts = np.zeros((1 + self.levels, sets), np.int32)
+    def pvalues(self, sources: PyTree, observed: Array, span: range) -> tuple[Array, int]:
+        """Return the p-values of a batch of simulated data sets, and the number of resamples that failed."""
+        capacity, data_sets = self.batch.capacity, len(observed)
+        counts = np.zeros((1 + self.levels, data_sets), np.int32)
         for part in batches.spans(range(span.start * self.resamples, span.stop * self.resamples), capacity):
             owners = np.arange(part.start, part.stop) // self.resamples - span.start
-            levels = self.statistics(batches.gather(sources, owners, self.batch), part)
-            counts = _counted(counts, levels, observed, np.pad(owners, (0, capacity - len(part)), constant_values=sets))
+            by_level = self.statistics(batches.gather(sources, owners, self.batch), part)
+            padded_owners = np.pad(owners, (0, capacity - len(part)), constant_values=data_sets)
+            counts = _counted(counts, by_level, observed, padded_owners)
         pvalues, failures = _counted_pvalues(counts, observed, np.int64(len(span)), np.int64(self.resamples))
         return pvalues, int(to_host(failures))
 
-    def rehearse(self, source: Any) -> None:
-        self.statistics(batches.repeated(source, self.batch), range(1))
+    def pvalue(self, source: PyTree, observed: float, *, may_stop: bool) -> Resampled:
+        """Return the p-value of one data set. If it `may_stop`, a slow model does so once the answer is clear."""
+        drawn = self._statistics_of_one(source, observed, may_stop and self.is_slow)
+        fitted = _fitted(drawn)
+        reaches, count = _reaches(fitted, observed), fitted.shape[1]
+        pvalue = float(_pvalue(count, *reaches.sum(1)))
+        variance = pvalue * (1 - pvalue)
+        if self.levels > 1 and count:
+            variance = max(variance, float(np.var(2 * reaches[0] - np.roll(reaches[1], 1))))
+        return Resampled(
+            pvalue=pvalue,
+            standard_error=float(np.sqrt(variance / max(count, 1))),
+            resamples=count,
+            failures=drawn.shape[1] - count,
+            stopped_early=drawn.shape[1] < self.resamples,
+            null_distribution=fitted[0],
+        )
 
-    def pvalue(self, source: Any, value: float, *, may_stop: bool) -> Resampled:
-        """For one data set."""
-        step, slow = min(4 * self.batch.width, self.batch.capacity), self.slow
+    def _statistics_of_one(self, source: PyTree, observed: float, may_stop: bool) -> ByLevel:
+        step = min(4 * self.batch.width, self.batch.capacity)
         sources = batches.repeated(source, self.batch, step)
 
-        def statistics(span: range) -> Levels:
+        def statistics(span: range) -> ByLevel:
             return np.array(batches.fetch(self.statistics(sources, span), slice(len(span))))
 
-        checkpoints = [count for count in CHECKPOINTS if count < self.resamples and slow and may_stop]
-        levels = np.zeros((self.levels, 0))
+        stopping_points = [count for count in STOPPING_POINTS if count < self.resamples and may_stop]
+        drawn = np.zeros((self.levels, 0))
         with (
             waiting("resampling", self.resamples) as advance,
             closing(in_parallel(statistics, batches.spans(range(self.resamples), step))) as parts,
         ):
             for part in parts:
-                levels = np.hstack([levels, part])
+                drawn = np.hstack([drawn, part])
                 advance(part.shape[1])
-                reached = (count for count in checkpoints if count <= levels.shape[1])
-                if clear := next((count for count in reached if _is_clear(levels[:, :count], value)), None):
-                    levels = levels[:, :clear]
-                    break
-        fitted = levels[:, np.isfinite(levels).all(0)]
-        beyond, count = _reach(fitted, value), fitted.shape[1]
-        pvalue = float(_pvalue(count, *beyond.sum(1)))
-        variance = pvalue * (1 - pvalue)
-        if self.levels > 1 and count:
-            variance = max(variance, float(np.var(2 * beyond[0] - np.roll(beyond[1], 1))))
-        error = np.sqrt(variance / max(count, 1))
-        return Resampled(pvalue, error, count, levels.shape[1] - count, levels.shape[1] < self.resamples, fitted[0])
+                reached = (count for count in stopping_points if count <= drawn.shape[1])
+                if enough := next((count for count in reached if _is_clear(drawn[:, :count], observed)), None):
+                    return drawn[:, :enough]
+        return drawn
 
 
-def _reach(statistics: Any, observed: Any) -> Any:
-    return statistics >= observed - _TIES * (1 + abs(observed))
+def _fitted(drawn: ByLevel) -> ByLevel:
+    return drawn[:, np.isfinite(drawn).all(0)]
 
 
-def _pvalue(resamples: Any, beyond: Any, second: Any = None) -> Any:
-    """The add-one rule, in NumPy or JAX. A second level estimates the first one's bias, which is then taken off."""
-    if second is not None:  # the bounds matter only far in a tail, where a few stray resamples could undo the count
-        beyond = (2 * beyond - second).clip((beyond + 1) // 2, resamples)
+def _reaches(statistics: Tensor, observed: SameKind) -> SameKind:
+    return statistics >= observed - _ROUNDING * (1 + abs(observed))
+
+
+def _pvalue(resamples: SameKind, beyond: SameKind, beyond_at_second_level: SameKind = None) -> SameKind:
+    """Apply the add-one rule. A second level estimates the first one's bias, which is then taken off."""
+    if beyond_at_second_level is not None:
+        # The bounds matter only far in a tail, where a few stray resamples could undo the count.
+        beyond = (2 * beyond - beyond_at_second_level).clip((beyond + 1) // 2, resamples)
     return (1 + beyond) / (1 + resamples)
 
 
 @Program
-def _counted(counts: Int[Array, "kinds sets"], levels: list[Array], observed: Array, owners: Array) -> Array:
-    """Adds each data set's resamples that could be fitted, and at each level those that reach its statistic."""
-    fitted = jnp.isfinite(jnp.stack(levels)).all(0)
-    kinds = [fitted, *(fitted & _reach(level, observed[owners]) for level in levels)]
+def _counted(counts: Int[Array, "kinds sets"], by_level: list[Array], observed: Array, owners: Array) -> Array:
+    """Add each data set's resamples that could be fitted, and at each level those that reach its statistic."""
+    is_fitted = jnp.isfinite(jnp.stack(by_level)).all(0)
+    kinds = [is_fitted, *(is_fitted & _reaches(statistics, observed[owners]) for statistics in by_level)]
     return counts.at[:, owners].add(jnp.stack(kinds).astype(counts.dtype), mode="drop")
 
 
 @Program
-def _counted_pvalues(counts: Array, observed: Array, sets: Array, resamples: Array) -> tuple[Array, Array]:
-    tested = jnp.isfinite(observed) & (jnp.arange(len(observed)) < sets)
-    pvalues = jnp.where(tested & (counts[0] > 0), _pvalue(*counts.astype(int)), jnp.nan)
-    return pvalues, jnp.where(tested, resamples - counts[0], 0).sum()
+def _counted_pvalues(counts: Array, observed: Array, data_sets: Array, resamples: Array) -> tuple[Array, Array]:
+    is_tested = jnp.isfinite(observed) & (jnp.arange(len(observed)) < data_sets)
+    pvalues = jnp.where(is_tested & (counts[0] > 0), _pvalue(*counts.astype(int)), jnp.nan)
+    return pvalues, jnp.where(is_tested, resamples - counts[0], 0).sum()
 
 
-def _is_clear(levels: Levels, observed: float) -> bool:
-    """Whether the p-value's 99.9% Clopper-Pearson interval holds none of the usual levels, or most fits fail."""
-    fitted = levels[:, np.isfinite(levels).all(0)]
+def _is_clear(drawn: ByLevel, observed: float) -> bool:
+    """Say whether the p-value's 99.9% Clopper-Pearson interval holds none of the usual levels, or most fits fail."""
+    fitted = _fitted(drawn)
     count = fitted.shape[1]
-    if count < levels.shape[1] / 2:  # more would only take long: fits that fail are the slowest
+    if count < drawn.shape[1] / 2:  # more would only take long: fits that fail are the slowest
         return True
-    beyond = round(_pvalue(count, *_reach(fitted, observed).sum(1)) * (count + 1) - 1)
+    beyond = round(_pvalue(count, *_reaches(fitted, observed).sum(1)) * (count + 1) - 1)
     low = special.betaincinv(beyond, count - beyond + 1, 0.0005) if beyond else 0.0
     high = special.betaincinv(beyond + 1, count - beyond, 0.9995) if beyond < count else 1.0
-    return not np.any((low <= _LEVELS) & (high >= _LEVELS))
+    return not np.any((low <= _USUAL_LEVELS) & (high >= _USUAL_LEVELS))

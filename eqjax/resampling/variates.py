@@ -8,7 +8,6 @@ function, right to 1e-7. A change of degrees of freedom therefore moves every re
 import math
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,8 @@ from jaxtyping import Array, Float, Int, UInt64
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.policy import Batch
-from eqjax.design.sample import Tensor
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DEGREE = 31
@@ -27,12 +26,12 @@ _END = math.sqrt(36 / (36 + _KNEE))
 
 
 def key_of(seed: int, *stream: int) -> np.ndarray:
-    """Independent keys from one seed: for the simulated data, their resamples, and so on."""
+    """Return one of a seed's independent keys: for the simulated data, their resamples, and so on."""
     return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2, np.uint64)
 
 
 def indices(span: range, batch: Batch) -> UInt64[np.ndarray, " batch"]:
-    """Those of a batch that begins with these replicates."""
+    """Return the indices of a batch that begins with these replicates."""
     return np.arange(span.start, span.start + batch.capacity, dtype=np.uint64)
 
 
@@ -52,10 +51,10 @@ class Stream:
         return _mix(self.state + slots.astype(np.uint64) * _GOLDEN)
 
     def centred(self, slots: Int[Tensor, "*shape"]) -> Float[Array, "*shape"]:
-        """Uniform between -1 and 1, and never either of them or 0."""
+        """Return uniform variates between -1 and 1, and never either of those or 0."""
         return ((self.bits(slots) >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1
 
-    def _variates(self, series: Any, slots: Any) -> Array:
+    def _variates(self, series: Tensor, slots: Tensor) -> Array:
         centred = self.centred(slots)
         t = jnp.abs(jnp.log((1 - centred) * (1 + centred)))
         x = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -1 / _END, 1 / _END)
@@ -69,12 +68,12 @@ class Stream:
         return self._variates(_series(lambda sign, tail: -sign * special.ndtri(tail)), slots)
 
     def chi_square(self, series: Float[Tensor, "coefficients *#shape"], slots: Int[Tensor, "*shape"]) -> Array:
-        """With the degrees of freedom of each `chi_square_series`."""
+        """Return chi-square variates, whose degrees of freedom are those of each `chi_square_series`."""
         return jnp.exp(self._variates(series, slots))
 
 
 def _series(quantile: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """The Chebyshev interpolant as even(y) + x odd(y), for y = 2 x^2 - 1: the two polynomials' coefficients in turn."""
+    """Return the Chebyshev interpolant as even(y) + x odd(y), y = 2 x^2 - 1: the two's coefficients in turn."""
 
     def at(x: np.ndarray) -> np.ndarray:
         t = _KNEE / (1 / (x * _END) ** 2 - 1)

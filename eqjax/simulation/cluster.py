@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from eqjax import __version__
 from eqjax.errors import ClusterError, import_extra
-from eqjax.simulation.checkpoint import fingerprint
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.fingerprint import fingerprint
 from eqjax.simulation.tally import Tally
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 Piece = tuple[Mapping[str, Any], str, range]  # a setting, its fingerprint, and the replicates
 
@@ -24,10 +27,13 @@ def run_piece(setting: Mapping[str, Any], name: str, span: range, levels: tuple[
     return experiment.run(span, levels=levels)
 
 
-def _task(pickled: bytes, version: str) -> Callable[[], Any]:
-    """It travels whole, and unpacks the piece only on a worker with this eqjax. Others answer with their version."""
+def _task(pickled: bytes, version: str) -> Callable[[], Tally | str]:
+    """Return a task that travels whole, and unpacks the piece only on a worker with this eqjax.
 
-    def task() -> Any:
+    Other workers answer with their version.
+    """
+
+    def task() -> Tally | str:
         import pickle
 
         try:
@@ -42,19 +48,19 @@ def _task(pickled: bytes, version: str) -> Callable[[], Any]:
     return task
 
 
-def on_cluster(client: Any, pieces: Sequence[Piece], levels: tuple[float, ...]) -> Iterator[tuple[int, Tally]]:
-    """Each piece's position and tally, as they finish."""
+def on_cluster(client: "Client", pieces: Sequence[Piece], levels: tuple[float, ...]) -> Iterator[tuple[int, Tally]]:
+    """Yield each piece's position and tally, as they finish."""
     distributed, cloudpickle = (import_extra(name, "cluster") for name in ("distributed", "cloudpickle"))
     tasks = (_task(cloudpickle.dumps((run_piece, *piece, levels)), __version__) for piece in pieces)
-    positions: dict[Any, int] = {}
+    positions: dict[Future, int] = {}
     try:
         positions.update((client.submit(task, pure=False), position) for position, task in enumerate(tasks))
         for future in distributed.as_completed(list(positions), loop=client.loop):
-            if isinstance(found := future.result(), str):
+            if isinstance(answer := future.result(), str):
                 raise ClusterError(
-                    f"A worker's version of eqjax is {found}, and this one's {__version__}. Install the same."
+                    f"A worker's version of eqjax is {answer}, and this one's {__version__}. Install the same."
                 )
-            yield positions.pop(future), found
+            yield positions.pop(future), answer
     except distributed.KilledWorker as error:
         raise ClusterError(
             "One piece of the study ended every worker that ran it, most likely for want of memory. Raise the "

@@ -1,13 +1,9 @@
-"""Draws every reading of any design from any of the distributions, and keeps them for the robust test.
-
-Where the truth is random effects plus errors, each effect and each error is one variate. Otherwise the variates are
-the innovations of each subject's readings in turn.
-"""
+"""Draws every reading of any design, from any of the distributions."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,126 +11,145 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.programs import Program
-from eqjax.core.parameterization import Parameterization
-from eqjax.core.subjects import sample_of
-from eqjax.design.by_subject import BySubject
-from eqjax.design.measurements import Table
-from eqjax.design.patterns import PatternDesign
+from eqjax.design.layout import Summariser, layout_of_counts
+from eqjax.design.mean_kinds import CONSTANT
 from eqjax.design.reduction import Reduction
-from eqjax.design.sample import Tensor
-from eqjax.errors import DataError, require_choice
-from eqjax.problem.given_values import block_covariances, listed
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.sample import AsFitted
+from eqjax.problem.given_values import block_covariances
 from eqjax.problem.problem import Problem
 from eqjax.resampling.normal_sampler import Drawn
 from eqjax.resampling.variates import Stream, chi_square_series
 from eqjax.simulation.truth import Truth
 
-USUAL_T_DF = 5.0
+_STATIC = {"static": True}
 _SIGMA = 0.75  # of the lognormal's logarithm
 
-# Each has mean 0 and variance 1. A t is a normal that is scaled afterwards, subject by subject.
-_VARIATES = {
-    "normal": lambda stream, slots: stream.normal(slots),
-    "t": lambda stream, slots: stream.normal(slots),
+
+def _lognormal(stream: Stream, slots: Tensor) -> Array:
+    return (jnp.exp(_SIGMA * stream.normal(slots) - _SIGMA**2 / 2) - 1) / math.sqrt(math.expm1(_SIGMA**2))
+
+
+DISTRIBUTIONS: dict[str, Callable[[Stream, Tensor], Array]] = {
+    "normal": Stream.normal,
+    "t": Stream.normal,  # it is scaled afterwards, subject by subject
     "uniform": lambda stream, slots: math.sqrt(3) * stream.centred(slots),
     "exponential": lambda stream, slots: -jnp.log((1 - stream.centred(slots)) / 2) - 1,
-    "lognormal": lambda stream, slots: (
-        (jnp.exp(_SIGMA * stream.normal(slots) - _SIGMA**2 / 2) - 1) / math.sqrt(math.expm1(_SIGMA**2))
-    ),
+    "lognormal": _lognormal,
 }
+"""Each gives variates with mean 0 and variance 1."""
 
 
-def distributions(given: str | Sequence[str] | None, t_df: float | None, groups: int) -> tuple[str, ...]:
-    """One a group."""
-    names = listed(("normal" if t_df is None else "t") if given is None else given)
-    for name in names:
-        require_choice("distribution", name, _VARIATES)
-    if len(names) not in (1, groups):
-        raise DataError(f"distribution lists {len(names)} names for {groups} groups. Give one, or one a group.")
-    if t_df is not None and "t" not in names:
-        raise DataError("t_df belongs to the distribution 't'. Leave one of them out.")
-    return tuple(names * (groups // len(names)))
+class Loadings(NamedTuple):
+    """How independent variates become readings. The slots are their places in a replicate's stream."""
+
+    reduction: Reduction
+    on_readings: list[Float[np.ndarray, "groups terms size size"]] | None  # by block, for one variate a reading
+    on_subjects: Float[np.ndarray, "groups terms size size"] | None  # for a vector of variates a subject
+    subject_slots: Int[np.ndarray, "subjects size"] | None
+    scale_slots: Int[np.ndarray, " subjects"]  # of the chi-squares that divide a multivariate t
 
 
-def _loadings(truth: Truth, unit: float) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """Each block's, for one variate a reading; and the first block's, for one variate a random effect."""
-    blocks = [block / unit / unit for block in truth.covariances()]
-    roots = list(map(np.linalg.cholesky, blocks))
-    if len(blocks) == len(truth.design.block_patterns):
-        return roots, None
-    errors = np.concatenate(block_covariances(truth.structure, truth.params, truth.design)[1:], -1) / unit / unit
-    observed = truth.design.laws(True)[0].observed
-    errors = errors * np.eye(observed.shape[-1])
+def effects_and_errors(problem: Problem, truth: Truth) -> Loadings:
+    """Return loadings with one variate for each reading; and one more for each random effect, if the truth has any."""
+    design, unit, reduction = problem.design, problem.unit, problem.layout.reduction
+    blocks, subjects = truth.covariances(unit), int(design.n.sum())
+    roots, first_free_slot = list(map(np.linalg.cholesky, blocks)), design.observations + 1
+    if not reduction.errors:
+        return Loadings(reduction, roots, None, None, first_free_slot + np.arange(subjects))
+
+    _, *error_variances = block_covariances(truth.structure, truth.params, design)
+    observed = design.strata[0].observed
+    errors = np.concatenate(error_variances, -1) / unit / unit * np.eye(observed.shape[-1])
     values, vectors = np.linalg.eigh((blocks[0] - errors) * linalg.outer(observed, observed))
+    # A negative intraclass correlation has no effects to draw.
     has_effects = (values > -1e-12 * np.abs(blocks[0]).max((-2, -1))[..., None]).all((1, 2))[:, None, None, None]
-    effects = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
-    return [np.where(has_effects, np.sqrt(errors), roots[0]), *roots[1:]], effects * has_effects
+    effects = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT * has_effects
+    roots[0] = np.where(has_effects, np.sqrt(errors), roots[0])
+    slots = first_free_slot + np.arange(subjects * observed.shape[-1]).reshape(subjects, -1)
+    return Loadings(reduction, roots, effects, slots, slots.max() + 1 + np.arange(subjects))
+
+
+def innovations(problem: Problem, truth: Truth) -> Loadings:
+    """Return the Cholesky factors of whole covariance matrices. They serve any truth, on a design of counts."""
+    counts, rotation, p = problem.design.counts, problem.design.rotation.counted, problem.design.p
+    assert counts is not None and rotation is not None
+    seen = np.zeros((*counts.subjects.shape, p), int)
+    for term in counts.terms():
+        seen[*term, rotation.occasions(counts.patterns[term], counts.instrument_of)] = 1
+    reduction = layout_of_counts(DENSE, replace(counts, patterns=seen, order=None), CONSTANT).reduction
+    matrices = truth.matrices()[:, None] / problem.unit / problem.unit
+    roots = np.linalg.cholesky(np.where(linalg.outer(seen, seen), matrices, np.eye(p)))
+
+    # The stream holds the first term of every group, then the second, and so on.
+    by_term = counts.subjects.ravel()
+    first_in_stream = (np.cumsum(counts.subjects.T).reshape(-1, len(counts.n)).T - counts.subjects).ravel()
+    number = np.repeat(first_in_stream - (np.cumsum(by_term) - by_term), by_term) + np.arange(by_term.sum())
+    position = np.repeat((np.cumsum(seen, -1) - 1).clip(0).reshape(-1, p), by_term, axis=0)
+    return Loadings(reduction, None, roots, 1 + number[:, None] * p + position, 1 + len(number) * p + number)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ReadingSampler:
-    kinds: tuple[str, ...] = field(metadata={"static": True})  # the distributions in use
-    null: Parameterization
-    reduction: Reduction
+    distributions: tuple[str, ...] = field(metadata=_STATIC)  # those in use
+    fitted: AsFitted = field(metadata=_STATIC)
+    keeps_whole: bool = field(metadata=_STATIC)
+    loadings: Loadings
+    summarise: Summariser
     subject: Int[Tensor, " readings"]
-    kind: Int[Tensor, " subjects"]
+    distribution: Int[Tensor, " subjects"]  # an index into `distributions`
     centres: Float[Tensor, " readings"]
-    roots: list[Float[np.ndarray, "groups terms size size"]]
-    effects: Float[np.ndarray, "groups terms size size"] | None
-    series: Float[Tensor, " coefficients"]  # of the chi-square that divides a multivariate t
     t_df: Float[Tensor, ""]
-    whole: tuple[Table, Int[Tensor, "groups terms subjects occasions"]] | None  # for the papers' tests
+    t_series: Float[Tensor, " coefficients"]  # of the chi-square with those degrees of freedom
 
     @classmethod
     def of(
         cls,
         problem: Problem,
         truth: Truth,
-        layout: BySubject,
-        names: tuple[str, ...],
+        loadings: Loadings,
+        by_group: tuple[str, ...],
         t_df: float | None,
         *,
-        whole: bool,
+        keeps_whole: bool,
     ) -> "ReadingSampler":
-        design, readings, kinds, t_df = problem.design, layout.readings, tuple(dict.fromkeys(names)), t_df or USUAL_T_DF
-        kind = np.array([kinds.index(name) for name in names])[readings.group]
-        table = None
-        if whole and isinstance(design, PatternDesign):
-            table = Table.of(design)
-            cells = np.zeros((*table.present.shape, design.p), int)
-            cells[table.present[..., None] * table.seen[..., None, :] > 0] = np.arange(design.observations)
-        centres = truth.centres(readings, problem.question.mean) / problem.unit
+        readings, in_use = problem.layout.readings, tuple(dict.fromkeys(by_group))
         return cls(
-            *(kinds, problem.null.untied(), layout.reduction, readings.subject, kind, centres),
-            *_loadings(truth, problem.unit),
-            series=chi_square_series(t_df),
-            t_df=np.array(float(t_df)),
-            whole=None if table is None else (table, cells),
+            distributions=in_use,
+            fitted=problem.fitted,
+            keeps_whole=keeps_whole,
+            loadings=loadings,
+            summarise=problem.layout.summarise,
+            subject=readings.subject,
+            distribution=np.array([in_use.index(name) for name in by_group])[readings.group],
+            centres=truth.centres(problem.question.mean) / problem.unit,
+            t_df=np.array(float(t_df or 0)),
+            t_series=chi_square_series(t_df or 0),
         )
 
 
 @Program
 def draw_readings(sampler: ReadingSampler, key: Array, index: Array) -> Drawn:
-    stream, reduction, used = Stream(key, index), sampler.reduction, 0
+    stream, loadings, reduction = Stream(key, index), sampler.loadings, sampler.loadings.reduction
 
-    def slots(*shape: int) -> np.ndarray:
-        nonlocal used
-        return np.arange(used + 1, (used := used + math.prod(shape)) + 1).reshape(shape)
+    def variates(slots: Tensor, distribution: Tensor) -> Array:
+        candidates = [DISTRIBUTIONS[name](stream, slots) for name in sampler.distributions]
+        return sum((jnp.where(distribution == i, drawn, 0.0) for i, drawn in enumerate(candidates)), jnp.zeros(()))
 
-    def variates(at: np.ndarray, kind: Tensor) -> Any:
-        return sum(jnp.where(kind == i, _VARIATES[name](stream, at), 0.0) for i, name in enumerate(sampler.kinds))
-
-    parts = reduction.times(
-        sampler.roots, reduction.split(variates(slots(len(sampler.subject)), sampler.kind[sampler.subject]))
-    )
-    if sampler.effects is not None:
-        parts[0] += reduction.tiers[0].times(sampler.effects, variates(slots(*parts[0].shape), sampler.kind[:, None]))
+    parts: list[Tensor] = [np.zeros(())]
+    if loadings.on_readings is not None:
+        one_each = variates(1 + np.arange(len(sampler.subject)), sampler.distribution[sampler.subject])
+        parts = reduction.times(loadings.on_readings, reduction.split(one_each))
+    if loadings.on_subjects is not None and loadings.subject_slots is not None:
+        by_subject = variates(loadings.subject_slots, sampler.distribution[:, None])
+        parts[0] = parts[0] + reduction.tiers[0].times(loadings.on_subjects, by_subject)
     values = reduction.join(parts)
-    if "t" in sampler.kinds:
-        scale = jnp.sqrt((sampler.t_df - 2) / stream.chi_square(sampler.series, slots(len(sampler.kind))))
-        values *= jnp.where(sampler.kind == sampler.kinds.index("t"), scale, 1.0)[sampler.subject]
+    if "t" in sampler.distributions:
+        scale = jnp.sqrt((sampler.t_df - 2) / stream.chi_square(sampler.t_series, loadings.scale_slots))
+        values *= jnp.where(sampler.distribution == sampler.distributions.index("t"), scale, 1.0)[sampler.subject]
     values += sampler.centres
-    whole = None if sampler.whole is None else sampler.whole[0].sample(values[sampler.whole[1]])
-    return Drawn(sample_of(sampler.null, reduction, reduction.split(values)), whole, values)
+    whole = sampler.summarise(values)
+    return Drawn(sampler.fitted(whole), whole if sampler.keeps_whole else None, values)

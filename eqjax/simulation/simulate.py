@@ -9,7 +9,7 @@ import numpy as np
 from eqjax import limits
 from eqjax.arguments import fraction, whole_number
 from eqjax.data.container import Data
-from eqjax.design.means import is_formula
+from eqjax.design.mean_kinds import is_formula
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
@@ -18,8 +18,7 @@ from eqjax.report import files
 from eqjax.report.document import Document, Printable, Table, number
 from eqjax.report.progress import waiting
 from eqjax.simulation.experiment import Experiment
-from eqjax.simulation.reading_sampler import USUAL_T_DF
-from eqjax.simulation.tally import LEVELS, Tally, Values
+from eqjax.simulation.tally import LEVELS, Kept, Tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,34 +38,41 @@ class Simulation(Printable):
         failures: The replicates on which a fit failed.
         undefined: By test, the replicates without a number: failures, and estimates on a boundary.
         omitted: Default tests that do not apply to this hypothesis, with the reason.
+
+    Example:
+        >>> import eqjax
+        >>> truth = {"variance": 1, "correlation": 0.5}
+        >>> simulation = eqjax.simulate("equal_covariance", n=[5, 5], p=4, truth=truth, replicates=1_000)
+        >>> simulation.to_frame()["test"].tolist(), simulation.pvalues["w"].shape
+        (['w', 'w_star', 'w_star_star', 'score'], (1000,))
     """
 
     def __init__(self, setting: Mapping[str, Any], tally: Tally, omitted: Mapping[str, str]) -> None:
         self.setting, self.omitted, self._tally = dict(setting), dict(omitted), tally
         self.replicates, self.failures = tally.replicates, tally.failures
-        self.undefined = {name: tally.replicates - each.defined for name, each in tally.tests.items()}
+        self.undefined = {name: tally.replicates - record.defined for name, record in tally.tests.items()}
 
     def rejection_rate(self, level: float = 0.05) -> dict[str, float]:
-        """The share of p-values at or below `level`: the size if the truth obeys the null, else the power."""
+        """Return the share of p-values at or below `level`: the size if the truth obeys the null, else the power."""
         level = fraction("level", level)
         return {
-            name: each.rejections(level) / each.defined if each.defined else math.nan
-            for name, each in self._tally.tests.items()
+            name: record.rejections(level) / record.defined if record.defined else math.nan
+            for name, record in self._tally.tests.items()
         }
 
     def standard_error(self, level: float = 0.05) -> dict[str, float]:
-        """The Monte Carlo standard error of `rejection_rate`."""
+        """Return the Monte Carlo standard error of `rejection_rate`."""
         return {
             name: math.sqrt(rate * (1 - rate) / max(self._tally.tests[name].defined, 1))
             for name, rate in self.rejection_rate(level).items()
         }
 
     def cramer_von_mises(self) -> dict[str, float]:
-        """The distance W^2 of the p-values from uniform. It averages 1/6 for an exact test of a true null."""
-        return {name: each.cramer_von_mises() for name, each in self._tally.tests.items()}
+        """Return the distance W^2 of the p-values from uniform. It averages 1/6 for an exact test of a true null."""
+        return {name: record.cramer_von_mises() for name, record in self._tally.tests.items()}
 
-    def _kept(self) -> dict[str, Values]:
-        kept = {name: each for name, each in self._tally.tests.items() if isinstance(each, Values)}
+    def _kept(self) -> dict[str, Kept]:
+        kept = {name: record for name, record in self._tally.tests.items() if isinstance(record, Kept)}
         if not kept:
             raise DataError("This simulation kept counts rather than every replicate. Simulate with keep=True.")
         return kept
@@ -74,51 +80,44 @@ class Simulation(Printable):
     @property
     def statistics(self) -> dict[str, np.ndarray]:
         """Each replicate's statistic, NaN where there is none."""
-        return {name: each.statistics for name, each in self._kept().items()}
+        return {name: record.statistics for name, record in self._kept().items()}
 
     @property
     def pvalues(self) -> dict[str, np.ndarray]:
         """Each replicate's p-value, NaN where there is none."""
-        return {name: each.pvalues() for name, each in self._kept().items()}
+        return {name: record.pvalues() for name, record in self._kept().items()}
 
-    def _columns(self, level: float) -> dict[str, dict[str, Any]]:
-        rates, errors, distances = (
-            self.rejection_rate(level),
-            self.standard_error(level),
-            self.cramer_von_mises(),
-        )
-        return {
-            name: {
-                "rejection_rate": rates[name],
-                "standard_error": errors[name],
-                "cramer_von_mises": distances[name],
-                "undefined": self.undefined[name],
-            }
-            for name in rates
+    def _figures(self, level: float) -> dict[str, dict[str, float]]:
+        by_figure = {
+            "rejection_rate": self.rejection_rate(level),
+            "standard_error": self.standard_error(level),
+            "cramer_von_mises": self.cramer_von_mises(),
+            "undefined": self.undefined,
         }
+        return {test: {name: by_test[test] for name, by_test in by_figure.items()} for test in self.undefined}
 
     def to_dict(self, level: float = 0.05) -> dict[str, Any]:
-        """The setting and each test's figures, fit for strict JSON."""
+        """Return the setting and each test's figures, fit for strict JSON."""
         counts = {name: getattr(self._tally, name) for name in ("replicates", "failures", "resample_failures")}
         content = {
             **self.setting,
             **counts,
             "level": level,
-            "tests": self._columns(level),
+            "tests": self._figures(level),
             "omitted": self.omitted,
         }
         return files.plain({"format": "eqjax.simulation", "format_version": FORMAT_VERSION, **content})
 
     def to_frame(self, level: float = 0.05) -> "pd.DataFrame":
-        """One row a test."""
+        """Return one row a test."""
         import pandas as pd
 
         counts = {"replicates": self.replicates, "failures": self.failures}
         return pd.DataFrame(
-            [{"test": name, "level": level, **figures, **counts} for name, figures in self._columns(level).items()]
+            [{"test": name, "level": level, **figures, **counts} for name, figures in self._figures(level).items()]
         )
 
-    def _document(self, level: float = 0.05) -> Document:
+    def document(self, level: float = 0.05) -> Document:
         setting = self.setting
         n = setting["n"]
         sizes = f"{n[0]} in each of {len(n)} groups" if len(set(n)) == 1 < len(n) else ", ".join(map(str, n))
@@ -135,7 +134,7 @@ class Simulation(Printable):
                 number(row["cramer_von_mises"]),
                 f"{row['undefined']:,}",
             ]
-            for name, row in self._columns(level).items()
+            for name, row in self._figures(level).items()
         ]
         parts: list[str | Table] = [
             f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
@@ -155,23 +154,28 @@ class Simulation(Printable):
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:
-    problem, truth = experiment.problem, experiment.truth
+    """Return an experiment's setting as plain values."""
+    problem, truth, population, battery = (
+        experiment.problem,
+        experiment.truth,
+        experiment.population,
+        experiment.battery,
+    )
+    question, distributions = problem.question, population.distributions
     return files.plain(
         {
-            "hypothesis": str(problem.question.hypothesis),
+            "hypothesis": str(question.hypothesis),
             "n": problem.design.n,
             "p": problem.design.p,
             "truth": truth.params if truth.means is None else {**truth.params, "mean": truth.means},
-            "t_df": experiment.t_df or (USUAL_T_DF if "t" in experiment.distributions else None),
-            "distribution": experiment.distributions[0]
-            if len(set(experiment.distributions)) == 1
-            else experiment.distributions,
-            "mean": problem.question.mean if problem.question.written is None else problem.question.written[0],
+            "t_df": population.t_df,
+            "distribution": distributions[0] if len(set(distributions)) == 1 else distributions,
+            "mean": question.mean if question.written is None else question.written[0],
             "structure": problem.alternative.structure.name,
-            "estimator": problem.question.estimator,
-            "alternative": experiment.battery.options.alternative,
-            "nuisance": experiment.battery.nuisance,
-            "resamples": experiment.battery.resamples or experiment.battery.exchanges or None,
+            "estimator": question.estimator,
+            "alternative": battery.setting.options.alternative,
+            "nuisance": battery.setting.nuisance,
+            "resamples": battery.setting.resamples if battery.resampled else None,
             "seed": experiment.seed,
         }
     )
@@ -203,7 +207,7 @@ def simulate(
     distribution: str | Sequence[str] | None = None,
     correlation: float | None = None,
 ) -> Simulation:
-    """The size or power of tests, by running them on simulated data.
+    """Find the size or power of tests, by running them on simulated data.
 
     Args:
         hypothesis: A name or a `Hypothesis`.
@@ -227,6 +231,13 @@ def simulate(
         chunk_size: Replicates handed to a device at a time. It changes no result.
         keep: Keep each replicate's statistics (the default up to 2 million), or only counts in flat memory.
         progress: Show a bar when standard error is a terminal.
+
+    Example:
+        >>> import eqjax
+        >>> truth = {"variance": 1, "correlation": 0.5}
+        >>> rates = eqjax.simulate("equal_covariance", n=[5, 5], p=4, truth=truth).rejection_rate(0.05)
+        >>> rates["w"] > 0.07 > rates["w_star"]
+        True
     """
     replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)

@@ -88,7 +88,7 @@ def test_standard_errors(hypothesis):
     oracle, result = Groups(groups), eqjax.hypotest(groups, hypothesis, tests=FIVE)
     for fit, tied in (
         (result.alternative, ()),
-        (result.null, result._observed.problem.question.hypothesis.null.shared),
+        (result.null, result.findings.question.hypothesis.null.shared),
     ):
         information = oracle.derivatives(*fit.params.values(), oracle.means)[1][:6, :6]
         free = np.hstack(

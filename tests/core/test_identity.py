@@ -10,7 +10,7 @@ from scipy import stats
 
 import eqjax
 from eqjax.backend.precision import float64
-from eqjax.models.identity import pinned
+from eqjax.models.identity import fingerprinted
 from tests.helpers import compilations, draw
 from tests.oracles.dense import autoregressive
 
@@ -68,6 +68,6 @@ def test_structures_that_differ_have_other_fingerprints(difference):
             "in a domain": lambda t, a: a * jnp.eye(len(t)),
         }
         domain = eqjax.interval(0, number if difference == "in a domain" else 1)
-        return pinned(eqjax.structure(a=domain)(functions[difference]), np.array([1.0, 50.0])).fingerprint
+        return fingerprinted(eqjax.structure(a=domain)(functions[difference]), np.array([1.0, 50.0])).fingerprint
 
     assert made(2.0) == made(2.0) != made(3.0)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import eqjax
 from eqjax import DataError
-from eqjax.design.columns import columns_of
+from eqjax.design.means.columns import columns_of
 from eqjax.problem.usable_rows import usable_rows
 from tests.studies import read, trial
 

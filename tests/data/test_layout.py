@@ -152,3 +152,10 @@ def test_every_peer_case_reads_subject_by_subject(shared):
             (group, [(label, values[label]) for label in data.occasions if label in values])
             for (group, _), values in expected.items()
         )
+
+
+def test_a_column_without_a_name_can_be_the_subject(tmp_path):
+    path = tmp_path / "from_r.csv"
+    path.write_text('"","a","b"\n"x",1,2\n"y",3,5\n"z",4,4\n')
+    data = read(path, subject="", value=["a", "b"])
+    assert (data.n, data.p) == ((3,), 2)

@@ -87,7 +87,7 @@ def test_raters_who_share_only_some_subjects_get_that_test_alone():
 
 
 def test_it_answers_where_the_whole_model_has_no_maximum(monkeypatch):
-    from eqjax.inference import observed
+    from eqjax.procedures import observed
 
     def failing(problem, *arguments):
         if not problem.alternative.structure.errors_alone:

@@ -9,8 +9,10 @@ from scipy import stats
 import eqjax
 from benchmarks.coverage import coverage
 from eqjax.core import analysis, search
-from eqjax.inference.intervals import from_profile
-from eqjax.inference.profile import Target
+from eqjax.intervals.profile import Roots
+from eqjax.intervals.search import limits_of
+from eqjax.intervals.targets import of_groups
+from eqjax.problem.quantities import Difference
 from tests.helpers import assert_rate, draw
 from tests.oracles.dense import Reference, symmetric
 from tests.oracles.equicorrelation import Groups
@@ -102,10 +104,11 @@ def test_every_kind_of_target_shares_its_programs(monkeypatch):
 def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_quickly):
     def roots(value, *, quickly):
         leapt = value > 1 and (seen_quickly or not quickly)
-        return (-value / 2, -9.0) if leapt else (-value, -value)
+        return Roots(-value / 2, -9.0) if leapt else Roots(-value, -value)
 
-    line = SimpleNamespace(limits=lambda: (-np.inf, np.inf))
-    limits = from_profile(SimpleNamespace(roots=roots, estimate=0.0, pinned=line, corrected=True), 1.0, 0.95)
+    limits = limits_of(
+        SimpleNamespace(roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True), 1.0, 0.95
+    )
     assert_allclose(limits[:2], stats.norm.ppf([0.025, 0.975]) * [1, 2])
     assert "irregular" in limits.method
 
@@ -136,9 +139,8 @@ def test_the_ratio_of_two_instruments_is_exact():
 
 def test_coverage_at_five_subjects():
     rate = coverage(
-        Target("correlation", "difference", ("1", "2")),
+        Difference(of_groups("correlation", ("1", "2"))),
         {"variance": 1, "correlation": [0.7, 0.3]},
-        2,
         5,
         replicates=5_000,
     )

@@ -149,7 +149,7 @@ def test_no_slope_against_a_slope_has_a_mixture_law():
 def test_own_times_in_blocks_of_several_sizes():
     table = pd.concat([trial(3, n=(30, 30), p=3, jitter=0.4), trial(4, n=(1,), p=40, jitter=0.4).assign(id="long")])
     fit = eqjax.fit(read(table, time="day"), "continuous_ar1", mean="~ arm + dose")
-    assert [each.shape[-1] for each in fit._found.parameterization.patterns] == [3, 40]
+    assert [each.shape[-1] for each in fit._estimation.solution.parameterization.patterns] == [3, 40]
     assert fit.loglik == pytest.approx(best(table, matrix_of(table, "dose"), decaying, [0, 0])[0], abs=1e-7)
 
 
@@ -193,7 +193,7 @@ def test_irregular_occasions_cost_each_subjects_own_size(request):
     result = eqjax.hypotest(data, "equal_correlation", structure="continuous_ar1", tests="w")
     assert result.statistic == pytest.approx(0.23708601352683445, abs=1e-6)
     assert_allclose(result.alternative.params["correlation"], [0.8118666190354932, 0.7664274480158568], atol=1e-5)
-    assert result._observed.problem.null.patterns[0].shape[-1] == 4 and result.warnings == ()
+    assert result.findings.problem.null.patterns[0].shape[-1] == 4 and result.warnings == ()
     assert result.intervals(contrasts=False)["method"].eq("r*").all()
 
 

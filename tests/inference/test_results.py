@@ -77,7 +77,7 @@ def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
 def test_only_the_named_tests_are_computed():
     result = eqjax.hypotest(draw(0), "equal_covariance", tests="han")
     assert (list(result.tests), result.recommended) == (["han"], "han")
-    assert "analysis" not in vars(result._observed)
+    assert "analysis" not in vars(result.findings.observed)
 
 
 def test_summaries_give_the_same_tests_as_the_raw_data():
@@ -223,3 +223,9 @@ def test_the_verdict_names_what_a_users_null_restricts(null, claim):
     structure = eqjax.structures.compound_symmetry
     hypothesis = eqjax.Hypothesis(eqjax.Model(structure, **null), eqjax.Model(structure, shared="correlation"))
     assert claim in " ".join(str(eqjax.hypotest(eqjax.example(), hypothesis, tests="w")).split())
+
+
+def test_the_summary_names_the_pairs_that_differ():
+    alike = np.random.default_rng(0).normal(size=(12, 4))
+    result = eqjax.hypotest({"a": alike, "b": alike, "c": 20 * alike}, "equal_covariance", tests="union_intersection")
+    assert "By union_intersection, these pairs differ: a and c; b and c." in result.summary()

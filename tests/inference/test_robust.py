@@ -12,7 +12,7 @@ import eqjax
 from eqjax import Data, DataError
 from eqjax.backend.batches import fetch
 from eqjax.backend.precision import float64
-from eqjax.resampling.robust import Robust
+from eqjax.resampling.exchanging import SubjectResampler
 from eqjax.simulation.experiment import Experiment
 from tests.helpers import FIVE, assert_rate, draw, with_gaps
 from tests.oracles.dense import symmetric
@@ -64,12 +64,12 @@ def test_the_dental_verdict_rests_on_normality_and_on_one_child(dental):
 
 
 def test_a_robust_pvalue_that_lost_many_resamples_is_never_the_results(monkeypatch):
-    every = Robust.statistics
+    every = SubjectResampler.statistics
 
     def losing_a_tenth(*arguments):
         return [jnp.asarray(each).at[::10].set(np.nan) for each in every(*arguments)]
 
-    monkeypatch.setattr(Robust, "statistics", losing_a_tenth)
+    monkeypatch.setattr(SubjectResampler, "statistics", losing_a_tenth)
     options = {"mean": "free", "resamples": 200}
     result = eqjax.hypotest(eqjax.example(), "equal_correlation", **options)
     assert result.recommended == "calibrated" and "too many lost" in str(result.warnings)

@@ -42,7 +42,7 @@ def test_wishart_draws_with_gaps_and_fewer_subjects_than_occasions():
     truth = {"covariance": autoregressive(2, 0.6, 4)}
     experiment = Experiment("equal_covariance", design=design, truth=truth, mean="free")
     ((mean, scatter),) = drawn(experiment, 40_000)
-    plan, unit = experiment.problem.design, experiment.problem.unit
+    plan, unit = experiment.problem.design.counts, experiment.problem.unit
     for group, term in plan.terms():
         n, sigma = (
             plan.subjects[group, term],
@@ -62,8 +62,10 @@ def test_a_true_profile_lands_on_the_occasions_that_were_observed():
     truth = {"variance": 1e-6, "correlation": 0, "mean": [3, 0, 0, -3]}
     experiment = Experiment("equal_covariance", design=design, truth=truth)
     ((mean, _),) = drawn(experiment, 1)
-    plan = experiment.problem.design
-    expected = plan.patterns * np.array(truth["mean"])
+    plan, profile = experiment.problem.design.counts, np.array(truth["mean"])
+    readings = plan.patterns * plan.subjects[..., None]
+    level = (readings * profile).sum((1, 2), keepdims=True) / readings.sum((1, 2), keepdims=True)
+    expected = plan.patterns * (profile - level)
     assert_allclose(mean[..., 0] * experiment.problem.unit, expected, atol=0.01)
 
 

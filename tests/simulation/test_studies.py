@@ -15,7 +15,9 @@ from scipy import stats
 import eqjax
 from eqjax.simulation.experiment import Experiment
 from tests.helpers import GILL, assert_rate, draw, with_gaps
+from tests.simulation import released_studies
 
+SECOND_RELEASE = Path(__file__).with_name("checkpoint_0_2")
 STUDY = {
     "hypothesis": "equal_covariance",
     "grid": {"n": [[5] * 5, [9] * 5], "truth": {"correlation": [0.2, [0, 0, 0.5, 0.5, 0.9]]}},
@@ -129,6 +131,20 @@ def test_a_checkpoint_of_the_first_release_opens_and_holds_the_same_replicates(n
     recomputed = eqjax.study(**study)
     forbid_running(monkeypatch)
     assert_frame_equal(eqjax.study(**study, checkpoint=Path(__file__).with_name("checkpoint_v1")), recomputed)
+
+
+@pytest.mark.parametrize("name", released_studies.STUDIES)
+def test_a_checkpoint_of_the_second_release_opens(name, monkeypatch):
+    forbid_running(monkeypatch)
+    table = eqjax.study(**released_studies.COMMON | released_studies.STUDIES[name], checkpoint=SECOND_RELEASE)
+    assert (table["replicates"] == 12).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released_studies.STUDIES)
+def test_a_checkpoint_of_the_second_release_holds_the_same_replicates(name):
+    study = released_studies.COMMON | released_studies.STUDIES[name]
+    assert_frame_equal(eqjax.study(**study, checkpoint=SECOND_RELEASE), eqjax.study(**study))
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,12 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from eqjax.backend.lanes.graph import LANES, Cell, Graph, Node
+from eqjax.backend.aliases import Tensor
+from eqjax.backend.lanes.graph import LANES, Cell, Graph, Node, Shaped
 from eqjax.backend.lanes.kernels import placed
 
 SHORT = 3  # the longest axis that is held entry by entry
@@ -26,18 +26,38 @@ class Grid:
     def has_lanes(self) -> bool:
         return any(LANES in cell.axes for cell in self.cells.flat)
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.cells.flat[0].node.dtype
+
+
+def _of_cell(cell: Cell, shape: Sequence[int]) -> Grid:
+    return Grid(tuple(shape), np.full((1,) * len(shape), cell))
+
 
 def map_cells(function: Callable[..., Cell], *cells: np.ndarray) -> np.ndarray:
     together = np.broadcast(*cells)
-    return np.fromiter((function(*each) for each in together), object, together.size).reshape(together.shape)
+    results = (function(*operands) for operands in together)
+    return np.fromiter(results, object, together.size).reshape(together.shape)
 
 
 def long_axes(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(axis for axis, size in enumerate(shape) if size != 1)
 
 
-def of_node(node: Node, shape: Sequence[int], lanes: bool) -> Grid:
-    return Grid(tuple(shape), np.full((1,) * len(shape), Cell(node, long_axes(shape) + (LANES,) * lanes)))
+def with_length(shape: Sequence[int], axis: int, length: int) -> tuple[int, ...]:
+    return (*shape[:axis], length, *shape[axis + 1 :])
+
+
+def node_shape(graph: Graph, shape: Sequence[int], has_lanes: bool) -> tuple[int, ...]:
+    """Return the shape of a node that holds a whole array: no axis of length one, and any lanes last."""
+    sizes = tuple(size for size in shape if size != 1)
+    return (*sizes, graph.lanes) if has_lanes else sizes
+
+
+def of_node(node: Node, shape: Sequence[int], has_lanes: bool) -> Grid:
+    axes = (*long_axes(shape), LANES) if has_lanes else long_axes(shape)
+    return _of_cell(Cell(node, axes), shape)
 
 
 def _constant_cell(graph: Graph, value: np.ndarray, axes: Sequence[int]) -> Cell:
@@ -48,14 +68,16 @@ def _constant_cell(graph: Graph, value: np.ndarray, axes: Sequence[int]) -> Cell
 
 def of_constant(graph: Graph, value: np.ndarray) -> Grid:
     cell = _constant_cell(graph, value, range(value.ndim))
-    grid = Grid(value.shape, np.full((1,) * value.ndim, cell))
+    grid = _of_cell(cell, value.shape)
     tiny = all(0 < size <= SHORT for size in cell.node.shape) and math.prod(cell.node.shape) <= MOST_CELLS
-    return split(graph, grid, cell.axes) if tiny and value.dtype.kind not in "iu" else grid  # an index saves no work
+    is_index = value.dtype.kind in "iu"  # to know an index entry by entry saves no work
+    return split(graph, grid, cell.axes) if tiny and not is_index else grid
 
 
 def relabelled(grid: Grid, moves: Mapping[int, int], shape: Sequence[int]) -> Grid:
-    """The same entries with each axis at its new place. That is all of a transpose, a squeeze or a broadcast."""
-    apart, lengths = long_axes(grid.cells.shape), [1] * len(shape)
+    """Return the grid with each axis at its new place. That is all of a transpose, a squeeze or a broadcast."""
+    apart = long_axes(grid.cells.shape)
+    lengths = [1] * len(shape)
     for axis in apart:
         lengths[moves[axis]] = grid.shape[axis]
     cells = map_cells(lambda cell: Cell(cell.node, tuple(moves.get(axis, axis) for axis in cell.axes)), grid.cells)
@@ -66,13 +88,14 @@ def relabelled(grid: Grid, moves: Mapping[int, int], shape: Sequence[int]) -> Gr
 def _sliced_cell(graph: Graph, axis: int, start: int, stop: int, cell: Cell) -> Cell:
     if axis not in cell.axes:
         return cell
-    node, at = cell.node, cell.axes.index(axis)
+    node = cell.node
+    at = cell.axes.index(axis)
     if node.constant is not None:
         return _constant_cell(graph, node.constant.take(range(start, stop), at), cell.axes)
     kept = [i for i in range(len(node.shape)) if i != at or stop - start != 1]
     shape = [stop - start if i == at else node.shape[i] for i in kept]
 
-    def make(array: Any) -> Any:
+    def make(array: Tensor) -> Array:
         return lax.reshape(lax.slice_in_dim(array, start, stop, axis=at), shape)
 
     view = graph.node(("slice", at, start, stop), make, [node], shape, node.dtype, is_view=True)
@@ -82,16 +105,16 @@ def _sliced_cell(graph: Graph, axis: int, start: int, stop: int, cell: Cell) -> 
 def sliced(graph: Graph, grid: Grid, axis: int, start: int, stop: int) -> Grid:
     if stop - start == grid.shape[axis]:
         return grid
-    shape = (*grid.shape[:axis], stop - start, *grid.shape[axis + 1 :])
+    shape = with_length(grid.shape, axis, stop - start)
     if stop == start:
-        return of_constant(graph, np.zeros(shape, grid.cells.flat[0].node.dtype))
+        return of_constant(graph, np.zeros(shape, grid.dtype))
     if grid.cells.shape[axis] > 1:
         return Grid(shape, grid.cells.take(range(start, stop), axis))
     return Grid(shape, map_cells(partial(_sliced_cell, graph, axis, start, stop), grid.cells))
 
 
 def split(graph: Graph, grid: Grid, axes: Sequence[int]) -> Grid:
-    """Held entry by entry along these axes too."""
+    """Return the grid held entry by entry along these axes too."""
     for axis in axes:
         if grid.cells.shape[axis] < grid.shape[axis]:
             parts = [sliced(graph, grid, axis, i, i + 1).cells for i in range(grid.shape[axis])]
@@ -100,63 +123,67 @@ def split(graph: Graph, grid: Grid, axes: Sequence[int]) -> Grid:
 
 
 def aligned(graph: Graph, grids: Sequence[Grid]) -> list[Grid]:
-    """Grids of one rank, held alike: apart wherever any is, or whole if that would make too many cells."""
+    """Return grids of one rank held alike: apart wherever any is, or whole if that would make too many cells."""
     shapes = {grid.cells.shape for grid in grids}
     if len(shapes) == 1 and grids[0].cells.size <= MOST_CELLS:
         return list(grids)
-    lengths = [max(each) for each in zip(*shapes, strict=True)]
+    lengths = [max(along_axis) for along_axis in zip(*shapes, strict=True)]
     if math.prod(lengths) > MOST_CELLS:
         return [merged(graph, grid) for grid in grids]
     return [split(graph, grid, long_axes(lengths)) for grid in grids]
 
 
 def merged(graph: Graph, grid: Grid) -> Grid:
-    """Held in one cell."""
+    """Return the grid held in one cell."""
     cells = list(grid.cells.flat)
     if len(set(cells)) == 1:
-        return Grid(grid.shape, np.full((1,) * len(grid.shape), cells[0]))
+        return _of_cell(cells[0], grid.shape)
     apart = long_axes(grid.cells.shape)
     axes = sorted({*apart, *(axis for cell in cells for axis in cell.axes)})
     shape = [graph.lanes if axis == LANES else grid.shape[axis] for axis in axes]
-    each = [1 if axis in apart else size for axis, size in zip(axes, shape, strict=True)]
+    cell_shape = [1 if axis in apart else size for axis, size in zip(axes, shape, strict=True)]
     places = tuple(tuple(map(axes.index, cell.axes)) for cell in cells)
 
-    def make(*arrays: Any) -> Any:
-        parts = [placed(array, at, each) for array, at in zip(arrays, places, strict=True)]
+    def make(*arrays: Tensor) -> Array:
+        parts = [placed(array, at, cell_shape) for array, at in zip(arrays, places, strict=True)]
         for axis in reversed(apart):
             size = grid.shape[axis]
             parts = [lax.concatenate(parts[i : i + size], axes.index(axis)) for i in range(0, len(parts), size)]
         return parts[0]
 
-    name = "merge", places, tuple(each), tuple(shape)
+    name = "merge", places, tuple(cell_shape), tuple(shape)
     node = graph.node(name, make, [cell.node for cell in cells], shape, cells[0].node.dtype)
-    return Grid(grid.shape, np.full((1,) * len(grid.shape), Cell(node, tuple(axes))))
+    return _of_cell(Cell(node, tuple(axes)), grid.shape)
 
 
-def as_array(graph: Graph, cell: Cell, shape: Sequence[int], lanes: bool, value: Any) -> Any:
-    """The cell's value at its full shape, with the lanes last if it is to have them."""
-    return placed(value, [min(axis, len(shape)) for axis in cell.axes], (*shape, *[graph.lanes] * lanes))
+def as_array(graph: Graph, cell: Cell, shape: Sequence[int], has_lanes: bool, value: Tensor) -> Array:
+    """Return the cell's value at its full shape, with the lanes last if it is to have them."""
+    places = [min(axis, len(shape)) for axis in cell.axes]
+    return placed(value, places, (*shape, graph.lanes) if has_lanes else shape)
 
 
 def applied(
     graph: Graph,
     name: Hashable,
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[Array]],
     operands: Sequence[Grid],
-    lanes: Sequence[bool],
-    results: Sequence[Any],
+    take_lanes: Sequence[bool],
+    results: Sequence[Shaped],
 ) -> list[Grid]:
-    """`function` of whole arrays, those marked in `lanes` with the lanes last. `results` have a shape and a dtype."""
-    cells, has_lanes = [merged(graph, grid).cells.item() for grid in operands], any(lanes)
-    forms = [(cell, grid.shape, marked) for cell, grid, marked in zip(cells, operands, lanes, strict=True)]
-    shapes = [[size for size in result.shape if size != 1] + [graph.lanes] * has_lanes for result in results]
+    """Return the results of a `function` of whole arrays. Those marked in `take_lanes` have the lanes last."""
+    cells = [merged(graph, grid).cells.item() for grid in operands]
+    forms = [(cell, grid.shape, marked) for cell, grid, marked in zip(cells, operands, take_lanes, strict=True)]
+    has_lanes = any(take_lanes)
+    shapes = [node_shape(graph, result.shape, has_lanes) for result in results]
 
-    def make(*values: Any) -> list[Any]:
-        found = function(*(as_array(graph, *form, value) for form, value in zip(forms, values, strict=True)))
-        return list(map(lax.reshape, found, shapes))
+    def make(*values: Tensor) -> list[Array]:
+        arrays = [as_array(graph, *form, value) for form, value in zip(forms, values, strict=True)]
+        return list(map(lax.reshape, function(*arrays), shapes))
 
     call = graph.node((name, *forms), make, [cell.node for cell in cells], (), None)
-    return [
-        of_node(graph.node(i, itemgetter(i), [call], shapes[i], result.dtype, is_view=True), result.shape, has_lanes)
-        for i, result in enumerate(results)
-    ]
+
+    def result_at(i: int) -> Grid:
+        view = graph.node(i, itemgetter(i), [call], shapes[i], results[i].dtype, is_view=True)
+        return of_node(view, results[i].shape, has_lanes)
+
+    return [result_at(i) for i in range(len(results))]

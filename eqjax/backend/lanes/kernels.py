@@ -5,31 +5,34 @@ axis of length one, which the compiler's options keep from being simplified away
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 from jax import Array, lax
 
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.lanes.graph import Node, reachable
 
 COSTLY = frozenset({"div", "exp", "integer_pow", "logistic", "sqrt"})
 
 
 def in_one_loop(costly: Callable[..., Array]) -> Callable[..., Array]:
-    """XLA cuts a kernel at a costly result that has several users. Here it has one: two signs that LLVM cancels."""
+    """Wrap a costly operation so that it stays in its kernel.
+
+    XLA cuts a kernel at a costly result that has several users. Here it has one: two signs that LLVM cancels.
+    """
     return lambda *operands: lax.neg(lax.neg(costly(*operands)))
 
 
-def placed(array: Any, places: Sequence[int], shape: Sequence[int]) -> Array:
-    """`array` broadcast to `shape`, with its axes at `places`."""
+def placed(array: Tensor, places: Sequence[int], shape: Sequence[int]) -> Array:
+    """Return `array` broadcast to `shape`, with its axes at `places`."""
     if list(places) != sorted(places):
         array = lax.transpose(array, np.argsort(places).tolist())
     return lax.broadcast_in_dim(array, tuple(shape), sorted(places))
 
 
 def _shares_loop(node: Node, position: int) -> bool:
-    """Whether this operand can be computed in the same loop as the node."""
+    """Return whether this operand can be computed in the same loop as the node."""
     operand = node.operands[position]
     if node.places is None or operand.places is None or node.vectorises != operand.vectorises:
         return False
@@ -37,22 +40,24 @@ def _shares_loop(node: Node, position: int) -> bool:
 
 
 def _stages(nodes: Sequence[Node]) -> dict[Node, int]:
-    """When each node is computed: a stage after its operands, or with those that can share its loop."""
+    """Return when each node is computed: a stage after its operands, or with those that can share its loop."""
     stages: dict[Node, int] = {}
     for node in nodes:
         stages[node] = 0
         for position, operand in enumerate(node.operands):
             if operand in stages:
-                wait = not (operand.is_view or _shares_loop(node, position))
-                stages[node] = max(stages[node], stages[operand] + wait)
+                at_once = operand.is_view or _shares_loop(node, position)
+                earliest = stages[operand] if at_once else stages[operand] + 1
+                stages[node] = max(stages[node], earliest)
     return stages
 
 
-def _run_kernel(nodes: Sequence[Node], results: Sequence[Node], values: dict[Node, Any]) -> None:
+def _run_kernel(nodes: Sequence[Node], results: Sequence[Node], values: dict[Node, Tensor]) -> None:
+    """Compute elementwise nodes of one shape in one loop, and add those that are `results` to `values`."""
     shape = (1, *nodes[0].shape)
-    local: dict[Any, Array] = {}
+    local: dict[Hashable, Array] = {}
 
-    def read(operand: Node, places: tuple[int, ...]) -> Any:
+    def read(operand: Node, places: tuple[int, ...]) -> Tensor:
         if operand in local:
             return local[operand]
         if (operand, places) not in local:
@@ -70,20 +75,26 @@ def _run_kernel(nodes: Sequence[Node], results: Sequence[Node], values: dict[Nod
         results = [*results, *results]  # so that the call is not fused into a loop that could have vectorised
     # The initial values are never read. If they were, LLVM would check each result for overlap, and not vectorise.
     unread = tuple(np.zeros((), node.dtype) for node in results)
-    found = lax.reduce(tuple(local[node] for node in results), unread, lambda _, only: only, (0,))
-    values.update(zip(results, found, strict=True))
+    reduced = lax.reduce(tuple(local[node] for node in results), unread, lambda _, only: only, (0,))
+    values.update(zip(results, reduced, strict=True))
 
 
-def emit(outputs: Sequence[Node], given: Mapping[Node, Any]) -> list[Any]:
-    """The outputs' values, from those of the given nodes."""
+def emit(outputs: Sequence[Node], given: Mapping[Node, Tensor]) -> list[Tensor]:
+    """Return the outputs' values, from those of the given nodes."""
     nodes = [node for node in reachable(outputs, given.__contains__) if node not in given]
-    values = {**{node: node.constant for node in nodes if node.constant is not None}, **given}
+    values: dict[Node, Tensor] = {node: node.constant for node in nodes if node.constant is not None}
+    values.update(given)
     stages = _stages([node for node in nodes if node.constant is None])
-    steps: dict[Any, list[Node]] = defaultdict(list)
+    steps: dict[Hashable, list[Node]] = defaultdict(list)
     for node in sorted(stages, key=lambda node: (stages[node], not node.is_view)):
-        steps[node if node.places is None else (stages[node], node.shape, node.vectorises)].append(node)
+        if node.places is None:  # what is not elementwise is a step of its own
+            steps[node].append(node)
+        else:
+            steps[stages[node], node.shape, node.vectorises].append(node)
     step_of = {node: step for step, members in steps.items() for node in members}
-    stored = {each for node in stages for each in node.operands if step_of.get(each) != step_of[node]} | set(outputs)
+    stored = set(outputs)  # a kernel stores only the outputs, and what another step reads
+    for node in stages:
+        stored.update(operand for operand in node.operands if step_of.get(operand) != step_of[node])
 
     for members in steps.values():
         node = members[0]

@@ -1,8 +1,7 @@
 """A logarithm that vectorises. XLA calls the C library for each float64 one."""
 
 import math
-from functools import cache, reduce
-from typing import Any
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +14,24 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 @cache
-def _coefficients() -> list[Any]:
-    """In z = s^2, of (2 atanh(s) - 2 s) / s^3 for the s below: its Taylor series, economised."""
+def _coefficients() -> list[float]:
+    """Return the economised Taylor series of (2 atanh(s) - 2 s) / s^3 in z = s^2, for the s of `log`."""
     taylor = np.polynomial.Polynomial([2 / (2 * k + 3) for k in range(30)])
     series = taylor.convert([0, (3 - math.sqrt(8)) ** 2], np.polynomial.Chebyshev).truncate(7)
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return series.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 @jax.jit  # traced once for each shape
 def log(x: Array) -> Array:
-    """x = 2^k (1 + f). With s = f / (2 + f), log(1 + f) = 2 atanh(s), and 2 s = f - s f."""
+    """Return log x, from x = 2^k (1 + f). With s = f / (2 + f), log(1 + f) = 2 atanh(s), and 2 s = f - s f."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     s = in_one_loop(lax.div)(f, 2 + f)
     z = s * s
-    series = reduce(lambda total, coefficient: total * z + coefficient, reversed(_coefficients()))
+    *lower, highest = _coefficients()
+    series: Array | float = highest
+    for coefficient in reversed(lower):
+        series = series * z + coefficient
     finite = exponent * math.log(2) + (f - s * (f - z * series))
     return lax.select(x > 0, lax.select(x < jnp.inf, finite, x), jnp.where(x == 0, -jnp.inf, jnp.nan))

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.lanes.graph import LANES, Cell, Graph, Node, reachable
 from eqjax.backend.lanes.grids import Grid, aligned, long_axes, map_cells, merged, split
 from eqjax.backend.lanes.kernels import emit, placed
 
 
 def _like(graph: Graph, grid: Grid, carried: Grid) -> Grid:
-    """`grid`, held apart along the same axes as `carried`."""
+    """Return `grid`, held apart along the same axes as `carried`."""
     if any(np.greater(grid.cells.shape, carried.cells.shape)):
         grid = merged(graph, grid)
     return split(graph, grid, long_axes(carried.cells.shape))
 
 
 def _holding(graph: Graph, first: Grid, second: Grid) -> Grid:
-    """New inputs of the loop's body, in a form that can hold either grid."""
+    """Return new inputs of the loop's body, in a form that can hold either grid."""
 
     def cell(one: Cell, other: Cell) -> Cell:
         axes = tuple(sorted({*one.axes, *other.axes}))
@@ -33,7 +33,8 @@ def _holding(graph: Graph, first: Grid, second: Grid) -> Grid:
     return Grid(first.shape, map_cells(cell, *(grid.cells for grid in together)))
 
 
-def _form(grids: Sequence[Grid]) -> list[Any]:
+def _form(grids: Sequence[Grid]) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+    """Return how each grid is held: the shape of its cells, and the axes of each cell."""
     return [(grid.cells.shape, [cell.axes for cell in grid.cells.flat]) for grid in grids]
 
 
@@ -44,7 +45,8 @@ def _cells(grids: Sequence[Grid]) -> list[Cell]:
 def loop(graph: Graph, body: Callable[[list[Grid]], list[Grid]], initial: list[Grid]) -> list[Grid]:
     """Repeat `body` while the last of its values is true in any lane. What does not vary is computed before."""
     graph.depth += 1
-    depth, wider = graph.depth, [_holding(graph, grid, grid) for grid in initial]
+    depth = graph.depth
+    wider = [_holding(graph, grid, grid) for grid in initial]
     carry: list[Grid] = []
     while _form(wider) != _form(carry):
         carry = wider
@@ -52,36 +54,43 @@ def loop(graph: Graph, body: Callable[[list[Grid]], list[Grid]], initial: list[G
         wider = [_holding(graph, *pair) for pair in zip(carry, results, strict=True)]
     graph.depth -= 1
 
+    def cells_as_carried(grids: Sequence[Grid]) -> list[Cell]:
+        return _cells([_like(graph, *pair) for pair in zip(grids, carry, strict=True)])
+
     inputs = _cells(carry)
-    first, last = (
-        _cells([_like(graph, *pair) for pair in zip(each, carry, strict=True)]) for each in (initial, results)
-    )
+    first = cells_as_carried(initial)
+    last = cells_as_carried(results)
     outputs = [cell.node for cell in last]
 
     def is_fixed(node: Node) -> bool:
-        """A slice is read in place, so it is its array that the loop is given."""
-        return node.depth < depth and not (node.is_view and node.operands[0].dtype is not None)
+        """Return whether the loop is given this node. A slice is read in place, so the loop is given its array."""
+        is_slice = node.is_view and node.operands[0].dtype is not None
+        return node.depth < depth and not is_slice
 
     fixed = [node for node in reachable(outputs, is_fixed) if is_fixed(node) and node.constant is None]
 
-    def carried(cells: Sequence[Cell], values: Sequence[Any]) -> list[Any]:
+    def carried(cells: Sequence[Cell], values: Sequence[Tensor]) -> list[Array]:
         return [
             placed(value, list(map(form.axes.index, cell.axes)), form.node.shape)
             for form, cell, value in zip(inputs, cells, values, strict=True)
         ]
 
-    def make(*values: Any) -> list[Any]:
-        def step(current: list[Any]) -> list[Any]:
-            known = zip([*fixed, *(cell.node for cell in inputs)], [*values[: len(fixed)], *current], strict=True)
-            return carried(last, emit(outputs, dict(known)))
+    def make(*values: Tensor) -> list[Array]:
+        fixed_values, first_values = values[: len(fixed)], values[len(fixed) :]
 
-        return lax.while_loop(lambda current: current[-1].any(), step, carried(first, values[len(fixed) :]))
+        def step(current: list[Array]) -> list[Array]:
+            given = dict(zip(fixed, fixed_values, strict=True))
+            given.update(zip((cell.node for cell in inputs), current, strict=True))
+            return carried(last, emit(outputs, given))
+
+        return lax.while_loop(lambda current: current[-1].any(), step, carried(first, first_values))
 
     whole = graph.node(object(), make, [*fixed, *(cell.node for cell in first)], (), None)
     positions = {cell: i for i, cell in enumerate(inputs)}
 
     def final(cell: Cell) -> Cell:
-        at, node = positions[cell], cell.node
-        return Cell(graph.node(at, itemgetter(at), [whole], node.shape, node.dtype, is_view=True), cell.axes)
+        at = positions[cell]
+        view = graph.node(at, itemgetter(at), [whole], cell.node.shape, cell.node.dtype, is_view=True)
+        return Cell(view, cell.axes)
 
     return [Grid(grid.shape, map_cells(final, grid.cells)) for grid in carry]

@@ -38,7 +38,7 @@ def design_matrix(expansion: Expansion, factors: Sequence[Factor], rows: int) ->
     import pandas as pd
 
     margins = _margins(expansion, factors)
-    limits.require_design_matrix(rows, sum(prod(max(factors[i].contrasts, 1) for i in each) for each in margins))
+    limits.require_design_matrix(rows, sum(prod(max(factors[i].contrasts, 1) for i in margin) for margin in margins))
     _require_as_in_r(expansion, factors, margins)
 
     context = {}
@@ -90,7 +90,7 @@ def _require_as_in_r(expansion: Expansion, factors: Sequence[Factor], margins: s
     for term in expansion.terms:
         categories = _categories(term, factors)
         rests = {index: frozenset(term) - {index} for index in categories}
-        in_full = [index for index, rest in rests.items() if rest and not any(rest <= each for each in earlier)]
+        in_full = [index for index, rest in rests.items() if rest and not any(rest <= before for before in earlier)]
         if lacks_intercept and categories:  # the first category stands in for it
             in_full, lacks_intercept = list({*in_full, min(categories)}), False
         spanned.update(_without_any(term, in_full))

@@ -74,7 +74,7 @@ def _poly(values: Floats, degree: Value) -> Floats:
 def _categories(variable: Variable) -> Variable:
     """Return numbers or categories as categories, with only the levels that occur."""
     used, codes = np.unique(variable.values, return_inverse=True)
-    levels = [variable.levels[int(each)] if variable.levels else number_label(each) for each in used]
+    levels = [variable.levels[int(value)] if variable.levels else number_label(value) for value in used]
     return Variable(codes.astype(float), tuple(levels))
 
 

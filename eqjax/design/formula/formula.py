@@ -14,17 +14,11 @@ from eqjax.data.phrases import quoted
 from eqjax.design.formula.coding import design_matrix
 from eqjax.design.formula.expressions import NAME, Expression
 from eqjax.design.formula.terms import Token, expand
-from eqjax.design.means import is_formula
+from eqjax.design.mean_kinds import is_formula, kind_of
 from eqjax.errors import DataError, unknown
 
 _LONGEST = 2_000
 _TOKEN = re.compile(rf"\s*(?:(?P<operator>\*\*|%in%|[-+*/:^()])|(?P<number>[0-9]+(?![\w.]))|(?P<name>{NAME}))")
-_NAMED = {
-    "constant": "group",
-    "instrument": "group * instrument",
-    "parallel": "group + occasion",
-    "free": "group * occasion",
-}
 
 
 class Formula:
@@ -34,7 +28,7 @@ class Formula:
         self.text, self._data = mean, data
         self.factors: dict[str, Expression] = {}
         with self._reporting():
-            tokens = list(self._tokens(self._right_side() if is_formula(mean) else _NAMED[mean]))
+            tokens = list(self._tokens(kind_of(mean).terms or self._right_side()))
             if not tokens:
                 raise SyntaxError("it has nothing after the ~. For one common mean, write '~ 1'")
             self.expansion = expand(tokens)
@@ -89,7 +83,7 @@ class Formula:
     @cached_property
     def columns(self) -> dict[str, Variable]:
         """The columns that it reads, by name."""
-        data, names = self._data, dict.fromkeys(name for each in self.factors.values() for name in each.columns)
+        data, names = self._data, dict.fromkeys(name for factor in self.factors.values() for name in factor.columns)
         if not is_formula(self.text):
             return {role: _categories_of(data, role) for role in names}
         assert data.table is not None

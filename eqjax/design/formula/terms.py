@@ -28,12 +28,12 @@ def expand(tokens: Sequence[Token]) -> Expansion:
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[int], Term] = {}
+    by_factors: dict[frozenset[int], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-        if len(found) > MOST_TERMS:
+        by_factors.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(by_factors) > MOST_TERMS:
             raise SyntaxError(f"it expands to more than {MOST_TERMS:,} terms")
-    return list(found.values())
+    return list(by_factors.values())
 
 
 def _all_factors(terms: list[Term]) -> Term:

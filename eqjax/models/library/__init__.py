@@ -69,13 +69,13 @@ _PUBLIC = (
 
 
 def named(given: object) -> Structure:
-    """A structure, from itself or from its name. That of antedependence has its order, or else means the first."""
+    """Return a structure, given itself or its name. "antedependence" without an order means the first."""
     if isinstance(given, Structure):
         return given
     if not isinstance(given, str):
         raise DataError(f"Expected a structure or its name, not {given!r}.")
     if order := re.fullmatch(r"antedependence(?:\((\d{1,4})\))?", given):
         return antedependence(int(order[1] or 1))
-    known = {each.name: each for each in _PUBLIC}
+    known = {structure.name: structure for structure in _PUBLIC}
     require_choice("structure", given, known)
     return known[given]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
-from eqjax.design.rotation import Moments
+from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Domain, Nonnegative, Positive
 from eqjax.models.structure import Params, Structure
 
@@ -33,8 +33,8 @@ def builtin(domains: dict[str, Domain], **known: Any) -> Callable[[Callable[...,
     return decorate
 
 
-def heterogeneous(base: Structure) -> Structure:
-    """The same correlations, with a variance for each occasion."""
+def heterogeneous(base: Structure, example: str) -> Structure:
+    """Return the same correlations with a variance for each occasion. `example` writes a half, for the docstring."""
 
     def covariance(times: Array, variance: Array, correlation: Array) -> Array:
         return linalg.outer(jnp.sqrt(variance), jnp.sqrt(variance)) * base.function(times, 1.0, correlation)
@@ -46,10 +46,16 @@ def heterogeneous(base: Structure) -> Structure:
         return [{**start, "variance": linalg.diagonal(moments.matrix)} for start in base.starts(standardised, times)]
 
     covariance.__name__ = f"heterogeneous_{base.name}"
-    covariance.__doc__ = f"A `variance` for each occasion, and the `correlation` of {base.name}."
-    return builtin({**base.domains, "variance": VARIANCES}, starts=starts, reads=base.reads, chain=base.chain)(
-        covariance
-    )
+    covariance.__doc__ = f"""Return a matrix with a `variance` for each occasion, and the `correlation` of {base.name}.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax.structures import {covariance.__name__} as structure
+        >>> structure(np.arange(2), variance=np.array([1.0, 4.0]), correlation={example}).tolist()
+        [[1.0, 1.0], [1.0, 4.0]]
+    """
+    domains = {**base.domains, "variance": VARIANCES}
+    return builtin(domains, starts=starts, reads=base.reads, chain=base.chain)(covariance)
 
 
 def lags_of(p: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
-from eqjax.design.rotation import Moments
+from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import CovarianceMatrix, Domain
 from eqjax.models.library.common import VARIANCE, builtin
 from eqjax.models.structure import Params
@@ -19,7 +19,14 @@ from eqjax.models.structure import Params
     saturated=True,
 )
 def unstructured(times: Array, covariance: Array) -> Array:
-    """Any positive definite `covariance`."""
+    """Return any positive definite `covariance`.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.unstructured(np.arange(2), covariance=np.array([[2.0, 1.0], [1.0, 3.0]])).tolist()
+        [[2.0, 1.0], [1.0, 3.0]]
+    """
     return covariance
 
 
@@ -45,7 +52,7 @@ def _helmert(p: int) -> np.ndarray:
     least_freedom=lambda p: p,
 )
 def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, slopes: Array) -> Array:
-    """Spherical Helmert contrasts, and a subject's level regressed on them without restriction."""
+    """Return the matrix of spherical Helmert contrasts, and a subject's level regressed on them without restriction."""
     rotation = jnp.asarray(_helmert(len(times)))
     level, contrasts = rotation[0], rotation[1:] + jnp.outer(slopes, rotation[0])
     return level_variance * jnp.outer(level, level) + contrast_variance * contrasts.T @ contrasts
@@ -58,5 +65,5 @@ def _difference_starts(moments: Moments, times: Array) -> list[Params]:
 
 @builtin({"contrast_variance": VARIANCE}, starts=_difference_starts, exact_start=True)
 def spherical_differences(times: Array, contrast_variance: Array) -> Array:
-    """Of the differences from one occasion, where the contrasts are spherical."""
+    """Return the covariance of the differences from one occasion, where the contrasts are spherical."""
     return contrast_variance * (1 + jnp.eye(len(times)))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
-from eqjax.design.levels import Instruments
-from eqjax.design.rotation import Moments
+from eqjax.design.rotations.levels import Instruments
+from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Correlations, Domain, Interval, Nonnegative, Positive, Semidefinite
 from eqjax.models.library.common import COMPONENT, correlations
 from eqjax.models.structure import Params, Structure
@@ -26,17 +26,19 @@ def _structure(
         member = 1.0 * (jnp.asarray(times)[:, None] == np.arange(count))
         return member @ effects(**params) @ member.T + jnp.diag(member @ params["error_variance"])
 
-    def blocks(sizes: Array, **params: Array) -> tuple[Array, Array]:
-        errors = params["error_variance"]
-        return jnp.sqrt(linalg.outer(sizes, sizes)) * effects(**params) + errors[..., None] * np.eye(count), errors
+    def effects_and_errors(**params: Array) -> tuple[Array, Array]:
+        return effects(**params), params["error_variance"]
 
     fingerprint = known.pop("fingerprint", f"{name}({count})")
-    return Structure(name, covariance, domains, False, fingerprint, rotation=Instruments(count), blocks=blocks, **known)
+    rotation = Instruments(count)
+    return Structure(
+        name, covariance, domains, False, fingerprint, rotation=rotation, effects=effects_and_errors, **known
+    )
 
 
 @cache
 def instruments(count: int) -> Structure:
-    """Two instruments that see the same effect of a subject, as in Kallenberg et al."""
+    """Return the structure of two instruments that see the same effect of a subject, as in Kallenberg et al."""
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         # The likelihood can peak with the subjects' variation credited to either instrument, or to neither.
@@ -57,7 +59,7 @@ def instruments(count: int) -> Structure:
 
 @cache
 def instrument_effects(count: int) -> Structure:
-    """Each instrument has its own effect for each subject, with any `subject_covariance`, and its `error_variance`."""
+    """Return the structure with any `subject_covariance` of the instruments, and each one's `error_variance`."""
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         return [{"subject_covariance": moments.matrix, "error_variance": moments.variance}]
@@ -69,7 +71,7 @@ def instrument_effects(count: int) -> Structure:
 
 @cache
 def separate_instruments(count: int) -> Structure:
-    """Each instrument has its own `subject_variance` and `error_variance`, as if it had subjects of its own."""
+    """Return the structure that treats each instrument as if it had subjects of its own."""
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         return [{"subject_variance": linalg.diagonal(moments.matrix), "error_variance": moments.variance}]
@@ -84,7 +86,7 @@ def separate_instruments(count: int) -> Structure:
 
 @cache
 def instrument_reliabilities(count: int) -> Structure:
-    """The same matrices, by each instrument's `reliability` and the `subject_correlation` of each pair's effects."""
+    """Return `instrument_effects` by each one's `reliability`, and the `subject_correlation` of each pair's effects."""
     pairs = Correlations(comb(count, 2), power=0)
 
     def starts(moments: Moments, times: Array) -> list[Params]:

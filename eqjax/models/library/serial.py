@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
-from eqjax.design.rotation import Moments
+from eqjax.design.rotations.rotation import Moments
 from eqjax.errors import DataError
 from eqjax.models.domains import Autocorrelations, Domain, Interval
 from eqjax.models.library.common import VARIANCE, VARIANCES, at_lag, builtin, correlations, heterogeneous, lags_of
@@ -16,7 +16,7 @@ from eqjax.models.structure import Params, Structure
 
 
 def _powers(base: Array, exponents: np.ndarray) -> Array:
-    """By repeated squaring, which unlike a power is smooth at 0."""
+    """Return the powers by repeated squaring, which unlike a power is smooth at 0."""
     result = jnp.ones(exponents.shape)
     for bit in range(int(exponents.max()).bit_length()):
         result, base = result * jnp.where(exponents >> bit & 1, base, 1.0), base * base
@@ -37,7 +37,16 @@ def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
     ),
 )
 def ar1(times: Array, variance: Array, correlation: Array) -> Array:
-    """One `variance`; `correlation` to the power of the distance in the list of occasions, not in time."""
+    """Return a matrix with one `variance`, whose `correlation` is raised to the number of steps between occasions.
+
+    A step is a place in the list of occasions, however long it takes.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.ar1(np.arange(3), variance=4.0, correlation=0.5)[0].tolist()
+        [4.0, 2.0, 1.0]
+    """
     return variance * _powers(correlation, lags_of(len(times)))
 
 
@@ -58,7 +67,14 @@ def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
     ),
 )
 def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
-    """One `variance`; `correlation`, between 0 and 1, to the power of the distance in time."""
+    """Return a matrix with one `variance`, whose `correlation`, from 0 to 1, is raised to the distance in time.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.continuous_ar1(np.array([0.0, 1.0, 3.0]), variance=8.0, correlation=0.5)[0].round().tolist()
+        [8.0, 4.0, 1.0]
+    """
     return variance * jnp.exp(jnp.log(correlation) * jnp.abs(times[:, None] - times[None, :]))
 
 
@@ -75,11 +91,19 @@ def _toeplitz_starts(moments: Moments, times: Array) -> list[Params]:
     reads="steps",
 )
 def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
-    """One `variance`, and a `correlation` for each of the p - 1 lags."""
+    """Return a matrix with one `variance`, and a `correlation` for each of the p - 1 lags.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.toeplitz(np.arange(3), variance=4.0, correlation=np.array([0.25, 0.5]))[0].tolist()
+        [4.0, 1.0, 2.0]
+    """
     return variance * jnp.append(1.0, correlation)[lags_of(len(times))]
 
 
-heterogeneous_ar1, heterogeneous_toeplitz = heterogeneous(ar1), heterogeneous(toeplitz)
+heterogeneous_ar1 = heterogeneous(ar1, example="0.5")
+heterogeneous_toeplitz = heterogeneous(toeplitz, example="np.array([0.5])")
 
 
 def _arma11_starts(moments: Moments, times: Array) -> list[Params]:
@@ -95,16 +119,30 @@ def _arma11_starts(moments: Moments, times: Array) -> list[Params]:
     least_occasions=3,
 )
 def arma11(times: Array, variance: Array, correlation: Array, decay: Array) -> Array:
-    """One `variance`; neighbours have `correlation`, and each further step multiplies it by `decay`."""
+    """Return a matrix with one `variance`. Neighbours have `correlation`, and each further step multiplies by `decay`.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.arma11(np.arange(3), variance=8.0, correlation=0.25, decay=0.5)[0].tolist()
+        [8.0, 2.0, 1.0]
+    """
     lags = lags_of(len(times))
     return variance * jnp.where(lags == 0, 1.0, correlation * _powers(decay, np.maximum(lags - 1, 0)))
 
 
 def antedependence(order: int) -> Structure:
-    """Each occasion regressed on the `order` before it: a banded precision matrix.
+    """Return the structure in which each occasion is regressed on the `order` before it: a banded precision matrix.
 
     The parameters are each occasion's `innovation_variance`, and the `coefficients` of the regressions,
     listed occasion by occasion with the earliest predictor first.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> first_order = structures.antedependence(1)
+        >>> first_order(np.arange(2), innovation_variance=np.ones(2), coefficients=np.array([2.0])).tolist()
+        [[1.0, 2.0], [2.0, 5.0]]
     """
     if not isinstance(order, Integral) or order < 1:
         raise DataError(f"The order of antedependence must be a whole number from 1 up, not {order!r}.")

@@ -1,17 +1,21 @@
 """The structures of random effects of a subject, and independent errors."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from eqjax.design.levels import EXCHANGEABLE
-from eqjax.design.rotation import Moments
-from eqjax.design.slopes import SLOPES
+from eqjax.design.rotations.levels import EXCHANGEABLE
+from eqjax.design.rotations.rotation import Moments
+from eqjax.design.rotations.slopes import SLOPES
 from eqjax.models.domains import Interval, LineCovariance
 from eqjax.models.library.common import COMPONENT, VARIANCE, builtin, heterogeneous
 from eqjax.models.structure import Params
 
 EQUICORRELATION = Interval(power=0, lower=lambda p: -1 / max(p - 1, 1), upper=1.0)
+
+
+def _intercept(subject_variance: Array, error_variance: Array) -> tuple[Array, Array]:
+    """Return the effects of a random intercept. Under compound symmetry its variance may be negative."""
+    return subject_variance[..., None, None], error_variance[..., None]
 
 
 @builtin(
@@ -20,10 +24,17 @@ EQUICORRELATION = Interval(power=0, lower=lambda p: -1 / max(p - 1, 1), upper=1.
     rotation=EXCHANGEABLE,
     pointwise=True,
     exact_start=True,
-    blocks=lambda size, variance: (variance, variance),
+    effects=lambda variance: _intercept(jnp.zeros_like(variance), variance),
 )
 def spherical(times: Array, variance: Array) -> Array:
-    """Independent measurements with one `variance`."""
+    """Return the matrix of independent measurements with one `variance`.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.spherical(np.arange(2), variance=3.0).tolist()
+        [[3.0, 0.0], [0.0, 3.0]]
+    """
     return variance * jnp.eye(len(times))
 
 
@@ -33,13 +44,17 @@ def spherical(times: Array, variance: Array) -> Array:
     rotation=EXCHANGEABLE,
     pointwise=True,
     exact_start=True,
-    blocks=lambda size, variance, correlation: (
-        variance * (1 + (size - 1) * correlation),
-        variance * (1 - correlation),
-    ),
+    effects=lambda variance, correlation: _intercept(variance * correlation, variance * (1 - correlation)),
 )
 def compound_symmetry(times: Array, variance: Array, correlation: Array) -> Array:
-    """One `variance`, and one `correlation` between any two occasions, from -1/(p-1) to 1."""
+    """Return a matrix with one `variance`, and one `correlation` between any two occasions, from -1/(p-1) to 1.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.compound_symmetry(np.arange(3), variance=4.0, correlation=0.5)[0].tolist()
+        [4.0, 2.0, 2.0]
+    """
     return variance * jnp.where(jnp.eye(len(times), dtype=bool), 1.0, correlation)
 
 
@@ -53,17 +68,21 @@ def _random_effects_starts(moments: Moments, times: Array) -> list[Params]:
     starts=_random_effects_starts,
     rotation=EXCHANGEABLE,
     pointwise=True,
-    blocks=lambda size, subject_variance, error_variance: (
-        error_variance + size * subject_variance,
-        error_variance,
-    ),
+    effects=_intercept,
 )
 def random_effects(times: Array, subject_variance: Array, error_variance: Array) -> Array:
-    """A random intercept with `subject_variance` >= 0, plus independent errors with `error_variance`."""
+    """Return the matrix of a random intercept with `subject_variance` >= 0, plus errors with `error_variance`.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.random_effects(np.arange(2), subject_variance=3.0, error_variance=1.0).tolist()
+        [[4.0, 3.0], [3.0, 4.0]]
+    """
     return subject_variance + error_variance * jnp.eye(len(times))
 
 
-heterogeneous_compound_symmetry = heterogeneous(compound_symmetry)
+heterogeneous_compound_symmetry = heterogeneous(compound_symmetry, example="0.5")
 
 
 def _random_slope_starts(moments: Moments, times: Array) -> list[Params]:
@@ -74,21 +93,25 @@ def _random_slope_starts(moments: Moments, times: Array) -> list[Params]:
     return [{"coefficient_covariance": to_line @ moments.matrix @ to_line.T, "error_variance": error}]
 
 
-def _line_blocks(triangles: Array, coefficient_covariance: Array, error_variance: Array) -> tuple[Array, Array]:
-    lines = triangles @ coefficient_covariance @ triangles.mT
-    return lines + error_variance[..., None, None] * np.eye(2), error_variance
-
-
 @builtin(
     {"coefficient_covariance": LineCovariance(power=2), "error_variance": VARIANCE},
     starts=_random_slope_starts,
     rotation=SLOPES,
     pointwise=True,
-    blocks=_line_blocks,
+    effects=lambda coefficient_covariance, error_variance: (coefficient_covariance, error_variance[..., None]),
     least_occasions=3,
     reads="times",
 )
 def random_slope(times: Array, coefficient_covariance: Array, error_variance: Array) -> Array:
-    """A random intercept and slope in time, with a 2 x 2 `coefficient_covariance`; errors with `error_variance`."""
+    """Return the matrix of a random intercept and slope in time, plus errors with `error_variance`.
+
+    The 2 x 2 `coefficient_covariance` is that of the intercept and the slope.
+
+    Example:
+        >>> import numpy as np
+        >>> from eqjax import structures
+        >>> structures.random_slope(np.arange(2), coefficient_covariance=np.eye(2), error_variance=1.0).tolist()
+        [[2.0, 1.0], [1.0, 3.0]]
+    """
     design = jnp.stack([jnp.ones(len(times)), jnp.asarray(times, float)], -1)
     return design @ jnp.asarray(coefficient_covariance) @ design.T + error_variance * jnp.eye(len(times))

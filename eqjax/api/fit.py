@@ -1,0 +1,159 @@
+"""`fit`: one model on one data set, and the `FittedModel` it returns."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eqjax.fitting.coefficients import coefficient_table
+from eqjax.fitting.covariances import covariance_rows
+from eqjax.fitting.residuals import Residuals
+from eqjax.fitting.solution import Solution
+from eqjax.inference.estimation import Estimation, as_model, estimate
+from eqjax.models.model import Model
+from eqjax.models.structure import Structure
+from eqjax.problem.from_data import DataLike, as_data
+from eqjax.report import files
+from eqjax.report.document import Document, Printable, as_frame, frame_table
+from eqjax.words.estimates import estimate_tables
+from eqjax.words.phrases import circumstances, described
+from eqjax.words.warnings import warnings_of_fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_STORED = ("model", "mean", "estimator", "loglik", "parameters", "aic", "bic", "params", "standard_errors", "boundary")
+
+
+class FittedModel(Printable):
+    """A covariance model and a mean, fitted to some data.
+
+    Attributes:
+        data: The data that were fitted, with notes on any rows or columns that the formula lost.
+        model, mean, estimator: What was fitted, and by which likelihood.
+        loglik: With the 2 pi constant; under REML, as nlme defines it.
+        parameters: The number of coefficients and free covariance parameters.
+        aic, bic: As nlme counts them: BIC takes the number of readings, less that of the coefficients under REML.
+        boundary: The parameters that are estimated at an end of their range.
+        unidentified: The parameters of which the data leave some entry open. Whatever depends on it is NaN.
+
+    Example:
+        >>> import eqjax
+        >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", mean="constant")
+        >>> fitted.parameters
+        4
+        >>> list(fitted.coefficients.columns)
+        ['estimate', 'standard_error', 'df', 't', 'pvalue']
+    """
+
+    def __init__(self, estimation: Estimation) -> None:
+        self._estimation, self.data, solution = estimation, estimation.data, estimation.solution
+        self.model, self.mean, self.estimator = str(solution.model), solution.mean, solution.estimator
+        self.boundary, self.unidentified = solution.boundary, solution.unidentified
+        self.loglik, self.parameters = estimation.loglik, estimation.parameters
+        self.aic, self.bic = estimation.aic, estimation.bic
+
+    def _determined(self, table: Callable[[Solution], Iterable[object] | Mapping[str, object]]) -> "pd.DataFrame":
+        """Return a table of the fit, with NaN wherever another maximum that is just as high gives another number."""
+        solution = self._estimation.solution
+        frame = as_frame(table(solution))
+        if solution.twin is not None:
+            numbers, others = frame.select_dtypes(float), as_frame(table(solution.twin)).select_dtypes(float)
+            tolerance = 1e-7 * numbers.abs() + 1e-10 * numbers.abs().median()
+            frame[numbers.columns] = numbers.mask((numbers - others).abs() > tolerance)
+        return frame
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Each covariance parameter's estimate, one entry a group."""
+        return self._estimation.estimates.params
+
+    @property
+    def standard_errors(self) -> dict[str, np.ndarray]:
+        """The standard errors of `params`, from the observed information: 0 where fixed, NaN where there is none."""
+        return self._estimation.estimates.standard_errors
+
+    @cached_property
+    def coefficients(self) -> "pd.DataFrame":
+        """The mean's coefficients, by term: estimate, standard_error, Satterthwaite's df, t and pvalue."""
+        table = self._determined(coefficient_table).set_index("term")
+        is_open = table[["estimate", "standard_error"]].isna().any(axis=1)
+        table.loc[is_open, ["standard_error", "df", "t", "pvalue"]] = np.nan
+        return table
+
+    def residuals(self) -> "pd.DataFrame":
+        """Return one row a reading: its `fitted` mean, its `residual`, and that `normalised` to N(0, 1) by the model.
+
+        Where the structure is random effects plus errors, `subject_residual` is less the subject's predicted effects.
+        """
+        return self._determined(lambda solution: Residuals(self.data, solution).by_reading())
+
+    def subjects(self) -> "pd.DataFrame":
+        """Return one row a subject: its mean residual, and its squared Mahalanobis `distance` with a p-value."""
+        return self._determined(lambda solution: Residuals(self.data, solution).by_subject())
+
+    def covariances(self) -> "pd.DataFrame":
+        """Return the observed variances and covariances beside the fitted ones, by group and by occasion or time."""
+        return self._determined(lambda solution: covariance_rows(Residuals(self.data, solution)))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubtful assumptions and estimates on a boundary, in plain words."""
+        open_terms = self.coefficients.index[self.coefficients["standard_error"].isna()] if self.unidentified else ()
+        return tuple(warnings_of_fit(self._estimation, list(open_terms)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return everything that prints, as plain values fit for strict JSON."""
+        return files.plain(
+            {
+                "format": "eqjax.fit",
+                "format_version": FORMAT_VERSION,
+                **{name: getattr(self, name) for name in _STORED},
+                "unidentified": self.unidentified,
+                "data": described(self.data),
+                "coefficients": self.coefficients.reset_index().to_dict("records"),
+                "warnings": self.warnings,
+            }
+        )
+
+    def save(self, path: files.PathLike) -> None:
+        """Write `to_dict` to a .json file or the coefficients to a .csv file, atomically."""
+        files.save(path, self.to_dict, self.coefficients.reset_index)
+
+    def document(self) -> Document:
+        return [
+            circumstances(f"Model: {self.model}", [self.mean], self.estimator, self.data),
+            f"Log-likelihood {self.loglik:.2f} with {self.parameters} parameters; "
+            f"AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
+            *estimate_tables(self.data, {"": self._estimation.estimates}),
+            frame_table("Coefficients (Satterthwaite's df)", self.coefficients.reset_index()),
+            *(f"Note: {note}" for note in self.data.notes if note not in self.warnings),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+
+
+def fit(
+    data: DataLike, model: Model | Structure | str, *, mean: str | None = None, estimator: str | None = None
+) -> FittedModel:
+    """Fit one covariance model and a mean.
+
+    Args:
+        data: A `Data`, or a list with one subjects x occasions array for each group.
+        model: A `Model`; or a structure or its name, which all groups then share.
+        mean: A formula, such as "~ arm * visit + baseline", or "constant", "parallel" or "free". The default is
+            "free", or "constant" for data without common occasions.
+        estimator: "ml" or "reml". By default ML; but REML, with a warning, where ML has no maximum.
+
+    Raises:
+        DataError: The data, the formula or the model cannot be used.
+        FitError: The likelihood could not be maximised.
+
+    Example:
+        >>> import eqjax
+        >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", mean="constant")
+        >>> sorted(fitted.params)
+        ['correlation', 'variance']
+    """
+    return FittedModel(estimate(as_data(data), as_model(model), mean, estimator))

@@ -1,0 +1,111 @@
+"""Checks of the covariance structure: by the sample covariance where there is one, and by the residuals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from eqjax.checks.fitted_data import STRONG, FittedData, complete_cases
+from eqjax.data.container import Data
+from eqjax.fitting.residuals import Residuals
+from eqjax.fitting.solution import Solution
+from eqjax.models.named import ask
+from eqjax.problem.from_data import accepts
+from eqjax.report.document import p_is
+
+_LARGEST_MATRIX = 100
+_MATTERS = 0.05
+_FEWEST_SUBJECTS = 10
+
+
+def covariance_structure(fitted: FittedData) -> str | None:
+    data, solution = fitted.data, fitted.solution
+    if solution.model.structure.saturated:
+        return None
+    if solution.columns is None:
+        return _far_from_the_sample(fitted)
+    on_occasions = not data.has_own_times and len(solution.design.structure_times) == data.p
+    return (_far_from_the_sample(fitted) if on_occasions else None) or _leftover_dependence(data, solution)
+
+
+def _scatters(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, int, np.ndarray]]:
+    """Yield each group's index, some occasions, and the degrees of freedom and scatter matrix on those."""
+    if data.summary is not None:
+        for group, scatter in enumerate(data.summary.scatters):
+            yield group, np.arange(data.p), data.n[group] - 1, scatter / unit / unit
+        return
+    for group, seen, values in complete_cases(data, unit):
+        centred = values - values.mean(0)
+        yield group, seen, len(values) - 1, centred.T @ centred
+
+
+def _far_from_the_sample(fitted: FittedData) -> str | None:
+    """Apply John's (1971) sphericity statistic to the data whitened by the fit. It allows n < p."""
+    data, model = fitted.data, fitted.solution.parameterization
+    if data.exchangeable or data.p > _LARGEST_MATRIX or model.structure.errors_alone:
+        return None
+    if min(data.n) <= 2 * len(data.instruments or ()):  # their effects' covariance is then too rough to whiten by
+        return None
+    statistic = df = weight = 0.0
+    for group, seen, freedom, scatter in _scatters(fitted.adjusted, fitted.solution.unit):
+        matrix = fitted.solution.matrices[group][np.ix_(seen, seen)]
+        whitened, p = np.linalg.solve(matrix, scatter), len(seen)
+        if not np.trace(whitened) > 1e-12:  # the mean leaves these subjects no residuals
+            continue
+        spread = p * np.sum(whitened * whitened.T) / np.trace(whitened) ** 2 - 1
+        statistic += spread * (freedom * p + 2) / 2  # scaled so that its mean is the degrees of freedom
+        df += _spare_entries(fitted, p)
+        weight += freedom * p / 2
+    if df == 0 or statistic - df < _MATTERS * weight:
+        return None
+    pvalue = special.chdtrc(df, statistic)
+    if pvalue >= STRONG / 2:
+        return None
+
+    advice = " eqjax.compare ranks other structures" if data.readings else " Try a wider structure"
+    if fitted.question is not None and not data.instruments and accepts(data, ask("equal_matrices")):
+        advice += ", and equal_matrices assumes none"
+    assumed = "" if fitted.question is None else ", which both hypotheses assume"
+    return (
+        f"The covariance is far from {model.structure.name} ({p_is(pvalue)}){assumed}, so "
+        f"the p-values may mislead.{'' if data.instruments else advice + '.'}"
+    )
+
+
+def _spare_entries(fitted: FittedData, p: int) -> float:
+    """Return the degrees of freedom of one group's statistic. Groups that share parameters share their cost."""
+    model = fitted.solution.parameterization
+    slots = model.ties.slots[:, : model.covariance_rows]
+    used = max(len(np.unique(slots[slots >= 0])) / len(slots), 1)  # the statistic is free of each group's scale
+    return max(p * (p + 1) / 2 - used, 0)
+
+
+def _leftover_dependence(data: Data, solution: Solution) -> str | None:
+    """Test that the normalised residuals are uncorrelated, with one variance at all times, subject by subject."""
+    readings, structure = data.readings, solution.parameterization.structure
+    assert readings is not None
+    if len(readings.group) < _FEWEST_SUBJECTS or data.instruments:
+        return None
+    z, subject, times = Residuals(data, solution).normalised, readings.subject, data.reading_times
+    sums, squares = np.bincount(subject, z), np.bincount(subject, z * z)
+    signs = {
+        "of one subject are still correlated": (
+            (sums**2 - squares) / readings.sizes,
+            (readings.sizes - 1).sum() / readings.sizes.mean(),
+        )
+    }
+    if data.has_own_times or not data.exchangeable:
+        neighbours, trend = np.diff(subject) == 0, (times - times.mean()) / (times.std() or 1.0)
+        products = np.bincount(subject[1:], z[1:] * z[:-1] * neighbours, len(sums))
+        signs["at neighbouring times are still correlated"] = products, neighbours.sum()
+        signs["grow or shrink with time"] = np.bincount(subject, (z * z - 1) * trend), 2 * len(z)
+
+    for words, (by_subject, count) in signs.items():
+        if count and abs(by_subject.sum()) > _MATTERS * count and by_subject.any():
+            pvalue = len(signs) * special.chdtrc(1, by_subject.sum() ** 2 / (by_subject @ by_subject))
+            if pvalue < STRONG / 2:
+                return (
+                    f"The covariance is far from {structure.name}: the normalised residuals {words} ({p_is(pvalue)}), "
+                    "so the p-values may mislead. eqjax.compare ranks other structures."
+                )
+    return None

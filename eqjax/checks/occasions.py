@@ -1,0 +1,67 @@
+"""Checks that the occasions' times are what the structures take them for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from eqjax.data.container import Data
+from eqjax.data.phrases import quoted
+from eqjax.data.readings import aligned_times
+from eqjax.fitting.solution import Solution
+
+_MOST_SHOWN = 12
+_EVEN = 1.15  # the longest step over the shortest; calendar months pass
+
+
+def _typical_times(data: Data) -> np.ndarray:
+    """Return the occasions' times, apart from when each subject entered."""
+    readings = data.readings
+    if readings is None or readings.times is None or data.complete or data.exchangeable:
+        return data.times
+    return aligned_times(readings.times, readings.subject, readings.occasion)
+
+
+def _shown(data: Data) -> str:
+    pairs = zip(data.occasions[:_MOST_SHOWN], _typical_times(data), strict=False)
+    shown = [label if label == f"{time:g}" else f"{quoted(label)} = {time:g}" for label, time in pairs]
+    return ", ".join([*shown, "..."] if data.p > _MOST_SHOWN else shown)
+
+
+def _reads(solution: Solution) -> str:
+    """Say what a model takes from the occasions. A user's may take anything, unless its correlations are all alike."""
+    if not solution.model.structure.user_defined:
+        return solution.model.structure.reads
+    deviations = np.sqrt(np.einsum("gii->gi", solution.matrices))
+    is_off_diagonal = ~np.eye(deviations.shape[1], dtype=bool)
+    correlations = (solution.matrices / deviations[:, :, None] / deviations[:, None])[:, is_off_diagonal]
+    return "times" if np.ptp(correlations, axis=1).max() > 1e-12 else ""
+
+
+def guessed_times(data: Data, solutions: Sequence[Solution]) -> str | None:
+    if not data.guessed or data.p < 3:
+        return None
+    affected = ("steps", "times", "order") if data.guessed == "order" else ("steps", "times")
+    for solution in solutions:
+        if _reads(solution) in affected:
+            what = "order and spacing" if data.guessed == "order" else "spacing"
+            return (
+                f"The {what} of the occasions had to be guessed, and {solution.model.structure.name} depends on "
+                f"that. The times used are {_shown(data)}. Set them with occasion_times (--occasion-times), or for "
+                "arrays give numbers as occasions."
+            )
+    return None
+
+
+def is_evenly_spaced(data: Data) -> bool:
+    steps = np.diff(_typical_times(data))
+    return len(steps) < 2 or bool(np.ptp(np.sign(steps)) == 0 and abs(steps).max() <= _EVEN * abs(steps).min())
+
+
+def uneven_steps(data: Data, solutions: Sequence[Solution]) -> str | None:
+    names = [solution.model.structure.name for solution in solutions if solution.model.structure.reads == "steps"]
+    if not names or is_evenly_spaced(data):
+        return None
+    return (
+        f"{names[0]} takes every two neighbouring occasions to be one step apart, but these are unevenly spaced: "
+        f"{_shown(data)}. The structure continuous_ar1 uses the times."
+    )

@@ -1,0 +1,150 @@
+"""One model at the maximum of its likelihood, and what its estimates, coefficients and residuals are made from."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from eqjax.backend import linalg
+from eqjax.backend.aliases import PyTree, Tensor
+from eqjax.backend.precision import float64
+from eqjax.backend.programs import Program, to_host
+from eqjax.core import likelihood
+from eqjax.core.derivatives import jacobian
+from eqjax.core.parameterization import Mask, Parameterization
+from eqjax.core.ties import Point
+from eqjax.design.design import Design
+from eqjax.design.means.columns import Columns
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.sample import Sample
+from eqjax.models.model import Model
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Curvature(NamedTuple):
+    jacobian: Float[Tensor, "parts rows rows"]  # d parameter / d coordinate
+    entries: Float[Tensor, "parts rows"]
+    information: Float[Tensor, "parts rows rows"]
+    loglik: Float[Tensor, ""]
+
+
+class Regression(NamedTuple):
+    """Generalised least squares at the fitted covariance, by group."""
+
+    covariances: tuple[Float[Tensor, "groups _ size size"], ...]
+    information: Float[Tensor, "groups columns columns"]  # X'V^-1 X
+    pull: Float[Tensor, "groups columns 1"]  # X'V^-1 y
+    change: Float[Tensor, "groups columns columns rows"]  # of the information, in each coordinate of the covariance
+
+
+@Program
+def _curvature(model: Parameterization, point: Point, sample: Sample) -> Curvature:
+    expansion = likelihood.expand(model, point, sample)
+    return Curvature(*likelihood.entry_jacobian(model, point), expansion.information, expansion.value.sum())
+
+
+@Program
+def _regression(model: Parameterization, point: Point, sample: Sample) -> Regression:
+    of_covariance, of_mean = jnp.split(point, [model.covariance_rows], -1)
+
+    def equations(at: Array) -> tuple[Array, Array]:
+        return likelihood.normal_equations(model.inverses(jnp.hstack([at, of_mean])), model.blocks, sample)
+
+    regressors = [block.regressors for block in model.blocks if block.regressors is not None]
+    entries = sum(matrix.size * matrix.shape[-1] for matrix in regressors)
+    change, _ = jacobian(lambda at: equations(at)[0], of_covariance, max(_ENTRIES_AT_ONCE // entries, 1))
+    information, pull = equations(of_covariance)
+    return Regression(tuple(covariance for _, covariance in model.normals(point)), information, pull, change)
+
+
+@Program
+def _matrices(model: Parameterization, point: Point, times: Array) -> Array:
+    (matrices,) = DENSE.covariances(model.structure, model.params(point), (), times)
+    return jnp.asarray(matrices)[:, 0]
+
+
+def loglik_constant(model: Parameterization, design: Design, mean: str, estimator: str, unit: float) -> float:
+    """Return what the core leaves out: 2 pi, the data's unit, and part of REML's determinant."""
+    coefficients, logdet = design.means[mean].profiled(model.blocks) if estimator == "reml" else (0, 0.0)
+    return -logdet / 2 - (design.observations - coefficients) * (math.log(2 * math.pi) / 2 + math.log(unit))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A model at its maximum. The arrays are those of the data divided by `unit`."""
+
+    model: Model
+    mean: str
+    estimator: str
+    design: Design
+    unit: float
+    parameterization: Parameterization
+    sample: Sample  # as the likelihood takes it
+    point: Float[Tensor, "groups rows"]
+    at_edge: Bool[Tensor, "groups rows"]
+    arbitrary: Mask | None = None  # the coordinates that the data do not identify
+
+    @property
+    def constant(self) -> float:
+        return loglik_constant(self.parameterization, self.design, self.mean, self.estimator, self.unit)
+
+    @property
+    def columns(self) -> Columns | None:
+        """The mean's design matrix, if it was fitted by one. Coefficients and residuals need that."""
+        return self.design.means[self.mean].columns
+
+    def _parameters_in(self, entries: Bool[Tensor, "groups rows"]) -> tuple[str, ...]:
+        return tuple(name for name, _, rows in self.parameterization.parameters() if entries[:, rows].any())
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The parameters that are estimated at an end of their range."""
+        return self._parameters_in(self.at_edge)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether a matrix among the parameters is estimated as singular."""
+        return bool((self.at_edge & self.parameterization.folded).any())
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters of which the data leave some entry open."""
+        return () if self.arbitrary is None else self._parameters_in(self.arbitrary)
+
+    @cached_property
+    def twin(self) -> "Solution | None":
+        """Another maximum that is just as high, if the data leave some coordinates open."""
+        if self.arbitrary is None:
+            return None
+        shifts = 0.3 + 0.4 * np.sin(np.arange(self.arbitrary.shape[1])) ** 2
+        return replace(self, point=self.point + self.arbitrary * shifts)
+
+    @float64()
+    def _run(self, program: Program, argument: PyTree) -> PyTree:
+        return to_host(program(self.parameterization.untied(), self.point, argument))
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self._run(_curvature, self.sample)
+
+    @cached_property
+    def regression(self) -> Regression:
+        """It exists only where there are `columns`."""
+        return self._run(_regression, self.sample)
+
+    @cached_property
+    def matrices(self) -> Float[np.ndarray, "groups p p"]:
+        """Each group's covariance matrix at the design's `structure_times`."""
+        return self._run(_matrices, self.design.structure_times - (self.parameterization.time_zero or 0.0))
+
+    @property
+    def information(self) -> Float[np.ndarray, "parts rows rows"]:
+        """The observed information, with the identity's for the coordinates that are fixed or on a boundary."""
+        information = np.asarray(self.curvature.information)
+        moving = (self.parameterization.ties.free & ~self.at_edge).reshape(len(information), -1)
+        return np.where(linalg.outer(moving, moving), information, np.eye(moving.shape[1]))

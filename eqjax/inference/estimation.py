@@ -1,0 +1,88 @@
+"""All that the fit of one model found: its estimates, its measures of fit, and the doubts about it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from eqjax import checks
+from eqjax.backend.precision import float64
+from eqjax.core.search import Maximum
+from eqjax.data.container import Data
+from eqjax.design.mean_kinds import usual_mean
+from eqjax.errors import FitError
+from eqjax.fitting.estimates import Fit, estimates_of
+from eqjax.fitting.one_model import solve_one_model
+from eqjax.fitting.solution import Solution
+from eqjax.models import library
+from eqjax.models.model import Model
+from eqjax.models.structure import Structure
+from eqjax.report.progress import waiting
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    data: Data
+    solution: Solution
+    maximum: Maximum
+    detours: tuple[str, ...] = ()  # why the estimator is not the default one
+
+    @cached_property
+    def estimates(self) -> Fit:
+        return estimates_of(self.solution)
+
+    @property
+    def loglik(self) -> float:
+        return float(self.maximum.loglik) + self.solution.constant
+
+    @property
+    def _coefficients(self) -> int:
+        assert self.solution.columns is not None
+        return len(self.solution.columns.names)
+
+    @property
+    def parameters(self) -> int:
+        """The number of coefficients and free covariance parameters."""
+        model = self.solution.parameterization
+        slots = model.ties.slots[:, : model.covariance_rows]
+        return self._coefficients + len(np.unique(slots[slots >= 0]))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """The BIC as nlme counts it: REML takes the coefficients off the number of readings."""
+        readings = self.solution.design.observations
+        if self.solution.estimator == "reml":
+            readings -= self._coefficients
+        return math.log(readings) * self.parameters - 2 * self.loglik
+
+
+def as_model(given: Model | Structure | str) -> Model:
+    return given if isinstance(given, Model) else Model(library.named(given), shared="all")
+
+
+def estimate(data: Data, model: Model, mean: str | None, estimator: str | None) -> Estimation:
+    """Fit a model. With no estimator named, ML gives way to REML if it has no maximum."""
+    if mean is None:
+        mean = model.mean or usual_mean(data).name
+    try:
+        return Estimation(*solve_one_model(data, model, mean, "ml" if estimator is None else estimator))
+    except FitError:
+        if estimator is not None:
+            raise
+    why = "This fit is by REML, because the ML likelihood of these data has no sound maximum."
+    return Estimation(*solve_one_model(data, model, mean, "reml"), detours=(why,))
+
+
+@float64()
+@waiting("Checking assumptions")
+def assumption_warnings(fits: Sequence[Estimation]) -> list[str]:
+    """Run the checks of `hypotest` on fits of the same data. The mean and covariance checked are the last fit's."""
+    data = fits[-1].data
+    warnings = checks.check(checks.FittedData(data, tuple(fit.solution for fit in fits)), "Consider a transformation")
+    return [*data.cautions, *filter(None, warnings.values())]

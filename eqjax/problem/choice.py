@@ -1,0 +1,201 @@
+"""Which mean, which rotation and which design serve a question on some data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eqjax.data.container import Data
+from eqjax.data.phrases import quoted
+from eqjax.design.design import Design
+from eqjax.design.from_counts import design_of_counts, is_aligned, observed_counts, with_spare_terms
+from eqjax.design.from_readings import design_of_readings
+from eqjax.design.mean_kinds import BY_INSTRUMENT, CONSTANT, FREE, PARALLEL, is_formula
+from eqjax.design.means.columns import columns_of
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.rotations.levels import EXCHANGEABLE
+from eqjax.design.rotations.own_times import OWN_TIMES, TIMED_OCCASIONS
+from eqjax.design.rotations.rotation import Rotation
+from eqjax.design.rotations.slopes import SLOPES
+from eqjax.errors import DataError
+from eqjax.models import library
+from eqjax.models.identity import is_pointwise
+from eqjax.models.model import Model
+from eqjax.models.question import Question
+from eqjax.models.structure import Structure
+from eqjax.problem.instruments import put_to_instruments
+
+_FEW_OCCASIONS = 24  # up to here, the matrix of all the occasions costs little however many each subject misses
+_TIMES_TRIED = 8  # of one subject's, to see whether a user's structure depends on the times alone
+
+
+def suited(data: Data, question: Question) -> Question:
+    """Return the question as these data take it.
+
+    It is put to their instruments, and a default mean that they cannot have gives way to the constant one. On
+    complete data a formula gives way to a named mean, which has exact tests.
+    """
+    question = put_to_instruments(question, data)
+    if question.mean_is_default and question.has_mean_by_occasion and not _can_have_free_means(data):
+        question = question.with_mean(CONSTANT.name)
+    if not question.has_formula or not data.complete or data.has_own_times:
+        return question
+    null, alternative = (_named_if_possible(mean, data, question) for mean in question.means)
+    if is_formula(null) or is_formula(alternative):
+        return question
+    return replace(question, means=(null, alternative), written=question.means)
+
+
+def _named_if_possible(mean: str, data: Data, question: Question) -> str:
+    """Return the named mean that a formula spells on complete data, or else the mean itself."""
+    if not is_formula(mean):
+        return mean
+    groups = len(data.n)
+    if question.of_instruments:
+        widths = {BY_INSTRUMENT: groups * len(data.instruments or ())}
+    elif data.exchangeable:
+        widths = {CONSTANT: groups}
+    else:
+        widths = {CONSTANT: groups, FREE: groups * data.p, PARALLEL: groups + data.p - 1}
+    columns = columns_of(data, mean)
+    as_wide = (kind.name for kind, width in widths.items() if width == len(columns.names))
+    return next((name for name in as_wide if columns.is_like(columns_of(data, name))), mean)
+
+
+def _can_have_free_means(data: Data) -> bool:
+    """Say whether there are occasions, and a mean for each would leave some variation within subjects."""
+    if data.exchangeable:
+        return False
+    if (readings := data.readings) is None or not data.is_irregular:
+        return True
+    cells = len(np.unique(readings.group[readings.subject] * data.p + readings.occasion))
+    return cells + len(readings.group) - len(data.n) < len(readings.values)
+
+
+def needs_design_matrix(question: Question, data: Data | None) -> bool:
+    """Say whether the mean is one that counts of patterns cannot express."""
+    has_repeats = data is not None and data.has_repeats
+    return question.has_formula or (question.has_mean_by_occasion and (question.of_instruments or has_repeats))
+
+
+def rotation_for(
+    question: Question, data: Data | None, also: Sequence[Structure] = (), *, by_matrix: bool = False
+) -> Rotation:
+    """Return the rotation that splits the structures and the means into the smallest blocks.
+
+    Without data, it is that of complete ones. It must `also` split some further structures. `by_matrix` says that
+    the mean is fitted by a design matrix even if it is a named one.
+    """
+    if question.of_instruments:
+        return question.hypothesis.alternative.structure.rotation
+    structures = [*(model.structure for model in question.models), *also]
+    by_matrix = by_matrix or needs_design_matrix(question, data)
+
+    def splits_them(rotation: Rotation) -> bool:
+        return all(rotation.holds(structure.rotation) for structure in structures)
+
+    if splits_them(EXCHANGEABLE):
+        return EXCHANGEABLE if by_matrix or _levels_carry_the_mean(question, data) else DENSE
+    if data is None or data.readings is None:
+        return DENSE
+    if splits_them(SLOPES) and (by_matrix or data.has_own_times or not data.complete):
+        return SLOPES
+
+    is_sparse = data.p > _FEW_OCCASIONS and data.is_irregular and not question.has_mean_by_occasion
+    if data.has_own_times or is_sparse:
+        fullest = data.readings.sizes.argmax()
+        times = data.reading_times[data.readings.starts[fullest] : data.readings.starts[fullest + 1]][:_TIMES_TRIED]
+        by_position = data.exchangeable or data.has_repeats
+        if all(is_pointwise(structure, times, at_the_start=by_position) for structure in structures):
+            return OWN_TIMES
+    if data.has_own_times and any(structure.user_defined or structure.reads == "times" for structure in structures):
+        return TIMED_OCCASIONS
+    return DENSE
+
+
+def _levels_carry_the_mean(question: Question, data: Data | None) -> bool:
+    """Say whether a named mean splits as an exchangeable covariance does, into a level and contrasts."""
+    kinds = question.mean_kinds
+    if all(kind.fits_every_cell for kind in kinds):
+        return data is None or is_aligned(data)
+    return all(kind.is_flat for kind in kinds)
+
+
+def design_for(
+    question: Question, data: Data, also: Sequence[Structure] = (), *, by_matrix: bool = False, padded: bool = False
+) -> Design:
+    """Return the design of some data. See `rotation_for`. A `padded` one shares its programs with similar designs."""
+    rotation = rotation_for(question, data, also, by_matrix=by_matrix)
+    _require_suitable(data, question, rotation)
+    counted = rotation.counted
+    if counted is not None and not (by_matrix or needs_design_matrix(question, data)):
+        counts = observed_counts(counted, data.by_position() if data.has_repeats else data)
+        return design_of_counts(counted, with_spare_terms(counted, counts) if padded else counts, question.means)
+    if data.readings is None:
+        raise DataError(
+            "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
+        )
+    return design_of_readings(rotation, data, question.means)
+
+
+def _require_suitable(data: Data, question: Question, rotation: Rotation) -> None:
+    structures = [model.structure for model in question.models]
+    if question.needs_instruments and data.instruments is None:
+        raise DataError(
+            f"{question.hypothesis} needs readings of two instruments or more. Name their column with `instrument`, "
+            "or use Data.from_instruments."
+        )
+    if library.continuous_ar1 in structures and (repeat := repeated_time(data)):
+        raise DataError(
+            f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
+            "with an error variance."
+        )
+    if not data.has_scale and not all(_is_scale_free(model) for model in question.models):
+        raise DataError(
+            "Published intraclass correlations say nothing of the variances. "
+            "They serve equal_correlation, given_correlation and zero_correlation."
+        )
+    if data.readings is not None and data.has_repeats and rotation.knows_occasions:
+        readings, row = data.readings, data.readings.repeated_rows[0]
+        raise DataError(
+            f"Subject {quoted(readings.names[int(readings.subject[row])])} has two readings at occasion "
+            f"{quoted(data.occasions[readings.occasion[row]])}, and {structures[-1].name} has room for one. Keep one "
+            "of the two, or use a structure that needs only the times: compound_symmetry, random_effects, "
+            "random_slope or continuous_ar1."
+        )
+    if not data.exchangeable:
+        return
+    by_occasion = question.has_mean_by_occasion
+    if data.has_own_times and (by_occasion or rotation.knows_occasions):
+        raise DataError(
+            "These subjects have their own times and no occasions in common. The mean can then be 'constant' or a "
+            "formula, and a structure can depend only on the times, as continuous_ar1 and random_slope do. "
+            "Otherwise name an `occasion` column too."
+        )
+    # A user's structure may well be exchangeable, which only its author knows.
+    reads_order = not rotation.is_exchangeable and not data.has_own_times
+    if by_occasion or (reads_order and not any(structure.user_defined for structure in structures)):
+        raise DataError(
+            "These data have no occasions, so the order within a cluster means nothing, and only "
+            "mean='constant' or a formula, with an equicorrelation structure, applies. Otherwise name the "
+            "`occasion` or `time` column."
+        )
+
+
+def _is_scale_free(model: Model) -> bool:
+    constrained = "variance" in (*model.shared, *(model.fixed or ()))
+    return model.structure in (library.compound_symmetry, library.spherical) and not constrained
+
+
+def repeated_time(data: Data) -> str | None:
+    """Name the first time at which a subject has two readings, if there is one."""
+    if (readings := data.readings) is None:
+        return None
+    if readings.times is None and len(np.unique(data.times)) == data.p:
+        return None
+    times, subject = data.reading_times, readings.subject
+    order = np.lexsort((times, subject))
+    repeats = order[1:][(np.diff(times[order]) == 0) & (np.diff(subject) == 0)]
+    if not repeats.size:
+        return None
+    return f"Subject {quoted(readings.names[int(subject[repeats[0]])])} has two readings at time {times[repeats[0]]:g}"

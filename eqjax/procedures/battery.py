@@ -1,0 +1,106 @@
+"""Which tests are run in a setting: the one selection that data, simulations and `statistics_fn` share."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from eqjax.backend.policy import Batch
+from eqjax.classical.catalogue import PROCEDURES
+from eqjax.design.padding import with_spares
+from eqjax.errors import DataError, require_choice
+from eqjax.models.named import NAMED
+from eqjax.procedures import calibrated, classical, likelihood, robust
+from eqjax.procedures.base import Test
+from eqjax.procedures.setting import Setting, Workload
+
+_FAMILIES = calibrated, robust, likelihood, classical  # in the order of a report
+
+
+@dataclass(frozen=True, eq=False)
+class Battery:
+    """A test that cannot be run is refused if it was asked for by name, and is otherwise left out with its reason."""
+
+    setting: Setting
+    tests: Mapping[str, Test]
+    by_name: bool
+    omitted: Mapping[str, str]
+
+    @property
+    def resampled(self) -> list[Test]:
+        return [test for test in self.tests.values() if test.resamples]
+
+    @property
+    def needs_fits(self) -> bool:
+        return any(test.needs_fits for test in self.tests.values())
+
+    @property
+    def needs_readings(self) -> bool:
+        return any(test.needs_readings for test in self.tests.values())
+
+    @property
+    def needs_whole_sample(self) -> bool:
+        return any(test.needs_whole_sample for test in self.tests.values())
+
+    @cached_property
+    def workload(self) -> Workload:
+        problem = self.setting.problem
+        wanted = tuple(sorted({statistic for test in self.tests.values() for statistic in test.wanted}))
+        if not self.needs_readings:
+            return Workload(wanted, problem.batch(), bool(self.resampled))
+        width, capacity = problem.batch(with_spares(problem.design.observations))
+        return Workload(wanted, Batch(width, min(capacity, 4 * width)), True)  # every reading is stored
+
+    def with_tests(self, more: Iterable[Test]) -> "Battery":
+        return replace(self, tests={**self.tests, **{test.name: test for test in more}})
+
+    def without(self, name: str, reason: str) -> "Battery":
+        if self.by_name or list(self.tests) == [name]:
+            raise DataError(f"The test {name!r} does not apply. {reason}")
+        tests = {other: test for other, test in self.tests.items() if other != name}
+        return replace(self, tests=tests, omitted={**self.omitted, name: reason})
+
+    def with_laws(self) -> "Battery":
+        """Leave out the tests that have no p-value, for which a simulation could count no rejections."""
+        reasons = {name: reason for name, test in self.tests.items() if (reason := test.why_no_law())}
+        if reasons and (self.by_name or len(reasons) == len(self.tests)):
+            name, reason = next(iter(reasons.items()))
+            raise DataError(f"The test {name!r} does not apply: {reason}. Use tests=['calibrated'].")
+        tests = {name: test for name, test in self.tests.items() if name not in reasons}
+        return replace(self, tests=tests, omitted={**self.omitted, **reasons})
+
+
+def offered(setting: Setting) -> dict[str, Test]:
+    return {test.name: test for family in _FAMILIES for test in family.offered(setting)}
+
+
+def select(setting: Setting, names: str | Iterable[str] | None, usual: Iterable[str] | None = None) -> Battery:
+    """Return the tests with these `names`, or else the `usual` ones, or else all that are run by default."""
+    available, by_name = offered(setting), names is not None
+    if names is None:
+        names = usual or [name for name, test in available.items() if test.is_default]
+    chosen = list(dict.fromkeys([names] if isinstance(names, str) else names))
+    if not chosen:
+        raise DataError("tests is empty. Name at least one, or leave it out for the default set.")
+    for name in chosen:
+        require_choice("test", name, available)
+    battery = Battery(setting, {name: available[name] for name in chosen}, by_name, {})
+    for name in chosen:
+        if reason := available[name].obstacle():
+            battery = battery.without(name, reason)
+    return battery
+
+
+def require_no_test(hypothesis: object) -> None:
+    """Refuse a test's name in place of a hypothesis. Users know box_m and mauchly better than what they test."""
+    name = hypothesis.casefold().replace("-", "_") if isinstance(hypothesis, str) else None
+    if name in (*likelihood.NAMES, calibrated.CALIBRATED, robust.ROBUST):
+        raise DataError(
+            f"{hypothesis!r} is a test of any hypothesis. Name it in tests, with one such as equal_correlation."
+        )
+    owners = {key: test for key in NAMED for test in PROCEDURES.get(key, ()) if test.casefold() == name}
+    if owners:
+        first_owner, test = next(iter(owners.items()))
+        raise DataError(
+            f"{hypothesis!r} is a test, and no hypothesis. Ask for {' or '.join(owners)}, with tests={test!r} "
+            f"(--hypothesis {first_owner} --tests {test})."
+        )

@@ -1,0 +1,91 @@
+"""One data set under one hypothesis, with its fits computed when they are first needed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from eqjax.backend.policy import Batch
+from eqjax.backend.precision import float64
+from eqjax.core.analysis import Analysis
+from eqjax.core.search import CAREFUL
+from eqjax.data.container import Data
+from eqjax.design.sample import Sample
+from eqjax.errors import FitError
+from eqjax.fitting.solution import Solution
+from eqjax.problem.instruments import require_errors
+from eqjax.problem.problem import Problem
+from eqjax.problem.singularity import singularity
+from eqjax.problem.solve import solve_observed, solve_once
+from eqjax.procedures.setting import Setting, Workload
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    data: Data
+    sample: Sample
+    setting: Setting
+    workload: Workload
+
+    @property
+    def problem(self) -> Problem:
+        return self.setting.problem
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The labels of the instruments, if the hypothesis is about those, or else of the groups."""
+        return (self.problem.question.of_instruments and self.data.instruments) or self.data.groups
+
+    @property
+    def _batch(self) -> Batch | None:
+        """The data go through the program of their resamples, if they have any."""
+        return self.workload.batch if self.workload.is_resampled else None
+
+    def solved_quickly(self, problem: Problem, sample: Sample) -> Analysis:
+        """Solve another problem of the same shapes, by the program that this one compiled."""
+        return solve_once(problem, self.workload.wanted, sample, self._batch, CAREFUL, insist=False)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Every reading less a fitted mean, in the problem's unit and in the order of its layout."""
+        assert self.data.readings is not None
+        problem = self.problem
+        mean = problem.design.means[problem.question.mean]
+        return np.asarray(mean.residuals(self.data.readings.values[mean.layout.rows])) / problem.unit
+
+    def require_errors(self) -> None:
+        """Refuse an instrument whose repeats always agree. Some of Kallenberg's tests can do without its errors."""
+        problem = self.problem
+        if problem.question.of_instruments:
+            squares = problem.design.error_squares(self.sample, problem.question.means[1])
+            require_errors(self.data, squares, problem.unit)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        problem = self.problem
+        self.require_errors()
+        with float64():
+            try:
+                return solve_observed(problem, self.workload.wanted, problem.fitted(self.sample), self._batch)
+            except FitError as error:
+                cause = singularity(problem, self.sample, self.data.occasions)
+                raise FitError(f"{error} {cause}" if cause else str(error)) from None
+
+    @cached_property
+    def solutions(self) -> tuple[Solution, Solution]:
+        """The null and the alternative, each at its maximum."""
+        return self._solution(0), self._solution(1)
+
+    def _solution(self, which: int) -> Solution:
+        problem, question = self.problem, self.problem.question
+        return Solution(
+            model=question.models[which],
+            mean=question.means[which],
+            estimator=question.estimator,
+            design=problem.design,
+            unit=problem.unit,
+            parameterization=problem.pair[which],
+            sample=problem.fitted(self.sample),
+            point=self.analysis.points[which],
+            at_edge=self.analysis.at_edge[which],
+        )

@@ -1,0 +1,95 @@
+"""What a simulation draws from, and by which of the samplers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from numbers import Real
+
+import numpy as np
+
+from eqjax import limits
+from eqjax.backend.policy import Batch
+from eqjax.errors import DataError, require_choice
+from eqjax.problem.given_values import listed
+from eqjax.problem.problem import Problem
+from eqjax.resampling.normal_sampler import Drawn, NormalSampler, draw
+from eqjax.resampling.variates import indices
+from eqjax.simulation import reading_sampler
+from eqjax.simulation.reading_sampler import DISTRIBUTIONS, ReadingSampler, draw_readings
+from eqjax.simulation.truth import Truth
+
+_USUAL_T_DF = 5.0
+
+Source = Callable[[range], Drawn]  # gives a batch that begins with these replicates
+
+
+class Variates(Enum):
+    """The meaning of the random numbers. It decides which replicates a seed gives, so checkpoints depend on it."""
+
+    STATISTICS = auto()  # the sufficient statistics of normal data
+    INNOVATIONS = auto()  # each subject's readings in turn, given the earlier ones
+    EFFECTS_AND_ERRORS = auto()  # each random effect and each error, where the truth has those
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    truth: Truth
+    distributions: tuple[str, ...]  # one a group
+    given_t_df: float | None
+    variates: Variates
+
+    @property
+    def t_df(self) -> float | None:
+        return self.given_t_df or (_USUAL_T_DF if "t" in self.distributions else None)
+
+    @property
+    def readings_drawn(self) -> int:
+        """The room that one replicate's readings take."""
+        design = self.truth.design
+        if self.variates is Variates.INNOVATIONS:
+            return int(design.n.sum()) * design.p
+        return design.observations if self.variates is Variates.EFFECTS_AND_ERRORS else 0
+
+    def source(self, problem: Problem, key: np.ndarray, batch: Batch, *, keeps_whole: bool) -> Source:
+        if self.variates is Variates.STATISTICS:
+            roots = tuple(map(np.linalg.cholesky, self.truth.covariances(problem.unit)))
+            shared = NormalSampler.of(problem, keeps_whole=keeps_whole), roots, key
+            return lambda span: draw.over(batch, len(span), shared, (indices(span, batch),))
+        by_innovations = self.variates is Variates.INNOVATIONS
+        loadings = reading_sampler.innovations if by_innovations else reading_sampler.effects_and_errors
+        sampler = ReadingSampler.of(
+            problem, self.truth, loadings(problem, self.truth), self.distributions, self.t_df, keeps_whole=keeps_whole
+        )
+        return lambda span: draw_readings.over(batch, len(span), (sampler, key), (indices(span, batch),))
+
+
+def _by_group(given: str | Sequence[str] | None, t_df: float | None, groups: int) -> tuple[str, ...]:
+    usual = "normal" if t_df is None else "t"
+    names = listed(usual if given is None else given)
+    for name in names:
+        require_choice("distribution", name, DISTRIBUTIONS)
+    if len(names) not in (1, groups):
+        raise DataError(f"distribution lists {len(names)} names for {groups} groups. Give one, or one a group.")
+    if t_df is not None and "t" not in names:
+        raise DataError("t_df belongs to the distribution 't'. Leave one of them out.")
+    if t_df is not None and not (isinstance(t_df, Real) and 2 < t_df < np.inf):
+        raise DataError(f"t_df must be above 2, for the covariance to exist, not {t_df!r}.")
+    return tuple(names * (groups // len(names)))
+
+
+def population_of(
+    truth: Truth, distribution: str | Sequence[str] | None, t_df: float | None, *, by_effects: bool
+) -> Population:
+    """Return the population, drawn in the cheapest way that serves; or `by_effects` in any case."""
+    design = truth.design
+    if not by_effects and t_df is None and truth.means is None and truth.is_split:
+        variates = Variates.STATISTICS
+    else:
+        variates = Variates.EFFECTS_AND_ERRORS if by_effects or design.counts is None else Variates.INNOVATIONS
+    population = Population(truth, _by_group(distribution, t_df, len(design.n)), t_df, variates)
+    if population.readings_drawn > limits.DRAWN_READINGS:
+        raise DataError(
+            f"This needs each reading drawn, and {population.readings_drawn:,} a replicate is above the limit of "
+            f"{limits.DRAWN_READINGS:,}. Use fewer subjects; or normal data, no true `mean` and no robust test."
+        )
+    return population

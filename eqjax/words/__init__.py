@@ -1,0 +1,1 @@
+"""Findings and fits in sentences and tables. Nothing here computes a statistic."""
