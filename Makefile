@@ -77,6 +77,7 @@ bench: $(VENV)/.core
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.functions
 	$(BIN)/python -m benchmarks.cluster_trials
 	$(BIN)/python -m benchmarks.robustness
 

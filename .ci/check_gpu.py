@@ -128,6 +128,18 @@ def users_structure() -> None:
     analyse(eqjax.example(), hypothesis, {"variance": 5, "decay": 0.8}, mean="free")
 
 
+def functions() -> None:
+    def error_variance(params: Any) -> Any:
+        return params["variance"] * (1 - params["correlation"])
+
+    free = Model(structures.compound_symmetry)
+    hypothesis = Hypothesis(Model(structures.compound_symmetry, shared=[error_variance]), free)
+    str(eqjax.hypotest(eqjax.example(), hypothesis, mean="free", resamples=19))
+    eqjax.fit(eqjax.example(), free).interval(error_variance, normal=False)
+    setting = {"design": eqjax.example(), "truth": TRUTH, "replicates": 4, "keep": False}
+    eqjax.simulate("equal_correlation", margin=0.2, tests=["calibrated", "w_star"], resamples=3, **setting)
+
+
 CASES: dict[str, Callable[[], None]] = {
     "compound_symmetry": compound_symmetry,
     "ar1_4": lambda: autoregressive(4),
@@ -137,6 +149,7 @@ CASES: dict[str, Callable[[], None]] = {
     "reliability": reliability,
     "covariates": covariates,
     "users_structure": users_structure,
+    "functions": functions,
 }
 
 

@@ -15,7 +15,7 @@ import eqjax
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
 from eqjax.intervals.targets import of_groups
-from eqjax.problem.quantities import Difference, Quantity, Ratio, Value
+from eqjax.problem.quantities import Difference, OfEntries, Ratio, Value
 from eqjax.procedures.battery import select
 from eqjax.simulation.experiment import Experiment
 
@@ -23,7 +23,7 @@ CORRELATIONS = (0.0, 0.25, 0.5, 0.75, 0.95)
 
 
 @float64()
-def coverage(quantity: Quantity, truth: Mapping[str, Any], p: int, replicates: int = 100_000) -> float:
+def coverage(quantity: OfEntries, truth: Mapping[str, Any], p: int, replicates: int = 100_000) -> float:
     is_common = isinstance(quantity, Value) and len(quantity.groups) > 1
     model = eqjax.Model(eqjax.structures.compound_symmetry, shared=[quantity.parameter] if is_common else [])
     hypothesis, n = eqjax.Hypothesis(quantity.held_in(model, p), model), [5] * len(quantity.groups)

@@ -4,6 +4,8 @@ from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from eqjax.errors import DataError
 
 _LARGEST_INT64 = 2**63 - 1
@@ -30,6 +32,12 @@ def fraction(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
         raise DataError(f"{name} must lie between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def true_or_false(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def reusable(given: Any) -> Any:

@@ -6,17 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eqjax.backend.precision import float64
 from eqjax.fitting.coefficients import coefficient_table
 from eqjax.fitting.covariances import covariance_rows
 from eqjax.fitting.residuals import Residuals
 from eqjax.fitting.solution import Solution
 from eqjax.inference.estimation import Estimation, as_model, estimate
+from eqjax.intervals.jackknife import confidence_for
+from eqjax.intervals.of_fit import interval_rows
+from eqjax.models.functions import Function
 from eqjax.models.model import Model
 from eqjax.models.structure import Structure
 from eqjax.problem.from_data import DataLike, as_data
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
-from eqjax.words.estimates import estimate_tables
+from eqjax.report.progress import waiting
+from eqjax.words.estimates import tables_of_one_fit
 from eqjax.words.phrases import circumstances, described
 from eqjax.words.warnings import warnings_of_fit
 
@@ -83,6 +88,24 @@ class FittedModel(Printable):
         table.loc[is_open, ["standard_error", "df", "t", "pvalue"]] = np.nan
         return table
 
+    @float64()
+    @waiting("Finding intervals")
+    def interval(self, of: str | Function, /, level: float = 0.95, normal: bool = True) -> "pd.DataFrame":
+        """Return the confidence interval of a parameter, by its name, or of a function of the parameters.
+
+        A function is written with `jax.numpy`, and receives what `params` holds. There is one row for each value,
+        with its `estimate`, `lower`, `upper` and `method`. The limits invert r* of the residual likelihood, whichever
+        estimator the fit used. With `normal=False` a jackknife over the subjects sets their width.
+
+        Example:
+            >>> import eqjax
+            >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+            >>> fitted.interval("correlation")[["groups", "method"]].values.tolist()
+            [['common', 'r*']]
+        """
+        confidence = confidence_for(self.data, level, normal)
+        return as_frame(interval_rows(self.data, self._estimation.solution, self.params, of, confidence))
+
     def residuals(self) -> "pd.DataFrame":
         """Return one row a reading: its `fitted` mean, its `residual`, and that `normalised` to N(0, 1) by the model.
 
@@ -127,7 +150,7 @@ class FittedModel(Printable):
             circumstances(f"Model: {self.model}", [self.mean], self.estimator, self.data),
             f"Log-likelihood {self.loglik:.2f} with {self.parameters} parameters; "
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
-            *estimate_tables(self.data, {"": self._estimation.estimates}),
+            *tables_of_one_fit(self.data, self._estimation.estimates, self._estimation.solution.shared),
             frame_table("Coefficients (Satterthwaite's df)", self.coefficients.reset_index()),
             *(f"Note: {note}" for note in self.data.notes if note not in self.warnings),
             *(f"Warning: {warning}" for warning in self.warnings),

@@ -2,11 +2,8 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from eqjax.api.result import Result
-from eqjax.arguments import seed_of
-from eqjax.errors import DataError
+from eqjax.arguments import seed_of, true_or_false
 from eqjax.inference.request import Request
 from eqjax.inference.testing import put_to_the_test
 from eqjax.models.model import Hypothesis
@@ -31,6 +28,7 @@ def hypotest(
     structure: Structure | str | None = None,
     normal: bool = True,
     correlation: float | None = None,
+    margin: float | None = None,
 ) -> Result:
     """Test a hypothesis about the covariance of grouped, repeated measurements.
 
@@ -58,6 +56,9 @@ def hypotest(
             compound symmetry.
         normal: Whether `result.pvalue` may assume normal data. If not, it is that of the test "robust".
         correlation: The value that given_correlation tests.
+        margin: Test equivalence. The null is then that some two groups or instruments differ by this much or more,
+            and a small p-value shows that none do. It is a difference for equal_correlation and equal_reliability,
+            such as 0.1; and a ratio for equal_variance, equal_precision and equal_repeatability, such as 1.5.
 
     Raises:
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.
@@ -70,8 +71,6 @@ def hypotest(
         At the 5% level, the data ... the hypothesis that the groups have the same intraclass correlation...
     """
     require_no_test(hypothesis)
-    if not isinstance(normal, bool | np.bool_):
-        raise DataError(f"normal must be True or False, not {normal!r}.")
     request = Request(
         hypothesis=hypothesis,
         mean=mean,
@@ -80,10 +79,11 @@ def hypotest(
         resamples=resamples,
         seed=seed_of(seed),
         nuisance=nuisance,
-        normal=normal,
+        normal=true_or_false("normal", normal),
         alternative=alternative,
         control=control,
         structure=structure,
         correlation=correlation,
+        margin=margin,
     )
     return Result(put_to_the_test(as_data(data), request))

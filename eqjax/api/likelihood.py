@@ -132,7 +132,7 @@ class Likelihood:
         question = of_one_model(Model(structure), mean, estimator)
         data = reported_rows(as_data(data), question.means)
         design = _design_as_written(data, question)
-        model = question.at(design.structure_times).hypothesis.null
+        model = question.at(design.structure_times, len(design.n)).hypothesis.null
         mapped = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)
         limits.require_parameters(str(model), 0, 0, mapped.ties.size)
 

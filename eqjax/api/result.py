@@ -10,8 +10,9 @@ from eqjax.backend.precision import float64
 from eqjax.errors import DataError
 from eqjax.fitting.estimates import Fit
 from eqjax.inference.findings import Findings
-from eqjax.inference.influence import Influence
+from eqjax.inference.influence import influence_rows
 from eqjax.inference.pairwise import pairwise_rows
+from eqjax.intervals.jackknife import confidence_for
 from eqjax.intervals.reliability import intraclass_correlations, reliability_rows
 from eqjax.intervals.rows import interval_rows, profile_rows
 from eqjax.page import page
@@ -71,7 +72,10 @@ class Result(Printable):
 
     @property
     def null(self) -> Fit:
-        """The fit under the null: `.params`, `.standard_errors`, `.loglik` and `.boundary`."""
+        """The fit under the null: `.params`, `.standard_errors`, `.loglik` and `.boundary`.
+
+        With a margin, it is still the fit in which the compared values are equal.
+        """
         return self.findings.null
 
     @property
@@ -86,42 +90,44 @@ class Result(Printable):
 
     @float64()
     @waiting("Finding intervals")
-    def intervals(self, level: float = 0.95, *, contrasts: bool | Sequence[str] = True) -> "pd.DataFrame":
+    def intervals(
+        self, level: float = 0.95, *, contrasts: bool | Sequence[str] = True, normal: bool = True
+    ) -> "pd.DataFrame":
         """Return confidence intervals for each group's parameters, their common value, and contrasts of two groups.
 
-        All assume normal data. They are then exact where an F pivot exists, and otherwise invert r* of the residual
-        likelihood. `contrasts` is True for every pair of up to six groups, False for none, or the labels of one pair.
-        The intervals are not adjusted for their number.
+        For normal data they are exact where an F pivot exists, and otherwise invert r* of the residual likelihood.
+        With `normal=False` a jackknife over the subjects sets their width. `contrasts` is True for every pair of up to
+        six groups, False for none, or the labels of one pair. The intervals are not adjusted for their number.
         """
-        fits = self.null, self.alternative
-        return as_frame(interval_rows(self.findings.observed, fits, fraction("level", level), contrasts))
+        fits, confidence = (self.null, self.alternative), confidence_for(self.data, level, normal)
+        return as_frame(interval_rows(self.findings.observed, fits, confidence, contrasts))
 
     @float64()
     @waiting("Profiling")
     def profile(self, parameter: str, groups: str | None = None, level: float = 0.95) -> "pd.DataFrame":
         """Return the profile residual likelihood (w, r and r_star) across the interval of one row of `intervals`."""
-        fits = self.null, self.alternative
-        return as_frame(profile_rows(self.findings.observed, fits, parameter, groups, fraction("level", level)))
+        return as_frame(profile_rows(self.findings.observed, parameter, groups, fraction("level", level)))
 
     @float64()
     @waiting("Finding intervals")
-    def reliability(self, level: float = 0.95) -> "pd.DataFrame":
+    def reliability(self, level: float = 0.95, *, normal: bool = True) -> "pd.DataFrame":
         """Return each intraclass correlation by its usual name, and that of a mean of readings, with intervals.
 
         A constant mean gives ICC(1,1) and ICC(1,k). Free or parallel means give ICC(3,1), and ICC(3,k), which is
         Cronbach's alpha. The estimates are those of the analysis of variance, or of REML with unequal clusters.
+        With `normal=False` the limits need no normality.
         """
         if not intraclass_correlations(self.findings.observed):
             raise DataError(
                 "This result has no intraclass correlation. That takes compound symmetry, or equal_reliability."
             )
-        return as_frame(reliability_rows(self.findings.observed, fraction("level", level)))
+        return as_frame(reliability_rows(self.findings.observed, confidence_for(self.data, level, normal)))
 
     @cached_property
     @float64()
     @waiting("Refitting")
     def _influence(self) -> list[dict[str, object]]:
-        return list(Influence(self.findings.observed).rows())
+        return list(influence_rows(self.findings.observed))
 
     def influence(self) -> "pd.DataFrame":
         """Return the test without each subject in turn: `w`, `w_star`, and the chi-square `pvalue` of the better one.
@@ -132,7 +138,10 @@ class Result(Printable):
 
     @waiting("Comparing pairs")
     def pairwise(self, level: float = 0.05) -> "pd.DataFrame":
-        """Return the recommended test on each pair of groups or instruments, two-sided, with Holm's adjustment."""
+        """Return the recommended test on each pair of groups or instruments, two-sided, with Holm's adjustment.
+
+        The last column is `differ`; or with a margin, `equivalent`.
+        """
         return as_frame(pairwise_rows(self.findings, fraction("level", level)))
 
     def _test_rows(self) -> dict[str, dict[str, object]]:
@@ -153,6 +162,8 @@ class Result(Printable):
                 "null": vars(self.null),
                 "alternative": vars(self.alternative),
                 "reliability": self.findings.exact_reliability,
+                "robust_reliability": self.findings.robust_reliability,
+                "margin": self.findings.margin and self.findings.margin.value,
                 "direction": self.findings.problem.direction or None,
                 "warnings": self.warnings,
             }

@@ -7,7 +7,9 @@ clean data set in a hundred draws one of these warnings.
 from eqjax.checks import covariance, instruments, means, occasions, subjects, tails
 from eqjax.checks.fitted_data import FittedData
 
-__all__ = ["FittedData", "check"]
+__all__ = ["HEAVY_TAILS", "FittedData", "check"]
+
+HEAVY_TAILS = "Heavy tails"
 
 
 def check(fitted: FittedData, advice_on_tails: str) -> dict[str, str | None]:
@@ -25,4 +27,4 @@ def check(fitted: FittedData, advice_on_tails: str) -> dict[str, str | None]:
     warnings["A covariance far from the structure"] = instruments.instrument_biases(fitted) or (
         None if linked else covariance.covariance_structure(fitted)
     )
-    return {**warnings, "Heavy tails": tails.heavy_tails(fitted, advice_on_tails)}
+    return {**warnings, HEAVY_TAILS: tails.heavy_tails(fitted, advice_on_tails)}

@@ -2,12 +2,18 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from eqjax.cli import options, output, tables
-from eqjax.report.document import Document, Table, as_text, number
+from eqjax.errors import DataError
+from eqjax.report.document import Document, Table, as_text, frame_table, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from eqjax.api.fit import FittedModel
 
 Mean = Annotated[str | None, Option(help="A formula such as '~ arm * visit + age'; or constant, parallel or free.")]
 
@@ -22,6 +28,8 @@ def fit(
     ] = None,
     mean: Mean = None,
     estimator: options.EstimatorOrBest = None,
+    intervals: Annotated[bool, Option("--intervals", help="Add 95% intervals of the scalar parameters.")] = False,
+    normal: Annotated[bool, Option(help="Whether the intervals may assume normal data.")] = True,
     residuals: Annotated[
         Path | None, Option(help="Also write each reading's residuals to this .csv or .json file.")
     ] = None,
@@ -42,11 +50,25 @@ def fit(
     tied = "all" if names == ["all"] else [] if names == ["none"] else names
     model = eqjax.Model(library.named(structure), shared=tied)
     fitted = eqjax.fit(data, model, mean=mean, estimator=estimator)
-    output.emit(fitted.to_dict(), fitted.coefficients.reset_index, str(fitted), as_json, output_file)
+    content, document = fitted.to_dict(), fitted.document()
+    if intervals:
+        frame = _scalar_intervals(fitted, normal)
+        content["intervals"] = frame.to_dict("records")
+        document = [*document, frame_table(output.title_of_intervals(normal), frame)]
+    output.emit(content, fitted.coefficients.reset_index, as_text(document), as_json, output_file)
     if residuals is not None:
         files.save(residuals, lambda: output.table_content("residuals", fitted.residuals()), fitted.residuals)
     if plot is not None:
         output.draw(plot, [[partial(eqjax.plot.covariances, fitted)]])
+
+
+def _scalar_intervals(fitted: "FittedModel", normal: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    scalars = [name for name, by_group in fitted.params.items() if by_group.ndim == 1]
+    if not scalars:
+        raise DataError(f"{fitted.model} has no scalar parameter. In Python, fit.interval takes vectors and matrices.")
+    return pd.concat([fitted.interval(name, normal=normal) for name in scalars], ignore_index=True)
 
 
 @tables.with_table_flags

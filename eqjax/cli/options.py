@@ -14,6 +14,9 @@ Estimator = Annotated[str, Option(help="ml or reml.")]
 EstimatorOrBest = Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")]
 Structure = Annotated[str | None, Option(help="For the three equal_ nulls: a structure other than compound_symmetry.")]
 Correlation = Annotated[float | None, Option(help="The value that given_correlation tests.")]
+Margin = Annotated[
+    float | None, Option(help="Test equivalence within this difference of correlations, or ratio of variances.")
+]
 Tests = Annotated[list[str] | None, Option(help="The tests to compute, separated by commas.")]
 Resamples = Annotated[int | None, Option(help="Resamples for the calibrated and robust tests.")]
 Seed = Annotated[int, Option(help="The seed of the random numbers.")]

@@ -66,3 +66,7 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
     image = BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=150)
     write_atomically(path, image.getvalue())
+
+
+def title_of_intervals(normal: bool) -> str:
+    return f"95% confidence intervals, {'for normal data' if normal else 'without normality'}"

@@ -42,6 +42,7 @@ def simulate(
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
     structure: options.Structure = None,
     correlation: options.Correlation = None,
+    margin: options.Margin = None,
     q: Readings = None,
     replicates: options.Replicates = 10_000,
     seed: options.Seed = 0,
@@ -79,6 +80,7 @@ def simulate(
     model: dict[str, Any] = {
         "structure": structure,
         "correlation": correlation,
+        "margin": margin,
         "mean": mean,
         "estimator": estimator,
         "nuisance": nuisance,
@@ -113,6 +115,7 @@ def power(
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
     structure: options.Structure = None,
     correlation: options.Correlation = None,
+    margin: options.Margin = None,
     n: Annotated[str | None, Option(help="The size of each group, for one design.")] = None,
     sizes: Annotated[str | None, Option(help="Subjects a group along a curve, such as 5,10,20.")] = None,
     wanted: Annotated[float | None, Option("--power", help="Find the smallest groups with this power.")] = None,
@@ -148,6 +151,7 @@ def power(
         "design": tables.design(like, table),
         "structure": structure,
         "correlation": correlation,
+        "margin": margin,
     }
     common: dict[str, Any] = {
         "replicates": replicates,

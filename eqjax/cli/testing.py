@@ -32,6 +32,7 @@ def test(
     n: Annotated[str | None, Option(help="With --icc: the subjects in each group.")] = None,
     p: Annotated[str | None, Option(help="With --icc: the readings on each subject, or one number a group.")] = None,
     correlation: options.Correlation = None,
+    margin: options.Margin = None,
     structure: options.Structure = None,
     mean: options.Mean = None,
     estimator: options.EstimatorOrBest = None,
@@ -41,9 +42,7 @@ def test(
     nuisance: options.Nuisance = "full",
     alternative: options.Alternative = "two-sided",
     control: options.Control = None,
-    normal: Annotated[
-        bool, Option(help="Whether the verdict may assume normal data. If not, it is the robust test's.")
-    ] = True,
+    normal: Annotated[bool, Option(help="Whether the verdict and the intervals may assume normal data.")] = True,
     influence: Annotated[bool, Option("--influence", help="Add the test without each subject in turn.")] = False,
     intervals: Annotated[bool, Option("--intervals", help="Add 95% confidence intervals.")] = False,
     pairwise: Annotated[
@@ -72,6 +71,8 @@ def test(
         data = eqjax.Data.from_icc(
             options.numbers("--icc", icc), n=options.numbers("--n", n), p=options.numbers("--p", p)
         )
+    if margin is not None and not hypothesis:
+        raise DataError("--margin needs --hypothesis, since a correlation and a variance take different margins.")
     chosen = options.names(hypothesis) or _usual(data, structure, correlation)
     results = [
         eqjax.hypotest(
@@ -87,6 +88,7 @@ def test(
             control=control,
             structure=structure,
             normal=normal,
+            margin=margin,
             correlation=correlation if name == "given_correlation" or "given_correlation" not in chosen else None,
         )
         for name in chosen
@@ -130,13 +132,14 @@ def _report(result: "Result", intervals: bool, influence: bool, pairwise: bool |
     findings, content, tables = result.findings, result.to_dict(), {}
     if pairwise is None:
         pairwise = findings.invites_pairs and len(findings.observed.compared) <= _MOST_GROUPS_PAIRED
-    for is_wanted, name, title in (
-        (intervals, "intervals", "95% confidence intervals, for normal data"),
-        (influence, "influence", "Without each subject in turn"),
-        (pairwise, "pairwise", f"Pairs of {findings.compares}, with Holm's adjustment"),
+    normal = findings.request.normal
+    for is_wanted, name, title, table_of in (
+        (intervals, "intervals", output.title_of_intervals(normal), partial(result.intervals, normal=normal)),
+        (influence, "influence", "Without each subject in turn", result.influence),
+        (pairwise, "pairwise", f"Pairs of {findings.compares}, with Holm's adjustment", result.pairwise),
     ):
         if is_wanted:
-            frame = getattr(result, name)()
+            frame = table_of()
             content[name] = frame.to_dict("records")
             tables[name] = frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore"))
     return _Report(result, content, tables)

@@ -98,7 +98,7 @@ def statistics_at(
     statistics = _reported(w, further, rounding, status)
     if alternative.contrast is not None:
         tilde_entries = null.entries(tilde) if projection is None else alternative.entries(projection)
-        excess = (alternative.contrast * (alternative.entries(hat) - tilde_entries)).sum()
+        excess = alternative.rise(alternative.entries(hat)) - alternative.rise(tilde_entries)
         statistics |= signed_roots(statistics, jnp.sign(excess))
     return statistics
 
@@ -113,7 +113,7 @@ def analyse_maxima(
     *,
     wanted: tuple[str, ...],
 ) -> Analysis:
-    """Return the analysis of two fits that were found apart, for a null that only ties or fixes entries."""
+    """Return the analysis of two fits that were found apart, for a null that has the alternative's rows."""
     points = tilde.point, hat.point
     status = _status(null, tilde, alternative, hat, sample)
     statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)

@@ -1,4 +1,4 @@
-"""Damped Newton ascent from one starting point."""
+"""Damped Newton ascent from one starting point. A model with equations returns to their surface after each step."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eqjax.backend import linalg
 from eqjax.core.likelihood import Expansion, expand
 from eqjax.core.parameterization import Parameterization
+from eqjax.core.surface import Tangent, onto_surface, usable_start
 from eqjax.core.ties import Point, may_hold
 from eqjax.design.sample import Sample
 
@@ -45,15 +46,17 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
     ties = model.ties
     logarithmic = model.flags(lambda domain: domain.logarithmic)
     score, information = at.score, at.information
+    plane = face = Tangent(model, point)
     has_rivals = may_hold(model.has_rivals)
     has_bounds = may_hold(model.closed.any())
     frozen = held & ties.tied if has_rivals else np.zeros(point.shape, bool)
     blocked = np.zeros(point.shape, bool)
     if has_bounds:
         # Bertsekas's rule: a coordinate that would cross its boundary goes straight to it.
-        reach = ties.pool(score) / jnp.abs(ties.pool(linalg.diagonal(information)))
+        reach = plane.pool(score) / jnp.abs(ties.pool(linalg.diagonal(information)))
         blocked = model.closed & (point + reach <= 0) & ~frozen
     if has_bounds or has_rivals:
+        face = Tangent(model, point, ~(frozen | blocked))
         moving = ~(frozen | blocked).reshape(score.shape)
         information = linalg.keep(information, moving)
         score = jnp.where(moving, score, 0.0)
@@ -62,9 +65,9 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
         longest = jnp.maximum(jnp.abs(point) / 4, LONGEST_STEP)
         return 1 / jnp.maximum(jnp.where(logarithmic, jnp.abs(step) / longest, 0.0).max(-1), 1.0)
 
-    step, definite = ties.solve(information, score, damping)
+    step, definite = face.solve(information, score, score, damping)
     step = jnp.where(blocked, -point, step)
-    return step, ties.by_unit(linalg.dot(step.reshape(score.shape), at.score)), definite
+    return step, plane.slope_along(step, at.score), definite
 
 
 def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, held: Array) -> Climb:
@@ -74,14 +77,11 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     """
     ties = model.ties
 
-    def moved(point: Point, step: Point) -> Point:
-        return jnp.where(model.closed, jnp.maximum(point + step, 0.0), point + step)
-
     def any_in_unit(flags: Array) -> Array:
         return flags.any(-1) if ties.separable else flags.any()
 
     def advance(state: _State) -> _State:
-        trial = moved(state.point, state.length[:, None] * state.step)
+        trial = onto_surface(model, model.moved(state.point, state.length[:, None] * state.step))
         expansion = expand(model, trial, sample)
         step, decrement, definite = _direction(model, trial, expansion, held)
         height = ties.by_unit(expansion.value)
@@ -100,7 +100,7 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     value = jnp.full(1 if ties.joined else len(start), -jnp.inf)
     units = ties.by_unit(value).shape
     first = _State(
-        point=start,
+        point=usable_start(model, start),
         value=value,
         step=jnp.zeros_like(start),
         length=jnp.ones(units),
@@ -112,7 +112,7 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
     # Near a singular matrix the ridge is flat and curved, so a long last step would fall off it.
     on_ridge = model.folded & (jnp.abs(last.step) > DRIFT * jnp.maximum(jnp.abs(last.point), 1.0))
     takes_last_step = last.converged & ~any_in_unit(on_ridge)
-    point = moved(last.point, jnp.where(takes_last_step[:, None], last.step, 0.0))
+    point = model.moved(last.point, jnp.where(takes_last_step[:, None], last.step, 0.0))
     drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
     singular = on_ridge | (model.folded & (model.clearance(point) < SINGULAR))
     converged = last.converged & ~any_in_unit(_saturated(model, last.point))

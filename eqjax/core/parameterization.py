@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
-from eqjax.backend.aliases import Tensor
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.inverses import General, Inverse
 from eqjax.backend.programs import Program
+from eqjax.core.equations import Equations
 from eqjax.core.ties import Point, Ties, may_hold
 from eqjax.design.rotations.rotation import Rotation
 from eqjax.design.sample import BlockDesign, times_power
@@ -48,7 +49,10 @@ class Parameterization:
     patterns: tuple[Float[Tensor, "groups terms entries"], ...]  # one for each tier
     times: Float[Tensor, " p"]
     blocks: tuple[BlockDesign, ...]
-    contrast: Float[Tensor, "groups rows"] | None = None  # the sum of entries that a one-sided alternative raises
+    equations: Equations | None = None  # that functions of the entries must obey
+    contrast: Float[Tensor, "groups rows"] | Equations | None = (
+        None  # the sum or gap that a one-sided alternative raises
+    )
     time_zero: Float[Tensor, ""] | None = None  # on the data's clock, if the entries, patterns and times have their own
 
     @property
@@ -69,6 +73,11 @@ class Parameterization:
     @property
     def is_mean(self) -> Bool[np.ndarray, " rows"]:
         return np.arange(self.ties.slots.shape[1]) >= self.covariance_rows
+
+    @property
+    def dimension(self) -> int:
+        """The number of parameters that the ties, the fixed values and the equations leave free."""
+        return self.ties.size - len(self.equations or ())
 
     def labels(self) -> list[str]:
         """Return the name of the parameter in each row."""
@@ -101,6 +110,11 @@ class Parameterization:
         return self.mask(lambda domain: domain.folds())
 
     @property
+    def in_equations(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that some equation depends on."""
+        return np.array([self.equations is not None and self.equations.reads(name) for name in self.labels()], bool)
+
+    @property
     def powers(self) -> Float[np.ndarray, " rows"]:
         """The power of the data's unit that each row carries."""
         return np.where(self.is_mean, 1.0, self.flags(lambda domain: domain.power or 0.0))
@@ -113,12 +127,12 @@ class Parameterization:
 
     @property
     def has_rivals(self) -> Flag:
-        """Whether a scale is tied or fixed while a correlation is a group's own, which allows several maxima."""
+        """Whether a scale is constrained while a correlation is a group's own, which allows several maxima."""
         scales, ties = self.flags(lambda domain: isinstance(domain, Positive)), self.ties
         correlations = self.bounded
         if not (scales.any() and may_hold(correlations.any())):
             return False
-        return (scales & (ties.tied | ~ties.free)).any() & (correlations & ~ties.tied).any()
+        return (scales & (ties.tied | ~ties.free | self.in_equations)).any() & (correlations & ~ties.tied).any()
 
     @property
     def has_closed_form(self) -> bool:
@@ -133,9 +147,13 @@ class Parameterization:
         return self.structure is other.structure and self.narrower_mean == other.narrower_mean
 
     def untied(self) -> "Parameterization":
-        """Return the model without its ties. The likelihood does not depend on them."""
+        """Return the model without its ties and equations. The likelihood does not depend on them."""
         labels = np.arange(self.ties.slots.size).reshape(self.ties.slots.shape)
-        return replace(self, ties=Ties(labels, joined=self.ties.joined), contrast=None)
+        return replace(self, ties=Ties(labels, joined=self.ties.joined), equations=None, contrast=None)
+
+    def constrained_as(self, other: "Parameterization") -> "Parameterization":
+        """Return the model with the ties and equations of another that has the same rows."""
+        return replace(self, ties=other.ties, equations=other.equations)
 
     def in_units(self, unit: Tensor | float, variances: Float[Tensor, " groups"]) -> "Parameterization":
         """Return the model for data divided by `unit`, whose variance within a subject is then roughly `variances`."""
@@ -145,7 +163,10 @@ class Parameterization:
         exponents = sized * self.flags(lambda domain: (2 if domain.power is None else domain.power) / 2)
         width = self.width * typical**exponents
         centred = self._centred_in_time()
-        return replace(centred, width=width, fixed=times_power(centred.fixed, unit, -self.powers))
+        equations = self.equations and replace(
+            self.equations, units=times_power(self.equations.units, unit, self.powers)
+        )
+        return replace(centred, width=width, fixed=times_power(centred.fixed, unit, -self.powers), equations=equations)
 
     def _centred_in_time(self) -> "Parameterization":
         """An intercept at a time far from the data, as with calendar years, would cost most of the digits."""
@@ -154,7 +175,8 @@ class Parameterization:
         centre = float(np.mean(self.times))
         patterns = tuple(self.rotation.since(centre, tier) for tier in self.patterns)
         fixed = self.at_time(np.asarray(self.fixed), centre)
-        return replace(self, fixed=fixed, patterns=patterns, times=self.times - centre, time_zero=np.array(centre))
+        time_zero = np.array(centre + (self.time_zero or 0.0))
+        return replace(self, fixed=fixed, patterns=patterns, times=self.times - centre, time_zero=time_zero)
 
     def at_time(self, entries: np.ndarray, time: Tensor | float) -> np.ndarray:
         """Return entries [..., rows] if this time were called 0."""
@@ -168,6 +190,31 @@ class Parameterization:
     def entries(self, point: Point) -> Point:
         """Return the parameters themselves, row for row."""
         return self._by_parameter(lambda domain: domain.forward, point) * self.width + self.origin
+
+    def as_reported(self, entries: Tensor, units: Float[Tensor, " rows"]) -> dict[str, SameKind]:
+        """Return the structure's parameters as users see them: in the data's own unit, and on the data's clock."""
+        entries, shift = entries * units, 0.0 if self.time_zero is None else -self.time_zero
+        return {
+            name: domain.unpack(domain.at_time(entries[:, rows], shift), self.p)
+            for name, domain, rows in self.parameters()
+        }
+
+    def gaps(self, entries: Point, equations: Equations | None = None) -> Float[Array, " equations"]:
+        """Return by how much the entries miss some equations, which are the model's own by default."""
+        equations = equations or self.equations
+        assert equations is not None
+        return equations.gaps(self.as_reported(entries, equations.units))
+
+    def rise(self, entries: Point) -> Float[Array, ""]:
+        """Return the scalar that a one-sided alternative says is higher than under the null."""
+        if isinstance(self.contrast, Equations):
+            return self.gaps(entries, self.contrast)[0]
+        assert self.contrast is not None
+        return (entries * self.contrast).sum()
+
+    def moved(self, point: Point, step: Point) -> Point:
+        """Return the point after a step, which stops at any closed boundary."""
+        return jnp.where(self.closed, jnp.maximum(point + step, 0.0), point + step)
 
     def clearance(self, point: Point) -> Point:
         """Return how far the folded entries are from their boundary."""

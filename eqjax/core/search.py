@@ -22,6 +22,7 @@ from eqjax.core.likelihood import expand, loglik, score
 from eqjax.core.newton import Climb, climb, is_maximum
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.starts import starting_points
+from eqjax.core.surface import Tangent
 from eqjax.core.ties import Point, may_hold
 from eqjax.design.sample import Sample
 
@@ -194,5 +195,5 @@ def _stationary_jvp(primals: tuple[Parameterization, Sample, Maximum], tangents:
     point = stationary(*primals)
     _, pull = jax.jvp(lambda moved: score(model, point, moved)[0], (sample,), (sample_change,))
     moving = ~maximum.at_edge.reshape(pull.shape)
-    information = linalg.keep(expand(model, point, sample).information, moving)
-    return point, model.ties.solve(information, jnp.where(moving, pull, 0.0))[0]
+    there, face = expand(model, point, sample), Tangent(model, point, ~maximum.at_edge)
+    return point, face.solve(linalg.keep(there.information, moving), jnp.where(moving, pull, 0.0), there.score)[0]

@@ -101,7 +101,8 @@ def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
     scales = model.flags(lambda domain: isinstance(domain, Positive))
     tied = model.ties.tied
     correlations = model.bounded & ~tied
-    low, high = (model.coordinates(jnp.where(scales & tied, end, first)) for end in (first.min(0), first.max(0)))
+    linked = scales & (tied | model.in_equations)
+    low, high = (model.coordinates(jnp.where(linked, end, first)) for end in (first.min(0), first.max(0)))
     raised = jnp.where(scales, model.entries(high) / first, 1.0).max(-1, keepdims=True)
     high_correlations = jnp.maximum(high, 0.0) + 0.5 + jnp.log(jnp.maximum(raised, 1.0))
     return [low, jnp.where(correlations, high_correlations, high), *rest]

@@ -22,6 +22,7 @@ from eqjax.core.likelihood import (
     score_covariance,
 )
 from eqjax.core.parameterization import Parameterization
+from eqjax.core.surface import Tangent
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
@@ -69,9 +70,12 @@ def further_statistics(
     `projection` is the null's fit in the alternative's rows.
     """
     ties = alternative.ties
-    d = alternative.ties.size - null.ties.size
+    d = alternative.dimension - null.dimension
     at_hat = (alternative, hat)
     at_tilde = (null, at_null) if projection is None else (alternative, projection)
+    # Where a model has equations, its vectors and matrices are taken within its tangent plane at each point.
+    hat_plane, null_plane = Tangent(*at_hat), Tangent(null, at_null)
+    tilde_plane = Tangent(at_tilde[0].constrained_as(alternative), at_tilde[1])
 
     # Without ties in the alternative every matrix is block diagonal, and is kept as its blocks.
     def matrix(blocks: Matrix) -> Matrix:
@@ -83,25 +87,26 @@ def further_statistics(
     def null_logdet(m: Matrix, own_only: bool) -> Scalar:
         """Return the log-determinant of a matrix in the null's parameters."""
         if ties.unconstrained or null.ties.room == 0:
-            return null.ties.logdet(m, own_only=own_only)
-        return logdet(null.ties.filled(m)).sum()
+            return null_plane.logdet(m, own_only=own_only)
+        return logdet(null_plane.matrix(null.ties.filled(m))).sum()
 
     tilde_blocks, hat_blocks = fisher_information(*at_tilde), fisher_information(*at_hat)
     with_null = tilde_blocks if projection is None else score_covariance(null, at_null, *at_tilde).mT
-    U = vector(score(*at_tilde, sample)[0])
-    I_tilde, I_hat = matrix(tilde_blocks), matrix(hat_blocks)
+    U = tilde_plane.vector(vector(score(*at_tilde, sample)[0]))
+    I_tilde, I_hat = tilde_plane.matrix(matrix(tilde_blocks)), hat_plane.matrix(matrix(hat_blocks))
     I_tilde_inverse, I_tilde_logdet = definite_inverse(I_tilde)
     I_hat_inverse, I_hat_logdet = definite_inverse(I_hat)
     B = None  # the null's directions at tilde; where they only tie rows, the null's `Ties` apply them
     if projection is not None or not ties.unconstrained:
-        B = I_tilde_inverse @ (with_null if ties.unconstrained else ties.dense(with_null, null.ties))
+        B = I_tilde_inverse @ tilde_plane.columns(with_null if ties.unconstrained else ties.dense(with_null, null.ties))
     statistics = {"score": dot(U, matvec(I_tilde_inverse, U)).sum()}
 
     if "log_delta" in wanted or "log_delta_untied" in wanted:
-        J = matrix(expand(*at_hat, sample).information)
-        J_null = expand(null, at_null, sample).information
-        S = matrix(score_covariance(*at_hat, *at_tilde))
-        q = vector(likelihood_covariance(*at_hat, *at_tilde))
+        _, U_hat, J_hat = expand(*at_hat, sample)
+        _, U_null, J_null = expand(null, at_null, sample)
+        J = hat_plane.information(matrix(J_hat), vector(U_hat))
+        S = hat_plane.matrix(matrix(score_covariance(*at_hat, *at_tilde)), tilde_plane)
+        q = hat_plane.vector(vector(likelihood_covariance(*at_hat, *at_tilde)))
         M = I_tilde @ inv(S) @ J @ I_hat_inverse @ S
         J_inverse = definite_inverse(J)[0]
         M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(J_inverse, matvec(S, matvec(I_tilde_inverse, U)))))
@@ -112,7 +117,7 @@ def further_statistics(
             if name in wanted:
                 statistics[name] = (
                     (I_tilde_logdet / 2 + I_hat_logdet / 2 - general_inverse(S)[1]).sum()
-                    + (means + null.ties.logdet(J_null, own_only=untied) - null_logdet(BMB, untied)) / 2
+                    + (means + null_plane.logdet(J_null, U_null, own_only=untied) - null_logdet(BMB, untied)) / 2
                     + d / 2 * jnp.log(dot(U, M_inverse_U).sum() / w)
                     + jnp.log(w / dot(U, matvec(inv(S), q)).sum())
                 )
@@ -129,9 +134,10 @@ def further_statistics(
             normal = B.mT @ W @ B
             pull = matvec(B.mT, matvec(W, gap))
             if ties.unconstrained:
-                nearest = null.ties.solve(normal, pull)[0]
+                nearest = null_plane.solve(normal, pull)[0]
             else:
-                nearest = matvec(definite_inverse(null.ties.filled(normal))[0], pull)
+                inverse, _ = definite_inverse(null_plane.matrix(null.ties.filled(normal)))
+                nearest = matvec(inverse, null_plane.vector(pull))
             gap -= matvec(B, nearest)
         statistics["wald"] = dot(gap, matvec(W, gap)).sum()
     return {name: statistics[name] for name in wanted}

@@ -12,6 +12,7 @@ from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, jacobian
 from eqjax.core.likelihood import fisher_information, fitted_means, traced_once
 from eqjax.core.parameterization import Parameterization
+from eqjax.core.surface import Tangent
 from eqjax.core.ties import Point, Ties
 from eqjax.design.reduction import Reduction, Vectors
 from eqjax.design.sample import Block, Sample
@@ -40,7 +41,10 @@ def of_covariance(model: Parameterization) -> Parameterization:
     own = slice(model.covariance_rows)
     rows = {name: getattr(model, name)[:, own] for name in ("origin", "width", "fixed")}
     blocks = tuple(block._replace(regressors=None) for block in model.blocks)
-    return replace(model, mean_rows=0, restricted=False, ties=Ties(model.ties.slots[:, own]), blocks=blocks, **rows)
+    ties, equations = Ties(model.ties.slots[:, own], coupled=model.ties.coupled), model.equations
+    if equations is not None:
+        equations = replace(equations, units=equations.units[own], anchor=equations.anchor[:, own])
+    return replace(model, mean_rows=0, restricted=False, ties=ties, equations=equations, blocks=blocks, **rows)
 
 
 def subject_logliks(
@@ -70,4 +74,4 @@ def score_spread(
     """Return tr I^-1 K, where K sums the squares of the subjects' scores. Normal data give about one a parameter."""
     squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
     information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
-    return jax.jvp(model.ties.logdet, (information,), (squares,))[1]
+    return jax.jvp(Tangent(model, point).logdet, (information,), (squares,))[1]

@@ -35,28 +35,29 @@ class Ties:
 
     `slots` numbers the free parameters from 0, row by row; entries that are tied have the same number.
     `joined` says that the likelihood does not split by group, so its derivatives come as one block.
+    `coupled` says that equations link the free parameters, so the matrix is dense whatever the pattern.
     """
 
-    def __init__(self, labels: Int[np.ndarray, "groups rows"], *, joined: bool = False) -> None:
+    def __init__(self, labels: Int[np.ndarray, "groups rows"], *, joined: bool = False, coupled: bool = False) -> None:
         self.free = free = labels != FIXED
         self.slots: np.ndarray = np.full(labels.shape, FIXED)
         _, self.slots[free], uses = np.unique(labels[free], return_inverse=True, return_counts=True)
         self.size = len(uses)
-        self.joined = joined
+        self.joined, self.coupled = joined, coupled
         members = np.append(uses, 0)[self.slots]  # how many entries share each entry's slot; 0 where it is fixed
         self.tied = members > 1
         own = np.all(free & ~self.tied, axis=0)
         common = np.all(self.slots == self.slots[0], axis=0) & self.tied[0] & (members[0] == len(labels))
         self.own, self.common = np.flatnonzero(own), np.flatnonzero(common)
-        self.arrow = not joined and bool(np.all(own | common | ~free.any(axis=0)))
+        self.arrow = not (joined or coupled) and bool(np.all(own | common | ~free.any(axis=0)))
         self.separable = self.arrow and not common.any()  # each group is then a problem of its own
-        self.signature = (self.slots.shape, self.slots.tobytes(), joined)  # all that tells these ties from others
+        self.signature = (self.slots.shape, self.slots.tobytes(), joined, coupled)  # all that tells ties apart
 
     def __hash__(self) -> int:
         return hash(self.signature)
 
     def __repr__(self) -> str:
-        return f"Ties({self.slots.tolist()}, joined={self.joined})"
+        return f"Ties({self.slots.tolist()}, joined={self.joined}, coupled={self.coupled})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Ties) and self.signature == other.signature
@@ -185,6 +186,7 @@ class TiesAsData(Ties):
     size: Any  # a NumPy integer on the host and a traced one in a program, where `Ties` has an int
     joined: bool = field(metadata={"static": True})
     arrow = separable = unconstrained = False
+    coupled = True
     __eq__, __hash__ = object.__eq__, object.__hash__  # like any other data, it identifies no program
 
     @classmethod

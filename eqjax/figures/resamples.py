@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def draw_resamples(findings: Findings, name: str, ax: "Axes") -> None:
     test = findings.tests[name]
     assert test.null_distribution is not None and test.statistic is not None
-    draw = _beside_the_normal if findings.problem.direction else _beside_the_chi_square
+    draw = _beside_the_normal if findings.observed.sides[0].problem.direction else _beside_the_chi_square
     draw(test, test.null_distribution, test.statistic, ax)
     ax.set(ylabel="density", title=f"{literal(findings.hypothesis)}, {name}")
 

@@ -38,7 +38,7 @@ def coefficient_table(solution: Solution) -> dict[str, Sequence[str] | np.ndarra
     rows, ties = slice(model.covariance_rows), model.ties
     gradients = np.zeros((ties.size + 1, count))  # the last row takes the fixed entries
     np.add.at(gradients, ties.slots[:, rows], np.moveaxis(by_entry * ~solution.at_edge[:, rows], 0, -1))
-    spread = (gradients[:-1] * np.linalg.solve(ties.dense_on_host(solution.information), gradients[:-1])).sum(0)
+    spread = (gradients[:-1] * (solution.inverse_information @ gradients[:-1])).sum(0)
     with np.errstate(divide="ignore"):
         df = 2 * variances**2 / spread
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eqjax.core.ties import Ties
 from eqjax.design.sample import times_power
 from eqjax.fitting.solution import Solution
 from eqjax.models.domains import Interval, Positive
@@ -31,11 +30,12 @@ class Fit:
     boundary: tuple[str, ...]
 
 
-def _coordinate_covariance(ties: Ties, blocks: np.ndarray) -> np.ndarray:
+def _coordinate_covariance(solution: Solution) -> np.ndarray:
     """Return [groups, rows, rows]: each group's block of the inverse information."""
+    ties, blocks = solution.parameterization.ties, solution.information
     groups, rows = ties.slots.shape
     if not ties.arrow:
-        inverse = np.pad(np.linalg.inv(ties.dense_on_host(blocks)), (0, 1))
+        inverse = np.pad(solution.inverse_information, (0, 1))
         return inverse[ties.slots[:, :, None], ties.slots[:, None]]
     own, common = ties.own, ties.common
     alone = np.linalg.inv(blocks[:, own[:, None], own])
@@ -58,15 +58,18 @@ def _snapped(solution: Solution, entries: np.ndarray) -> np.ndarray:
 
 
 def estimates_of(solution: Solution) -> Fit:
-    model, point, (jacobian, entries, _, loglik) = solution.parameterization, solution.point, solution.curvature
+    model, point, (jacobian, entries, *_, loglik) = solution.parameterization, solution.point, solution.curvature
     if model.ties.joined:
         jacobian = np.einsum("gigj->gij", jacobian.reshape(point.shape * 2))
     entries = _snapped(solution, np.reshape(entries, point.shape))
     if model.time_zero is not None:
         entries = model.at_time(entries, -model.time_zero)
         jacobian = model.at_time(np.asarray(jacobian).mT, -model.time_zero).mT
+    variances = ((jacobian @ _coordinate_covariance(solution)) * jacobian).sum(-1)
+    if model.equations is not None:  # an entry that they settle is left with a variance of rounding errors
+        variances = np.where(np.abs(variances) < 1e-15 * (jacobian**2).sum(-1), 0.0, variances)
     with np.errstate(invalid="ignore"):
-        errors = np.sqrt(((jacobian @ _coordinate_covariance(model.ties, solution.information)) * jacobian).sum(-1))
+        errors = np.sqrt(variances)
     undefined = np.array(solution.at_edge)
     for _, domain, rows in model.parameters():
         if np.any(domain.folds()):  # a singular matrix is on the boundary as a whole

@@ -13,9 +13,10 @@ from eqjax.errors import FitError
 from eqjax.fitting.solution import Solution
 from eqjax.models.model import Model
 from eqjax.models.named import of_one_model
+from eqjax.problem.equations import constrained, equations_of
 from eqjax.problem.from_data import reduce, require_variation
 from eqjax.problem.parameterize import entries_of, holding, parameterize
-from eqjax.problem.solve import effort_alone, solve_model
+from eqjax.problem.solve import AT_A_KINK, effort_alone, solve_model
 from eqjax.problem.usable_rows import usable_rows
 from eqjax.problem.validity import require_estimable, used_up_by_the_mean
 from eqjax.report.progress import waiting
@@ -36,11 +37,12 @@ def solve_one_model(data: Data, model: Model, mean: str, estimator: str) -> Solv
     model = replace(question.models[0], mean=None)
 
     def parameterized(*, reml: bool) -> Parameterization:
-        return parameterize(model, mean, design, data.groups, reml=reml, absorb=False).in_units(unit, variances)
+        tied = parameterize(model, mean, design, data.groups, reml=reml, absorb=False).in_units(unit, variances)
+        return constrained(tied, list(equations_of(model, data.groups)), data.groups, unit)
 
     restricted = parameterized(reml=True)
     used_up = used_up_by_the_mean(model, restricted, design.means[mean], variances)
-    is_partly_open = used_up.any() and (restricted.ties.free & ~used_up).any()
+    is_partly_open = used_up.any() and (restricted.ties.free & ~used_up).any() and not model.functions
     if is_partly_open:
         any_valid_values = entries_of(restricted, np.zeros(used_up.shape))
         restricted = holding(restricted, used_up, any_valid_values)
@@ -56,7 +58,7 @@ def solve_one_model(data: Data, model: Model, mean: str, estimator: str) -> Solv
         remedy = "estimator='reml' or a structure" if estimator == "ml" else "a structure"
         raise FitError(
             f"The fit of {model} did not converge. Check for occasions that copy others, or try {remedy} with "
-            "fewer parameters."
+            f"fewer parameters. {AT_A_KINK if model.functions else ''}".strip()
         )
     solution = Solution(
         model=model,

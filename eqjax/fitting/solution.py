@@ -16,6 +16,7 @@ from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
 from eqjax.core.derivatives import jacobian
 from eqjax.core.parameterization import Mask, Parameterization
+from eqjax.core.surface import Tangent
 from eqjax.core.ties import Point
 from eqjax.design.design import Design
 from eqjax.design.means.columns import Columns
@@ -29,6 +30,7 @@ _ENTRIES_AT_ONCE = 2**22
 class Curvature(NamedTuple):
     jacobian: Float[Tensor, "parts rows rows"]  # d parameter / d coordinate
     entries: Float[Tensor, "parts rows"]
+    score: Float[Tensor, "parts rows"]
     information: Float[Tensor, "parts rows rows"]
     loglik: Float[Tensor, ""]
 
@@ -45,7 +47,15 @@ class Regression(NamedTuple):
 @Program
 def _curvature(model: Parameterization, point: Point, sample: Sample) -> Curvature:
     expansion = likelihood.expand(model, point, sample)
-    return Curvature(*likelihood.entry_jacobian(model, point), expansion.information, expansion.value.sum())
+    to_entries, entries = likelihood.entry_jacobian(model, point)
+    return Curvature(to_entries, entries, expansion.score, expansion.information, expansion.value.sum())
+
+
+@Program
+def _covariance_on_surface(
+    model: Parameterization, point: Point, at_edge: Array, information: Array, score: Array
+) -> Array:
+    return Tangent(model, point, ~at_edge).covariance(information, score)
 
 
 @Program
@@ -107,6 +117,13 @@ class Solution:
         return self._parameters_in(self.at_edge)
 
     @property
+    def shared(self) -> tuple[str, ...]:
+        """The parameters that are tied across all of several groups."""
+        slots = self.parameterization.ties.slots
+        differs = self._parameters_in((slots != slots[0]) | (slots < 0) | (len(slots) == 1))
+        return tuple(name for name in self.parameterization.structure.domains if name not in differs)
+
+    @property
     def is_singular(self) -> bool:
         """Whether a matrix among the parameters is estimated as singular."""
         return bool((self.at_edge & self.parameterization.folded).any())
@@ -148,3 +165,13 @@ class Solution:
         information = np.asarray(self.curvature.information)
         moving = (self.parameterization.ties.free & ~self.at_edge).reshape(len(information), -1)
         return np.where(linalg.outer(moving, moving), information, np.eye(moving.shape[1]))
+
+    @cached_property
+    @float64()
+    def inverse_information(self) -> Float[np.ndarray, "slots slots"]:
+        """The covariance of the free coordinates. Those on a boundary are taken as known."""
+        model = self.parameterization
+        if model.equations is None:
+            return np.linalg.inv(model.ties.dense_on_host(self.information))
+        information, score = self.curvature.information, self.curvature.score
+        return to_host(_covariance_on_surface(model, self.point, self.at_edge, information, score))

@@ -47,7 +47,7 @@ class Estimation:
         """The number of coefficients and free covariance parameters."""
         model = self.solution.parameterization
         slots = model.ties.slots[:, : model.covariance_rows]
-        return self._coefficients + len(np.unique(slots[slots >= 0]))
+        return self._coefficients + len(np.unique(slots[slots >= 0])) - len(model.equations or ())
 
     @property
     def aic(self) -> float:

@@ -11,8 +11,11 @@ from eqjax.data.container import Data
 from eqjax.fitting.estimates import Fit, estimates_of
 from eqjax.inference.influence import deciding_subject
 from eqjax.inference.request import Request
+from eqjax.intervals import jackknife
+from eqjax.intervals.limits import Confidence
 from eqjax.intervals.reliability import reliability_rows
 from eqjax.models.question import Question
+from eqjax.problem.margins import Margin
 from eqjax.problem.problem import Problem
 from eqjax.procedures.answer import TestResult
 from eqjax.procedures.battery import Battery
@@ -41,6 +44,10 @@ class Findings:
         return self.problem.question
 
     @property
+    def margin(self) -> Margin | None:
+        return self.observed.setting.margin
+
+    @property
     def hypothesis(self) -> str:
         return str(self.question.hypothesis)
 
@@ -64,7 +71,7 @@ class Findings:
         """Say whether a test rests on a chi-square law that an estimate on a boundary makes a poor guide."""
         if not self.battery.tests[name].rests_on_chi_square:
             return False
-        return any(solution.boundary for solution in self.observed.solutions)
+        return any(solution.boundary for side in self.observed.sides for solution in side.solutions)
 
     @property
     def rejects(self) -> bool:
@@ -81,7 +88,20 @@ class Findings:
     @property
     def exact_reliability(self) -> list[dict[str, Any]]:
         """The rows of the table of intraclass correlations that need no search."""
-        return list(reliability_rows(self.observed, 0.95, only_exact=True))
+        return list(reliability_rows(self.observed, Confidence(0.95), only_exact=True))
+
+    @property
+    def doubts_normality(self) -> bool:
+        """Whether the user or the checks do, and intervals that need no normality can be had."""
+        is_doubted = not self.request.normal or bool(self.checks[checks.HEAVY_TAILS])
+        return is_doubted and jackknife.obstacle(self.observed.data) is None
+
+    @property
+    def robust_reliability(self) -> list[dict[str, Any]]:
+        """The same rows without normality, if that is in doubt."""
+        if not self.doubts_normality:
+            return []
+        return list(reliability_rows(self.observed, Confidence(0.95, normal=False), only_exact=True))
 
     @cached_property
     @float64()
@@ -106,4 +126,5 @@ class Findings:
     def invites_pairs(self) -> bool:
         """Whether it is natural to ask next which two differ."""
         is_pooled = self.data.summary is not None and self.data.summary.pooled
-        return self.rejects and len(self.observed.compared) > 2 and self.question.treats_all_alike and not is_pooled
+        some_differ = self.rejects and self.margin is None
+        return some_differ and len(self.observed.compared) > 2 and self.question.treats_all_alike and not is_pooled

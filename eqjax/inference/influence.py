@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from eqjax.backend import batches
 from eqjax.backend.programs import Program
@@ -53,32 +53,25 @@ class Influence:
         self.omissions = Omissions(self.layout.reduction, observed.values, len(self.layout.subjects))
         self.whole: Case = self.problem.fitted(observed.sample), [model.blocks for model in self.problem.pair]
 
-    def _label(self, subject: int) -> dict[str, str]:
+    def label(self, subject: int) -> dict[str, str]:
         group = self.problem.groups[self.layout.readings.group[subject]]
         return {"group": group, "subject": str(self.names[int(self.layout.subjects[subject])])}
 
-    def rows(self) -> Iterator[dict[str, object]]:
-        """Yield a row for each subject, in the data's order. A refit that fails has NaN."""
+    def figures(self, subjects: Sequence[int | None]) -> Float[np.ndarray, "subjects 3"]:
+        """Return w, w* and the p-value without each of these subjects, or with all for None. A failed fit has NaN."""
         problem, setting = self.problem, self.observed.setting
-        subjects, wanted = np.argsort(self.layout.subjects).tolist(), likelihood_test("w_star", setting).wanted
+        wanted = likelihood_test("w_star", setting).wanted
         batch = batches.batch_for_few(problem.batch(sum(map(np.size, jax.tree.leaves(problem.null.blocks)))))
         shared = *problem.pair, np.int64(min(first_effort(problem), CAREFUL))
-
-        def refitted(cases: Sequence[Case]) -> dict[str, np.ndarray]:
-            analysis = _refit.over(batch, len(cases), shared, batches.stacked(cases, batch), wanted=wanted)
-            return batches.fetch(analysis.statistics, slice(len(cases)))
-
-        (with_all,) = asymptotic_pvalue(setting, refitted([self.whole]))
+        parts = []
         for span in batches.spans(range(len(subjects)), batch.capacity):
-            statistics = refitted([self.omissions.without(subjects[index], *self.whole) for index in span])
-            for place, pvalue in enumerate(asymptotic_pvalue(setting, statistics)):
-                yield {
-                    **self._label(subjects[span[place]]),
-                    "w": statistics["w"][place],
-                    "w_star": statistics[setting.key("w_star")][place] if wanted else np.nan,
-                    "pvalue": pvalue,
-                    "changes_verdict": bool(np.isfinite(pvalue) and (pvalue <= LEVEL) != (with_all <= LEVEL)),
-                }
+            left_out = subjects[span.start : span.stop]
+            cases = [self.whole if one is None else self.omissions.without(one, *self.whole) for one in left_out]
+            analysis = _refit.over(batch, len(cases), shared, batches.stacked(cases, batch), wanted=wanted)
+            statistics = batches.fetch(analysis.statistics, slice(len(cases)))
+            w_star = statistics[setting.key("w_star")] if wanted else np.nan * statistics["w"]
+            parts.append(np.column_stack([statistics["w"], w_star, asymptotic_pvalue(setting, statistics)]))
+        return np.vstack(parts)
 
     def _suspects(self) -> list[int]:
         """Return the subjects whose level, or whose variation about it, is furthest above that of their group."""
@@ -99,7 +92,7 @@ class Influence:
 
     def warning(self, rejected: bool) -> str | None:
         """Name a subject who decides the verdict. Only the likeliest are tried, by a program that is compiled."""
-        with_all = float(asymptotic_pvalue(self.observed.setting, self.observed.analysis.statistics))
+        with_all = _pvalue_with_all(self.observed)
         if (with_all <= LEVEL) != rejected or np.isnan(with_all):
             return None
         without = {subject: self._pvalue_without(subject) for subject in self._suspects()}
@@ -110,7 +103,7 @@ class Influence:
         if not deciding:
             return None
         subject = (max if rejected else min)(deciding, key=without.__getitem__)
-        label = self._label(subject)
+        label = self.label(subject)
         place = f" of group {quoted(label['group'])}" if len(self.problem.groups) > 1 else ""
         return (
             f"One subject decides the verdict. Without {quoted(label['subject'])}{place}, the large-sample "
@@ -118,7 +111,28 @@ class Influence:
         )
 
 
+def _pvalue_with_all(observed: Observed) -> float:
+    return float(asymptotic_pvalue(observed.setting, observed.analysis.statistics))
+
+
+def influence_rows(observed: Observed) -> Iterator[dict[str, object]]:
+    """Yield a row for each subject, in the data's order. With a margin it is that of the least clear side."""
+    sides = [Influence(side) for side in observed.sides]
+    subjects = np.argsort(sides[0].layout.subjects).tolist()
+    by_side = np.array([side.figures([None, *subjects]) for side in sides])
+    (*_, with_all), *without = by_side[by_side[..., -1].argmax(0), np.arange(len(subjects) + 1)]
+    for subject, (w, w_star, pvalue) in zip(subjects, without, strict=True):
+        changes_verdict = bool(np.isfinite(pvalue) and (pvalue <= LEVEL) != (with_all <= LEVEL))
+        yield {
+            **sides[0].label(subject),
+            "w": w,
+            "w_star": w_star,
+            "pvalue": pvalue,
+            "changes_verdict": changes_verdict,
+        }
+
+
 def deciding_subject(observed: Observed, pvalue: float | None) -> str | None:
     if pvalue is None or observed.data.readings is None or observed.problem.work_by_subject > _MOST_WORK:
         return None
-    return Influence(observed).warning(pvalue <= LEVEL)
+    return Influence(max(observed.sides, key=_pvalue_with_all)).warning(pvalue <= LEVEL)

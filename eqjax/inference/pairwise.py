@@ -27,10 +27,11 @@ def _request_of_a_pair(findings: Findings, pairs: int, level: float) -> Request:
     question, name, resamples = findings.question, findings.recommended, findings.request.resamples
     if resamples is None and pairs > _FEW_PAIRS:  # so that the smallest p-value survives the adjustment
         resamples = max(MOST_RESAMPLES, round(20 * pairs / level) - 1)
+    request = findings.request  # its structures and functions are replaced by those that were checked
     return replace(
-        findings.request,
-        hypothesis=question.key or question.hypothesis,
-        structure=None,
+        request,
+        hypothesis=request.hypothesis if isinstance(request.hypothesis, str) else question.hypothesis,
+        structure=request.structure and question.hypothesis.alternative.structure,
         tests=(name,) if name == "bartlett" else (name, "w"),
         resamples=resamples,
         alternative="two-sided",
@@ -48,6 +49,7 @@ def pairwise_rows(findings: Findings, level: float) -> Iterator[dict[str, object
     def subset(pair: tuple[str, str]) -> Data:
         return data.of_instruments(list(map(labels.index, pair))) if question.of_instruments else data.select(pair)
 
+    finding = "differ" if findings.margin is None else "equivalent"
     of_pairs = [put_to_the_test(subset(pair), request) for pair in pairs]
     names = [findings.recommended if findings.recommended in pair.reliable else pair.recommended for pair in of_pairs]
     adjusted = holm(np.array([pair.tests[name].pvalue for pair, name in zip(of_pairs, names, strict=True)]))
@@ -59,5 +61,5 @@ def pairwise_rows(findings: Findings, level: float) -> Iterator[dict[str, object
             "statistic": pair.tests[name].statistic,
             "pvalue": pair.tests[name].pvalue,
             "adjusted_pvalue": float(pvalue),
-            "differ": bool(pvalue <= level and not pair.is_disowned(name)),
+            finding: bool(pvalue <= level and not pair.is_disowned(name)),
         }

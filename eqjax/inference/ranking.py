@@ -10,6 +10,7 @@ from eqjax.design.mean_kinds import usual_mean
 from eqjax.errors import DataError, FitError, require_choice
 from eqjax.inference.estimation import Estimation, as_model, assumption_warnings, estimate
 from eqjax.models import library
+from eqjax.models.functions import name_of
 from eqjax.models.model import Model, require_mean
 from eqjax.models.structure import Structure
 from eqjax.problem.choice import repeated_time
@@ -92,7 +93,7 @@ def rank(data: Data, models: Iterable[Model | Structure | str] | None, mean: str
 
 def _row(model: Model, mean: str, outcome: Estimation | str) -> dict[str, object]:
     shares_all = set(model.shared) == set(model.structure.domains) and isinstance(model.shared, tuple)
-    shared = "all" if shares_all else ", ".join(model.shared) or "none"
+    shared = "all" if shares_all else ", ".join(map(name_of, model.shared)) or "none"
     names = {"model": str(model), "structure": model.structure.name, "shared": shared, "mean": model.mean or mean}
     if isinstance(outcome, str):
         return {**names, "boundary": "", "reason": outcome}

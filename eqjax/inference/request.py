@@ -22,3 +22,4 @@ class Request:
     control: object = None
     structure: Structure | str | None = None
     correlation: float | None = None
+    margin: float | None = None

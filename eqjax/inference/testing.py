@@ -44,7 +44,7 @@ def _whole_or_errors_alone(data: Data, question: Question, request: Request) -> 
     """
     instruments = len(data.instruments or ())
     errors_alone = question.of_errors_alone(instruments)
-    if errors_alone is None:
+    if errors_alone is None or request.margin is not None:
         return _ml_or_reml(data, question, request)
     if request.tests == ("bartlett",) or (request.tests is None and instruments > _MOST_INSTRUMENTS):
         return _ml_or_reml(data, errors_alone, request)
@@ -89,5 +89,4 @@ def _fault_in_pilot(trial: Trial) -> str | None:
     test = trial.battery.tests.get(CALIBRATED)
     if test is None or test.resamples <= _PILOT_RESAMPLES or test.problem.design.aligned:
         return None
-    pilot = replace(test, setting=replace(test.setting, resamples=_PILOT_RESAMPLES))
-    return _fault_in_resamples(pilot.on_data(trial.observed))
+    return _fault_in_resamples(test.with_resamples(_PILOT_RESAMPLES).on_data(trial.observed))

@@ -10,9 +10,8 @@ from eqjax.inference.request import Request
 from eqjax.models.question import Question
 from eqjax.problem.differences import observe_or_difference
 from eqjax.procedures.answer import TestResult
-from eqjax.procedures.battery import Battery, select
+from eqjax.procedures.battery import Battery, offered, select
 from eqjax.procedures.calibrated import CALIBRATED
-from eqjax.procedures.likelihood import likelihood_test
 from eqjax.procedures.observed import Observed
 from eqjax.procedures.robust import ROBUST
 from eqjax.procedures.setting import setting_of
@@ -38,7 +37,7 @@ class Trial:
                 battery = battery.without(name, str(error))
         has_answer = any(results[name].is_reliable for name, test in battery.tests.items() if test.assumes_normality)
         if CALIBRATED in results and not has_answer:
-            last_resort = likelihood_test("w", battery.setting)
+            last_resort = offered(battery.setting)["w"]
             battery, results["w"] = battery.with_tests([last_resort]), last_resort.on_data(observed)
         return Findings(self.data, self.request, observed, battery, results, self.detours)
 
@@ -60,6 +59,7 @@ def prepare(data: Data, question: Question, request: Request) -> Trial:
         nuisance=request.nuisance,
         alternative=request.alternative,
         control=request.control,
+        margin=request.margin,
     )
     battery = select(setting, request.tests)
     if not request.normal and ROBUST in battery.omitted:

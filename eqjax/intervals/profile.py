@@ -17,11 +17,13 @@ from eqjax.core.search import QUICK, Maximum, maximise
 from eqjax.core.ties import TiesAsData
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import kind_of
+from eqjax.design.omission import Omissions
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
 from eqjax.models.model import Hypothesis, Model
 from eqjax.models.named import ask
 from eqjax.problem.from_data import observe
+from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.parameterize import entries_of, holding
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
@@ -38,6 +40,14 @@ class Roots(NamedTuple):
     r_star: float
 
 
+class LeftOut(NamedTuple):
+    """What a jackknife needs of the fits without each subject."""
+
+    roots: np.ndarray  # r of all the data, at each of those estimates
+    groups: np.ndarray
+    is_on_boundary: bool  # some fit is
+
+
 def _with_groups_held(problem: Problem, is_held: np.ndarray, entries: np.ndarray) -> Problem:
     """Return the problem with some groups fixed in both models, so that they cancel from the likelihood ratio."""
     null, alternative = (holding(model, is_held[:, None], entries) for model in problem.pair)
@@ -50,24 +60,29 @@ def _with_ties_as_data(model: Parameterization) -> Parameterization:
 
 
 class _Peak(NamedTuple):
+    data: Data
     problem: Problem
     sample: Sample
     hat: Maximum  # the fit without the constraint
 
 
-def _peak_of(problem: Problem, sample: Sample) -> _Peak:
-    return _Peak(problem, sample, solve_model(_with_ties_as_data(problem.alternative), sample, first_effort(problem)))
+def _peak_of(data: Data, problem: Problem, sample: Sample) -> _Peak:
+    hat = solve_model(_with_ties_as_data(problem.alternative), sample, first_effort(problem))
+    return _Peak(data, problem, sample, hat)
 
 
 class Profile:
     """A quantity's signed likelihood roots in one model of one data set."""
 
     def __init__(self, data: Data, model: Model, mean: str, quantity: Quantity) -> None:
+        if model.functions:  # they know the groups by their places, so those must stay as they are
+            quantity = FunctionValue.spelling(quantity, model, data.p, data.groups)
         if quantity.indices:
             rest = [index for index in range(len(data.instruments or ())) if index not in quantity.indices]
             data, quantity = data.of_instruments([*quantity.indices, *rest]), quantity.renumbered()
         self.model, self.quantity, self._data = replace(model, mean=None), quantity, data
-        self._question = ask(Hypothesis(quantity.held_in(self.model, data.p), self.model), mean, "reml")
+        held = quantity.held_in(self.model, data.p)
+        self._question = replace(ask(Hypothesis(held, self.model), mean, "reml"), is_of_one_model=held is self.model)
 
         # Groups that have nothing in common with the quantity's do not affect it. A few stay in all the same,
         # since the program then has the shapes of every other quantity's.
@@ -79,30 +94,31 @@ class Profile:
             self._other_groups = []
         self._observed = self._observe(self._other_groups)
 
-    def _observe(self, other_groups: list[str]) -> tuple[Problem, Sample]:
+    def _observe(self, other_groups: list[str]) -> tuple[Data, Problem, Sample]:
         """The quantity's groups come first, so that every choice of them has the same ties."""
-        problem, sample = observe(self._data.select([*self.quantity.groups, *other_groups]), self._question)
-        return problem, problem.fitted(sample)
+        data = self._data.select([*self.quantity.groups, *other_groups])
+        problem, sample = observe(data, self._question)
+        return data, self.quantity.completed(problem), problem.fitted(sample)
 
     def rehearse(self) -> None:
         """Call each of its programs once, for `compile_ahead`."""
-        problem, sample = self._observed
+        _, problem, sample = self._observed
         null, alternative = map(_with_ties_as_data, problem.pair)
         tilde, hat = (maximise(model, sample, np.int64(QUICK)) for model in (null, alternative))
         analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED)
 
     @cached_property
     def _peak(self) -> _Peak:
-        problem, sample, hat = peak = _peak_of(*self._observed)
+        _, problem, _, hat = peak = _peak_of(*self._observed)
         if self._groups_are_separate and self._other_groups:
             is_other = np.isin(problem.groups, self._other_groups)
             if hat.converged and not hat.at_edge[is_other].any():
                 held = _with_groups_held(problem, is_other, entries_of(problem.alternative, hat.point))
-                return _Peak(held, sample, hat)
+                return peak._replace(problem=held)
             peak = _peak_of(*self._observe([]))  # another group's trouble is not the quantity's
         if not peak.hat.converged:
             raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
-        return peak
+        return peak._replace(problem=self.quantity.near(peak.problem, np.asarray(peak.hat.point)))
 
     @property
     def range(self) -> tuple[float, float]:
@@ -110,18 +126,35 @@ class Profile:
 
     @cached_property
     def estimate(self) -> float:
-        problem, _, hat = self._peak
-        return self.quantity.at(problem, entries_of(problem.alternative, hat.point))
+        return self._value_at(self._peak.hat)
+
+    def _value_at(self, maximum: Maximum) -> float:
+        problem = self._peak.problem
+        return self.quantity.at(problem, entries_of(problem.alternative, maximum.point))
+
+    @property
+    def typical_step(self) -> float:
+        _, problem, _, hat = self._peak
+        return self.quantity.typical_step(problem, entries_of(problem.alternative, hat.point))
 
     @property
     def is_corrected(self) -> bool:
         """Whether r* exists, which it does not with an estimate on a boundary."""
         return not self._peak.hat.at_edge.any()
 
+    def reaches(self, value: float) -> bool:
+        return value == self.estimate or self.quantity.held_at(self._peak.problem, value) is not None
+
     def roots(self, value: float, *, quickly: bool = False) -> Roots:
-        """Return the roots at a value. `quickly`, the fit may stop at a lower maximum, which makes them too large."""
-        problem, sample, hat = self._peak
-        problem = self.quantity.held_at(problem, value)
+        """Return the roots at a value, or NaN if it is out of range.
+
+        `quickly`, the fit may stop at a lower maximum, which makes them too large.
+        """
+        _, unheld, sample, hat = self._peak
+        if value == self.estimate:
+            return Roots(0.0, 0.0)
+        if (problem := self.quantity.held_at(unheld, value)) is None:
+            return Roots(np.nan, np.nan)
         null, alternative = map(_with_ties_as_data, problem.pair)
         tilde = solve_model(null, sample, QUICK if quickly else first_effort(problem))
         analysis = to_host(analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED))
@@ -131,3 +164,17 @@ class Profile:
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r
         return Roots(float(r), float(r_star if np.isfinite(r_star) else r))
+
+    def without_each_subject(self) -> LeftOut:
+        data, problem, sample, hat = self._peak
+        model, groups = _with_ties_as_data(problem.alternative), problem.layout.readings.group
+        omissions = Omissions(problem.layout.reduction, problem.values_of(data), len(groups))
+        subjects = np.flatnonzero(problem.alternative.ties.free.any(1)[groups])
+        roots, is_on_boundary = [], bool(hat.at_edge.any())
+        for subject in subjects.tolist():
+            rest, (blocks,) = omissions.without(subject, sample, [model.blocks])
+            if not (refit := solve_model(replace(model, blocks=blocks), rest, QUICK)).converged:
+                raise FitError(f"{self.model} could not be fitted without one of the subjects.")
+            roots.append(self.roots(self._value_at(refit), quickly=True).r)
+            is_on_boundary |= bool(refit.at_edge.any())
+        return LeftOut(np.array(roots), groups[subjects], is_on_boundary)

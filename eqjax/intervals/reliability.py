@@ -7,12 +7,14 @@ import numpy as np
 
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.errors import FitError
-from eqjax.intervals.exact import anova_of
-from eqjax.intervals.limits import NO_LIMITS, Limits
+from eqjax.fitting.estimates import estimates_of
+from eqjax.intervals.anova import anova_of
+from eqjax.intervals.limits import NO_LIMITS, Confidence, Limits
 from eqjax.intervals.rows import profile_of
-from eqjax.intervals.search import limits_of
+from eqjax.intervals.search import interval_of
 from eqjax.intervals.targets import ALTERNATIVE, Target, of_groups, of_instruments
 from eqjax.models import library
+from eqjax.problem.function_value import Settled
 from eqjax.problem.quantities import Value
 from eqjax.procedures.observed import Observed
 
@@ -52,12 +54,15 @@ def _typical_readings(observed: Observed, correlation: Value) -> float:
     return float(sizes[0] if np.ptp(sizes) == 0 else subjects.sum() / (subjects / sizes).sum())
 
 
-def _by_profile(observed: Observed, target: Target, level: float) -> tuple[float, Limits]:
+def _by_profile(observed: Observed, target: Target, confidence: Confidence) -> tuple[float, Limits]:
     try:
         profile = profile_of(observed, target)
-        return profile.estimate, limits_of(profile, 1.0, level)
+        return profile.estimate, interval_of(lambda: profile, profile.estimate, confidence)
     except FitError:
         return np.nan, NO_LIMITS
+    except Settled:
+        value = float(target.quantity.value(estimates_of(observed.solutions[ALTERNATIVE]).params, observed.data.groups))
+        return value, Limits(value, value, "fixed")
 
 
 def _of_a_mean(correlations: np.ndarray, readings: float) -> list[float]:
@@ -66,7 +71,9 @@ def _of_a_mean(correlations: np.ndarray, readings: float) -> list[float]:
         return (readings * correlations / np.maximum(1 + (readings - 1) * correlations, 0.0)).tolist()
 
 
-def reliability_rows(observed: Observed, level: float, *, only_exact: bool = False) -> Iterator[dict[str, Any]]:
+def reliability_rows(
+    observed: Observed, confidence: Confidence, *, only_exact: bool = False
+) -> Iterator[dict[str, Any]]:
     """Yield two rows for each correlation: that of one reading, and that of a subject's mean."""
     single, average = forms(observed.problem.question.mean_kinds[1])
     for correlation in intraclass_correlations(observed):
@@ -74,11 +81,14 @@ def reliability_rows(observed: Observed, level: float, *, only_exact: bool = Fal
         anova = anova_of(observed, target)
         if anova is None and only_exact:
             continue
-        point, limits = _by_profile(observed, target, level) if anova is None else (anova.estimate, anova.limits(level))
+        if anova is None:
+            point, limits = _by_profile(observed, target, confidence)
+        else:
+            point, limits = anova.estimate, anova.limits(confidence)
         labels = {"group": correlation.groups[0] if len(correlation.groups) == 1 else "common"}
         if correlation.indices:
             labels["instrument"] = observed.compared[correlation.indices[0]]
         for form, readings in ((single, 1.0), (average, _typical_readings(observed, correlation))):
             estimate, lower, upper = _of_a_mean(np.array([point, limits.lower, limits.upper]), readings)
             figures = {"readings": readings, "estimate": estimate, "lower": lower, "upper": upper}
-            yield {**labels, "form": form, **figures, "method": limits.method, "level": level}
+            yield {**labels, "form": form, **figures, "method": limits.method, "level": confidence.level}

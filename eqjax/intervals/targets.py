@@ -9,6 +9,8 @@ import numpy as np
 from eqjax.core.parameterization import Parameterization
 from eqjax.errors import DataError, require_choice
 from eqjax.models.domains import Positive
+from eqjax.models.functions import CheckedFunction
+from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.given_values import listed
 from eqjax.problem.quantities import Difference, Entry, Quantity, Ratio, Value
 from eqjax.procedures.observed import Observed
@@ -77,6 +79,16 @@ def _targets_of_groups(observed: Observed, pairs: list[Pair]) -> Iterator[Target
     yield from (Target(NULL, Value(of_groups(name, groups))) for name in tied_by_null if name not in already_common)
 
 
+def targets_of_functions(observed: Observed) -> Iterator[Target]:
+    """Yield the values of each function that the null constrains, and the common value of one that it shares."""
+    (null, alternative), groups = observed.problem.question.models, observed.data.groups
+    for function in null.functions if null.structure is alternative.structure else ():
+        assert isinstance(function, CheckedFunction)
+        yield from (Target(ALTERNATIVE, value) for value in FunctionValue.all_of(function, groups))
+        if function in null.shared and isinstance(null.shared, tuple) and function.size == len(groups):
+            yield Target(NULL, FunctionValue(function, 0, groups, is_common=True))
+
+
 def _pairs(observed: Observed, contrasts: bool | Sequence[str]) -> list[Pair]:
     about = observed.problem.question.about_instruments
     labels = observed.data.groups if about is not None and about.only_two else observed.compared
@@ -92,11 +104,18 @@ def _pairs(observed: Observed, contrasts: bool | Sequence[str]) -> list[Pair]:
 
 def targets_of(observed: Observed, contrasts: bool | Sequence[str]) -> list[Target]:
     listing = _targets_of_instruments if observed.problem.question.of_instruments else _targets_of_groups
-    return list(listing(observed, _pairs(observed, contrasts)))
+    return [*listing(observed, _pairs(observed, contrasts)), *targets_of_functions(observed)]
+
+
+def label_of_groups(chosen: tuple[str, ...], groups: tuple[str, ...]) -> str:
+    """Return the name of some groups that have one value."""
+    return "common" if len(chosen) == len(groups) > 1 else ", ".join(chosen)
 
 
 def label_of(observed: Observed, quantity: Quantity) -> str:
     """Return a quantity's entry in the column "groups"."""
+    if isinstance(quantity, FunctionValue):
+        return "common" if quantity.is_common else quantity.own_group or "all"
     labels = [observed.compared[index] for index in quantity.indices] or quantity.groups
     name = quantity.sign.join(labels) if quantity.sign or len(labels) == 1 else "common"
     return f"{name} in {quantity.groups[0]}" if quantity.indices and len(observed.data.groups) > 1 else name

@@ -74,7 +74,7 @@ class Domain:
         """Return the widths of the entries, relative to the data's own size."""
         return 1.0
 
-    def at_time(self, entries: np.ndarray, time: float) -> np.ndarray:
+    def at_time(self, entries: Tensor, time: Tensor | float) -> SameKind:
         """Return the entries if this time were called 0. The map is linear."""
         return entries
 
@@ -265,8 +265,9 @@ class LineCovariance(Semidefinite):
     def widths(self, time_scale: float) -> float | np.ndarray:
         return time_scale ** -np.arange(3.0)
 
-    def at_time(self, entries: np.ndarray, time: float) -> np.ndarray:
-        return entries @ np.array([[1, 0, 0], [2 * time, 1, 0], [time**2, time, 1]])
+    def at_time(self, entries: Tensor, time: Tensor | float) -> SameKind:
+        by_time, by_square = np.diag([2.0, 1.0], -1), np.diag([1.0], -2)
+        return entries @ (np.eye(3) + time * by_time + time**2 * by_square)
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,11 @@ def _digest(*parts: object) -> str:
     return digest.hexdigest()
 
 
+def fingerprint_of_trace(traced: "core.ClosedJaxpr", about: object, *values: bytes) -> str:
+    """Return a digest of a trace's operations and constants, of what else is known `about` it, and of some values."""
+    return _digest(_ADDRESS.sub("", str(traced)), about, *map(_as_bytes, _constants(traced)), *values)
+
+
 def is_pointwise(structure: Structure, times: np.ndarray, *, at_the_start: bool = False) -> bool:
     """Return whether the matrix at some of these times is part of that at all of them.
 
@@ -125,12 +130,8 @@ def is_pointwise(structure: Structure, times: np.ndarray, *, at_the_start: bool 
             np.allclose(part, whole[np.ix_(subset, subset)], rtol=1e-9, atol=0, equal_nan=True)
             for part, subset in zip(parts, subsets, strict=True)
         )
-    except (
-        TypeError,
-        ValueError,
-        IndexError,
-    ):  # it suits one size alone, or has a fault that `fingerprinted` will name
-        return False
+    except (TypeError, ValueError, IndexError):
+        return False  # it suits one size alone, or has a fault that `fingerprinted` will name
 
 
 def fingerprinted(structure: Structure, times: np.ndarray) -> Structure:
@@ -153,13 +154,12 @@ def fingerprinted(structure: Structure, times: np.ndarray) -> Structure:
     # They are rounded below, so that other machines agree.
     values = [np.frexp(evaluate(np.arange(1.0, p + 1), params)) for params in trials]
     text = str(traced)
-    fingerprint = _digest(
-        _ADDRESS.sub("", text),
+    fingerprint = fingerprint_of_trace(
+        traced,
         [
             (name, type(domain).__name__, domain.shape(p), domain.bounds(p), domain.power)
             for name, domain in domains.items()
         ],
-        *map(_as_bytes, _constants(traced)),
         *(np.nan_to_num(np.round(part, 9)).tobytes() for value in values for part in value),
     )
     function = partial(_unbatched, frozen) if lapack.is_called_by(traced) else frozen

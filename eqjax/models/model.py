@@ -1,7 +1,7 @@
 """Models (a structure, with ties and fixed values) and hypotheses (two models)."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from eqjax.design.mean_kinds import MEANS, is_formula
 from eqjax.errors import DataError, require_choice, unknown
+from eqjax.models.functions import Function, checked_function, name_of
 from eqjax.models.structure import Structure
 
 _MOST_SHOWN = 12
@@ -41,16 +42,24 @@ class Model:
             to their positions.
         mean: This model's own mean or formula, for a hypothesis about means. By default the test's `mean` is used.
 
+    In `shared` and `fixed`, a function of the parameters may stand for a name. It is written with `jax.numpy`, and
+    receives what `fit.params` holds: an array for each name, with the groups first. To be shared, it must give one
+    value for each group.
+
     Example:
         >>> import eqjax
         >>> print(eqjax.Model(eqjax.structures.ar1, shared=["correlation"]))
         ar1 (shared correlation)
+        >>> def error_variance(params):
+        ...     return params["variance"] * (1 - params["correlation"])
+        >>> print(eqjax.Model(eqjax.structures.compound_symmetry, shared=[error_variance]))
+        compound_symmetry (shared error_variance)
     """
 
     structure: Structure
     _: KW_ONLY
-    shared: str | Iterable[str] | Mapping[str, Any] = ()
-    fixed: Mapping[str, Any] | None = None
+    shared: str | Iterable[str | Function] | Mapping[str | Function, Any] = ()
+    fixed: Mapping[Any, Any] | None = None
     equal: str | Iterable[str] | Mapping[str, Any] = ()
     mean: str | None = None
 
@@ -66,9 +75,11 @@ class Model:
             names = getattr(self, option) or ()
             if isinstance(names, str):
                 names = self.structure.domains.keys() if (option, names) == ("shared", "all") else [names]
+            elif callable(names):
+                names = [names]
             object.__setattr__(self, option, dict(names) if isinstance(names, Mapping) else tuple(names))
         object.__setattr__(self, "fixed", dict(self.fixed or {}))
-        for name in (*self.shared, *self.equal, *(self.fixed or ())):
+        for name in (*self.equal, *(name for name in (*self.shared, *(self.fixed or ())) if not callable(name))):
             require_choice(f"parameter of {self.structure.name}", name, self.structure.domains)
         for name in self.equal:
             domain = self.structure.domains[name]
@@ -80,18 +91,47 @@ class Model:
     @property
     def names_groups(self) -> bool:
         """Whether some tie or value is given for particular groups."""
-        return any(isinstance(given, Mapping) for given in (self.shared, *(self.fixed or {}).values()))
+        by_label = any(isinstance(given, Mapping) for given in (self.shared, *(self.fixed or {}).values()))
+        return by_label or any(map(callable, self.fixed or ()))
+
+    @property
+    def functions(self) -> list[Function]:
+        """The functions of the parameters that it shares or fixes."""
+        return [name for name in dict.fromkeys([*self.shared, *(self.fixed or ())]) if callable(name)]
+
+    def with_checked_functions(self, p: int, groups: int) -> "Model":
+        """Return the model with its functions checked, and held to what they compute now."""
+        if not self.functions:
+            return self
+        checked: dict[Any, Any] = {
+            given: checked_function(given, self.structure, p, groups) for given in self.functions
+        }
+        shared: Any = [checked.get(name, name) for name in self.shared]
+        if isinstance(self.shared, Mapping):
+            shared = dict(zip(shared, self.shared.values(), strict=True))
+        fixed = {checked.get(name, name): value for name, value in (self.fixed or {}).items()}
+        return replace(self, shared=shared, fixed=fixed)
 
     def __str__(self) -> str:
-        return self._described(self.fixed or ())
+        return self._described(list(self.fixed or ()))
+
+    @property
+    def fixed_values(self) -> list[str]:
+        """Each fixed value, in words."""
+        return [f"{name_of(name)} = {_shown(value)}" for name, value in (self.fixed or {}).items()]
+
+    @property
+    def fixed_content(self) -> str:
+        """A text that is the same for models that fix the same things at the same values."""
+        return repr([(getattr(name, "computation", name), value) for name, value in (self.fixed or {}).items()])
 
     def with_values(self) -> str:
         """Return the model in words, with the values that it fixes."""
-        return self._described([f"{name} = {_shown(value)}" for name, value in (self.fixed or {}).items()])
+        return self._described(self.fixed_values)
 
-    def _described(self, fixed: Iterable[str]) -> str:
+    def _described(self, fixed: Iterable[str | Function]) -> str:
         options = {"shared": self.shared, "fixed": fixed, "equal": self.equal}
-        said = [f"{option} {', '.join(names)}" for option, names in options.items() if names]
+        said = [f"{option} {', '.join(map(name_of, names))}" for option, names in options.items() if names]
         return self.structure.name + (f" ({'; '.join(said)})" if said else "")
 
 

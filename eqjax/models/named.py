@@ -6,24 +6,34 @@ from numbers import Real
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
 from eqjax.models.domains import Interval
+from eqjax.models.functions import name_of
 from eqjax.models.library import compound_symmetry, unstructured
 from eqjax.models.model import Hypothesis, Model
 from eqjax.models.question import AboutInstruments, Question
 from eqjax.models.structure import Structure
+
+WITH_MARGINS = "equal_correlation", "equal_variance", "equal_precision", "equal_repeatability", "equal_reliability"
 
 _SYMMETRIC = Model(compound_symmetry)
 _UNCORRELATED = Model(compound_symmetry, fixed={"correlation": 0.0})
 _ONE_MATRIX = Model(unstructured, shared="all")
 
 
+def _compared(key: str, null: Model) -> tuple[str, ...]:
+    return tuple(map(name_of, null.shared)) if key in WITH_MARGINS else ()
+
+
 def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, pivotal: tuple[str, ...] = ()) -> Question:
     """Return an entry of the catalogue. `mean` is its default."""
-    return Question(Hypothesis(null, alternative, name=key), key, claim, (mean, mean), pivotal=pivotal)
+    hypothesis = Hypothesis(null, alternative, name=key)
+    return Question(hypothesis, key, claim, (mean, mean), pivotal=pivotal, compared=_compared(key, null))
 
 
 def _about_instruments(key: str, claim: str, about: AboutInstruments) -> Question:
     hypothesis = about.hypothesis(about.structure(2), key)
-    return Question(hypothesis, key, claim, ("instrument", "instrument"), about_instruments=about)
+    return Question(
+        hypothesis, key, claim, ("instrument", "instrument"), about_instruments=about, compared=(about.parameter,)
+    )
 
 
 def _sphericity() -> Question:
@@ -146,7 +156,7 @@ def _on_structure(key: str, structure: Structure) -> Question:
         )
     hypothesis = Hypothesis(Model(structure, shared=shared), Model(structure), name=key)
     claim = f"the groups have the same {_TIED[key]}, under {structure.name}"
-    return Question(hypothesis, None, claim, NAMED[key].means)
+    return Question(hypothesis, None, claim, NAMED[key].means, compared=_compared(key, hypothesis.null))
 
 
 def _at_correlation(correlation: object, structure: Structure) -> Question:
@@ -190,11 +200,14 @@ def ask(
 
 def _covariance_claim(null: Model, alternative: Model) -> str:
     """Name the parameters that the null ties across all groups, if that is all it does; otherwise the whole null."""
-    tied = [name for name in null.shared if name not in alternative.shared]
+    tied = [name_of(name) for name in null.shared if name not in alternative.shared]
     in_all_groups = isinstance(null.shared, tuple) and isinstance(alternative.shared, tuple)
     is_otherwise_alike = null.structure is alternative.structure and not (null.fixed or null.equal)
     if tied and in_all_groups and is_otherwise_alike:
         return f"the groups have the same {' and '.join(tied)}, under {alternative}"
+    if null.functions and null.fixed and null.structure is alternative.structure and not (tied or null.equal):
+        added = [value for value in null.fixed_values if value not in alternative.fixed_values]
+        return f"{' and '.join(added or null.fixed_values)}, under {alternative}"
     return f"the covariance follows {null.with_values()}"
 
 
@@ -210,4 +223,4 @@ def _claim(hypothesis: Hypothesis) -> str:
 
 def of_one_model(model: Model, mean: str | None, estimator: str) -> Question:
     """Wrap one model as a question whose null and alternative are the same."""
-    return ask(Hypothesis(model, model, name=str(model)), mean, estimator)
+    return replace(ask(Hypothesis(model, model, name=str(model)), mean, estimator), is_of_one_model=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from eqjax.design.mean_kinds import MEANS, MeanKind, kind_of
 from eqjax.errors import DataError, require_choice
+from eqjax.models.functions import name_of
 from eqjax.models.identity import fingerprinted
 from eqjax.models.model import Hypothesis, Model, require_mean
 from eqjax.models.structure import Structure
@@ -37,6 +38,7 @@ class Question:
         pivotal: The means under which, on complete data, the null law has no parameter.
         written: The means as they were given, where a formula spells a named one.
         given_correlation: The value that the user asks about, if the null fixes the correlation at one.
+        compared: The parameters that the null makes equal, if a margin may be put on them.
         on_differences: A question about the differences between occasions that has the same answer.
     """
 
@@ -50,7 +52,9 @@ class Question:
     mean_is_default: bool = False
     given_correlation: float | None = None
     about_instruments: AboutInstruments | None = None
+    compared: tuple[str, ...] = ()
     on_differences: "Question | None" = None
+    is_of_one_model: bool = False  # the null is the alternative, so there is a fit but no test
 
     @property
     def models(self) -> tuple[Model, Model]:
@@ -93,7 +97,7 @@ class Question:
             return True
         null, alternative = self.models
         ties_profiles = self.mean_kinds[0].shares_profile and self.mean_kinds[1].fits_every_cell
-        ties_more = bool(set(null.shared) - set(alternative.shared)) or ties_profiles
+        ties_more = bool(set(map(name_of, null.shared)) - set(map(name_of, alternative.shared))) or ties_profiles
         return (
             ties_more
             and null.structure is alternative.structure
@@ -148,11 +152,14 @@ class Question:
             return None
         return replace(self, hypothesis=about.hypothesis(about.errors_alone(count), self.key))
 
-    def at(self, times: np.ndarray) -> "Question":
-        """Return the question with users' structures checked at these times, and held to what they compute now."""
+    def at(self, times: np.ndarray, groups: int) -> "Question":
+        """Return the question with users' structures and functions checked, and held to what they compute now."""
         distinct = dict.fromkeys(model.structure for model in self.models)
         checked = {structure: fingerprinted(structure, times) for structure in distinct}
-        null, alternative = (replace(model, structure=checked[model.structure]) for model in self.models)
+        null, alternative = (
+            replace(model, structure=checked[model.structure]).with_checked_functions(len(times), groups)
+            for model in self.models
+        )
         return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
 
     @property

@@ -61,7 +61,7 @@ def likelihood_ratio_law(
     null: Parameterization, alternative: Parameterization, at_edge: np.ndarray
 ) -> ChiSquare | None:
     """Return the law of w, or None if it is a mixture whose weights depend on the information."""
-    df = alternative.ties.size - null.ties.size
+    df = alternative.dimension - null.dimension
 
     def count(model: Parameterization, entries: np.ndarray) -> int | None:
         number = len(np.unique(model.ties.slots[entries]))

@@ -19,6 +19,7 @@ from eqjax.design.rotations.rotation import Rotation
 from eqjax.design.rotations.slopes import SLOPES
 from eqjax.errors import DataError
 from eqjax.models import library
+from eqjax.models.functions import checked_function
 from eqjax.models.identity import is_pointwise
 from eqjax.models.model import Model
 from eqjax.models.question import Question
@@ -150,7 +151,7 @@ def _require_suitable(data: Data, question: Question, rotation: Rotation) -> Non
             f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
             "with an error variance."
         )
-    if not data.has_scale and not all(_is_scale_free(model) for model in question.models):
+    if not data.has_scale and not all(_is_scale_free(model, data) for model in question.models):
         raise DataError(
             "Published intraclass correlations say nothing of the variances. "
             "They serve equal_correlation, given_correlation and zero_correlation."
@@ -182,8 +183,10 @@ def _require_suitable(data: Data, question: Question, rotation: Rotation) -> Non
         )
 
 
-def _is_scale_free(model: Model) -> bool:
+def _is_scale_free(model: Model, data: Data) -> bool:
     constrained = "variance" in (*model.shared, *(model.fixed or ()))
+    functions = (checked_function(function, model.structure, data.p, len(data.n)) for function in model.functions)
+    constrained |= any("variance" in function.computation.reads for function in functions)
     return model.structure in (library.compound_symmetry, library.spherical) and not constrained
 
 

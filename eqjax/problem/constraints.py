@@ -1,7 +1,7 @@
 """The constraints of a model, as objects: ties across groups, ties within a vector, and fixed values.
 
 Each acts on the table of one parameter's entries. Its value is data there, so a new value compiles nothing.
-`quantities` builds on them for the scalars that an interval or a one-sided test is about.
+Constraints on functions of the parameters are in `equations`, and `quantities` builds on both for intervals.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from eqjax.core.ties import FIXED
 from eqjax.errors import DataError, unknown
 from eqjax.models.domains import Domain
+from eqjax.models.functions import Function, name_of
 from eqjax.models.model import Model
 from eqjax.problem.given_values import as_value, require_inside
 
@@ -94,27 +95,37 @@ class Fixed(Constraint):
         labels[members] = FIXED
 
 
+def _index_of(label: object, groups: tuple[str, ...]) -> int:
+    if str(label) not in groups:
+        raise unknown("group", str(label), groups)
+    return groups.index(str(label))
+
+
+def shared_sets(model: Model, name: str | Function, groups: tuple[str, ...]) -> list[list[int]]:
+    """Return the sets of groups that share a parameter or a function."""
+    labels = model.shared[name] if isinstance(model.shared, Mapping) else "all"
+    if isinstance(labels, str) and labels == "all":
+        return [list(range(len(groups)))]
+    if not isinstance(labels, list | tuple | set):
+        raise DataError(f"shared[{name_of(name)!r}] must be 'all' or a list of group labels, not {labels!r}.")
+    sets = labels if all(isinstance(item, list | tuple | set) for item in labels) else [labels]
+    return [[_index_of(label, groups) for label in members] for members in sets if members]
+
+
+def values_by_group(given: object, groups: tuple[str, ...]) -> list[tuple[int, object]]:
+    """Return each group that a fixed value applies to, with its value."""
+    if not isinstance(given, Mapping):
+        return [(group, given) for group in range(len(groups))]
+    return [(_index_of(label, groups), value) for label, value in given.items()]
+
+
 def constraints_of(model: Model, groups: tuple[str, ...]) -> Iterator[Constraint]:
-    """Yield a model's constraints in the order in which to impose them: the ties, and then the values."""
-
-    position = {label: index for index, label in enumerate(groups)}
-
-    def index_of(label: object) -> int:
-        if str(label) not in position:
-            raise unknown("group", str(label), groups)
-        return position[str(label)]
-
+    """Yield the constraints on named parameters, in the order in which to impose them: ties, and then values."""
     for name in model.equal:
         yield Equal(name, model.equal[name] if isinstance(model.equal, Mapping) else None)
-    for name in model.shared:
-        labels = model.shared[name] if isinstance(model.shared, Mapping) else "all"
-        if isinstance(labels, str) and labels == "all":
-            yield Shared(name, list(range(len(groups))))
-            continue
-        if not isinstance(labels, list | tuple | set):
-            raise DataError(f"shared[{name!r}] must be 'all' or a list of group labels, not {labels!r}.")
-        sets = labels if all(isinstance(item, list | tuple | set) for item in labels) else [labels]
-        yield from (Shared(name, list(map(index_of, members))) for members in sets)
+    for tied in model.shared:
+        if isinstance(tied, str):
+            yield from (Shared(tied, members) for members in shared_sets(model, tied, groups))
     for name, given in (model.fixed or {}).items():
-        by_label = given if isinstance(given, Mapping) else dict.fromkeys(groups, given)
-        yield from (Fixed(name, index_of(label), value) for label, value in by_label.items())
+        if isinstance(name, str):
+            yield from (Fixed(name, group, value) for group, value in values_by_group(given, groups))

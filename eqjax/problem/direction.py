@@ -11,6 +11,7 @@ from eqjax.core.analysis import project
 from eqjax.core.search import EXHAUSTIVE
 from eqjax.design.means.columns import Columns
 from eqjax.design.sample import times_power
+from eqjax.problem.equations import Equation, added_equations, assembled, spells_equations
 from eqjax.problem.parameterize import entries_of
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Cell
@@ -40,6 +41,12 @@ def directed(problem: Problem, side: str, instruments: tuple[str, ...]) -> Probl
     """Return the problem with the contrast and the words of a one-sided alternative, if it has them."""
     if side == "two-sided" or why_two_sided(problem):
         return problem
+    (null, alternative), groups = problem.question.models, problem.groups
+    if not spells_equations(null, alternative, groups):  # which constraint is the new one is then unknown
+        return problem
+    if null.structure is alternative.structure and (added := added_equations(null, alternative, groups)):
+        is_only_difference = problem.null.ties.size == problem.alternative.ties.size
+        return directed_by(problem, added[0], side) if is_only_difference else problem
     narrow, wide = (problem.design.means[mean].columns for mean in problem.question.means)
     if problem.null.narrower_mean and narrow is not None and wide is not None:
         sides = _dropped_coefficient(problem, narrow, wide)
@@ -47,8 +54,18 @@ def directed(problem: Problem, side: str, instruments: tuple[str, ...]) -> Probl
         sides = _held_entries(problem, instruments)
     if sides is None:
         return problem
-    alternative = replace(problem.alternative, contrast=sides.weights if side == "greater" else -sides.weights)
-    return replace(problem, alternative=alternative, direction=f"{sides.first} is {side} than {sides.second}")
+    one_sided = replace(problem.alternative, contrast=sides.weights if side == "greater" else -sides.weights)
+    return replace(problem, alternative=one_sided, direction=f"{sides.first} is {side} than {sides.second}")
+
+
+def directed_by(problem: Problem, equation: Equation, side: str) -> Problem:
+    """Return the problem with the alternative that one side of an equation is "greater" or "less" than the other."""
+    gap = assembled([equation], problem.alternative, problem.unit)
+    if side == "less":
+        gap = replace(gap, weights=-gap.weights, targets=-gap.targets)
+    first, second = equation.sides(problem.groups)
+    one_sided = replace(problem.alternative, contrast=gap)
+    return replace(problem, alternative=one_sided, direction=f"{first} is {side} than {second}")
 
 
 def _dropped_coefficient(problem: Problem, narrow: Columns, wide: Columns) -> _Sides | None:

@@ -41,7 +41,7 @@ def reduce(data: Data, question: Question, *, by_matrix: bool = False) -> Reduce
     design = design_for(question, data, by_matrix=by_matrix, padded=True)
     sample, unit = design.sample_of(data, question.mean)
     variances = design.typical_variances(sample, question.mean)
-    question = question.at(design.structure_times)
+    question = question.at(design.structure_times, len(design.n))
     if question.has_units:
         return Reduced(question, design, sample, unit, variances)
     return Reduced(question, design, rescaled(sample, unit), 1.0, variances * unit**2)

@@ -28,7 +28,7 @@ def parameterize(
     absorb: bool,
     narrower: bool = False,
 ) -> Parameterization:
-    """Return the model in the data's own unit. With `absorb`, means that are the sample means are left out of it."""
+    """Return the model in the data's own unit, without its equations. With `absorb`, sample means are left out."""
     structure = model.structure
     entries = [domain.entries(design.p) for domain in structure.domains.values()]
     limits.require_parameters(str(model), sum(entries), len(groups), 0)
@@ -90,5 +90,5 @@ def entries_of(model: Parameterization, point: Tensor) -> np.ndarray:
 
 def holding(model: Parameterization, held: Mask, values: np.ndarray) -> Parameterization:
     """Return the model with some more entries fixed, at these values."""
-    ties = Ties(np.where(held, FIXED, model.ties.slots), joined=model.ties.joined)
+    ties = Ties(np.where(held, FIXED, model.ties.slots), joined=model.ties.joined, coupled=model.ties.coupled)
     return replace(model, ties=ties, fixed=np.where(held, values, model.fixed))

@@ -62,7 +62,7 @@ def plan(
         design = _of_sizes(question, sizes, also)
         if not needs_design_matrix(question, None):
             groups = tuple(str(group + 1) for group in range(len(design.n)))
-            return Planned(question.at(design.structure_times), design, groups, None)
+            return Planned(question.at(design.structure_times, len(design.n)), design, groups, None)
         like = _blank(design)
     elif not isinstance(like, Data) or any(given is not None for given in sizes):
         raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
@@ -75,7 +75,7 @@ def plan(
     elif keeps_occasions and not (like.complete or like.exchangeable):
         also = [library.unstructured, *also]
     design = design_for(question, like, also, by_matrix=keeps_occasions and like.has_repeats)
-    return Planned(question.at(design.structure_times), design, like.groups, like)
+    return Planned(question.at(design.structure_times, len(design.n)), design, like.groups, like)
 
 
 def reported_rows(data: Data, means: tuple[str, ...]) -> Data:

@@ -9,6 +9,7 @@ from eqjax import limits
 from eqjax.backend.batches import batch_for
 from eqjax.backend.policy import Batch
 from eqjax.core.parameterization import Parameterization
+from eqjax.data.container import Data
 from eqjax.design.design import Design
 from eqjax.design.layout import Layout
 from eqjax.design.sample import AsFitted
@@ -16,6 +17,7 @@ from eqjax.errors import DataError
 from eqjax.models.question import Question
 from eqjax.problem import validity
 from eqjax.problem.chi_square import ChiSquare, Law, OneSided, likelihood_ratio_law
+from eqjax.problem.equations import constrained, equations_of
 from eqjax.problem.instruments import require_instruments
 from eqjax.problem.parameterize import parameterize
 
@@ -34,7 +36,7 @@ class Problem:
 
     @property
     def df(self) -> int:
-        return self.alternative.ties.size - self.null.ties.size
+        return self.alternative.dimension - self.null.dimension
 
     @property
     def pair(self) -> tuple[Parameterization, Parameterization]:
@@ -43,6 +45,12 @@ class Problem:
     @property
     def layout(self) -> Layout:
         return self.design.means[self.question.mean].layout
+
+    def values_of(self, data: Data) -> np.ndarray:
+        """Return every reading less a fitted mean, in the problem's unit and in the order of its layout."""
+        assert data.readings is not None
+        mean = self.design.means[self.question.mean]
+        return np.asarray(mean.residuals(data.readings.values[mean.layout.rows])) / self.unit
 
     @property
     def fitted(self) -> AsFitted:
@@ -68,6 +76,8 @@ class Problem:
         if ties.joined:
             rows *= len(self.groups)
         joint = 0 if ties.unconstrained else ties.size
+        if self.null.equations is not None:
+            joint = max(joint, self.null.ties.size)
         return self.design.cost.of(rows, restricted=self.alternative.restricted) + joint**3 // 8
 
     @property
@@ -82,7 +92,7 @@ class Problem:
     def ties_groups(self) -> bool:
         """Whether all that the null adds is that some groups have the same parameters."""
         null, alternative = self.question.models
-        is_otherwise_alike = (null.equal, repr(null.fixed)) == (alternative.equal, repr(alternative.fixed))
+        is_otherwise_alike = (null.equal, null.fixed_content) == (alternative.equal, alternative.fixed_content)
         return is_otherwise_alike and self.null.has_rows_of(self.alternative)
 
     def batch(self, drawn: int = 0) -> Batch:
@@ -108,7 +118,7 @@ def formulate(
         model, mean = question.models[which], question.means[which]
         is_narrower = mean != question.means[1]
         as_given = parameterize(model, mean, design, groups, reml=reml, absorb=absorb, narrower=is_narrower)
-        return as_given.in_units(unit, variances)
+        return constrained(as_given.in_units(unit, variances), list(equations_of(model, groups)), groups, unit)
 
     is_reml = question.estimator == "reml"
     null, alternative = (parameterized(which, reml=is_reml, absorb=question.has_one_mean) for which in range(2))
@@ -120,8 +130,8 @@ def formulate(
     judged = parameterized(1, reml=True, absorb=True) if needs_reml else alternative
     for which, model in ((1, judged), (0, null)):
         validity.require_estimable(question.models[which], question.means[which], model, design, groups, variances)
-    at_edge = validity.entries_held_at_edge(question, design, null, alternative, variances)
-    if alternative.ties.size <= null.ties.size:
+    at_edge = validity.entries_held_at_edge(question, design, groups, null, alternative, variances)
+    if alternative.dimension <= null.dimension and not question.is_of_one_model:
         raise DataError(_nothing_to_test(question, design))
     law = likelihood_ratio_law(null, alternative, at_edge)
     return Problem(question, design, groups, unit, null, alternative, law, bool(at_edge.any()))
@@ -132,7 +142,7 @@ def _nothing_to_test(question: Question, design: Design) -> str:
     if question.on_differences is not None and design.p == 2:
         return "With two occasions sphericity always holds, since there is one difference: there is nothing to test."
     null, alternative = question.models
-    ties_more = null.structure is alternative.structure and set(null.shared) - set(alternative.shared)
+    ties_more = null.structure is alternative.structure and len(list(null.shared)) > len(list(alternative.shared))
     if len(design.n) == 1 and (ties_more or any(kind.shares_profile for kind in question.mean_kinds)):
         return (
             f"{hypothesis} compares groups, and there is only one group. "

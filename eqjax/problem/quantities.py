@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.sample import times_power
 from eqjax.models.domains import Domain, Interval, Positive
@@ -26,14 +27,69 @@ class Entry(NamedTuple):
     position: int | None = None  # among the parameter's entries, if it has several
 
 
-@dataclass(frozen=True)
 class Quantity(ABC):
     """Values are in the data's own unit."""
 
-    entries: tuple[Entry, ...]
-
     kind: ClassVar[str]
     sign: ClassVar[str] = ""  # between the names of its entries
+
+    @property
+    @abstractmethod
+    def parameter(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def groups(self) -> tuple[str, ...]:
+        """The groups that it depends on."""
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        """The entries of a vector that it is about, which are instruments; none for a scalar."""
+        return ()
+
+    def renumbered(self) -> Self:
+        """Return the quantity for data in which its instruments come first."""
+        return self
+
+    @abstractmethod
+    def value(self, params: Mapping[str, Tensor], groups: tuple[str, ...]) -> SameKind:
+        """Return its value, given a fit's parameters and the groups that they are of."""
+
+    def at(self, problem: Problem, entries: np.ndarray) -> float:
+        """Return its value, given all the alternative's entries in the problem's unit."""
+        model = problem.alternative
+        units = times_power(np.ones(len(model.powers)), problem.unit, model.powers)
+        return float(self.value(model.as_reported(entries, units), problem.groups))
+
+    @abstractmethod
+    def range(self, problem: Problem) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def typical_step(self, problem: Problem, entries: np.ndarray) -> float:
+        """Return a change of its value that is of the size of the data's own, near these entries."""
+
+    @abstractmethod
+    def held_in(self, model: Model, p: int) -> Model:
+        """Return the model with the quantity held at some valid value, which `held_at` then replaces."""
+
+    def completed(self, problem: Problem) -> Problem:
+        """Return the problem that was made from `held_in`, with whatever a `Model` could not say."""
+        return problem
+
+    def near(self, problem: Problem, point: np.ndarray) -> Problem:
+        """Return the problem, ready for values near that of a point of the alternative."""
+        return problem
+
+    @abstractmethod
+    def held_at(self, problem: Problem, value: float) -> Problem | None:
+        """Return the problem with the null at this value, or None if the value proves to be out of range."""
+
+
+@dataclass(frozen=True)
+class OfEntries(Quantity):
+    """A quantity that ties and fixed values can hold."""
+
+    entries: tuple[Entry, ...]
 
     @property
     def parameter(self) -> str:
@@ -45,11 +101,9 @@ class Quantity(ABC):
 
     @property
     def indices(self) -> tuple[int, ...]:
-        """The entries of a vector that it is about, which are instruments; none for a scalar."""
         return tuple(dict.fromkeys(entry.position for entry in self.entries if entry.position is not None))
 
     def renumbered(self) -> Self:
-        """Return the quantity for data in which its instruments come first."""
         places: dict[int | None, int] = {index: place for place, index in enumerate(self.indices)}
         return replace(
             self, entries=tuple(entry._replace(position=places.get(entry.position)) for entry in self.entries)
@@ -67,25 +121,22 @@ class Quantity(ABC):
         """Return the power of the data's unit that it carries."""
         return self.domain(problem).power or 0.0
 
-    def at(self, problem: Problem, entries: np.ndarray) -> float:
-        """Return its value, given all the alternative's entries in the problem's unit."""
-        value = self.of([entries[cell] for cell in self.cells(problem)])
-        return float(times_power(value, problem.unit, self.power(problem)))
+    def value(self, params: Mapping[str, Tensor], groups: tuple[str, ...]) -> SameKind:
+        by_group = params[self.parameter]
+        return self.of([by_group[groups.index(entry.group)].ravel()[entry.position or 0] for entry in self.entries])
+
+    def typical_step(self, problem: Problem, entries: np.ndarray) -> float:
+        """A variance component on its boundary takes the size of its neighbours."""
+        own = max(abs(entries[cell]) for cell in self.cells(problem))
+        size = own or np.abs(entries[:, : problem.alternative.covariance_rows]).max()
+        return float(times_power(size, problem.unit, self.power(problem)))
 
     def held_at(self, problem: Problem, value: float) -> Problem:
-        """Return a problem that was made from `held_in`, with the null at this value."""
         return replace(problem, null=self._null_at(problem, times_power(value, problem.unit, -self.power(problem))))
 
     @abstractmethod
-    def of(self, values: list[float]) -> float:
+    def of(self, values: list[SameKind]) -> SameKind:
         """Return its value, given those of its entries."""
-
-    @abstractmethod
-    def range(self, problem: Problem) -> tuple[float, float]: ...
-
-    @abstractmethod
-    def held_in(self, model: Model, p: int) -> Model:
-        """Return the model with the quantity held at some valid value, which `held_at` then replaces."""
 
     @abstractmethod
     def _null_at(self, problem: Problem, value: float) -> Parameterization: ...
@@ -96,12 +147,12 @@ def _ends(problem: Problem, cell: Cell) -> tuple[float, float]:
     return model.origin[cell].item(), (model.origin + model.width)[cell].item()
 
 
-class Value(Quantity):
+class Value(OfEntries):
     """The value of one entry, or the one value of several that are tied."""
 
     kind = "value"
 
-    def of(self, values: list[float]) -> float:
+    def of(self, values: list[SameKind]) -> SameKind:
         return values[0]
 
     def range(self, problem: Problem) -> tuple[float, float]:
@@ -124,7 +175,7 @@ class Value(Quantity):
         return replace(problem.null, fixed=np.where(is_held, value, problem.null.fixed))
 
 
-class _Comparison(Quantity):
+class _Comparison(OfEntries):
     """Two entries that the null ties. They then share a coordinate, but each has its own origin and width."""
 
     def held_in(self, model: Model, p: int) -> Model:
@@ -137,7 +188,7 @@ class _Comparison(Quantity):
 class Difference(_Comparison):
     kind, sign = "difference", " - "
 
-    def of(self, values: list[float]) -> float:
+    def of(self, values: list[SameKind]) -> SameKind:
         return values[0] - values[1]
 
     def range(self, problem: Problem) -> tuple[float, float]:
@@ -165,8 +216,12 @@ class Ratio(_Comparison):
     def power(self, problem: Problem) -> float:
         return 0.0
 
-    def of(self, values: list[float]) -> float:
-        return values[0] / values[1] if values[1] else np.inf
+    def of(self, values: list[SameKind]) -> SameKind:
+        with np.errstate(divide="ignore"):
+            return values[0] / values[1]
+
+    def typical_step(self, problem: Problem, entries: np.ndarray) -> float:
+        return 1.0
 
     def range(self, problem: Problem) -> tuple[float, float]:
         return 0.0, np.inf

@@ -35,6 +35,8 @@ from eqjax.problem.problem import Problem
 _LARGE_WORK = 30_000_000  # from here a Hessian costs as much as hundreds of gradients
 _SEARCH_WORK = 1_000_000
 
+AT_A_KINK = "The maximum may lie where a function of the parameters has a kink, or ceases to be defined."
+
 
 def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Hashable) -> Analysis:
     return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
@@ -81,6 +83,8 @@ def solve_replicates(
 
 def _well_behaved(model: Parameterization) -> bool:
     """Say whether the usual starts are known to reach the highest maximum."""
+    if model.equations is not None:
+        return False
     scalar_blocks = not model.rotation.knows_occasions and model.patterns[0].shape[-1] == 1
     return model.has_closed_form or (scalar_blocks and model.blocks[0].regressors is None)
 
@@ -181,6 +185,8 @@ def _failure(problem: Problem, status: int) -> Exception:
     if status & (NULL_FAILED | ALTERNATIVE_FAILED):
         role, model = ("alternative", alternative) if status & ALTERNATIVE_FAILED else ("null", null)
         remedy = "Check for occasions that copy or add up to others, or use a structure with fewer parameters."
+        if (problem.alternative if status & ALTERNATIVE_FAILED else problem.null).equations is not None:
+            remedy = f"{AT_A_KINK} {remedy}"
         if problem.question.allows_reml and not problem.design.aligned:
             remedy = f"With gaps or unequal clusters the ML likelihood can be unbounded: try estimator='reml'. {remedy}"
         return FitError(

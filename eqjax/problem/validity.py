@@ -15,6 +15,7 @@ from eqjax.core.analysis import project
 from eqjax.core.parameterization import Mask, Parameterization, entries_at
 from eqjax.core.search import EXHAUSTIVE
 from eqjax.core.starts import GUESSES, guess
+from eqjax.core.surface import onto_surface, usable_start
 from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
 from eqjax.design.means.mean import Mean
@@ -22,6 +23,7 @@ from eqjax.errors import DataError
 from eqjax.models.domains import Semidefinite
 from eqjax.models.model import Model
 from eqjax.models.question import Question
+from eqjax.problem.equations import spells_equations
 
 _PROBES = 8
 _ROUNDING = 1e-10
@@ -37,7 +39,7 @@ def _probe(model: Parameterization, variances: Array, index: Array, noise: Point
     else:
         spread = np.where(model.flags(lambda domain: domain.logarithmic), 1.0, 0.1)
         point = model.coordinates(model.entries(jnp.zeros_like(noise))) + spread * noise
-    point = jnp.where(model.closed, jnp.abs(point), point)
+    point = onto_surface(model, usable_start(model, jnp.where(model.closed, jnp.abs(point), point)))
     return point, jnp.isfinite(likelihood.loglik(model, point, likelihood.expected_sample(model, point))).all()
 
 
@@ -206,7 +208,12 @@ def _singular(model: Parameterization, entries: Tensor, tolerance: float) -> Mas
 
 
 def entries_held_at_edge(
-    question: Question, design: Design, null: Parameterization, alternative: Parameterization, variances: np.ndarray
+    question: Question,
+    design: Design,
+    groups: tuple[str, ...],
+    null: Parameterization,
+    alternative: Parameterization,
+    variances: np.ndarray,
 ) -> Mask:
     """Raise unless the models are nested. Return the alternative's entries that the null holds at an edge."""
     ties, rows = alternative.ties, slice(alternative.covariance_rows)
@@ -215,8 +222,12 @@ def entries_held_at_edge(
     nested = wide.holds(narrow)
     untied = null.pooled or not ties.tied[:, rows].any()
     holds_everything = alternative.structure.saturated and ties.free[:, rows].all() and untied
-    if null.structure is alternative.structure:
-        nested &= _ties_hold(null, alternative, rows)
+    holds_everything &= alternative.equations is None
+    is_alike = null.structure is alternative.structure
+    is_spelled = is_alike and _ties_hold(null, alternative, rows) and spells_equations(*question.models, groups)
+    # A function may say what a tie or another function says, and only a fit can show that.
+    if is_spelled or (is_alike and null.equations is None and alternative.equations is None):
+        nested &= is_spelled
         at_edge[:, rows] = alternative.closed[:, rows] & ~null.ties.free[:, rows] & (null.fixed[:, rows] == 0)
         at_edge[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
     elif nested and not holds_everything:

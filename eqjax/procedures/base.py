@@ -1,9 +1,9 @@
 """What every test offers: on one data set, and on a batch of simulated ones."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -52,15 +52,19 @@ class Replicates(NamedTuple):
     """A batch of simulated data sets, with their analysis if a test needs it. They stay on their device."""
 
     drawn: Drawn
-    analysis_if_needed: Analysis | None
+    analyses: tuple[Analysis, ...]  # one for each of the setting's `sides`
     span: range  # of their indices
     batch: Batch
     workload: Workload
 
     @property
     def analysis(self) -> Analysis:
-        assert self.analysis_if_needed is not None
-        return self.analysis_if_needed
+        (only,) = self.analyses
+        return only
+
+    @property
+    def sides(self) -> list["Replicates"]:
+        return [self._replace(analyses=(analysis,)) for analysis in self.analyses]
 
     def whole_sample(self) -> Sample:
         """Return the design's sample on the host, with the replicates first. SciPy's work needs it there."""
@@ -82,15 +86,20 @@ class Test(ABC):
     name: str
     setting: Setting
 
-    assumes_normality: ClassVar[bool] = True
-    rests_on_chi_square: ClassVar[bool] = False  # so an estimate on a boundary makes its p-value a poor guide
-    needs_readings: ClassVar[bool] = False
-
     @property
     def problem(self) -> Problem:
         return self.setting.problem
 
     # When it applies
+
+    @property
+    def assumes_normality(self) -> bool:
+        return True
+
+    @property
+    def rests_on_chi_square(self) -> bool:
+        """Whether an estimate on a boundary makes its p-value a poor guide."""
+        return False
 
     @property
     def is_default(self) -> bool:
@@ -113,6 +122,10 @@ class Test(ABC):
         return True
 
     @property
+    def needs_readings(self) -> bool:
+        return False
+
+    @property
     def needs_whole_sample(self) -> bool:
         """Whether it reads the sample as the design has it, and not only through the likelihood."""
         return False
@@ -130,6 +143,9 @@ class Test(ABC):
     def work(self) -> int:
         """The work of all its resamples of one data set, in the measure of `Problem.work`."""
         return 0
+
+    def with_resamples(self, count: int) -> "Test":
+        return replace(self, setting=replace(self.setting, resamples=count))
 
     # Its answers
 

@@ -11,6 +11,7 @@ from eqjax.errors import DataError, require_choice
 from eqjax.models.named import NAMED
 from eqjax.procedures import calibrated, classical, likelihood, robust
 from eqjax.procedures.base import Test
+from eqjax.procedures.equivalence import Equivalence
 from eqjax.procedures.setting import Setting, Workload
 
 _FAMILIES = calibrated, robust, likelihood, classical  # in the order of a report
@@ -43,7 +44,7 @@ class Battery:
 
     @cached_property
     def workload(self) -> Workload:
-        problem = self.setting.problem
+        problem = self.setting.sides[0].problem
         wanted = tuple(sorted({statistic for test in self.tests.values() for statistic in test.wanted}))
         if not self.needs_readings:
             return Workload(wanted, problem.batch(), bool(self.resampled))
@@ -70,6 +71,9 @@ class Battery:
 
 
 def offered(setting: Setting) -> dict[str, Test]:
+    if setting.margin is not None:
+        by_side = [offered(side) for side in setting.sides]
+        return {name: Equivalence(name, setting, tuple(tests[name] for tests in by_side)) for name in by_side[0]}
     return {test.name: test for family in _FAMILIES for test in family.offered(setting)}
 
 

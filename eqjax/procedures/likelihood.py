@@ -25,7 +25,9 @@ _NO_CORRECTION = "a determinant or quadratic form in Skovgaard's correction is n
 class LikelihoodTest(Test):
     statistic: str
 
-    rests_on_chi_square = True
+    @property
+    def rests_on_chi_square(self) -> bool:
+        return True
 
     @property
     def _is_corrected(self) -> bool:

@@ -1,6 +1,6 @@
 """One data set under one hypothesis, with its fits computed when they are first needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,22 +36,30 @@ class Observed:
         """The labels of the instruments, if the hypothesis is about those, or else of the groups."""
         return (self.problem.question.of_instruments and self.data.instruments) or self.data.groups
 
+    @cached_property
+    def _sides_at_margin(self) -> tuple["Observed", ...]:
+        return tuple(replace(self, setting=side) for side in self.setting.sides)
+
     @property
-    def _batch(self) -> Batch | None:
-        """The data go through the program of their resamples, if they have any."""
-        return self.workload.batch if self.workload.is_resampled else None
+    def sides(self) -> tuple["Observed", ...]:
+        """The data under each null that is tested."""
+        return (self,) if self.setting.margin is None else self._sides_at_margin
+
+    @property
+    def _needs(self) -> tuple[tuple[str, ...], Batch | None]:
+        """The statistics to compute, and the batch of any resamples, whose program the data then go through."""
+        if self.setting.margin is not None:  # the fits of equality only give estimates
+            return (), None
+        return self.workload.wanted, self.workload.batch if self.workload.is_resampled else None
 
     def solved_quickly(self, problem: Problem, sample: Sample) -> Analysis:
         """Solve another problem of the same shapes, by the program that this one compiled."""
-        return solve_once(problem, self.workload.wanted, sample, self._batch, CAREFUL, insist=False)
+        wanted, batch = self._needs
+        return solve_once(problem, wanted, sample, batch, CAREFUL, insist=False)
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Every reading less a fitted mean, in the problem's unit and in the order of its layout."""
-        assert self.data.readings is not None
-        problem = self.problem
-        mean = problem.design.means[problem.question.mean]
-        return np.asarray(mean.residuals(self.data.readings.values[mean.layout.rows])) / problem.unit
+        return self.problem.values_of(self.data)
 
     def require_errors(self) -> None:
         """Refuse an instrument whose repeats always agree. Some of Kallenberg's tests can do without its errors."""
@@ -62,11 +70,11 @@ class Observed:
 
     @cached_property
     def analysis(self) -> Analysis:
-        problem = self.problem
+        problem, (wanted, batch) = self.problem, self._needs
         self.require_errors()
         with float64():
             try:
-                return solve_observed(problem, self.workload.wanted, problem.fitted(self.sample), self._batch)
+                return solve_observed(problem, wanted, problem.fitted(self.sample), batch)
             except FitError as error:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None

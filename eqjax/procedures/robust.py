@@ -14,8 +14,13 @@ ROBUST = "robust"
 
 
 class RobustTest(Test):
-    assumes_normality = False
-    needs_readings = True
+    @property
+    def assumes_normality(self) -> bool:
+        return False
+
+    @property
+    def needs_readings(self) -> bool:
+        return True
 
     @property
     def precedence(self) -> Precedence:

@@ -1,6 +1,7 @@
 """A problem with the user's choices of how to test it, and what the chosen tests need of the core."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from eqjax import limits
@@ -10,6 +11,7 @@ from eqjax.classical.records import Options
 from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
 from eqjax.problem.direction import directed
+from eqjax.problem.margins import Margin, margin_of
 from eqjax.problem.problem import Problem
 
 
@@ -21,6 +23,15 @@ class Setting:
     resamples: int | None  # as they were asked for
     seed: int
     data: Data | None  # None in a simulation
+    margin: Margin | None = None  # of a test of equivalence
+
+    @cached_property
+    def sides(self) -> tuple["Setting", ...]:
+        """The settings whose nulls are tested: each one-sided null at the margin, or else this one alone."""
+        if self.margin is None:
+            return (self,)
+        options = replace(self.options, alternative="less")
+        return tuple(replace(self, problem=side, options=options, margin=None) for side in self.margin.sides)
 
     def key(self, statistic: str) -> str:
         """Return where an `Analysis` has a statistic. Those of Skovgaard's correction depend on the nuisance block."""
@@ -41,6 +52,7 @@ def setting_of(
     nuisance: str = "full",
     alternative: str = "two-sided",
     control: object = None,
+    margin: object = None,
 ) -> Setting:
     """Check these arguments of `hypotest` or `simulate`, and give the problem its direction."""
     require_choice("alternative", alternative, ("two-sided", "greater", "less"))
@@ -57,8 +69,12 @@ def setting_of(
     question, labels = problem.question, () if data is None else data.instruments or data.groups
     control_index = -1 if control is None else problem.groups.index(str(control))
     options = Options(question.mean, alternative, control_index, labels, question.given_correlation or 0.0)
-    problem = directed(problem, alternative, labels if question.of_instruments else ())
-    return Setting(problem, options, nuisance, resamples, seed, data)
+    instruments = labels if question.of_instruments else ()
+    if margin is None:
+        return Setting(directed(problem, alternative, instruments), options, nuisance, resamples, seed, data)
+    if (alternative, nuisance, control) != ("two-sided", "full", None):
+        raise DataError("A margin is tested on both sides of every pair. Leave out alternative, nuisance and control.")
+    return Setting(problem, options, nuisance, resamples, seed, data, margin_of(problem, margin, instruments))
 
 
 class Workload(NamedTuple):

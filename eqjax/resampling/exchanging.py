@@ -5,7 +5,7 @@ null only ties groups together, the null's fit standardises them and they are pe
 does, which makes the null true of them, and they are drawn with replacement.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +91,8 @@ def _examine(exchange: _Exchange, values: Values, points: tuple[Point, ...], w: 
         of_covariance, own_point = subjects.of_covariance(model), point[:, : model.covariance_rows]
         return subjects.score_spread(of_covariance, own_point, reduction, null_residuals, exchange.in_group)
 
-    widened = spread(alternative, *projection) if projection else spread(replace(null, ties=alternative.ties), tilde)
-    scale = (widened - spread(null, tilde)) / (alternative.ties.size - null.ties.size)
+    widened = spread(alternative, *projection) if projection else spread(null.constrained_as(alternative), tilde)
+    scale = (widened - spread(null, tilde)) / (alternative.dimension - null.dimension)
     scale = jnp.where(jnp.isnan(scale), 1.0, jnp.maximum(scale, 1e-3))
     statistic = w / (scale if alternative.contrast is None else jnp.sqrt(scale))
 

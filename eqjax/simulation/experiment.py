@@ -1,7 +1,8 @@
 """One setting of a simulation, checked and ready to run any range of its replicates."""
 
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from copy import copy
 from functools import cached_property
 from inspect import signature
 from typing import Any
@@ -69,6 +70,7 @@ class Experiment:
         structure: Structure | str | None = None,
         distribution: str | Sequence[str] | None = None,
         correlation: float | None = None,
+        margin: float | None = None,
         whole_matrices: bool = False,
     ) -> None:
         require_no_test(hypothesis)
@@ -98,6 +100,7 @@ class Experiment:
             nuisance=nuisance,
             alternative=alternative,
             control=control,
+            margin=margin,
         )
         self.battery = select(setting, tests, DEFAULT_TESTS).with_laws()
 
@@ -121,6 +124,13 @@ class Experiment:
     def has_users_structure(self) -> bool:
         return any(model.structure.user_defined for model in self.problem.pair)
 
+    def sides(self) -> Iterator["Experiment"]:
+        """Yield the experiment of each null that is tested, on the same replicates."""
+        for setting in self.battery.setting.sides:
+            side = copy(self)
+            side.battery = select(setting, self.battery.tests)
+            yield side
+
     @property
     def work(self) -> int:
         """The work of one replicate, with its resamples. A study's pieces follow it, so checkpoints depend on it."""
@@ -132,7 +142,7 @@ class Experiment:
     def batch(self) -> Batch:
         if self.battery.needs_readings:
             return self.battery.workload.batch
-        return self.problem.batch(self.population.readings_drawn)
+        return self.battery.setting.sides[0].problem.batch(self.population.readings_drawn)
 
     @cached_property
     def source(self) -> Source:
@@ -144,18 +154,18 @@ class Experiment:
 
     def replicates(self, source: Source, span: range) -> Replicates:
         """Draw a batch, and fit it if a test needs that."""
-        drawn, workload, analysis = source(span), self.battery.workload, None
-        if self.battery.needs_fits:
-            wanted, keeps_fits = workload.wanted, workload.is_resampled
-            analysis = solve_replicates(self.problem, wanted, drawn.sample, len(span), self.batch, fits=keeps_fits)
-        return Replicates(drawn, analysis, span, self.batch, workload)
+        drawn, workload, count = source(span), self.battery.workload, len(span)
+        analyses = tuple(
+            solve_replicates(side.problem, workload.wanted, drawn.sample, count, self.batch, fits=workload.is_resampled)
+            for side in (self.battery.setting.sides if self.battery.needs_fits else ())
+        )
+        return Replicates(drawn, analyses, span, self.batch, workload)
 
     def _tally(self, span: range, levels: tuple[float, ...] | None) -> Tally:
         count, replicates = len(span), self.replicates(self.source, span)
         outcomes = {name: test.on_replicates(replicates) for name, test in self.battery.tests.items()}
-        failures = 0
-        if self.battery.needs_fits:
-            failures = int(np.count_nonzero(to_host(replicates.analysis.status)[:count] & FAILED))
+        failed = [to_host(analysis.status)[:count] & FAILED for analysis in replicates.analyses]
+        failures = int(np.count_nonzero(np.any(failed, 0)))
         records = {
             name: kept(of_test, count) if levels is None else counted(of_test, count, levels)
             for name, of_test in outcomes.items()

@@ -22,8 +22,11 @@ def digest(content: object) -> str:
 
 
 def _of_model(model: Model, mean: str, parameterized: Parameterization) -> list[object]:
-    fixed = [(name, repr(plain(value))) for name, value in sorted((model.fixed or {}).items())]
-    return [model.structure.fingerprint, mean, parameterized.ties.slots.T, fixed]
+    fixed = sorted((name, repr(plain(value))) for name, value in (model.fixed or {}).items() if isinstance(name, str))
+    content: list[object] = [model.structure.fingerprint, mean, parameterized.ties.slots.T, fixed]
+    if (equations := parameterized.equations) is not None:
+        content += [[function.fingerprint for function in equations.functions], equations.weights, equations.targets]
+    return content
 
 
 def _numbers(column: Variable) -> np.ndarray:
@@ -77,6 +80,8 @@ def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
     }
     if problem.direction and battery.needs_fits:
         content["signed"] = True
+    if setting.margin is not None:
+        content["margin"] = setting.margin.value
     if population.variates is Variates.EFFECTS_AND_ERRORS:
         content["distributions"] = population.distributions
     return digest(content)

@@ -63,39 +63,52 @@ def _without_resampling(experiment: Experiment, source: Source, count: int) -> d
     return Tally.joined(in_parallel(tally, experiment.chunks(range(count), resampled=False)), count).tests
 
 
-def _row(name: str, under_null: Kept, under_truth: Kept, level: float) -> Row:
-    null, truth = (record.extremity[~np.isnan(record.extremity)] for record in (under_null, under_truth))
-    if len(null) * level < 5 or len(truth) == 0:
+def _critical_values(name: str, under_null: Kept, level: float) -> np.ndarray:
+    """Return the critical value, and those one standard error to either side, since it is an estimate too."""
+    null = under_null.extremity[~np.isnan(under_null.extremity)]
+    if len(null) * level < 5:
         raise DataError(
             f"{name!r} gave a number on only {len(null):,} null replicates, too few for level {level:g}. Use more."
         )
-    # The critical value is an estimate too; its error shows in the power one standard error to either side.
     spread = math.sqrt(level * (1 - level) / len(null))
-    critical = np.quantile(null, np.clip(1 - level + np.array([0, -spread, spread]), 0, 1))
-    rate, above, below = (truth[:, None] > critical).mean(0)
-    is_on_pvalue = under_truth.given_pvalues is not None
+    return np.quantile(null, np.clip(1 - level + np.array([0, -spread, spread]), 0, 1))
+
+
+def _row(name: str, under_null: list[Kept], under_truth: list[Kept], level: float) -> Row:
+    """Return a test's row, from its records on each side. It rejects if every side does."""
+    critical = np.array([_critical_values(name, side, level) for side in under_null])
+    truth = np.column_stack([side.extremity for side in under_truth])
+    defined = truth[~np.isnan(truth).any(1)]
+    if len(defined) == 0:
+        raise DataError(f"{name!r} gave a number on no replicate of the truth, so it has no power.")
+    rate, above, below = (defined[..., None] > critical).all(1).mean(0)
+    is_on_pvalue, strictest = under_truth[0].given_pvalues is not None, critical[:, 0].max()
     return {
         "test": name,
         "level": level,
         "power": rate,
-        "standard_error": math.hypot(math.sqrt(rate * (1 - rate) / len(truth)), (above - below) / 2),
-        "critical_value": -critical[0] if is_on_pvalue else critical[0],
+        "standard_error": math.hypot(math.sqrt(rate * (1 - rate) / len(defined)), (above - below) / 2),
+        "critical_value": -strictest if is_on_pvalue else strictest,
         "rejects_when": "p-value below" if is_on_pvalue else "statistic above",
-        "undefined": len(under_null.statistics) + len(under_truth.statistics) - len(null) - len(truth),
+        "undefined": 2 * len(truth) - len(defined) - min(side.defined for side in under_null),
     }
 
 
 def _rows_at_critical_values(
     experiment: Experiment, reference: Experiment | None, replicates: int, level: float
 ) -> Iterator[Row]:
-    """Yield each test's row. The critical values come from the `reference`, or else from the nearest null."""
+    """Yield each test's row. The critical values come from the `reference`, or else from each side's nearest null."""
+    sides = list(experiment.sides())
     if reference is None:
-        under_null = _without_resampling(experiment, _nearest_null(experiment), replicates)
-    else:
+        under_null = [_without_resampling(side, _nearest_null(side), replicates) for side in sides]
+    elif len(sides) == 1:
         source = reference.source_with(key_of(experiment.seed, _NULL_STREAM))
-        under_null = _without_resampling(reference, source, replicates)
-    for name, under_truth in _without_resampling(experiment, experiment.source, replicates).items():
-        yield _row(name, under_null[name], under_truth, level)
+        under_null = [_without_resampling(reference, source, replicates)]
+    else:
+        raise DataError("With a margin, each side is tested at a null of its own. Leave `null` out.")
+    under_truth = [_without_resampling(side, experiment.source, replicates) for side in sides]
+    for name in experiment.battery.tests:
+        yield _row(name, [side[name] for side in under_null], [side[name] for side in under_truth], level)
 
 
 def _row_at_own_pvalues(experiment: Experiment, replicates: int, level: float) -> Row:
@@ -127,11 +140,13 @@ def _rows(
 def group_shares(hypothesis: str | Hypothesis, truth: object, groups: object, options: Mapping[str, Any]) -> np.ndarray:
     """Return each group's size as a multiple of the size asked for."""
     if groups is None:
-        models = ask(hypothesis, structure=options.get("structure"), correlation=options.get("correlation")).hypothesis
-        domains = [*models.null.structure.domains.items(), *models.alternative.structure.domains.items()]
+        question = ask(hypothesis, structure=options.get("structure"), correlation=options.get("correlation"))
+        domains = [item for model in question.models for item in model.structure.domains.items()]
         vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
         values = truth.items() if isinstance(truth, Mapping) else ()
         groups = max((len(listed(value)) for name, value in values if name not in vectors), default=1)
+        if options.get("margin") is not None and not question.of_instruments:  # a truth of equal groups lists none
+            groups = max(groups, 2)
     if np.iterable(groups):
         return np.array([whole_number("Each share in groups", share, 1) for share in groups])
     return np.ones(whole_number("groups", groups, 1), int)
@@ -164,7 +179,7 @@ def power(
         groups: With `sizes`: the number of groups, or their relative sizes, such as [1, 2]. By default it is
             the number of values that `truth` lists for a scalar parameter.
         null: The truth to simulate the critical values under, in place of the nearest null.
-        options: p, mean, estimator, seed, t_df and the other settings of `simulate`.
+        options: p, mean, estimator, margin, seed, t_df and the other settings of `simulate`.
 
     Example:
         >>> import eqjax

@@ -136,8 +136,9 @@ class Simulation(Printable):
             ]
             for name, row in self._figures(level).items()
         ]
+        margin = f", with the margin {setting['margin']:g}" if "margin" in setting else ""
         parts: list[str | Table] = [
-            f"{setting['hypothesis']}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
+            f"{setting['hypothesis']}{margin}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
             f"p = {setting['p']}; {mean}, {setting['estimator'].upper()}, seed {setting['seed']}. "
             f"Failed fits: {self.failures:,}.",
             Table(
@@ -177,6 +178,7 @@ def describe(experiment: Experiment) -> dict[str, Any]:
             "nuisance": battery.setting.nuisance,
             "resamples": battery.setting.resamples if battery.resampled else None,
             "seed": experiment.seed,
+            **({} if battery.setting.margin is None else {"margin": battery.setting.margin.value}),
         }
     )
 
@@ -206,6 +208,7 @@ def simulate(
     structure: Structure | str | None = None,
     distribution: str | Sequence[str] | None = None,
     correlation: float | None = None,
+    margin: float | None = None,
 ) -> Simulation:
     """Find the size or power of tests, by running them on simulated data.
 
@@ -220,7 +223,7 @@ def simulate(
         replicates: The number of data sets.
         seed: With the setting and a replicate's index, it alone decides that replicate's data.
         tests: The default is w, w_star, w_star_star and score.
-        mean, estimator, structure, correlation, nuisance, alternative, control: As in `hypotest`.
+        mean, estimator, structure, correlation, nuisance, alternative, control, margin: As in `hypotest`.
         resamples: For the tests "calibrated" and "robust", within each replicate; 999 by default.
         q: The second instrument's readings; p by default.
         times: The occasions' times; 0 to p - 1 by default.
@@ -261,6 +264,7 @@ def simulate(
         structure=structure,
         distribution=distribution,
         correlation=correlation,
+        margin=margin,
     )
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with waiting("Simulating", replicates, progress) as advance:

@@ -42,7 +42,8 @@ def true_structure(truth: object, question: Question) -> tuple[Structure, dict[s
         others = [make(alternative.structure.rotation.instruments) for make in makers]
     else:
         others = [null.structure, library.compound_symmetry, library.random_effects, library.unstructured]
-    fixed = {name: value for name, value in (null.fixed or {}).items() if not isinstance(value, Mapping)}
+    given = (null.fixed or {}).items()
+    fixed = {name: value for name, value in given if isinstance(name, str) and not isinstance(value, Mapping)}
     candidates = [(alternative.structure, {}), (null.structure, fixed), *((structure, {}) for structure in others)]
     for structure, defaults in candidates:
         if names | set(defaults) == set(structure.domains):

@@ -1,14 +1,17 @@
 """Tables of estimates, and of intraclass correlations."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from eqjax.backend.precision import float64
 from eqjax.data.container import Data
 from eqjax.fitting.estimates import Fit
 from eqjax.inference.findings import Findings
 from eqjax.intervals.reliability import forms, intraclass_correlations
+from eqjax.intervals.targets import ALTERNATIVE, label_of, targets_of_functions
 from eqjax.report.document import Table, number
 
 _MOST_GROUPS = 30
@@ -89,14 +92,39 @@ def estimate_tables(data: Data, fits: Mapping[str, Fit], *, brief: bool = False)
         yield _with_groups_as_columns(groups, by_role)
     if len(data.groups) > len(groups):
         yield f"The first {len(groups)} of {len(data.groups):,} groups are shown."
+    holders = {"": "fit", "pooled": "result.null"}
     unprinted = [
-        f"{f'result.{role}' if role else 'fit'}.params[{name!r}]"
+        f"{holders.get(role, f'result.{role}')}.params[{name!r}]"
         for role, fit in fits.items()
         for name in fit.params
         if all(scalar.parameter != name for scalar in by_role[role])
     ]
     if unprinted and data.has_scale:
         yield f"Too long to print: {', '.join(unprinted)}."
+
+
+def tables_of_one_fit(data: Data, fit: Fit, shared: Sequence[str]) -> Iterator[str | Table]:
+    """Yield the parameters that all groups share, each once, and then the others by group."""
+    common = [scalar for scalar in scalars(data, fit, _MOST_ENTRIES) if scalar.parameter in shared]
+    if common:
+        rows = [[scalar.label, _cell(scalar, 0)] for scalar in common]
+        yield Table(f"{_TITLE} that the groups share", ["parameter", "estimate"], rows)
+    rest = {name: values for name, values in fit.params.items() if all(name != shown.parameter for shown in common)}
+    if rest:
+        yield from estimate_tables(data, {"": replace(fit, params=rest)})
+
+
+@float64()
+def function_table(findings: Findings) -> Iterator[Table]:
+    """Yield the values under the alternative of the functions that the null constrains."""
+    groups, params = findings.problem.groups, findings.alternative.params
+    rows = [
+        [quantity.parameter, label_of(findings.observed, quantity), number(float(quantity.value(params, groups)))]
+        for which, quantity in targets_of_functions(findings.observed)
+        if which == ALTERNATIVE
+    ]
+    if rows:
+        yield Table("Functions under the alternative", ["function", "groups", "estimate"], rows[:_MOST_GROUPS], (0, 1))
 
 
 def reliability_table(findings: Findings, *, brief: bool) -> Iterator[str | Table]:
@@ -109,21 +137,29 @@ def reliability_table(findings: Findings, *, brief: bool) -> Iterator[str | Tabl
     if mean.by_occasion:
         average += " = alpha"
     if len(rows) < 2 * count or count > (_AT_A_GLANCE if brief else _MOST_GROUPS):
-        yield f"The correlation is the {single}. result.reliability() gives its interval, and the {average}."
+        call = f"result.reliability({'normal=False' if findings.doubts_normality else ''})"
+        yield f"The correlation is the {single}. {call} gives its interval, and the {average}."
         return
 
+    def limits(row: dict[str, Any]) -> str:
+        return f"{row['lower']:.3f} to {row['upper']:.3f}"
+
     def cell(row: dict[str, Any]) -> str:
-        return f"{row['estimate']:.3f} ({row['lower']:.3f} to {row['upper']:.3f})"
+        return f"{row['estimate']:.3f} ({limits(row)})"
 
     labels = [name for name in ("group", "instrument") if name in rows[0]]
     if len(findings.problem.groups) == 1:
         labels = labels[-1:]
-    yield Table(
-        "Intraclass correlations by ANOVA (95% intervals, exact for normal data)",
-        [*labels, single, "k", average],
-        [
-            [*(of_one[name] for name in labels), cell(of_one), number(of_mean["readings"]), cell(of_mean)]
-            for of_one, of_mean in zip(rows[::2], rows[1::2], strict=True)
-        ],
-        range(len(labels)),
-    )
+    header = [*labels, single, "k", average]
+    cells = [
+        [*(of_one[name] for name in labels), cell(of_one), number(of_mean["readings"]), cell(of_mean)]
+        for of_one, of_mean in zip(rows[::2], rows[1::2], strict=True)
+    ]
+    if robust := findings.robust_reliability:
+        header.insert(len(labels) + 1, "without normality")
+        header.append("without normality")
+        for own, of_one, of_mean in zip(cells, robust[::2], robust[1::2], strict=True):
+            own.insert(len(labels) + 1, limits(of_one))
+            own.append(limits(of_mean))
+    title = "Intraclass correlations by ANOVA (95% intervals, exact for normal data)"
+    yield Table(title, header, cells, range(len(labels)))

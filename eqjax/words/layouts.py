@@ -8,7 +8,7 @@ from eqjax.fitting.estimates import Fit
 from eqjax.inference.findings import Findings
 from eqjax.procedures.battery import offered
 from eqjax.report.document import Document, Table, number
-from eqjax.words.estimates import estimate_tables, reliability_table
+from eqjax.words.estimates import estimate_tables, function_table, reliability_table
 from eqjax.words.phrases import circumstances, pvalue_cell
 from eqjax.words.tests import remarks, table_of_tests
 from eqjax.words.verdict import verdict
@@ -35,21 +35,26 @@ class Hints(NamedTuple):
 
 def setting_line(findings: Findings, lead: str | None = None) -> str:
     question, lead = findings.question, lead or f"Hypothesis: {findings.hypothesis}"
+    if findings.margin is not None:
+        lead += f", with the margin {findings.margin.value:g}"
     return circumstances(lead, question.written or question.means, question.estimator, findings.data)
 
 
 def _under_test(findings: Findings) -> Fit:
     """Return the null's fit, with only the parameters that tell it from the alternative's."""
     null, alternative = findings.question.models
-    if null.structure is not alternative.structure:
+    if null.structure is not alternative.structure or null.functions:
         return findings.null
     names = {*null.shared, *null.equal, *(null.fixed or ())} - {*alternative.shared, *alternative.equal}
     return replace(findings.null, params={name: value for name, value in findings.null.params.items() if name in names})
 
 
 def estimates(findings: Findings, null: Fit | None, *, brief: bool) -> Iterator[str | Table]:
-    fits = {"alternative": findings.alternative} | ({"null": null} if null else {})
+    fits = {"alternative": findings.alternative}
+    if null is not None:
+        fits["null" if findings.margin is None else "pooled"] = null
     yield from estimate_tables(findings.observed.data, fits, brief=brief)
+    yield from function_table(findings)
     yield from reliability_table(findings, brief=brief)
 
 
@@ -107,7 +112,7 @@ def _table_of_hypotheses(several: Sequence[Findings]) -> Table:
     rows = [
         [
             findings.hypothesis,
-            number(findings.problem.df),
+            number(findings.observed.sides[0].problem.df),
             *(number(findings.tests[name].statistic, 7) for name in with_statistic),
             *(pvalue_cell(findings.tests[name]) for name in names),
         ]

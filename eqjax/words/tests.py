@@ -60,6 +60,10 @@ def remarks(tests: Mapping[str, TestResult], omitted: Mapping[str, str], *, brie
     yield from dict.fromkeys(remark for name, test in tests.items() for remark in _on_details(name, test))
     if not brief and any(test.details.get("stopped_early") for test in tests.values()):
         yield "Resampling stopped once the p-value was clear of .01, .05 and .10. Set `resamples` for more digits."
+    sides = {name: test.details["least_clear"] for name, test in tests.items() if "least_clear" in test.details}
+    for side in dict.fromkeys(sides.values()):
+        names = ", ".join(name for name in sides if sides[name] == side)
+        yield f"For {names}, the largest one-sided p-value is that of whether {side}."
     invalid = {name: f"{test.reason}." for name, test in tests.items() if test.reason}
     for lead, reasons in (("No p-value for", invalid), ("Left out", omitted)):
         for reason in dict.fromkeys(reasons.values()):

@@ -2,6 +2,7 @@
 
 from eqjax import __version__
 from eqjax.inference.findings import Findings
+from eqjax.problem.margins import Margin
 from eqjax.procedures.base import Precedence
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.robust import ROBUST
@@ -27,7 +28,15 @@ def way_to_calibrate(findings: Findings) -> str:
     return "The calibrated test lost too many resamples to take its place, so try a simpler model."
 
 
+def _equivalence(findings: Findings, margin: Margin) -> str:
+    """Return what a rejection at the margin shows."""
+    within = f"a factor of {margin.value:g}" if margin.is_ratio else f"{margin.value:g}"
+    return f"{findings.question.claim.replace('have the same', 'are equivalent in their')}, to within {within}"
+
+
 def _claim(findings: Findings) -> str:
+    if findings.margin is not None:
+        return _equivalence(findings, findings.margin)
     claim = findings.question.claim
     if findings.question.given_correlation is not None and len(findings.problem.groups) > 1:
         claim += " in every group"
@@ -58,7 +67,10 @@ def verdict(findings: Findings) -> str:
         )
 
     decision, opposite = ("reject", "do not reject") if rejects else ("do not reject", "reject")
-    caution = "" if rejects else " That does not prove it."
+    of_what, caution = "the hypothesis that", "" if rejects else " That does not prove it."
+    if findings.margin is not None:
+        decision, opposite = ("show", "do not show it") if rejects else ("do not show", "show it")
+        of_what, caution = "that", "" if rejects else " That does not prove that they differ."
     if (other := _counterpart(findings)) is not None:
         if ((findings.tests[other].pvalue or 0) <= LEVEL) == rejects:
             evidence += f"; {_evidence(findings, other)}"
@@ -68,7 +80,7 @@ def verdict(findings: Findings) -> str:
             caution = (
                 f" That conclusion rests on normality: without it the data {opposite} ({_evidence(findings, other)})."
             )
-    return f"At the 5% level, the data {decision} the hypothesis that {claim} ({evidence}).{caution}"
+    return f"At the 5% level, the data {decision} {of_what} {claim} ({evidence}).{caution}"
 
 
 def methods(findings: Findings) -> str:
@@ -78,8 +90,11 @@ def methods(findings: Findings) -> str:
     results = {name: findings.tests[name] for name in names if findings.tests[name].pvalue is not None}
     tests = ", and by ".join(findings.battery.tests[name].in_words(result) for name, result in results.items())
     side = f", against the alternative that {direction}," if direction else ""
+    tested = (
+        f"the hypothesis that {question.claim}{side}" if findings.margin is None else f"whether {_claim(findings)},"
+    )
     return (
-        f"We tested the hypothesis that {question.claim}{side} by {tests or 'the likelihood ratio'}. "
+        f"We tested {tested} by {tests or 'the likelihood ratio'}. "
         f"The model ({question.hypothesis.alternative}; {mean_words(question.written or question.means)}) was fitted "
         f"by {_ESTIMATORS[question.estimator]} in eqjax {__version__}."
     )

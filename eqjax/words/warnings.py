@@ -44,14 +44,18 @@ def _on_fits(findings: Findings) -> Iterator[str]:
     advice = way_to_calibrate(findings)
     if findings.reliable and findings.battery.tests[best := findings.reliable[0]].precedence == Precedence.EXACT:
         advice = f"The test {best} is exact all the same."
-    for role, solution in zip(("null", "alternative"), findings.observed.solutions, strict=True):
-        if solution.boundary:
-            yield f"Under the {role}, {_on_the_boundary(solution)}, where chi-square laws are a poor guide. {advice}"
+    on_boundaries = (
+        f"Under the {role}, {_on_the_boundary(solution)}, where chi-square laws are a poor guide. {advice}"
+        for side in findings.observed.sides
+        for role, solution in zip(("null", "alternative"), side.solutions, strict=True)
+        if solution.boundary
+    )
+    yield from dict.fromkeys(on_boundaries)
     values = [*findings.null.params.values(), *findings.alternative.params.values()]
     sizes = np.abs(np.concatenate([value.ravel() for value in values]))
     if np.isinf(sizes).any() or ((sizes > 0) & (sizes < sys.float_info.min)).any():
         yield "Some estimates are beyond the range of a float, though the tests are not affected. Rescale the data."
-    if findings.observed.analysis.status & SURPASSED:
+    if any(side.analysis.status & SURPASSED for side in findings.observed.sides):
         yield _unbounded(allows_reml=findings.question.allows_reml)
 
 

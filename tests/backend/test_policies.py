@@ -62,6 +62,9 @@ class OnDevice:
     def __init__(self, array):
         self._array = array
 
+    def __len__(self):  # a shape is known on the host
+        return len(self._array)
+
     def __array__(self, *_, **__):
         pytest.fail("a device's array was read on the host")
 

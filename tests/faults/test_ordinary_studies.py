@@ -30,10 +30,12 @@ def test_a_cluster_trial_gets_an_answer_and_is_told_how():
 
 @pytest.mark.slow
 def test_cluster_trials_never_fail_and_hold_their_level():
-    tests = [
-        eqjax.hypotest(trial(seed), "equal_correlation", tests="calibrated", resamples=99).tests["calibrated"]
+    """Each trial has its own resamples. With the same 99 for all, their error would not average out."""
+    results = (
+        eqjax.hypotest(trial(seed), "equal_correlation", tests="calibrated", resamples=99, seed=seed)
         for seed in range(1_000)
-    ]
+    )
+    tests = [result.tests["calibrated"] for result in results]
     assert sum(test.details["failures"] for test in tests) < 0.01 * 99 * len(tests)
     for level in (0.05, 0.25):  # within .022 to .078, and .195 to .305
         assert_rate(np.mean([test.pvalue <= level for test in tests]), level, len(tests))

@@ -199,3 +199,34 @@ def test_a_progress_bar_shows_on_a_terminal_only(monkeypatch, capsys):
         eqjax.simulate("equal_correlation", **setting)
         os.set_blocking(reader, False)
         assert b"Simulating" in screen.read()
+
+
+@pytest.mark.slow
+def test_fit_shows_a_shared_parameter_once_and_gives_intervals_on_request(run):
+    arguments = "fit", "--example", "--shared", "variance", "--intervals"
+    rows = json.loads(run(*arguments, "--json")[1])["intervals"]
+    assert [row["groups"] for row in rows] == ["common", "Male", "Female"]
+    assert all(row["lower"] < row["estimate"] < row["upper"] for row in rows)
+    assert run(*arguments)[1].count("4.974 (") == 1
+
+
+@pytest.mark.slow
+def test_a_margin_reaches_the_test_and_the_power(run):
+    arguments = "test", "--example", "--margin", "0.7", "--tests", "w"
+    assert run(*arguments)[0] == 2
+    expected = eqjax.hypotest(eqjax.example(), "equal_correlation", margin=0.7, tests="w").pvalue
+    assert json.loads(run(*arguments, "--hypothesis", "equal_correlation", "--json")[1])["pvalue"] == expected
+    status, out, _ = run(
+        "power",
+        *SETTING,
+        "--truth",
+        "correlation=0.8",
+        "--margin",
+        "0.3",
+        "--sizes",
+        "40",
+        "--replicates",
+        "500",
+        "--json",
+    )
+    assert (status, json.loads(out)["rows"][0]["subjects"]) == (0, 80)
