@@ -72,12 +72,14 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.regression
+	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.large_input
 
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.functions
+	$(BIN)/python -m benchmarks.agreement
 	$(BIN)/python -m benchmarks.cluster_trials
 	$(BIN)/python -m benchmarks.robustness
 

@@ -140,6 +140,15 @@ def functions() -> None:
     eqjax.simulate("equal_correlation", margin=0.2, tests=["calibrated", "w_star"], resamples=3, **setting)
 
 
+def crossed() -> None:
+    values = groups(3, 12)
+    values[0][0, 2] = values[1][2, 1] = np.nan
+    data, truth = Data.from_arrays(values), {"agreement": 0.6, "rater_variance": 0.5, "error_variance": 1}
+    str(eqjax.hypotest(data, "equal_agreement", resamples=19))
+    str(eqjax.fit(data, structures.components("subject", "occasion"), estimator="reml"))
+    eqjax.simulate("equal_agreement", design=data, truth=truth, distribution="t", replicates=4, keep=False)
+
+
 CASES: dict[str, Callable[[], None]] = {
     "compound_symmetry": compound_symmetry,
     "ar1_4": lambda: autoregressive(4),
@@ -150,6 +159,7 @@ CASES: dict[str, Callable[[], None]] = {
     "covariates": covariates,
     "users_structure": users_structure,
     "functions": functions,
+    "crossed": crossed,
 }
 
 

@@ -1,9 +1,7 @@
 """Size and coverage for functions of the parameters, size at a margin, and coverage without normality."""
 
-import multiprocessing
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,11 +9,12 @@ import numpy as np
 from scipy import stats
 
 import eqjax
+from benchmarks.parallel import in_processes
 from benchmarks.tables import heading, row
 from eqjax import Hypothesis, Model, structures
 
 N = [10, 10]
-SEARCHED = 2_000
+SEARCHED = 500
 WITHOUT_NORMALITY = 4_000
 
 
@@ -132,11 +131,6 @@ def _limits(task: tuple[int, int]) -> tuple[float, float]:
     return lower, upper
 
 
-def _in_processes(function: Callable[[Any], Any], tasks: list[Any]) -> np.ndarray:
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        return np.array(list(pool.map(function, tasks, chunksize=50)))
-
-
 def coverage() -> None:
     """An interval covers when r* at the truth is within the quantiles, which needs no search for its limits."""
     heading("Coverage of 95% intervals, ten subjects a group", "Interval", "By r* at the truth, 100,000", "Undefined")
@@ -149,14 +143,16 @@ def coverage() -> None:
 
 def searched_coverage() -> None:
     heading(
-        f"Coverage by fit.interval; {SEARCHED:,} replicates (s.e. .005)",
+        f"Coverage by fit.interval; {SEARCHED:,} replicates (s.e. .01)",
         "Interval",
         "Covers",
         "Above",
         "Below",
         "No limits",
     )
-    by_case = _in_processes(_limits, [(index, seed) for index in range(3) for seed in range(SEARCHED)])
+    by_case = np.array(
+        list(in_processes(_limits, [(index, seed) for index in range(3) for seed in range(SEARCHED)], 50))
+    )
     for case, limits in zip(CASES, np.split(by_case, 3), strict=False):
         (lower, upper), truth = limits.T, _true_value(case)
         shares = (lower <= truth) & (truth <= upper), lower > truth, upper < truth

@@ -6,6 +6,8 @@ from .api.fit import FittedModel as FittedModel
 from .api.fit import fit as fit
 from .api.hypotest import hypotest as hypotest
 from .api.likelihood import Likelihood as Likelihood
+from .api.reliability import Reliability as Reliability
+from .api.reliability import reliability as reliability
 from .api.result import Result as Result
 from .api.statistics_fn import statistics_fn as statistics_fn
 from .data.container import Data as Data

@@ -7,6 +7,7 @@ DENSE_ENTRIES = 20_000_000  # in the p x p matrices of all groups and patterns o
 GROUP_PARAMETERS = 1_500
 JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by group
 INFORMATION_ENTRIES = 50_000_000
+JOINED_LEVELS = 2_500  # that crossed effects tie into one covariance matrix
 DESIGN_COLUMNS = 1_000
 DESIGN_ENTRIES = 100_000_000
 DRAWN_READINGS = 50_000_000  # in one replicate
@@ -59,3 +60,12 @@ def require_parameters(model: str, by_group: int, groups: int, joint: int) -> No
                 f"The model {model} has {count:,} {what}, above the limit of {limit:,}. "
                 "Use a structure with fewer parameters, or fewer occasions or groups."
             )
+
+
+def require_joined_levels(levels: int, readings: int) -> None:
+    if levels > JOINED_LEVELS:
+        raise DataError(
+            f"The crossed terms join about {levels:,} levels to each other, which is above the limit of "
+            f"{JOINED_LEVELS:,}. Use fewer levels, or software with sparse matrices, such as lme4."
+        )
+    require_design_matrix(readings, levels)

@@ -4,19 +4,21 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from eqjax import __version__
 from eqjax.errors import MissingExtraError, import_extra
+from eqjax.figures.raters import draw_agreement, draw_correlations
 from eqjax.figures.readings import draw_readings
 from eqjax.figures.resamples import draw_resamples
 from eqjax.inference.findings import Findings
 from eqjax.procedures.answer import TestResult
+from eqjax.raters.study import RaterStudy
 from eqjax.report.document import Table, as_html, markup
-from eqjax.words import layouts
+from eqjax.words import layouts, raters
 from eqjax.words.tests import remarks, table_of_tests
 from eqjax.words.verdict import methods, verdict
 
@@ -85,12 +87,10 @@ def _sections(findings: Findings, *, with_data: bool) -> Iterator[str]:
     yield "<h2>For a methods section</h2>" + as_html([methods(findings)])
 
 
-def page(several: Sequence[Findings]) -> str:
-    """Return the page of one or more tests of the same data."""
+def _whole_page(title: str, sections: Iterable[str], more_in_footer: str = "") -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
-    footer = f"eqjax {__version__}, {versions}, Python {platform.python_version()}. Seed {several[0].request.seed}."
-    title = ", ".join(findings.hypothesis for findings in several)
-    body = "\n".join(part for findings in several for part in _sections(findings, with_data=findings is several[0]))
+    footer = f"eqjax {__version__}, {versions}, Python {platform.python_version()}.{more_in_footer}"
+    body = "\n".join(sections)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -98,3 +98,23 @@ def page(several: Sequence[Findings]) -> str:
         f"<title>{markup(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body>{body}\n<footer>{markup(footer)}</footer></body></html>\n"
     )
+
+
+def page(several: Sequence[Findings]) -> str:
+    """Return the page of one or more tests of the same data."""
+    sections = (part for findings in several for part in _sections(findings, with_data=findings is several[0]))
+    title = ", ".join(findings.hypothesis for findings in several)
+    return _whole_page(title, sections, f" Seed {several[0].request.seed}.")
+
+
+def page_of_raters(study: RaterStudy) -> str:
+    _, *rest = raters.document(study, None)
+    with_two = [label for label, figures in study.groups.items() if figures.pairs is not None]
+    sections = [
+        f'<h1>Reliability</h1><div class="verdict"><p>{markup(raters.headline(study))}</p></div>',
+        as_html(rest),
+        "<h2>Figures</h2>" + _figure("the intraclass correlations", partial(draw_correlations, study)),
+        *(_figure("the limits of agreement", partial(draw_agreement, study, label)) for label in with_two),
+        _figure("the data", partial(draw_readings, study.data)),
+    ]
+    return _whole_page("Reliability", sections)

@@ -7,6 +7,7 @@ from scipy import special
 
 from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.figures.labels import add_legend, literal
+from eqjax.figures.raters import draw_agreement, draw_correlations
 from eqjax.figures.readings import draw_readings
 from eqjax.figures.resamples import draw_resamples
 from eqjax.report.document import LEVEL
@@ -16,11 +17,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from eqjax.api.fit import FittedModel
+    from eqjax.api.reliability import Reliability
     from eqjax.api.result import Result
     from eqjax.data.container import Data
     from eqjax.simulation.simulate import Simulation
 
-__all__ = ["covariances", "data", "estimates", "influence", "null_distribution", "power", "profile", "size"]
+__all__ = [
+    "agreement",
+    "covariances",
+    "data",
+    "estimates",
+    "influence",
+    "null_distribution",
+    "power",
+    "profile",
+    "reliability",
+    "size",
+]
 
 _GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
@@ -81,6 +94,36 @@ def estimates(
     )
     ax.margins(y=0.25)
     ax.legend(loc="upper left", fontsize="small")
+    return ax
+
+
+def reliability(report: "Reliability", *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each group's ICC forms with their intervals.
+
+    Example:
+        >>> import eqjax
+        >>> report = eqjax.reliability(eqjax.example().select(["Female"]))
+        >>> eqjax.plot.reliability(report).figure.savefig("reliability.png")
+    """
+    ax = _axes(ax)
+    draw_correlations(report.study, ax)
+    return ax
+
+
+def agreement(report: "Reliability", group: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw Bland and Altman's plot of two raters: the bias and the limits of agreement, with their intervals.
+
+    With several groups it draws the first, unless `group` names another.
+
+    Example:
+        >>> import eqjax
+        >>> cuff, monitor = [120, 135, 118, 142, 127, 151], [123, 134, 122, 147, 128, 153]
+        >>> report = eqjax.reliability(eqjax.Data.from_instruments(cuff, monitor, names=["cuff", "monitor"]))
+        >>> eqjax.plot.agreement(report).figure.savefig("agreement.png")
+    """
+    label, ax = report.data.groups[0] if group is None else str(group), _axes(ax)
+    require_choice("group", label, report.data.groups)
+    draw_agreement(report.study, label, ax)
     return ax
 
 

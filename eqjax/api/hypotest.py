@@ -36,7 +36,8 @@ def hypotest(
         data: A `Data`, or a list with one subjects x occasions array for each group.
         hypothesis: A `Hypothesis`, or one of equal_correlation, equal_variance, equal_covariance,
             zero_correlation, given_correlation, constant_mean, equal_precision, equal_repeatability, equal_reliability,
-            random_effects, compound_symmetry, sphericity, parallel_profiles and equal_matrices.
+            equal_agreement, given_agreement, random_effects, compound_symmetry, sphericity, parallel_profiles and
+            equal_matrices.
         mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion); or a
             formula, such as "~ arm * visit + baseline". The default is "constant" for equal_correlation,
             equal_variance, equal_covariance, given_correlation, your own, and data without occasions; else "free".
@@ -55,10 +56,10 @@ def hypotest(
         structure: For equal_correlation, equal_variance and equal_covariance: a structure or its name, in place of
             compound symmetry.
         normal: Whether `result.pvalue` may assume normal data. If not, it is that of the test "robust".
-        correlation: The value that given_correlation tests.
+        correlation: The value that given_correlation or given_agreement tests.
         margin: Test equivalence. The null is then that some two groups or instruments differ by this much or more,
-            and a small p-value shows that none do. It is a difference for equal_correlation and equal_reliability,
-            such as 0.1; and a ratio for equal_variance, equal_precision and equal_repeatability, such as 1.5.
+            and a small p-value shows that none do. It is a difference for equal_correlation, equal_reliability and
+            equal_agreement, such as 0.1. It is a ratio for equal_variance, equal_precision and equal_repeatability.
 
     Raises:
         DataError: The data or an option cannot be used, or a test named in `tests` does not apply.

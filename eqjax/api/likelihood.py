@@ -130,7 +130,7 @@ class Likelihood:
     @float64()
     def __init__(self, data: DataLike, structure: Structure, *, mean: str = "constant", estimator: str = "ml") -> None:
         question = of_one_model(Model(structure), mean, estimator)
-        data = reported_rows(as_data(data), question.means)
+        data = reported_rows(as_data(data), question)
         design = _design_as_written(data, question)
         model = question.at(design.structure_times, len(design.n)).hypothesis.null
         mapped = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)

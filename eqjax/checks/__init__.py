@@ -14,6 +14,8 @@ HEAVY_TAILS = "Heavy tails"
 
 def check(fitted: FittedData, advice_on_tails: str) -> dict[str, str | None]:
     """Return each check's warning, or None, under the name of what it looks for."""
+    if any(solution.design.levels for solution in fitted.solutions):  # the other checks take subjects as independent
+        return {HEAVY_TAILS: tails.heavy_tails_of(fitted.adjusted, advice_on_tails)}
     warnings = {
         "The same subjects in several groups": subjects.shared_subjects(fitted),
         "Times that had to be guessed": occasions.guessed_times(fitted.data, fitted.solutions),
@@ -27,4 +29,4 @@ def check(fitted: FittedData, advice_on_tails: str) -> dict[str, str | None]:
     warnings["A covariance far from the structure"] = instruments.instrument_biases(fitted) or (
         None if linked else covariance.covariance_structure(fitted)
     )
-    return {**warnings, HEAVY_TAILS: tails.heavy_tails(fitted, advice_on_tails)}
+    return {**warnings, HEAVY_TAILS: tails.heavy_tails_of(fitted.adjusted, advice_on_tails)}

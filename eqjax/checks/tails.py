@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from eqjax.checks.fitted_data import FittedData, standardised
+from eqjax.checks.fitted_data import standardised
+from eqjax.data.container import Data
 from eqjax.design.mean_kinds import usual_mean
 from eqjax.design.sample import power_of_two
 
 
-def heavy_tails(fitted: FittedData, advice: str) -> str | None:
+def heavy_tails_of(data: Data, advice: str) -> str | None:
     """Measure the kurtosis of the subjects' levels, and of the deviations within subjects."""
-    data = fitted.adjusted
     if (readings := data.readings) is None:
         return None
     values = usual_mean(data).residuals_of(data)

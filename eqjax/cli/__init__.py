@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from eqjax import __version__
-from eqjax.cli import fitting, planning, reproducing, testing
+from eqjax.cli import fitting, planning, rating, reproducing, testing
 from eqjax.errors import ClusterError, DataError, FitError, MissingExtraError
 from eqjax.report.document import printable
 
@@ -41,6 +41,7 @@ def _options(
 
 for command in (
     testing.test,
+    rating.reliability,
     fitting.fit,
     fitting.compare,
     planning.simulate,

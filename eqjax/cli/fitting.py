@@ -22,7 +22,8 @@ Mean = Annotated[str | None, Option(help="A formula such as '~ arm * visit + age
 def fit(
     file: tables.File = None,
     example: tables.Example = False,
-    structure: Annotated[str, Option(help="The name of a built-in structure.")] = "compound_symmetry",
+    structure: Annotated[str | None, Option(help="A built-in structure; compound_symmetry by default.")] = None,
+    components: options.Components = None,
     shared: Annotated[
         list[str] | None, Option(help="The parameters that groups share: all (the default), none, or names.")
     ] = None,
@@ -46,7 +47,10 @@ def fit(
 
     output.check_destinations(output_file, plot)
     output.check_destinations(residuals)
-    data, names = tables.load(file, example, table), options.names(shared) or ["all"]
+    structure = options.structure_of(structure, components) or "compound_symmetry"
+    if plot is not None and components:
+        raise DataError("--plot draws covariances by occasion, and variance components have none.")
+    data, names = tables.load(file, example, table.with_columns_of(components)), options.names(shared) or ["all"]
     tied = "all" if names == ["all"] else [] if names == ["none"] else names
     model = eqjax.Model(library.named(structure), shared=tied)
     fitted = eqjax.fit(data, model, mean=mean, estimator=estimator)
@@ -78,6 +82,9 @@ def compare(
     structure: Annotated[
         list[str] | None, Option(help="The structures to fit. By default, those that suit the data.")
     ] = None,
+    components: Annotated[
+        list[str] | None, Option(help="Also fit these random intercepts, such as lot,lot:wafer.")
+    ] = None,
     mean: Mean = None,
     estimator: options.Estimator = "ml",
     as_json: options.Json = False,
@@ -86,16 +93,19 @@ def compare(
     table: tables.TableFlags,
 ) -> None:
     """Rank covariance structures by AIC, each shared and by group."""
-    from eqjax.design.mean_kinds import usual_mean
-    from eqjax.inference.ranking import rank, shared_and_by_group
+    from eqjax.inference.estimation import default_mean
+    from eqjax.inference.ranking import rank, shared_and_by_group, suitable
     from eqjax.models import library
     from eqjax.problem.usable_rows import usable_rows
     from eqjax.words.phrases import mean_words
 
     output.check_destinations(output_file)
-    data = tables.load(file, example, table)
-    data = usable_rows(data, (mean := mean or usual_mean(data).name,))
-    models = shared_and_by_group(map(library.named, options.names(structure) or ()), data) or None
+    data = tables.load(file, example, table.with_columns_of(components))
+    structures = [library.named(name) for name in options.names(structure) or ()]
+    if terms := options.names(components):
+        structures = [*(structures or suitable(data)), library.components(*terms)]
+    models = shared_and_by_group(structures, data) or None
+    data = usable_rows(data, (mean := mean or default_mean(data, models or ()),), structures)
     frame, _, warnings = rank(data, models, mean, estimator)
 
     fitted, failed = frame[frame["aic"].notna()], frame[frame["aic"].isna()]

@@ -13,7 +13,10 @@ Mean = Annotated[str | None, Option(help="constant, parallel, free, or a formula
 Estimator = Annotated[str, Option(help="ml or reml.")]
 EstimatorOrBest = Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")]
 Structure = Annotated[str | None, Option(help="For the three equal_ nulls: a structure other than compound_symmetry.")]
-Correlation = Annotated[float | None, Option(help="The value that given_correlation tests.")]
+Components = Annotated[
+    list[str] | None, Option(help="In place of --structure: random intercepts, such as lot,lot:wafer.")
+]
+Correlation = Annotated[float | None, Option(help="The value that given_correlation or given_agreement tests.")]
 Margin = Annotated[
     float | None, Option(help="Test equivalence within this difference of correlations, or ratio of variances.")
 ]
@@ -37,6 +40,13 @@ def names(given: list[str] | None) -> list[str] | None:
     return [part.replace("\\,", ",").strip() for flag in given for part in re.split(r"(?<!\\),", flag)]
 
 
+def structure_of(structure: str | None, components: list[str] | None) -> str | None:
+    """Return the name of the structure that these two flags give."""
+    if structure and components:
+        raise DataError("--components is a structure of its own. Leave out --structure.")
+    return f"components({', '.join(terms)})" if (terms := names(components)) else structure
+
+
 def numbers(flag: str, text: str | None) -> Any:
     """Parse one number, numbers with commas between them, or nested lists in brackets."""
     if text is None:
@@ -53,7 +63,7 @@ def numbers(flag: str, text: str | None) -> Any:
 
 def truth_of(given: list[str]) -> dict[str, Any]:
     truth = {}
-    for pair in (part for flag in given for part in re.split(r"[,; ]+(?=\w+\s*=)", flag)):
+    for pair in (part for flag in given for part in re.split(r"[,; ]+(?=[\w:]+\s*=)", flag)):
         name, equals, value = pair.partition("=")
         if not equals:
             raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {pair!r}.")

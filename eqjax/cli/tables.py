@@ -1,9 +1,10 @@
 """The flags that name a table's columns and say how it is spelled, for every command that reads one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from inspect import Parameter, signature
+from itertools import chain
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Context, Option
@@ -49,6 +50,18 @@ class TableFlags:
 
     values: dict[str, Any]
     command: list[str]
+
+    def with_columns_of(self, components: list[str] | None) -> "TableFlags":
+        """Return the flags with the components' columns among the covariates, unless they are read already."""
+        roles = ("group", "occasion", "instrument", "time")
+        lists = (options.names(self.values[name]) or [] for name in ("subject", "covariates"))
+        known = {name.casefold() for name in chain(*lists, filter(None, map(self.values.get, roles)))}
+        if len(options.names(self.values["value"]) or ()) > 1:  # a wide table has these without naming them
+            known |= {"group", "subject", "occasion"}
+        wanted = (column.strip() for term in options.names(components) or () for column in term.split(":"))
+        if not (more := [column for column in dict.fromkeys(wanted) if column.casefold() not in known]):
+            return self
+        return replace(self, values={**self.values, "covariates": [*(self.values["covariates"] or ()), *more]})
 
 
 def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -129,7 +142,7 @@ def load(file: str | None, example: bool, table: TableFlags) -> "Data":
     raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
 
 
-def design(file: str | None, table: TableFlags) -> "Data | None":
+def design(file: str | None, table: TableFlags, components: list[str] | None) -> "Data | None":
     if file is None and any(table.values.values()):
         raise DataError("The flags that name columns belong to a table. Name it with --design.")
-    return None if file is None else load(file, False, table)
+    return None if file is None else load(file, False, table.with_columns_of(components))

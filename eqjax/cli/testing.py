@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from eqjax.data.container import Data
 
 _EQUICORRELATION = ["equal_correlation", "equal_variance", "equal_covariance"]
+_AT_A_VALUE = {"given_correlation", "given_agreement"}
 _MOST_GROUPS_PAIRED = 6
 
 
@@ -34,6 +35,7 @@ def test(
     correlation: options.Correlation = None,
     margin: options.Margin = None,
     structure: options.Structure = None,
+    components: options.Components = None,
     mean: options.Mean = None,
     estimator: options.EstimatorOrBest = None,
     tests: options.Tests = None,
@@ -63,8 +65,9 @@ def test(
     from eqjax.page import page
 
     output.check_destinations(output_file, plot, page=True)
+    structure = options.structure_of(structure, components)
     if icc is None and n is None and p is None:
-        data = tables.load(file, example, table)
+        data = tables.load(file, example, table.with_columns_of(components))
     elif None in (icc, n, p) or file is not None or example:
         raise DataError("--icc, --n and --p go together, and take the place of a file.")
     else:
@@ -89,7 +92,7 @@ def test(
             structure=structure,
             normal=normal,
             margin=margin,
-            correlation=correlation if name == "given_correlation" or "given_correlation" not in chosen else None,
+            correlation=correlation if name in _AT_A_VALUE or _AT_A_VALUE.isdisjoint(chosen) else None,
         )
         for name in chosen
     ]
@@ -112,6 +115,8 @@ def _usual(data: "Data", structure: str | None, correlation: float | None) -> li
 
     if correlation is not None:
         return ["given_correlation"]
+    if structure is not None and library.named(structure).terms:
+        return ["equal_covariance"]
     if of_instruments := hypotheses_for_instruments(data):
         return of_instruments
     if len(data.groups) == 1 and structure is None:

@@ -159,7 +159,7 @@ class Parameterization:
         """Return the model for data divided by `unit`, whose variance within a subject is then roughly `variances`."""
         where = variances.__array_namespace__().where
         typical = where(self.ties.tied, variances.min(), variances[:, None])
-        sized = self.flags(lambda domain: domain.closed or np.any(domain.folds()))
+        sized = self.flags(lambda domain: domain.takes_data_size or np.any(domain.folds()))
         exponents = sized * self.flags(lambda domain: (2 if domain.power is None else domain.power) / 2)
         width = self.width * typical**exponents
         centred = self._centred_in_time()

@@ -41,7 +41,10 @@ def of_covariance(model: Parameterization) -> Parameterization:
     own = slice(model.covariance_rows)
     rows = {name: getattr(model, name)[:, own] for name in ("origin", "width", "fixed")}
     blocks = tuple(block._replace(regressors=None) for block in model.blocks)
-    ties, equations = Ties(model.ties.slots[:, own], coupled=model.ties.coupled), model.equations
+    ties, equations = (
+        Ties(model.ties.slots[:, own], joined=model.rotation.links_groups, coupled=model.ties.coupled),
+        model.equations,
+    )
     if equations is not None:
         equations = replace(equations, units=equations.units[own], anchor=equations.anchor[:, own])
     return replace(model, mean_rows=0, restricted=False, ties=ties, equations=equations, blocks=blocks, **rows)
@@ -64,7 +67,14 @@ def _score_squares(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
 ) -> Matrix:
     at_once = max(_ENTRIES_AT_ONCE // sum(part.size * part.shape[-1] for part in parts), 1)
-    scores = jacobian(lambda at: subject_logliks(model, at, reduction, parts, in_group.shape[1]), point, at_once)[0]
+
+    def logliks(at: Array) -> Array:
+        return subject_logliks(model, at.reshape(point.shape), reduction, parts, in_group.shape[1])
+
+    if model.ties.joined:
+        scores, _ = jacobian(logliks, point.reshape(1, -1), at_once)
+        return scores.T[None] @ scores
+    scores, _ = jacobian(logliks, point, at_once)
     return (in_group[..., None] * scores).mT @ scores
 
 

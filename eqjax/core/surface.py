@@ -111,7 +111,7 @@ def usable_start(model: Parameterization, start: Point) -> Point:
     """Return a start from which the surface can be reached: off the boundaries, and where the functions are defined."""
     if model.equations is None:
         return start
-    start = jnp.where(model.closed, jnp.maximum(start, _OFF_BOUNDARY), start)
+    start = jnp.where(model.mask(lambda domain: domain.takes_data_size), jnp.maximum(start, _OFF_BOUNDARY), start)
     is_defined = jnp.isfinite(model.gaps(model.entries(start))).all()
     return jnp.where(is_defined | model.is_mean | ~model.ties.free, start, model.equations.anchor)
 

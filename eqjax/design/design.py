@@ -4,7 +4,7 @@
 `from_readings` makes one for any design matrix, and subjects who may each have their own times.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from eqjax.data.container import Data
 from eqjax.design.counts import Counts
+from eqjax.design.levels import Levels
 from eqjax.design.means.mean import Mean
-from eqjax.design.rotations.rotation import Rotation
+from eqjax.design.rotations.rotation import Rotation, Term
 from eqjax.design.sample import AsFitted, Block, BlockDesign, Sample, Squares, Stratum, power_of_two
 
 
@@ -46,6 +47,7 @@ class Design:
         aligned: Whether the subjects of a group all have the same occasions and the same mean.
         complete: Whether those are all the occasions.
         source: What the design was made from, which is what a checkpoint records of it.
+        levels: Those of the variance components, if it has any.
     """
 
     rotation: Rotation
@@ -64,6 +66,7 @@ class Design:
     complete: bool
     cost: Cost
     source: Counts | Data
+    levels: Levels | None = None
 
     @property
     def p(self) -> int:
@@ -83,6 +86,21 @@ class Design:
     def subject_patterns(self) -> Float[np.ndarray, "groups terms entries"]:
         """The first tier's patterns, with zeros for the terms that only pad a group."""
         return self.patterns[0] * (np.asarray(self.strata[0].copies) > 0)[..., None]
+
+    @property
+    def units_by_group(self) -> Int[np.ndarray, " groups"]:
+        """The number of independent units, which are the subjects unless effects join those."""
+        return self.n if self.levels is None else np.bincount(self.levels.units.group, minlength=len(self.n))
+
+    @property
+    def why_no_units(self) -> str | None:
+        return None if self.levels is None else self.levels.units.obstacle
+
+    def linked_groups(self, terms: Mapping[str, Term]) -> Iterator[tuple[str, list[int]]]:
+        """Yield each of these variances with a set of groups that must share it, since they share its levels."""
+        for name, term in terms.items():
+            assert self.levels is not None
+            yield from ((name, groups) for groups in self.levels.linked_groups(term))
 
     def domain_sizes(self, rotation: Rotation) -> Int[np.ndarray, " groups"]:
         """Return the p that sets each group's bounds, for a structure that has this rotation."""

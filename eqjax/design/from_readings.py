@@ -1,6 +1,7 @@
 """The design of means with any design matrix, on subjects who may each have their own times."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ from eqjax.design.design import Cost, Design
 from eqjax.design.grid import Grid
 from eqjax.design.layout import Layout, Summariser
 from eqjax.design.mean_kinds import kind_of
-from eqjax.design.means.columns import columns_of
-from eqjax.design.means.matrix_mean import MatrixMean
+from eqjax.design.means.columns import Columns, columns_of
+from eqjax.design.means.matrix_mean import MatrixMean, SubjectsMean
 from eqjax.design.reduction import Members, Reduction
 from eqjax.design.rotations.rotation import Basis, Rotation, Tier
 from eqjax.design.sample import BlockDesign, Stratum
 
 
-class _Block(NamedTuple):
+class RotatedBlock(NamedTuple):
     members: Members
     terms: BlockDesign  # with the regressors of all the means side by side
     patterns: np.ndarray | None = None  # of a tier's terms
@@ -44,32 +45,45 @@ def design_of_readings(rotation: Rotation, data: Data, means: Iterable[str]) -> 
     layout = Layout(
         Summariser(reduction, errors_have_means=True), readings, np.arange(len(readings.group)), slice(None)
     )
-    strata = tuple(_stratum(block, index) for index, block in enumerate(blocks))
     is_new_time = np.diff(grid.reading_times, prepend=np.nan) != 0
     is_new_time[readings.starts[:-1]] = True
     occasions_seen = np.add.reduceat(is_new_time, readings.starts[:-1], dtype=int)
     fills_its_block: np.ndarray = np.ones(len(readings.group), bool)
     if rotation.knows_occasions or rotation.instruments:
         fills_its_block = np.all(basis.tiers[0].observed, axis=1)
+    make_mean = partial(SubjectsMean, occasions_seen=occasions_seen, fills_its_block=fills_its_block)
+    return assemble(rotation, data, layout, blocks, columns, basis.times, make_mean)
 
-    fitted_means, start = {}, 0
+
+def assemble(
+    rotation: Rotation,
+    data: Data,
+    layout: Layout,
+    blocks: list[RotatedBlock],
+    columns: dict[str, Columns],
+    model_times: np.ndarray,
+    make_mean: Callable[..., MatrixMean],
+) -> Design:
+    """Return the design with these blocks, whose regressors are those of all the means side by side."""
+    grid, strata = Grid.of(data), tuple(_stratum(block, index) for index, block in enumerate(blocks))
+    readings, fitted_means, start = grid.readings, {}, 0
     for mean, matrix in columns.items():
         own = slice(start, start + len(matrix.triangle))
         terms = tuple(block.terms._replace(regressors=np.asarray(block.terms.regressors)[..., own]) for block in blocks)
-        fitted_means[mean] = MatrixMean(kind_of(mean), matrix, layout, strata, terms, occasions_seen, fills_its_block)
+        fitted_means[mean] = make_mean(kind_of(mean), matrix, layout, strata, terms)
         start = own.stop
     return Design(
         rotation=rotation,
         strata=strata,
-        patterns=tuple(tier.patterns for tier in tiers if tier.patterns is not None),
+        patterns=tuple(block.patterns for block in blocks if block.patterns is not None),
         terms_drawn=tuple(stratum.freedom.shape[1] for stratum in strata),
         means=fitted_means,
         times=grid.times,
         structure_times=_structure_times(rotation, grid),
-        model_times=basis.times,
+        model_times=model_times,
         instrument_of=grid.instrument_of,
         n=np.array(data.n),
-        largest=np.maximum.reduceat(readings.sizes, np.searchsorted(readings.group, np.arange(groups))),
+        largest=np.maximum.reduceat(readings.sizes, np.searchsorted(readings.group, np.arange(len(data.n)))),
         observations=len(readings.values),
         aligned=False,
         complete=False,
@@ -93,7 +107,7 @@ def _cost(strata: tuple[Stratum, ...], columns: int) -> Cost:
     return Cost(int(by_row), int(by_row_under_reml), len(strata[0].freedom), int(sizes.max()))
 
 
-def _stratum(block: _Block, index: int) -> Stratum:
+def _stratum(block: RotatedBlock, index: int) -> Stratum:
     copies = np.asarray(block.terms.copies).astype(int)
     seen = np.ones(block.members.observed.shape[1], bool) if block.terms.observed is None else block.terms.observed
     observed = (copies > 0)[..., None] & np.asarray(seen)
@@ -104,7 +118,7 @@ def _stratum(block: _Block, index: int) -> Stratum:
 
 def _blocks(
     basis: Basis, readings: Readings, groups: int, matrix: Float[np.ndarray, "readings columns"]
-) -> tuple[list[_Block], list[_Block]]:
+) -> tuple[list[RotatedBlock], list[RotatedBlock]]:
     """Rotate a design matrix, and return the blocks of the tiers and those of the errors."""
     sizes = [tier.observed.size for tier in basis.tiers]
     limits.require_design_matrix(sum(sizes), matrix.shape[1])
@@ -121,10 +135,12 @@ def _blocks(
         for tier, rows in zip(basis.tiers, np.split(combined, np.cumsum(sizes)[:-1]), strict=True)
     ]
     _, any_error = rotated(np.random.default_rng(0).normal(size=(len(matrix), 1)))
-    return tiers, [_errors(mask, basis, readings, left, any_error[:, 0]) for mask in basis.errors]
+    shares, subject = 1 - (basis.weight**2).sum(0), readings.subject
+    of_readings = shares, readings.group[subject], groups, subject, left, any_error[:, 0]
+    return tiers, [block_of_errors(mask, *of_readings) for mask in basis.errors]
 
 
-def _terms(members: Members, copies: np.ndarray, observed: np.ndarray, rows: np.ndarray, bases: Bases) -> BlockDesign:
+def terms_of(members: Members, copies: np.ndarray, observed: np.ndarray, rows: np.ndarray, bases: Bases) -> BlockDesign:
     regressors = np.zeros((copies.size, *rows.shape[1:]))
     is_alone = ~np.isin(members.cell, list(bases))
     regressors[members.term[is_alone]] = rows[is_alone]
@@ -134,7 +150,7 @@ def _terms(members: Members, copies: np.ndarray, observed: np.ndarray, rows: np.
     return BlockDesign(copies, np.zeros(copies.shape), None if observed.all() else observed, regressors)
 
 
-def _tier(tier: Tier, group: np.ndarray, groups: int, rows: np.ndarray) -> _Block:
+def _tier(tier: Tier, group: np.ndarray, groups: int, rows: np.ndarray) -> RotatedBlock:
     keys = np.column_stack([group, tier.patterns, tier.observed])
     _, first, cell, counts = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
     bases = {
@@ -149,17 +165,25 @@ def _tier(tier: Tier, group: np.ndarray, groups: int, rows: np.ndarray) -> _Bloc
     example = np.where(copies > 0, example, example[:, :1])
     observed = tier.observed[example]
     observed[~copies.any(1), :, 1:] = False
-    return _Block(members, _terms(members, copies, observed, rows, bases), tier.patterns[example])
+    return RotatedBlock(members, terms_of(members, copies, observed, rows, bases), tier.patterns[example])
 
 
-def _errors(mask: np.ndarray, basis: Basis, readings: Readings, left: np.ndarray, any_error: np.ndarray) -> _Block:
-    group, rows = readings.group[readings.subject], left * mask[:, None]
-    counts = np.rint(np.bincount(group, mask * (1 - (basis.weight**2).sum(0)))).astype(int)
+def block_of_errors(
+    mask: np.ndarray,
+    shares: np.ndarray,
+    group: np.ndarray,
+    groups: int,
+    unit: np.ndarray,
+    left: np.ndarray,
+    any_error: np.ndarray,
+) -> RotatedBlock:
+    """Return the block of the readings in `mask`. Each has its share of an error, and its `left` of the regressors."""
+    rows, counts = left * mask[:, None], np.rint(np.bincount(group, mask * shares, groups)).astype(int)
     bases = {
         index: (chosen, span(rows[chosen], (any_error * mask)[chosen]) * (counts[index] > 0))
         for index, chosen in enumerate(members_of(group))
+        if chosen.size
     }
-    groups = np.arange(len(counts))
-    members, copies = compress(mask[:, None].astype(float), readings.subject, group, groups, counts, bases, len(groups))
+    members, copies = compress(mask[:, None].astype(float), unit, group, np.arange(groups), counts, bases, groups)
     observed = np.broadcast_to(counts[:, None, None] > 0, (*copies.shape, 1))
-    return _Block(members, _terms(members, copies, observed, rows[:, None], bases))
+    return RotatedBlock(members, terms_of(members, copies, observed, rows[:, None], bases))

@@ -1,5 +1,6 @@
 """A design written out reading by reading. It is the one way from measurements to a sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -38,11 +39,32 @@ class Summariser:
         return subjects, *(Block(None, self.by_occasion.scatter(part)) for part in (left, errors[0] - left))
 
 
+class Units(NamedTuple):
+    """The sets of readings that are independent of each other. They are the subjects, unless effects join those."""
+
+    of_reading: Int[np.ndarray, " readings"]
+    group: Int[np.ndarray, " units"]  # the first, if a unit spans several
+    order: Int[np.ndarray, " readings"]  # unit by unit, and alike within each
+    span_groups: bool = False
+    obstacle: str | None = None  # why they cannot be resampled
+    name_of: Callable[[int], str] | None = None  # None if they are the subjects
+
+    @property
+    def sizes(self) -> Int[np.ndarray, " units"]:
+        return np.bincount(self.of_reading)
+
+
 class Layout(NamedTuple):
     summarise: Summariser
     readings: Readings  # their subjects, groups and occasions; the values of a counted design's are zeros
     subjects: Int[np.ndarray, " subjects"]  # where each subject is in the data
     rows: Int[np.ndarray, " readings"] | slice  # where each reading is in the data
+    joined_sets: Units | None = None
+
+    @property
+    def units(self) -> Units:
+        readings = self.readings
+        return self.joined_sets or Units(readings.subject, readings.group, np.arange(len(readings.values)))
 
     @property
     def reduction(self) -> Reduction:

@@ -1,8 +1,10 @@
 """From one number a reading to a design's sample, and back, in NumPy or within a program."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -84,13 +86,17 @@ class Members(NamedTuple):
         return (self.by_member(matrices) * vectors[:, None]).sum(-1) * self.observed
 
 
-class Reduction(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Reduction:
     """A `Basis`, with the members of each tier's block and of each block of errors."""
 
     place: Int[Tensor, "parts readings"]
     weight: Float[Tensor, "parts readings"]
     tiers: tuple[Members, ...]
     errors: tuple[Members, ...]
+
+    is_by_subject: ClassVar[bool] = True
 
     @property
     def members(self) -> tuple[Members, ...]:
@@ -102,23 +108,31 @@ class Reduction(NamedTuple):
         share = 1 - (self.weight * self.weight).sum(0)
         return [tier.observed.max(-1) for tier in self.tiers] + [share * block.observed[:, 0] for block in self.errors]
 
-    def split(self, values: Values) -> list[Vectors]:
-        """Return the vectors of each block."""
-        ends = np.cumsum([0, *(tier.observed.size for tier in self.tiers)]).tolist()
-        flat: SameKind = sum(
-            sum_by(weight * values, place, ends[-1]) for place, weight in zip(self.place, self.weight, strict=True)
-        )
+    @property
+    def tier_rows(self) -> int:
+        return sum(tier.observed.size for tier in self.tiers)
+
+    def _as_vectors(self, flat: Tensor, rest: Values) -> list[Vectors]:
+        starts = np.cumsum([0, *(tier.observed.size for tier in self.tiers)]).tolist()
         tiers = [
             flat[start:][: tier.observed.size].reshape(tier.observed.shape)
-            for start, tier in zip(ends, self.tiers, strict=False)
+            for start, tier in zip(starts, self.tiers, strict=False)
         ]
-        rest = values - (self.weight * flat[self.place]).sum(0)
         return tiers + [rest[:, None] * block.observed for block in self.errors]
 
-    def join(self, parts: list[Vectors]) -> Values:
+    def _as_flat(self, parts: list[Vectors]) -> SameKind:
         tiers = [part.ravel() for part in parts[: len(self.tiers)]]
-        flat = tiers[0].__array_namespace__().concat(tiers)
-        return (self.weight * flat[self.place]).sum(0) + sum(part[:, 0] for part in parts[len(tiers) :])
+        return tiers[0].__array_namespace__().concat(tiers)
+
+    def split(self, values: Values) -> list[Vectors]:
+        """Return the vectors of each block."""
+        pairs = zip(self.place, self.weight, strict=True)
+        flat: SameKind = sum(sum_by(weight * values, place, self.tier_rows) for place, weight in pairs)
+        return self._as_vectors(flat, values - (self.weight * flat[self.place]).sum(0))
+
+    def join(self, parts: list[Vectors]) -> Values:
+        along_tiers = (self.weight * self._as_flat(parts)[self.place]).sum(0)
+        return along_tiers + sum(part[:, 0] for part in parts[len(self.tiers) :])
 
     def sample(self, parts: list[Vectors]) -> Sample:
         return tuple(members.block(part) for members, part in zip(self.members, parts, strict=True))

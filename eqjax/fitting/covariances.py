@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from eqjax.backend.sums import sum_by
 from eqjax.data.container import Data
+from eqjax.errors import DataError
 from eqjax.fitting.residuals import Residuals
 
 _MOST_OCCASIONS = 15
@@ -45,6 +46,8 @@ def _fitted_variances(residuals: Residuals) -> Float[np.ndarray, " readings"]:
 
 def covariance_rows(residuals: Residuals) -> Iterator[dict[str, object]]:
     """Yield the average product of two residuals of one subject, with the average of what the fit expects of it."""
+    if not residuals.reduction.is_by_subject:
+        raise DataError("Variance components have no covariances by occasion. See fit.residuals().")
     readings, groups, raw = residuals.readings, residuals.data.groups, residuals.raw
     classes, labels = _classes(residuals.data)
     is_member = 1.0 * (classes[:, None] == np.arange(len(labels)))

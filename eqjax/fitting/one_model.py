@@ -32,7 +32,7 @@ class Solved(NamedTuple):
 @waiting("Fitting")
 def solve_one_model(data: Data, model: Model, mean: str, estimator: str) -> Solved:
     question = of_one_model(model, mean, estimator)
-    data = usable_rows(data, question.means)
+    data = usable_rows(data, question.means, question.structures)
     question, design, sample, unit, variances = reduced = reduce(data, question, by_matrix=True)
     model = replace(question.models[0], mean=None)
 

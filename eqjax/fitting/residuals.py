@@ -19,7 +19,7 @@ class Residuals:
         centred_by = next(iter(design.means.values()))  # the sample is that of the data less the null's mean
         self.data, self.unit = data, solution.unit
         self.readings, self.reduction = centred_by.layout.readings, centred_by.layout.reduction
-        self.covariances = solution.regression.covariances
+        self.covariances, self._errors = solution.regression.covariances, solution.regression.errors
         centred = np.asarray(centred_by.residuals(self.readings.values))
         self.raw = centred / solution.unit - columns.basis @ orthogonal_coefficients(solution)
 
@@ -31,8 +31,7 @@ class Residuals:
 
     def error_variances(self, shares: np.ndarray) -> np.ndarray:
         """Return each reading's error variance times its share; 0 if the rotation sets no errors apart."""
-        of_errors = self.covariances[len(self.reduction.tiers) :]
-        pairs = zip(self.reduction.errors, of_errors, strict=True)
+        pairs = zip(self.reduction.errors, self._errors, strict=True)
         return np.sum([members.times(variances, shares[:, None])[:, 0] for members, variances in pairs], 0)
 
     def _less_random_effects(self) -> np.ndarray:

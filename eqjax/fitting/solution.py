@@ -39,6 +39,7 @@ class Regression(NamedTuple):
     """Generalised least squares at the fitted covariance, by group."""
 
     covariances: tuple[Float[Tensor, "groups _ size size"], ...]
+    errors: tuple[Float[Tensor, "groups _ 1 1"], ...]  # their variances, even where a block of them is empty
     information: Float[Tensor, "groups columns columns"]  # X'V^-1 X
     pull: Float[Tensor, "groups columns 1"]  # X'V^-1 y
     change: Float[Tensor, "groups columns columns rows"]  # of the information, in each coordinate of the covariance
@@ -67,9 +68,17 @@ def _regression(model: Parameterization, point: Point, sample: Sample) -> Regres
 
     regressors = [block.regressors for block in model.blocks if block.regressors is not None]
     entries = sum(matrix.size * matrix.shape[-1] for matrix in regressors)
-    change, _ = jacobian(lambda at: equations(at)[0], of_covariance, max(_ENTRIES_AT_ONCE // entries, 1))
+    at_once = max(_ENTRIES_AT_ONCE // entries, 1)
+    if model.rotation.links_groups:  # one group's parameters then change the others' information too
+        shape = of_covariance.shape
+        change, _ = jacobian(lambda at: equations(at.reshape(shape))[0].sum(0), of_covariance.ravel(), at_once)
+        change = jnp.moveaxis(change.reshape(*change.shape[:2], *shape), 2, 0)
+    else:
+        change, _ = jacobian(lambda at: equations(at)[0], of_covariance, at_once)
     information, pull = equations(of_covariance)
-    return Regression(tuple(covariance for _, covariance in model.normals(point)), information, pull, change)
+    covariances = tuple(covariance for _, covariance in model.normals(point))
+    unmasked = model.rotation.covariances(model.structure, model.params(point), model.patterns, model.times)
+    return Regression(covariances, unmasked[len(model.patterns) :], information, pull, change)
 
 
 @Program

@@ -11,7 +11,7 @@ from eqjax import checks
 from eqjax.backend.precision import float64
 from eqjax.core.search import Maximum
 from eqjax.data.container import Data
-from eqjax.design.mean_kinds import usual_mean
+from eqjax.design.mean_kinds import CONSTANT, usual_mean
 from eqjax.errors import FitError
 from eqjax.fitting.estimates import Fit, estimates_of
 from eqjax.fitting.one_model import solve_one_model
@@ -66,10 +66,15 @@ def as_model(given: Model | Structure | str) -> Model:
     return given if isinstance(given, Model) else Model(library.named(given), shared="all")
 
 
+def default_mean(data: Data, models: Sequence[Model]) -> str:
+    """A mean for each occasion would use up a component of the occasions or the raters."""
+    return CONSTANT.name if any(model.structure.terms for model in models) else usual_mean(data).name
+
+
 def estimate(data: Data, model: Model, mean: str | None, estimator: str | None) -> Estimation:
     """Fit a model. With no estimator named, ML gives way to REML if it has no maximum."""
     if mean is None:
-        mean = model.mean or usual_mean(data).name
+        mean = model.mean or default_mean(data, [model])
     try:
         return Estimation(*solve_one_model(data, model, mean, "ml" if estimator is None else estimator))
     except FitError:

@@ -43,18 +43,22 @@ def _refit(
 
 
 class Influence:
-    """Subjects are numbered as in the problem's layout."""
+    """The subjects here are the layout's independent units, and are numbered as it has them."""
 
     def __init__(self, observed: Observed) -> None:
         if observed.data.readings is None:
             raise DataError("Influence needs the subjects, and these data are only summaries.")
+        if why := observed.problem.design.why_no_units:
+            raise DataError(f"Influence leaves out each independent unit in turn, and here {why}.")
         self.observed, self.problem, self.names = observed, observed.problem, observed.data.readings.names
-        self.layout = self.problem.layout
-        self.omissions = Omissions(self.layout.reduction, observed.values, len(self.layout.subjects))
+        self.layout, self.units = self.problem.layout, self.problem.layout.units
+        self.omissions = Omissions(self.layout.reduction, observed.values, len(self.units.group))
         self.whole: Case = self.problem.fitted(observed.sample), [model.blocks for model in self.problem.pair]
 
     def label(self, subject: int) -> dict[str, str]:
-        group = self.problem.groups[self.layout.readings.group[subject]]
+        group = "all" if self.units.span_groups else self.problem.groups[self.units.group[subject]]
+        if self.units.name_of is not None:
+            return {"group": group, "subject": self.units.name_of(subject)}
         return {"group": group, "subject": str(self.names[int(self.layout.subjects[subject])])}
 
     def figures(self, subjects: Sequence[int | None]) -> Float[np.ndarray, "subjects 3"]:
@@ -75,12 +79,12 @@ class Influence:
 
     def _suspects(self) -> list[int]:
         """Return the subjects whose level, or whose variation about it, is furthest above that of their group."""
-        readings, values = self.layout.readings, self.observed.values
-        levels = np.bincount(readings.subject, values) / readings.sizes
-        squares = np.bincount(readings.subject, (values - levels[readings.subject]) ** 2)
+        units, values = self.units, self.observed.values
+        levels = np.bincount(units.of_reading, values) / units.sizes
+        squares = np.bincount(units.of_reading, (values - levels[units.of_reading]) ** 2)
         suspects = []
-        for variation in (levels**2, squares / np.maximum(readings.sizes - 1, 1)):
-            share = variation / (np.bincount(readings.group, variation)[readings.group] + 1e-300)
+        for variation in (levels**2, squares / np.maximum(units.sizes - 1, 1)):
+            share = variation / (np.bincount(units.group, variation)[units.group] + 1e-300)
             suspects += np.argsort(-share)[:_SUSPECTS].tolist()
         return list(dict.fromkeys(suspects))
 
@@ -104,7 +108,9 @@ class Influence:
             return None
         subject = (max if rejected else min)(deciding, key=without.__getitem__)
         label = self.label(subject)
-        place = f" of group {quoted(label['group'])}" if len(self.problem.groups) > 1 else ""
+        place = (
+            f" of group {quoted(label['group'])}" if len(self.problem.groups) > 1 and not self.units.span_groups else ""
+        )
         return (
             f"One subject decides the verdict. Without {quoted(label['subject'])}{place}, the large-sample "
             f"{p_is(with_all)} becomes {p_is(without[subject])}. See result.influence() or --influence."
@@ -118,7 +124,8 @@ def _pvalue_with_all(observed: Observed) -> float:
 def influence_rows(observed: Observed) -> Iterator[dict[str, object]]:
     """Yield a row for each subject, in the data's order. With a margin it is that of the least clear side."""
     sides = [Influence(side) for side in observed.sides]
-    subjects = np.argsort(sides[0].layout.subjects).tolist()
+    layout = sides[0].layout
+    subjects = np.argsort(layout.subjects).tolist() if layout.joined_sets is None else range(len(layout.units.group))
     by_side = np.array([side.figures([None, *subjects]) for side in sides])
     (*_, with_all), *without = by_side[by_side[..., -1].argmax(0), np.arange(len(subjects) + 1)]
     for subject, (w, w_star, pvalue) in zip(subjects, without, strict=True):
@@ -134,5 +141,7 @@ def influence_rows(observed: Observed) -> Iterator[dict[str, object]]:
 
 def deciding_subject(observed: Observed, pvalue: float | None) -> str | None:
     if pvalue is None or observed.data.readings is None or observed.problem.work_by_subject > _MOST_WORK:
+        return None
+    if observed.problem.design.why_no_units:
         return None
     return Influence(max(observed.sides, key=_pvalue_with_all)).warning(pvalue <= LEVEL)

@@ -8,7 +8,7 @@ from eqjax.checks.occasions import is_evenly_spaced
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import usual_mean
 from eqjax.errors import DataError, FitError, require_choice
-from eqjax.inference.estimation import Estimation, as_model, assumption_warnings, estimate
+from eqjax.inference.estimation import Estimation, as_model, assumption_warnings, default_mean, estimate
 from eqjax.models import library
 from eqjax.models.functions import name_of
 from eqjax.models.model import Model, require_mean
@@ -67,11 +67,11 @@ def rank(data: Data, models: Iterable[Model | Structure | str] | None, mean: str
     chosen = shared_and_by_group(suitable(data), data) if models is None else list(map(as_model, listed(models)))
     if not chosen:
         raise DataError("models is empty. Name at least one, or leave it out.")
-    require_mean(mean := usual_mean(data).name if mean is None else mean)
+    require_mean(mean := default_mean(data, chosen) if mean is None else mean)
     means = tuple(dict.fromkeys(model.mean or mean for model in chosen))
     if estimator == "reml" and len(means) > 1:
         raise DataError("REML cannot compare models with different means. Use estimator='ml'.")
-    usable = usable_rows(data, means)
+    usable = usable_rows(data, means, [model.structure for model in chosen])
 
     def attempt(model: Model) -> Estimation | str:
         try:
@@ -92,8 +92,7 @@ def rank(data: Data, models: Iterable[Model | Structure | str] | None, mean: str
 
 
 def _row(model: Model, mean: str, outcome: Estimation | str) -> dict[str, object]:
-    shares_all = set(model.shared) == set(model.structure.domains) and isinstance(model.shared, tuple)
-    shared = "all" if shares_all else ", ".join(map(name_of, model.shared)) or "none"
+    shared = "all" if model.shares_all else ", ".join(map(name_of, model.shared)) or "none"
     names = {"model": str(model), "structure": model.structure.name, "shared": shared, "mean": model.mean or mean}
     if isinstance(outcome, str):
         return {**names, "boundary": "", "reason": outcome}

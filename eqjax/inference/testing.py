@@ -25,7 +25,11 @@ _MOST_INSTRUMENTS = 32  # the whole model of more has over 560 parameters, and t
 def put_to_the_test(data: Data, request: Request) -> Findings:
     estimator = "ml" if request.estimator is None else request.estimator
     question = ask(request.hypothesis, request.mean, estimator, request.structure, request.correlation)
-    data = usable_rows(data, question.means)
+    if question.estimator != estimator == request.estimator:
+        raise DataError(
+            f"{question.hypothesis} is tested by REML, since ML is far off with few raters. Leave estimator out."
+        )
+    data = usable_rows(data, question.means, question.structures)
     question = suited(data, question)
     if not request.normal and request.tests is not None:
         request = replace(request, tests=(*request.tests, ROBUST))

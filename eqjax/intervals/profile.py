@@ -19,7 +19,7 @@ from eqjax.data.container import Data
 from eqjax.design.mean_kinds import kind_of
 from eqjax.design.omission import Omissions
 from eqjax.design.sample import Sample
-from eqjax.errors import FitError
+from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis, Model
 from eqjax.models.named import ask
 from eqjax.problem.from_data import observe
@@ -28,6 +28,7 @@ from eqjax.problem.parameterize import entries_of, holding
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
 from eqjax.problem.solve import first_effort, solve_model, solve_observed
+from eqjax.problem.validity import information_at
 
 _WANTED = ("log_delta",)
 _FEW_ENTRIES = 12  # of all the groups; up to here, dense matrices cost less than a program for each kind of quantity
@@ -46,6 +47,7 @@ class LeftOut(NamedTuple):
     roots: np.ndarray  # r of all the data, at each of those estimates
     groups: np.ndarray
     is_on_boundary: bool  # some fit is
+    unseen: float = 0.0  # the share of r's variance that is due to the sample of raters, and so escapes the jackknife
 
 
 def _with_groups_held(problem: Problem, is_held: np.ndarray, entries: np.ndarray) -> Problem:
@@ -87,7 +89,8 @@ class Profile:
         # Groups that have nothing in common with the quantity's do not affect it. A few stay in all the same,
         # since the program then has the shapes of every other quantity's.
         kind = kind_of(mean)
-        self._groups_are_separate = not (model.shared or model.fixed or kind.shares_profile or kind.is_formula)
+        is_linked = model.shared or model.fixed or model.structure.terms
+        self._groups_are_separate = not (is_linked or kind.shares_profile or kind.is_formula)
         self._other_groups = [label for label in data.groups if label not in quantity.groups]
         entries = len(data.groups) * sum(domain.entries(data.p) for domain in model.structure.domains.values())
         if self._groups_are_separate and entries > _FEW_ENTRIES:
@@ -167,7 +170,11 @@ class Profile:
 
     def without_each_subject(self) -> LeftOut:
         data, problem, sample, hat = self._peak
-        model, groups = _with_ties_as_data(problem.alternative), problem.layout.readings.group
+        if problem.question.of_agreement:
+            return self._without_each_rated_subject()
+        if why := problem.design.why_no_units:
+            raise DataError(f"normal=False leaves out each independent unit in turn, and here {why}.")
+        model, groups = _with_ties_as_data(problem.alternative), problem.layout.units.group
         omissions = Omissions(problem.layout.reduction, problem.values_of(data), len(groups))
         subjects = np.flatnonzero(problem.alternative.ties.free.any(1)[groups])
         roots, is_on_boundary = [], bool(hat.at_edge.any())
@@ -178,3 +185,33 @@ class Profile:
             roots.append(self.roots(self._value_at(refit), quickly=True).r)
             is_on_boundary |= bool(refit.at_edge.any())
         return LeftOut(np.array(roots), groups[subjects], is_on_boundary)
+
+    def _without_each_rated_subject(self) -> LeftOut:
+        """Raters join all the subjects, so each refit needs a design of its own."""
+        data, _, _, hat = self._peak
+        assert data.readings is not None
+        roots = []
+        for subject in range(sum(data.n)):
+            problem, sample = observe(data.keeping(data.readings.subject != subject), self._question)
+            if not (refit := solve_model(_with_ties_as_data(problem.alternative), sample, QUICK)).converged:
+                raise FitError(f"{self.model} could not be fitted without one of the subjects.")
+            roots.append(
+                self.roots(self.quantity.at(problem, entries_of(problem.alternative, refit.point)), quickly=True).r
+            )
+        return LeftOut(np.array(roots), data.readings.group, bool(hat.at_edge.any()), self.share_of_raters)
+
+    @property
+    def share_of_raters(self) -> float:
+        """The share of the estimate's variance that would go if the raters' variance were known."""
+        _, problem, _, hat = self._peak
+        model, step = problem.alternative, 1e-5
+        slots = model.ties.slots
+        moved = (hat._replace(point=hat.point + step * (slots == slot)) for slot in range(model.ties.size))
+        slopes = (np.array(list(map(self._value_at, moved))) - self.estimate) / step
+        information = model.ties.dense_on_host(information_at(model, np.asarray(hat.point))[0])
+
+        def variance(free: np.ndarray) -> float:
+            return float(slopes[free] @ np.linalg.solve(information[np.ix_(free, free)], slopes[free]))
+
+        every = np.arange(model.ties.size)
+        return 1 - variance(np.setdiff1d(every, slots[:, model.labels().index("rater_variance")])) / variance(every)

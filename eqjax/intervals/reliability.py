@@ -65,8 +65,8 @@ def _by_profile(observed: Observed, target: Target, confidence: Confidence) -> t
         return value, Limits(value, value, "fixed")
 
 
-def _of_a_mean(correlations: np.ndarray, readings: float) -> list[float]:
-    """Apply Spearman and Brown's formula."""
+def spearman_brown(correlations: np.ndarray, readings: float) -> list[float]:
+    """Return the reliability of a mean of so many readings."""
     with np.errstate(divide="ignore"):
         return (readings * correlations / np.maximum(1 + (readings - 1) * correlations, 0.0)).tolist()
 
@@ -89,6 +89,6 @@ def reliability_rows(
         if correlation.indices:
             labels["instrument"] = observed.compared[correlation.indices[0]]
         for form, readings in ((single, 1.0), (average, _typical_readings(observed, correlation))):
-            estimate, lower, upper = _of_a_mean(np.array([point, limits.lower, limits.upper]), readings)
+            estimate, lower, upper = spearman_brown(np.array([point, limits.lower, limits.upper]), readings)
             figures = {"readings": readings, "estimate": estimate, "lower": lower, "upper": upper}
             yield {**labels, "form": form, **figures, "method": limits.method, "level": confidence.level}

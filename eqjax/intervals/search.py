@@ -113,10 +113,10 @@ def limits_of(profile: Profile, quantile: float) -> Limits:
 
 
 def _by_jackknife(profile: Profile, confidence: Confidence) -> Limits:
-    roots, groups, is_on_boundary = profile.without_each_subject()
+    roots, groups, is_on_boundary, unseen = profile.without_each_subject()
     if not np.isfinite(roots).all():
         raise FitError("The function is not defined at the fit without one of the subjects.")
-    quantile = widened_quantile(roots, groups, confidence.level)
+    quantile = np.sqrt(widened_quantile(roots, groups, confidence.level) ** 2 + unseen * confidence.quantile**2)
     if is_on_boundary:  # a boundary holds the estimates together, so their spread may say too little
         quantile = max(quantile, confidence.quantile)
     limits = limits_of(profile, quantile)

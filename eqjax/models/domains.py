@@ -39,6 +39,7 @@ class Domain:
     logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
     has_time_zero: ClassVar[bool] = False  # the entries describe the process at time 0, and can do so at any other
     elementwise: ClassVar[bool] = True
+    takes_data_size: ClassVar[bool] = False  # the map is linear near zero, so its width must suit the data
 
     def __post_init__(self) -> None:
         if not (self.size is None or callable(self.size) or (isinstance(self.size, Integral) and self.size > 0)):
@@ -126,12 +127,30 @@ class Nonnegative(Positive):
     """
 
     closed = True
+    takes_data_size = True
 
     def forward(self, coordinates: Entries) -> Entries:
         return jnp.expm1(coordinates)
 
     def backward(self, entries: Entries) -> Entries:
         return jnp.log1p(jnp.maximum(entries, 0.0))
+
+
+@dataclass(frozen=True)
+class Signed(Domain):
+    """A variance component that may be a little negative. The map is linear near zero, and logarithmic far from it."""
+
+    logarithmic = True
+    takes_data_size = True
+
+    def widths(self, time_scale: float) -> float | np.ndarray:
+        return 0.05
+
+    def forward(self, coordinates: Entries) -> Entries:
+        return jnp.sinh(coordinates)
+
+    def backward(self, entries: Entries) -> Entries:
+        return jnp.arcsinh(entries)
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,11 @@ class Model:
         return by_label or any(map(callable, self.fixed or ()))
 
     @property
+    def shares_all(self) -> bool:
+        """Whether it ties every parameter across all the groups."""
+        return isinstance(self.shared, tuple) and set(self.shared) >= set(self.structure.domains)
+
+    @property
     def functions(self) -> list[Function]:
         """The functions of the parameters that it shares or fixes."""
         return [name for name in dict.fromkeys([*self.shared, *(self.fixed or ())]) if callable(name)]

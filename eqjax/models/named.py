@@ -12,10 +12,18 @@ from eqjax.models.model import Hypothesis, Model
 from eqjax.models.question import AboutInstruments, Question
 from eqjax.models.structure import Structure
 
-WITH_MARGINS = "equal_correlation", "equal_variance", "equal_precision", "equal_repeatability", "equal_reliability"
+WITH_MARGINS = (
+    "equal_correlation",
+    "equal_variance",
+    "equal_precision",
+    "equal_repeatability",
+    "equal_reliability",
+    "equal_agreement",
+)
 
 _SYMMETRIC = Model(compound_symmetry)
 _UNCORRELATED = Model(compound_symmetry, fixed={"correlation": 0.0})
+_RATERS = Model(library.agreement())
 _ONE_MATRIX = Model(unstructured, shared="all")
 
 
@@ -109,6 +117,14 @@ _CATALOGUE = (
         AboutInstruments(library.instrument_reliabilities, "reliability"),
     ),
     _named(
+        "equal_agreement",
+        "the groups have the same ICC(2,1)",
+        "constant",
+        Model(library.agreement(), shared=["agreement"]),
+        _RATERS,
+    ),
+    _named("given_agreement", "the ICC(2,1) is {:.10g}", "constant", _RATERS, _RATERS),
+    _named(
         "random_effects",
         "the covariance is a random intercept plus independent errors",
         "free",
@@ -159,10 +175,20 @@ def _on_structure(key: str, structure: Structure) -> Question:
     return Question(hypothesis, None, claim, NAMED[key].means, compared=_compared(key, hypothesis.null))
 
 
-def _at_correlation(correlation: object, structure: Structure) -> Question:
+def _given_value(key: str, correlation: object) -> float:
     if not isinstance(correlation, Real) or isinstance(correlation, bool):
-        raise DataError(f"given_correlation needs the value to test, such as correlation=0.7, not {correlation!r}.")
-    question, value = NAMED["given_correlation"], float(correlation)
+        raise DataError(f"{key} needs the value to test, such as correlation=0.7, not {correlation!r}.")
+    return float(correlation)
+
+
+def _at_agreement(value: float) -> Question:
+    question = NAMED["given_agreement"]
+    hypothesis = replace(question.hypothesis, null=replace(_RATERS, fixed={"agreement": value}))
+    return replace(question, hypothesis=hypothesis, claim=question.claim.format(value), given_correlation=value)
+
+
+def _at_correlation(value: float, structure: Structure) -> Question:
+    question = NAMED["given_correlation"]
     hypothesis = Hypothesis(Model(structure, fixed={"correlation": value}), Model(structure), name=question.key)
     if structure is compound_symmetry:
         return replace(question, hypothesis=hypothesis, claim=question.claim.format(value), given_correlation=value)
@@ -185,10 +211,13 @@ def ask(
     else:
         raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
     if question.key == "given_correlation":
-        question = _at_correlation(correlation, library.named("compound_symmetry" if structure is None else structure))
+        chosen = library.named("compound_symmetry" if structure is None else structure)
+        question = _at_correlation(_given_value("given_correlation", correlation), chosen)
+    elif question.key == "given_agreement" and structure is None:
+        question = _at_agreement(_given_value("given_agreement", correlation))
     elif correlation is not None:
         raise DataError(
-            f"correlation is the value that given_correlation tests. Leave it out for {question.hypothesis}."
+            f"correlation is for given_correlation and given_agreement. Leave it out for {question.hypothesis}."
         )
     elif structure is not None:
         if question.key not in _TIED:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eqjax.design.mean_kinds import MEANS, MeanKind, kind_of
+from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError, require_choice
 from eqjax.models.functions import name_of
 from eqjax.models.identity import fingerprinted
@@ -87,6 +88,19 @@ class Question:
         return self.hypothesis.alternative.structure.rotation.instruments > 0
 
     @property
+    def structures(self) -> list[Structure]:
+        return [model.structure for model in self.models]
+
+    @property
+    def has_components(self) -> bool:
+        return any(structure.rotation.terms for structure in self.structures)
+
+    @property
+    def of_agreement(self) -> bool:
+        """Whether it is about ICC(2,1), in the structure that only REML can fit."""
+        return RATER in self.hypothesis.alternative.structure.rotation.terms
+
+    @property
     def needs_instruments(self) -> bool:
         return self.of_instruments or any(kind.by_instrument for kind in self.mean_kinds)
 
@@ -117,6 +131,10 @@ class Question:
         require_choice("estimator", estimator, ("ml", "reml"))
         if mean is not None:
             require_mean(mean)
+        if self.of_agreement:
+            estimator = "reml"
+            if mean is not None and not (kind_of(mean).is_flat or kind_of(mean).is_formula):
+                raise DataError(f"{self.hypothesis} takes the raters as random. Its mean is 'constant', or a formula.")
         null, alternative = (model.mean or mean or self.mean for model in self.models)
         if mean is not None and mean not in (null, alternative):
             raise DataError(f"{self.hypothesis} sets its own means, {null} and {alternative}. Leave `mean` out.")
@@ -144,6 +162,10 @@ class Question:
                 "read some subjects twice, or else keep two of them."
             )
         return replace(self, hypothesis=about.hypothesis(about.structure(count), self.key))
+
+    def on_structure(self, structure: Structure) -> "Question":
+        null, alternative = (replace(model, structure=structure) for model in self.models)
+        return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
 
     def of_errors_alone(self, count: int) -> "Question | None":
         """Return the question without the covariances of the instruments' effects, if it can do without them."""

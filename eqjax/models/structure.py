@@ -2,14 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, SupportsIndex
 
 from jax import Array
 
 from eqjax.backend.disk_cache import UNCACHED
 from eqjax.design.rotations.dense import DENSE
-from eqjax.design.rotations.rotation import Moments, Rotation
+from eqjax.design.rotations.rotation import Moments, Rotation, Term
 from eqjax.errors import DataError
 from eqjax.models.domains import Domain
 
@@ -30,6 +30,8 @@ class Structure:
     starts: Callable[[Moments, Array], Sequence[Params]] | None = None  # from one group's moments, and the times
     rotation: Rotation = DENSE
     effects: Callable[..., tuple[Array, Array]] | None = None  # for random effects: G, and the errors' variances
+    terms: Mapping[str, Term] = field(default_factory=dict)  # the parameters that are variances of random intercepts
+    by_term: Callable[..., dict[Term, Array]] | None = None  # the variance of each of its rotation's terms
     chain: Callable[..., tuple[Array, Array]] | None = None  # a Markov one's variances, and correlations of neighbours
     least_freedom: Callable[[int], int] = lambda p: 1  # the subjects, less one, that a fit needs
     least_occasions: int = 2  # on one subject, for its parameters to be identified

@@ -10,12 +10,14 @@ from eqjax.data.phrases import quoted
 from eqjax.design.design import Design
 from eqjax.design.from_counts import design_of_counts, is_aligned, observed_counts, with_spare_terms
 from eqjax.design.from_readings import design_of_readings
+from eqjax.design.levels import Levels, has_replicates
 from eqjax.design.mean_kinds import BY_INSTRUMENT, CONSTANT, FREE, PARALLEL, is_formula
 from eqjax.design.means.columns import columns_of
+from eqjax.design.rotations.components import Components
 from eqjax.design.rotations.dense import DENSE
 from eqjax.design.rotations.levels import EXCHANGEABLE
 from eqjax.design.rotations.own_times import OWN_TIMES, TIMED_OCCASIONS
-from eqjax.design.rotations.rotation import Rotation
+from eqjax.design.rotations.rotation import SUBJECT, Rotation, Term
 from eqjax.design.rotations.slopes import SLOPES
 from eqjax.errors import DataError
 from eqjax.models import library
@@ -37,6 +39,8 @@ def suited(data: Data, question: Question) -> Question:
     complete data a formula gives way to a named mean, which has exact tests.
     """
     question = put_to_instruments(question, data)
+    if question.of_agreement:
+        question = question.on_structure(library.agreement(has_replicates(data), not question.has_formula))
     if question.mean_is_default and question.has_mean_by_occasion and not _can_have_free_means(data):
         question = question.with_mean(CONSTANT.name)
     if not question.has_formula or not data.complete or data.has_own_times:
@@ -76,7 +80,8 @@ def _can_have_free_means(data: Data) -> bool:
 def needs_design_matrix(question: Question, data: Data | None) -> bool:
     """Say whether the mean is one that counts of patterns cannot express."""
     has_repeats = data is not None and data.has_repeats
-    return question.has_formula or (question.has_mean_by_occasion and (question.of_instruments or has_repeats))
+    by_occasion = question.has_mean_by_occasion and (question.of_instruments or has_repeats)
+    return question.has_formula or question.has_components or by_occasion
 
 
 def rotation_for(
@@ -90,6 +95,8 @@ def rotation_for(
     if question.of_instruments:
         return question.hypothesis.alternative.structure.rotation
     structures = [*(model.structure for model in question.models), *also]
+    if any(structure.rotation.terms for structure in structures):
+        return EXCHANGEABLE if data is None else _components_for(structures)  # sizes alone only lay out blank data
     by_matrix = by_matrix or needs_design_matrix(question, data)
 
     def splits_them(rotation: Rotation) -> bool:
@@ -114,6 +121,27 @@ def rotation_for(
     return DENSE
 
 
+def _components_for(structures: Sequence[Structure]) -> Components:
+    terms: list[Term] = []
+    for structure in structures:
+        if not (structure.rotation.terms or structure.rotation.is_exchangeable):
+            raise DataError(
+                f"Variance components cannot be tested against {structure.name}. Use components, or a random "
+                "intercept, in both models; or rank the two with compare."
+            )
+        terms += structure.rotation.terms or [SUBJECT]
+    return Components(tuple(dict.fromkeys(terms)))
+
+
+def _design_of_components(question: Question, data: Data, terms: tuple[Term, ...], *, has_truth: bool) -> Design:
+    """Where a level spans groups, a block needs each group's variances, unless they are all the same."""
+    from eqjax.design.components.design import design_of_components  # SciPy's sparse matrices are slow to import
+
+    levels = Levels(data, terms)
+    are_pooled = not has_truth and all(model.shares_all for model in question.models)
+    return design_of_components(Components(terms, levels.span_groups and not are_pooled), levels, question.means)
+
+
 def _levels_carry_the_mean(question: Question, data: Data | None) -> bool:
     """Say whether a named mean splits as an exchangeable covariance does, into a level and contrasts."""
     kinds = question.mean_kinds
@@ -136,6 +164,8 @@ def design_for(
         raise DataError(
             "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
         )
+    if rotation.terms:
+        return _design_of_components(question, data, rotation.terms, has_truth=bool(also))
     return design_of_readings(rotation, data, question.means)
 
 
@@ -174,7 +204,7 @@ def _require_suitable(data: Data, question: Question, rotation: Rotation) -> Non
             "Otherwise name an `occasion` column too."
         )
     # A user's structure may well be exchangeable, which only its author knows.
-    reads_order = not rotation.is_exchangeable and not data.has_own_times
+    reads_order = not (rotation.is_exchangeable or rotation.terms) and not data.has_own_times
     if by_occasion or (reads_order and not any(structure.user_defined for structure in structures)):
         raise DataError(
             "These data have no occasions, so the order within a cluster means nothing, and only "

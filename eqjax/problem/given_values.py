@@ -63,6 +63,9 @@ def checked_params(
             continue
         for label, value, size in zip(groups, params[name], design.domain_sizes(structure.rotation), strict=True):
             require_inside(f"In group {label!r}, {what}", name, value, domain, size)
+    for name, members in design.linked_groups(structure.terms):
+        if not is_traced(params[name]) and np.ptp(params[name][members]) > 0:
+            raise DataError(f"The groups have levels in common, so {what} {name} must be one value for them all.")
     return params
 
 

@@ -15,7 +15,7 @@ from eqjax.design.design import Design
 from eqjax.design.sample import BlockDesign
 from eqjax.models.domains import Interval
 from eqjax.models.model import Model
-from eqjax.problem.constraints import EntryTable, constraints_of
+from eqjax.problem.constraints import EntryTable, Shared, constraints_of
 
 
 def parameterize(
@@ -35,7 +35,7 @@ def parameterize(
 
     blocks, is_shared = design.means[mean].blocks(reml=reml, absorb=absorb)
     restricted = reml and blocks[0].regressors is not None
-    joined = restricted and bool(is_shared.any()) and len(groups) > 1
+    joined = design.rotation.links_groups or (restricted and bool(is_shared.any()) and len(groups) > 1)
     mean_rows = 0 if restricted else len(is_shared)
 
     shape = len(groups), sum(entries) + mean_rows
@@ -50,7 +50,8 @@ def parameterize(
         if isinstance(domain, Interval):
             lower[:, rows], upper[:, rows] = np.array([domain.bounds(size) for size in sizes]).T[..., None]
         tables[name] = EntryTable(domain, design.p, sizes, *(array[:, rows] for array in (labels, lower, upper, fixed)))
-    for constraint in constraints_of(model, groups):
+    by_levels = [Shared(name, members) for name, members in design.linked_groups(structure.terms)]
+    for constraint in (*by_levels, *constraints_of(model, groups)):
         constraint.impose(tables[constraint.parameter])
 
     ties = Ties(labels, joined=joined)

@@ -64,10 +64,11 @@ def plan(
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times, len(design.n)), design, groups, None)
         like = _blank(design)
+        like = usable_rows(like, (), question.structures)  # so its notes on shared levels draw no warning
     elif not isinstance(like, Data) or any(given is not None for given in sizes):
         raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
 
-    like = reported_rows(like, question.means)
+    like = reported_rows(like, question)
     question = suited(like, question)
     has_matrix = needs_design_matrix(question, like) or like.has_own_times or not rotation_for(question, like).counted
     if truth and has_matrix:
@@ -78,9 +79,9 @@ def plan(
     return Planned(question.at(design.structure_times, len(design.n)), design, like.groups, like)
 
 
-def reported_rows(data: Data, means: tuple[str, ...]) -> Data:
+def reported_rows(data: Data, question: Question) -> Data:
     """Return the `usable_rows`, and give their notes as warnings, for a caller that has no result to carry them."""
-    usable = usable_rows(data, means)
+    usable = usable_rows(data, question.means, question.structures)
     for note in usable.notes[len(data.notes) :]:
         warnings.warn(note, stacklevel=5)
     return usable

@@ -93,7 +93,8 @@ class Problem:
         """Whether all that the null adds is that some groups have the same parameters."""
         null, alternative = self.question.models
         is_otherwise_alike = (null.equal, null.fixed_content) == (alternative.equal, alternative.fixed_content)
-        return is_otherwise_alike and self.null.has_rows_of(self.alternative)
+        are_apart = self.design.levels is None or not self.design.levels.span_groups
+        return is_otherwise_alike and are_apart and self.null.has_rows_of(self.alternative)
 
     def batch(self, drawn: int = 0) -> Batch:
         """Return the batch for its replicates, of which each may first draw this many measurements."""

@@ -1,6 +1,6 @@
-"""The rows that some formulas can use, with notes on how they read their columns."""
+"""The rows that some formulas and components can use, with notes on how they read their columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,22 +8,30 @@ import numpy as np
 from eqjax.data.container import Data
 from eqjax.data.phrases import counted, listed, quoted, written_name
 from eqjax.design.formula import Formula
+from eqjax.design.levels import Levels, columns_of_term
 from eqjax.design.mean_kinds import is_formula
 from eqjax.design.means.columns import columns_of
 from eqjax.errors import DataError
+from eqjax.models.structure import Structure
 
 
-def usable_rows(data: Data, means: tuple[str, ...]) -> Data:
-    """Return the data without the rows in which any of these formulas lacks a value, and with notes on that."""
-    if not any(map(is_formula, means)):
+def usable_rows(data: Data, means: tuple[str, ...], structures: Iterable[Structure] = ()) -> Data:
+    """Return the data without the rows in which a formula or a component lacks a value, and with notes on that."""
+    terms = tuple(dict.fromkeys(term for structure in structures for term in structure.rotation.terms))
+    if not (terms or any(map(is_formula, means))):
         return data
+    if data.readings is None and terms:
+        raise DataError("Variance components need the measurements, and these data are only summaries.")
     if data.readings is None:
         raise DataError("A formula needs the measurements, and these data are only summaries. Use a named mean.")
     formulas = [Formula(mean, data) for mean in dict.fromkeys(means) if is_formula(mean)]
-    gaps = {name: np.isnan(column.values) for formula in formulas for name, column in formula.columns.items()}
+    used = [*(formula.columns for formula in formulas), *(columns_of_term(data, term) for term in terms)]
+    gaps = {name: np.isnan(column.values) for columns in used for name, column in columns.items()}
     if gaps := {name: gap for name, gap in gaps.items() if gap.any()}:
         data = _without(data, gaps)
     notes = [note for formula in formulas for note in _notes(data, formula)]
+    if len(data.groups) > 1:
+        notes += Levels(data, terms).notes()
     return replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
 
 

@@ -100,7 +100,7 @@ def _diagonal(parameterized: Parameterization, information: np.ndarray) -> Float
     return np.einsum("pii->pi", information).reshape(parameterized.ties.slots.shape)
 
 
-def _information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[np.ndarray, Mask]:
+def information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[np.ndarray, Mask]:
     """Return the Fisher information, and the entries that would have some if the mean were known, but have none.
 
     REML leaves rounding errors in the place of what the mean uses up. They are set to 0 here.
@@ -121,7 +121,7 @@ def used_up_by_the_mean(model: Model, restricted: Parameterization, mean: Mean, 
     slots = restricted.ties.slots
     if _is_plainly_identified(restricted, mean):
         return np.zeros(slots.shape, bool)
-    information, used_up = _information_at(restricted, next(probes(model, restricted, variances)))
+    information, used_up = information_at(restricted, next(probes(model, restricted, variances)))
     informed = slots[_diagonal(restricted, information) > 0]
     return restricted.ties.free & np.isin(slots, slots[used_up]) & ~np.isin(slots, informed)
 
@@ -155,7 +155,7 @@ def require_estimable(
         return
     faults = []
     for point in probes(model, parameterized, variances):
-        information, used_up = _information_at(parameterized, point)
+        information, used_up = information_at(parameterized, point)
         if (fault := _unidentified(parameterized.ties, information)) is None:
             return
         faults.append(fault)
@@ -163,6 +163,11 @@ def require_estimable(
     names = " and ".join(map(repr, dict.fromkeys(parameterized.labels()[row] for row in rows)))
     place = "" if group is None or len(groups) == 1 else f" in group {groups[group]!r}"
     unidentified = f"In {model}, {names} is not identified{place}"
+    if model.structure.terms:
+        raise DataError(
+            f"{unidentified}. A term needs two levels or more, and levels that differ from another term's, from the "
+            "single readings and from those that the mean fits. Leave a term out, or share it across groups."
+        )
     suspects = np.arange(len(groups)) if group is None else [group]
     if np.all(design.n[suspects] < 2):
         raise DataError(

@@ -39,16 +39,23 @@ class RobustTest(Test):
             return general
         if self.setting.data is not None and self.setting.data.readings is None:
             return "It resamples subjects, and these data are only summaries."
+        if why := self.problem.design.why_no_units:
+            return f"It resamples independent units, and here {why}."
         return self._too_few_subjects() or (None if self.resamples else TOO_SLOW)
 
     def _too_few_subjects(self) -> str | None:
         """A draw with replacement holds about two thirds of the subjects, and the alternative must still be fitted."""
         model, design = self.problem.alternative, self.problem.design
         needed = 2 * model.structure.least_freedom(design.p) + (2 * len(design.n) if model.pooled else 1)
-        if self.problem.ties_groups or (design.n.sum() if model.pooled else design.n.min()) >= needed:
+        units, are_together = design.units_by_group, model.pooled or design.rotation.links_groups
+        if self.problem.ties_groups or (units.sum() if are_together else units.min()) >= needed:
             return None
-        where = "" if model.pooled else " a group"
-        return f"It draws subjects with replacement, and needs at least {needed}{where} for this model."
+        where = "" if are_together else " a group"
+        return f"It draws {self._units} with replacement, and needs at least {needed}{where} for this model."
+
+    @property
+    def _units(self) -> str:
+        return "subjects" if self.problem.design.levels is None else "independent units"
 
     def _resampler(self, workload: Workload, *, padded: bool) -> SubjectResampler:
         task = Task(self.setting.sided_key("w"), self.resamples, self.setting.seed, workload.batch)
@@ -62,7 +69,7 @@ class RobustTest(Test):
         resampled = resampler.pvalue(source, value, may_stop=self.setting.resamples is None)
         if resampled.resamples == 0:
             return self._no_pvalue(value, "no resample of subjects could be fitted")
-        kind = "permutation" if self.problem.ties_groups else "bootstrap of subjects"
+        kind = "permutation" if self.problem.ties_groups else f"bootstrap of {self._units}"
         return self._resampled_result(resampled, value, "studentised w", kind)
 
     def on_replicates(self, replicates: Replicates) -> Outcomes:
@@ -76,7 +83,7 @@ class RobustTest(Test):
     def in_words(self, result: TestResult) -> str:
         how = "permutations" if self.problem.ties_groups else "bootstrap resamples"
         return (
-            f"a studentised likelihood ratio with {result.resamples:,} {how} of standardised subjects, "
+            f"a studentised likelihood ratio with {result.resamples:,} {how} of standardised {self._units}, "
             "which does not assume normality"
         )
 

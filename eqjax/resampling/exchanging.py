@@ -111,12 +111,12 @@ class SubjectResampler(Resampler):
     def __init__(self, problem: Problem, task: Task, *, padded: bool) -> None:
         super().__init__(task, max(problem.work, problem.work_by_subject // 10))
         self.problem, self.key = problem, key_of(task.seed, 2)
-        permutes, readings, reduction = problem.ties_groups, problem.layout.readings, problem.layout.reduction
-        room = len(readings.group)
-        if padded:
+        permutes, units, reduction = problem.ties_groups, problem.layout.units, problem.layout.reduction
+        room = len(units.group)
+        if padded and reduction.is_by_subject:
             reduction, room = with_room(reduction), with_spares(room)
-        size_classes = SizeClasses.of(readings, permutes, room, reduction.place.shape[1])
-        in_group = lengthened(1.0 * (readings.group == np.arange(len(problem.groups))[:, None]), room, 1)
+        size_classes = SizeClasses.of(units, permutes, room, reduction.place.shape[1])
+        in_group = lengthened(1.0 * (units.group == np.arange(len(problem.groups))[:, None]), room, 1)
         inflation = _inflation(problem.design.means[problem.question.means[1]], reduction)
         if not permutes and problem.question.estimator == "ml":  # ML's own residuals have the variance 1 already
             inflation = np.ones_like(inflation)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from eqjax.backend.aliases import Tensor
-from eqjax.data.readings import Readings
+from eqjax.design.layout import Units
 from eqjax.design.padding import lengthened
 from eqjax.resampling.variates import Stream
 
@@ -42,11 +42,12 @@ class SizeClasses(NamedTuple):
     line: Int[Tensor, " twice"]  # the readings in the order of the line, and then from its beginning again
 
     @classmethod
-    def of(cls, readings: Readings, across_groups: bool, subjects: int, count: int) -> "SizeClasses":
-        """Return the classes of these readings, padded to so many `subjects` and to `count` readings."""
-        order = np.argsort(readings.sizes, kind="stable")
-        sizes, place = readings.sizes[order], np.argsort(order)[readings.subject]
-        size_class = _classes(sizes, readings.group[order], across_groups)
+    def of(cls, units: Units, across_groups: bool, subjects: int, count: int) -> "SizeClasses":
+        """Return the classes of these units, padded to so many `subjects` and to `count` readings."""
+        order, in_order = np.argsort(units.sizes, kind="stable"), units.order
+        sizes, place = units.sizes[order], np.argsort(order)[units.of_reading]
+        position = np.argsort(in_order) - (np.cumsum(units.sizes) - units.sizes)[units.of_reading]
+        size_class = _classes(sizes, units.group[order], across_groups)
         size_class = np.append(size_class, np.full(subjects - len(order), size_class[-1] + 1))
         classes = cls(
             size_class=size_class,
@@ -54,8 +55,8 @@ class SizeClasses(NamedTuple):
             members=np.bincount(size_class)[size_class],
             start=lengthened(np.cumsum(sizes) - sizes, subjects),
             place=lengthened(place, count),
-            position=lengthened(readings.position, count),
-            line=lengthened(np.tile(np.argsort(place, kind="stable"), 2), 2 * count),
+            position=lengthened(position, count),
+            line=lengthened(np.tile(in_order[np.argsort(place[in_order], kind="stable")], 2), 2 * count),
         )
         return cls(*(indices.astype(np.int32) for indices in classes))
 

@@ -50,6 +50,8 @@ def _of_readings(design: Design, data: Data) -> list[object]:
     # A design matrix is computed, so its last digits may differ on a worker.
     matrices = (mean.columns for mean in design.means.values() if mean.columns is not None)
     columns = [(matrix.names, [f"{length:.5e}" for length in np.diag(matrix.triangle)]) for matrix in matrices]
+    if design.levels is not None:
+        digests += [hashlib.sha256(codes.tobytes()).hexdigest() for codes in design.levels.codes]
     return [type(design.rotation).__name__, design.instrument_of, names, digests, columns]
 
 

@@ -55,8 +55,11 @@ class Population:
             roots = tuple(map(np.linalg.cholesky, self.truth.covariances(problem.unit)))
             shared = NormalSampler.of(problem, keeps_whole=keeps_whole), roots, key
             return lambda span: draw.over(batch, len(span), shared, (indices(span, batch),))
-        by_innovations = self.variates is Variates.INNOVATIONS
-        loadings = reading_sampler.innovations if by_innovations else reading_sampler.effects_and_errors
+        loadings = reading_sampler.effects_and_errors
+        if self.variates is Variates.INNOVATIONS:
+            loadings = reading_sampler.innovations
+        elif problem.design.levels is not None:
+            loadings = reading_sampler.components
         sampler = ReadingSampler.of(
             problem, self.truth, loadings(problem, self.truth), self.distributions, self.t_df, keeps_whole=keeps_whole
         )

@@ -44,7 +44,8 @@ def _nearest_null(experiment: Experiment) -> Source:
     for block, covariance in zip(problem.null.blocks, experiment.truth.covariances(problem.unit), strict=True):
         seen = True if block.observed is None else outer(block.observed, block.observed)
         scatter = block.copies[..., None, None] * covariance * seen
-        expected.append(Block(None if block.regressors is None else np.zeros(scatter.shape[:-1]), scatter))
+        has_mean = block.regressors is not None and not problem.null.restricted
+        expected.append(Block(np.zeros(scatter.shape[:-1]) if has_mean else None, scatter))
     nearest = solve_model(problem.null, tuple(expected))
     if not nearest.converged:
         null = problem.question.hypothesis.null

@@ -17,7 +17,9 @@ from eqjax.design.layout import Summariser, layout_of_counts
 from eqjax.design.mean_kinds import CONSTANT
 from eqjax.design.reduction import Reduction
 from eqjax.design.rotations.dense import DENSE
+from eqjax.design.rotations.rotation import GROUP
 from eqjax.design.sample import AsFitted
+from eqjax.errors import DataError
 from eqjax.problem.given_values import block_covariances
 from eqjax.problem.problem import Problem
 from eqjax.resampling.normal_sampler import Drawn
@@ -50,6 +52,30 @@ class Loadings(NamedTuple):
     on_subjects: Float[np.ndarray, "groups terms size size"] | None  # for a vector of variates a subject
     subject_slots: Int[np.ndarray, "subjects size"] | None
     scale_slots: Int[np.ndarray, " subjects"]  # of the chi-squares that divide a multivariate t
+    of_levels: "LevelEffects | None" = None
+
+
+class LevelEffects(NamedTuple):
+    """Each reading's variance components, and then its error."""
+
+    deviations: Float[np.ndarray, "effects readings"]
+    slots: Int[np.ndarray, "effects readings"]
+
+
+def components(problem: Problem, truth: Truth) -> Loadings:
+    """Return loadings with one variate for each level of each term, and one for each reading."""
+    levels, by_term = problem.design.levels, truth.structure.by_term
+    assert levels is not None and by_term is not None
+    variances = by_term(**truth.params)
+    terms = [term for term in variances if term != GROUP]
+    by_group = np.array([*(variances[term] for term in terms), truth.params["error_variance"]])
+    if by_group.min() < 0:
+        raise DataError("A negative variance component has no effects to draw. Use normal data with no true mean.")
+    codes = [*(levels.codes[levels.terms.index(term)] for term in terms), np.arange(len(levels.group))]
+    starts = np.cumsum([1, *(own.max() + 1 for own in codes)])
+    slots = np.array(codes) + starts[:-1, None]
+    effects = LevelEffects(np.sqrt(by_group)[:, levels.group] / problem.unit, slots)
+    return Loadings(problem.layout.reduction, None, None, None, slots + starts[-1], effects)
 
 
 def effects_and_errors(problem: Problem, truth: Truth) -> Loadings:
@@ -116,15 +142,17 @@ class ReadingSampler:
         *,
         keeps_whole: bool,
     ) -> "ReadingSampler":
-        readings, in_use = problem.layout.readings, tuple(dict.fromkeys(by_group))
+        units, in_use = problem.layout.units, tuple(dict.fromkeys(by_group))
+        if units.span_groups and len(in_use) > 1:
+            raise DataError("These groups have levels in common, so they must have one distribution.")
         return cls(
             distributions=in_use,
             fitted=problem.fitted,
             keeps_whole=keeps_whole,
             loadings=loadings,
             summarise=problem.layout.summarise,
-            subject=readings.subject,
-            distribution=np.array([in_use.index(name) for name in by_group])[readings.group],
+            subject=units.of_reading,
+            distribution=np.array([in_use.index(name) for name in by_group])[units.group],
             centres=truth.centres(problem.question.mean) / problem.unit,
             t_df=np.array(float(t_df or 0)),
             t_series=chi_square_series(t_df or 0),
@@ -139,6 +167,23 @@ def draw_readings(sampler: ReadingSampler, key: Array, index: Array) -> Drawn:
         candidates = [DISTRIBUTIONS[name](stream, slots) for name in sampler.distributions]
         return sum((jnp.where(distribution == i, drawn, 0.0) for i, drawn in enumerate(candidates)), jnp.zeros(()))
 
+    def with_tails(values: Tensor, distribution: Tensor, owner: Tensor | slice) -> Tensor:
+        """Return the values, with those of a t divided by their owner's chi-square."""
+        if "t" not in sampler.distributions:
+            return values
+        scale = jnp.sqrt((sampler.t_df - 2) / stream.chi_square(sampler.t_series, loadings.scale_slots))
+        return values * jnp.where(distribution == sampler.distributions.index("t"), scale, 1.0)[owner]
+
+    def drawn(values: Tensor) -> Drawn:
+        whole = sampler.summarise(values + sampler.centres)
+        return Drawn(sampler.fitted(whole), whole if sampler.keeps_whole else None, values + sampler.centres)
+
+    if (effects := loadings.of_levels) is not None:
+        by_reading = sampler.distribution[sampler.subject]
+        return drawn(
+            (effects.deviations * with_tails(variates(effects.slots, by_reading), by_reading, slice(None))).sum(0)
+        )
+
     parts: list[Tensor] = [np.zeros(())]
     if loadings.on_readings is not None:
         one_each = variates(1 + np.arange(len(sampler.subject)), sampler.distribution[sampler.subject])
@@ -146,10 +191,4 @@ def draw_readings(sampler: ReadingSampler, key: Array, index: Array) -> Drawn:
     if loadings.on_subjects is not None and loadings.subject_slots is not None:
         by_subject = variates(loadings.subject_slots, sampler.distribution[:, None])
         parts[0] = parts[0] + reduction.tiers[0].times(loadings.on_subjects, by_subject)
-    values = reduction.join(parts)
-    if "t" in sampler.distributions:
-        scale = jnp.sqrt((sampler.t_df - 2) / stream.chi_square(sampler.t_series, loadings.scale_slots))
-        values *= jnp.where(sampler.distribution == sampler.distributions.index("t"), scale, 1.0)[sampler.subject]
-    values += sampler.centres
-    whole = sampler.summarise(values)
-    return Drawn(sampler.fitted(whole), whole if sampler.keeps_whole else None, values)
+    return drawn(with_tails(reduction.join(parts), sampler.distribution, sampler.subject))

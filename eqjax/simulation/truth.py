@@ -40,11 +40,19 @@ def true_structure(truth: object, question: Question) -> tuple[Structure, dict[s
     if question.of_instruments:
         makers = library.instruments, library.instrument_effects, library.instrument_reliabilities
         others = [make(alternative.structure.rotation.instruments) for make in makers]
+    elif question.of_agreement:
+        others = [
+            make(replicated) for make in (library.agreement, library.rater_components) for replicated in (False, True)
+        ]
+    elif question.has_components:
+        others = []
     else:
         others = [null.structure, library.compound_symmetry, library.random_effects, library.unstructured]
     given = (null.fixed or {}).items()
     fixed = {name: value for name, value in given if isinstance(name, str) and not isinstance(value, Mapping)}
     candidates = [(alternative.structure, {}), (null.structure, fixed), *((structure, {}) for structure in others)]
+    if question.has_components:  # only their truths can be drawn level by level
+        candidates = [(structure, defaults) for structure, defaults in candidates if structure.terms]
     for structure, defaults in candidates:
         if names | set(defaults) == set(structure.domains):
             return structure, defaults

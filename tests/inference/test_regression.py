@@ -369,3 +369,11 @@ def test_commands_take_formulas(tmp_path, monkeypatch, capsys):
     for _ in range(2):
         (row,) = run("study", "study.toml", "--checkpoint", "pieces")["rows"]
         assert row["rejection_rate"] == simulated["tests"]["w"]["rejection_rate"]
+
+
+@pytest.mark.slow
+def test_a_group_of_single_readings_has_its_share_of_each_residual_as_error():
+    pairs, singles = np.random.default_rng(0).normal(size=(2, 12, 2)) + 2 * np.arange(12)[:, None] / 6
+    fitted = eqjax.fit([pairs, singles[:, :1]], "random_effects", mean="constant")
+    rows, (subject, error) = fitted.residuals().query("group == '2'"), (value[1] for value in fitted.params.values())
+    assert_allclose(rows["subject_residual"], rows["residual"] * error / (subject + error))

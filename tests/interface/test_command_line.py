@@ -10,6 +10,7 @@ import pytest
 import eqjax
 from eqjax import cli
 from eqjax.data.example import EXAMPLE_PATH
+from tests.core.test_components import ratings
 from tests.helpers import draw
 
 COLUMNS = ["--group", "sex", "--subject", "child", "--occasion", "age", "--value", "distance"]
@@ -230,3 +231,16 @@ def test_a_margin_reaches_the_test_and_the_power(run):
         "--json",
     )
     assert (status, json.loads(out)["rows"][0]["subjects"]) == (0, 80)
+
+
+@pytest.mark.slow
+def test_reliability_and_components_read_a_long_table(run, tmp_path):
+    table = ratings(0, n=12, raters=2, groups=1)
+    table.to_csv(path := tmp_path / "ratings.csv", index=False)
+    columns = path, "--subject", "id", "--value", "y"
+    files = "--plot", tmp_path / "plot.png", "--output", tmp_path / "rows.csv"
+    status, out, _ = run("reliability", *columns, "--instrument", "rater", "--shrout-fleiss", *files)
+    assert (status, "psych and pingouin" in out, (tmp_path / "plot.png").exists()) == (0, True, True)
+    fitted = json.loads(run("fit", *columns, "--components", "id,rater", "--estimator", "reml", "--json")[1])["params"]
+    agreement = fitted["id"][0] / sum(by_group[0] for by_group in fitted.values())
+    assert pd.read_csv(tmp_path / "rows.csv").set_index("form")["estimate"]["ICC(2,1)"] == pytest.approx(agreement)

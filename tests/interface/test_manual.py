@@ -23,7 +23,11 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "extending")) for page in PAGES if blocks(page)],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("extending", "raters")))
+        for page in PAGES
+        if blocks(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):

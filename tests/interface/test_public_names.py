@@ -5,14 +5,13 @@ import inspect
 import eqjax
 
 NAMES = {
-    eqjax: "Data DataError FitError FittedModel Hypothesis Likelihood Model Result Simulation compare example fit "
-    "hypotest interval nonnegative plot positive power read real sample_size simulate statistics_fn structure "
-    "structures "
-    "study theory",
-    eqjax.structures: "antedependence ar1 arma11 compound_symmetry continuous_ar1 heterogeneous_ar1 "
+    eqjax: "Data DataError FitError FittedModel Hypothesis Likelihood Model Reliability Result Simulation "
+    "compare example fit hypotest interval nonnegative plot positive power read real reliability sample_size simulate "
+    "statistics_fn structure structures study theory",
+    eqjax.structures: "antedependence ar1 arma11 components compound_symmetry continuous_ar1 heterogeneous_ar1 "
     "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope spherical toeplitz "
     "unstructured",
-    eqjax.plot: "covariances data estimates influence null_distribution power profile size",
+    eqjax.plot: "agreement covariances data estimates influence null_distribution power profile reliability size",
     eqjax.theory: "bahadur_slopes han_critical_value han_power kallenberg_critical_values local_slopes "
     "pitman_efficiency srivastava_critical_value srivastava_max_f_limits "
     "union_intersection_critical_values union_intersection_power yokoyama_critical_value "
@@ -22,7 +21,9 @@ MEMBERS = {
     eqjax.Data: "complete covariates describe from_arrays from_icc from_instruments from_summary gaps p select",
     eqjax.Result: "alternative influence intervals null pairwise profile pvalue reliability save statistic summary "
     "to_dict to_frame warnings",
-    eqjax.FittedModel: "coefficients covariances params residuals save standard_errors subjects to_dict warnings",
+    eqjax.FittedModel: "coefficients covariances interval params residuals save standard_errors subjects to_dict "
+    "warnings",
+    eqjax.Reliability: "save shrout_fleiss to_dict to_frame",
     eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
     "sufficient_statistics tau",
@@ -31,11 +32,12 @@ ARGUMENTS = {
     eqjax.read: "source group subject occasion value instrument sheet encoding delimiter decimal thousands "
     "date_format missing case_sensitive occasion_times time covariates",
     eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control structure "
-    "normal correlation",
+    "normal correlation margin",
+    eqjax.reliability: "data level normal",
     eqjax.fit: "data model mean estimator",
     eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
-    "control q times design t_df chunk_size keep progress structure distribution correlation",
+    "control q times design t_df chunk_size keep progress structure distribution correlation margin",
     eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q structure correlation",
     eqjax.Model: "structure shared fixed equal mean",
     eqjax.Hypothesis: "null alternative name",

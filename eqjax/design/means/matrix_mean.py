@@ -20,8 +20,6 @@ class MatrixMean(Mean):
     by_reading: Layout
     strata: tuple[Stratum, ...]
     terms: tuple[BlockDesign, ...]  # each block, with the rows that the matrix has in it
-    occasions_seen: Int[np.ndarray, " subjects"]  # the different times of each subject
-    fills_its_block: Bool[np.ndarray, " subjects"]  # the subject has every occasion or instrument, if those matter
 
     @property
     def columns(self) -> Columns:
@@ -49,14 +47,6 @@ class MatrixMean(Mean):
     def holds(self, other: "MatrixMean") -> bool:
         return other is self or self.matrix.holds(other.matrix)
 
-    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
-        """The mean can use up no more of a group's subjects than the sum of their leverages."""
-        readings = self.layout.readings
-        is_informative = (self.occasions_seen >= least_occasions) & self.fills_its_block
-        leverages = (self.matrix.basis**2).sum(1) / len(readings.values)
-        used = np.bincount(readings.group[readings.subject], leverages)
-        return bool(np.all(np.bincount(readings.group, is_informative) > used + 0.999))
-
     @property
     def may_fit_exactly(self) -> bool:
         return True
@@ -72,6 +62,22 @@ class MatrixMean(Mean):
         left = means - directions @ (directions.mT @ means)
         sums = np.asarray(sample[block].scatter)[..., row, row].sum(-1) + (left * left).sum((-2, -1))
         return Squares(sums, np.rint(copies.sum(-1)).astype(int) - is_fitted.sum(-1))
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectsMean(MatrixMean):
+    """A mean on a design whose subjects are independent."""
+
+    occasions_seen: Int[np.ndarray, " subjects"]  # the different times of each subject
+    fills_its_block: Bool[np.ndarray, " subjects"]  # the subject has every occasion or instrument, if those matter
+
+    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
+        """The mean can use up no more of a group's subjects than the sum of their leverages."""
+        readings = self.layout.readings
+        is_informative = (self.occasions_seen >= least_occasions) & self.fills_its_block
+        leverages = (self.matrix.basis**2).sum(1) / len(readings.values)
+        used = np.bincount(readings.group[readings.subject], leverages)
+        return bool(np.all(np.bincount(readings.group, is_informative) > used + 0.999))
 
     def mean_squares(self, sample: Sample) -> tuple[Tensor, Tensor]:
         squares: dict[str, Tensor] = {"subjects": np.zeros(()), "errors": np.zeros(())}

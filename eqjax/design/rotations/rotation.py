@@ -20,12 +20,25 @@ Ratio: TypeAlias = Callable[[Tensor, Tensor], Array]  # divides two totals over 
 Covariances: TypeAlias = tuple[Float[Tensor, "groups _ size size"], ...]  # by block; one term may stand for all
 
 
+@dataclass(frozen=True, order=True)
+class Term:
+    """The readings that share a random intercept: those that agree in these columns and roles."""
+
+    columns: tuple[str, ...] = ()
+    roles: tuple[str, ...] = ()  # of "group", "subject" and "rater", whichever columns hold them
+
+
+GROUP, SUBJECT, RATER = (Term(roles=(role,)) for role in ("group", "subject", "rater"))
+SUBJECT_BY_RATER = Term(roles=("subject", "rater"))
+
+
 class Moments(NamedTuple):
     """A rough covariance estimate, from which a structure offers starting values."""
 
     variance: Float[Array, "*groups"]
     covariance: Float[Array, "*groups"]  # the average over pairs of occasions
     matrix: Float[Array, "*groups size size"]  # p x p and positive definite, or the rotation's own small summary
+    by_term: dict[Term, Float[Array, "*groups"]] | None = None  # the variance components, which may be negative
 
 
 class Tier(NamedTuple):
@@ -58,6 +71,8 @@ class Covariance(Protocol):
     def rotation(self) -> "Rotation": ...
     @property
     def effects(self) -> Callable[..., tuple[Array, Array]] | None: ...
+    @property
+    def by_term(self) -> Callable[..., dict[Term, Array]] | None: ...
     @property
     def chain(self) -> Callable[..., tuple[Array, Array]] | None: ...
     @property
@@ -93,6 +108,16 @@ class Rotation(ABC):
         return 0
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        """The random intercepts whose levels it takes from the table. Without any, it rotates subject by subject."""
+        return ()
+
+    @property
+    def links_groups(self) -> bool:
+        """Whether a block's covariance may depend on the parameters of several groups."""
+        return False
+
+    @property
     def counted(self) -> "CountedRotation | None":
         """The rotation itself if its patterns are counts, so that a design needs no data."""
         return None
@@ -101,8 +126,9 @@ class Rotation(ABC):
     def holds(self, other: "Rotation") -> bool:
         """Say whether it splits every covariance that the other rotation splits."""
 
-    @abstractmethod
-    def basis(self, grid: Grid) -> Basis: ...
+    def basis(self, grid: Grid) -> Basis:
+        """Return the rotation of each subject. One that has `terms` is not asked."""
+        raise NotImplementedError
 
     def times(self, occasion_times: np.ndarray, instrument_of: np.ndarray | None) -> Float[np.ndarray, " p"]:
         """Return what a structure receives as the times of the occasions."""

@@ -3,6 +3,7 @@
 import re
 
 from eqjax.errors import DataError, require_choice
+from eqjax.models.library.components import agreement, components, rater_components
 from eqjax.models.library.general import huynh_feldt, spherical_differences, unstructured
 from eqjax.models.library.instruments import (
     instrument_effects,
@@ -29,9 +30,11 @@ from eqjax.models.library.subjects import (
 from eqjax.models.structure import Structure
 
 __all__ = [
+    "agreement",
     "antedependence",
     "ar1",
     "arma11",
+    "components",
     "compound_symmetry",
     "continuous_ar1",
     "heterogeneous_ar1",
@@ -44,6 +47,7 @@ __all__ = [
     "named",
     "random_effects",
     "random_slope",
+    "rater_components",
     "separate_instruments",
     "spherical",
     "spherical_differences",
@@ -76,6 +80,8 @@ def named(given: object) -> Structure:
         raise DataError(f"Expected a structure or its name, not {given!r}.")
     if order := re.fullmatch(r"antedependence(?:\((\d{1,4})\))?", given):
         return antedependence(int(order[1] or 1))
+    if terms := re.fullmatch(r"components\((.*)\)", given):
+        return components(*(term.strip() for term in terms[1].split(",")))
     known = {structure.name: structure for structure in _PUBLIC}
     require_choice("structure", given, known)
     return known[given]

@@ -1,0 +1,165 @@
+"""Which readings share each random effect, and which groups and readings the effects join."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+
+from eqjax.data.container import Data
+from eqjax.data.long_table import Variable
+from eqjax.data.phrases import counted, quoted
+from eqjax.design.layout import Units
+from eqjax.design.rotations.rotation import Term
+from eqjax.errors import DataError, unknown
+
+Codes = Int[np.ndarray, " readings"]
+
+
+def combined(*columns: np.ndarray) -> Codes:
+    """Return a code for each combination of values, counting from 0 in their order."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        distinct, own = np.unique(column, return_inverse=True)
+        codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
+    return codes
+
+
+def connected(columns: list[Codes]) -> Codes:
+    """Return a code for each set of rows that are joined, directly or through others, by a code in some column."""
+    from scipy.sparse import coo_array, csgraph
+
+    starts = np.cumsum([0, *(codes.max() + 1 for codes in columns)])
+    others = np.concatenate([start + codes for start, codes in zip(starts, columns, strict=False)])
+    links = coo_array((np.ones(len(others)), (np.tile(columns[0], len(columns)), others)), shape=(starts[-1],) * 2)
+    return combined(csgraph.connected_components(links, directed=False)[1][columns[0]])
+
+
+def raters_of(data: Data) -> Codes | None:
+    """Return each reading's rater: its instrument, or else its occasion. None if the data have neither."""
+    assert data.readings is not None
+    if data.instrument_of is not None:
+        return data.instrument_of[data.readings.occasion]
+    return None if data.exchangeable else data.readings.occasion
+
+
+def has_replicates(data: Data) -> bool:
+    """Say whether some rater rated some subject more than once."""
+    if data.readings is None or (raters := raters_of(data)) is None:
+        return False
+    return bool(np.bincount(combined(data.readings.subject, raters)).max() > 1)
+
+
+def _of_role(data: Data, role: str) -> Codes:
+    assert data.readings is not None
+    subject = data.readings.subject
+    if role != "rater":
+        return subject if role == "subject" else data.readings.group[subject]
+    if (raters := raters_of(data)) is None:
+        raise DataError("This needs to know who gave each rating. Name the raters' column with `instrument`.")
+    return raters
+
+
+def columns_of_term(data: Data, term: Term) -> dict[str, Variable]:
+    """Return the table's columns that a term names."""
+    from eqjax.data.header import folded  # it imports pandas
+
+    assert data.table is not None
+    columns = {}
+    for written in term.columns:
+        near = [name for name in data.table.columns if folded(name) == folded(written)]
+        if written not in data.table.columns and len(near) != 1:
+            error = unknown("column in the components", written, data.table.columns)
+            raise DataError(f"{error} To use another column, list it in covariates.")
+        name = written if written in data.table.columns else near[0]
+        columns[name] = data.table[name]
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels of some terms on one data set."""
+
+    data: Data
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def group(self) -> Codes:
+        return _of_role(self.data, "group")
+
+    @cached_property
+    def codes(self) -> list[Codes]:
+        """For each term, the level of each reading."""
+        return [
+            combined(
+                *(column.values for column in columns_of_term(self.data, term).values()),
+                *(_of_role(self.data, role) for role in term.roles),
+            )
+            for term in self.terms
+        ]
+
+    @cached_property
+    def links(self) -> list[Int[np.ndarray, " groups"]]:
+        """For each term, a code that is equal for groups with a level in common. Those share the term's variance."""
+        first_readings = np.searchsorted(self.group, np.arange(len(self.data.n)))
+        if len(first_readings) == 1:
+            return [first_readings for _ in self.terms]
+        return [connected([self.group, codes])[first_readings] for codes in self.codes]
+
+    def linked_groups(self, term: Term) -> list[list[int]]:
+        """Return the sets of two or more groups that a term's levels join."""
+        link = self.links[self.terms.index(term)]
+        return [np.flatnonzero(link == code).tolist() for code in np.flatnonzero(np.bincount(link) > 1)]
+
+    @property
+    def span_groups(self) -> bool:
+        return any(map(self.linked_groups, self.terms))
+
+    @cached_property
+    def sets(self) -> Codes:
+        """The readings that effects join to each other have one code. Different sets are independent."""
+        return connected(self.codes)
+
+    def _name_of_set(self, reading: int) -> str:
+        """Name a set by the level of the term that has the fewest, at one of its readings."""
+        term, _ = min(zip(self.terms, self.codes, strict=True), key=lambda pair: pair[1].max())
+        assert self.data.readings is not None
+        columns = columns_of_term(self.data, term).values()
+        labels = [
+            f"{column.values[reading]:.15g}" if column.levels is None else column.levels[int(column.values[reading])]
+            for column in columns
+        ]
+        return ":".join(labels) or str(self.data.readings.names[int(self.data.readings.subject[reading])])
+
+    @cached_property
+    def units(self) -> Units:
+        _, first = np.unique(self.sets, return_index=True)
+        group, obstacle = self.group[first], None
+        if np.bincount(group).max() < 2:
+            each = "each group's" if len(first) > 1 else "all the"
+            obstacle = f"shared levels join {each} readings to each other, so there are no independent units"
+        coarsest_last = sorted(self.codes, key=np.max, reverse=True)
+        order = np.lexsort([*coarsest_last, self.sets])
+        return Units(self.sets, group, order, self.span_groups, obstacle, lambda unit: self._name_of_set(first[unit]))
+
+    def notes(self) -> list[str]:
+        """Say how labels that occur in several groups were read."""
+        assert self.data.table is not None
+        notes = []
+        for term, codes in zip(self.terms, self.codes, strict=True):
+            if not self.linked_groups(term):
+                continue
+            pairs = np.unique(combined(codes, self.group), return_index=True)[1]
+            spanning = int((np.bincount(codes[pairs]) > 1).sum())
+            if term.roles:
+                notes.append(
+                    f"{counted(spanning, 'rater label')} occur in several groups. Each is taken as one rater, so those "
+                    "groups share the raters' variance. If they are different raters, give them different labels."
+                )
+            else:
+                name, group = ":".join(term.columns), self.data.table.roles.group
+                notes.append(
+                    f"{counted(spanning, 'label')} of {quoted(name)} occur in several groups. Each is taken as one "
+                    f"level, so those groups share its variance. If the labels restart, write '{group}:{name}'."
+                )
+        return notes

@@ -1,0 +1,115 @@
+"""The rotation of variance components. Each block's covariance is a sum of the variances times known matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
+from eqjax.design.rotations.rotation import (
+    SUBJECT,
+    Covariance,
+    Covariances,
+    Moments,
+    Params,
+    Ratio,
+    RotatedModel,
+    Rotation,
+    Term,
+)
+
+_REWEIGHTINGS = 3
+
+
+@dataclass(frozen=True)
+class Components(Rotation):
+    """A pattern holds one matrix for each term's variance, and then one for that of the errors.
+
+    If a block joins groups whose variances may differ, it has those matrices for every group in turn.
+    """
+
+    random_terms: tuple[Term, ...]
+    joins_groups: bool = False
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.random_terms
+
+    @property
+    def links_groups(self) -> bool:
+        return self.joins_groups
+
+    def holds(self, other: Rotation) -> bool:
+        needed = (SUBJECT,) if other.is_exchangeable else other.terms
+        return bool(needed) and set(needed) <= set(self.terms)
+
+    def _variances(self, structure: Covariance, params: Params) -> Float[Array, "groups variances"]:
+        if structure.by_term is not None:
+            by_term, errors = structure.by_term(**params), jnp.asarray(params["error_variance"])
+        else:
+            assert structure.effects is not None
+            effects, error_variances = structure.effects(**params)
+            by_term, errors = {SUBJECT: effects[:, 0, 0]}, error_variances[:, 0]
+        return jnp.stack([*(by_term.get(term, jnp.zeros_like(errors)) for term in self.terms), errors], -1)
+
+    def covariances(
+        self, structure: Covariance, params: Params, patterns: Sequence[Tensor], times: Tensor | None
+    ) -> Covariances:
+        variances = self._variances(structure, params)
+        weights = variances.reshape(1, -1) if self.links_groups else variances
+        tiers = ((weights[:, None, :, None, None] * matrices).sum(2) for matrices in patterns)
+        return *tiers, variances[:, -1, None, None, None]
+
+    def _rows(self, model: RotatedModel, spreads: list[Tensor]) -> tuple[Array, Array, Array]:
+        """Return, for each row of each block: its loadings on the variances, its squares, and their df."""
+        groups, count = len(spreads[0]), model.patterns[0].shape[2]
+        own_errors = np.arange(groups) * (len(self.terms) + 1) * self.links_groups + len(self.terms)
+        of_errors = jnp.broadcast_to(np.eye(count)[own_errors, None, :, None], (*spreads[-1].shape[:2], count, 1))
+        loadings = [*(linalg.diagonal(jnp.asarray(matrices)) for matrices in model.patterns), of_errors]
+        copies, fitted = [], []
+        for block, spread in zip(model.blocks, spreads, strict=True):
+            is_seen = np.ones(spread.shape[:-1]) if block.observed is None else block.observed
+            copies.append(block.copies[..., None] * is_seen)
+            fitted.append(copies[-1] * (0.0 if block.regressors is None else (block.regressors**2).sum(-1)))
+
+        def in_a_row(by_block: Sequence[Tensor]) -> Array:
+            return jnp.concatenate([part.reshape(groups, -1, *part.shape[3:]) for part in by_block], 1)
+
+        # The mean's columns are orthogonal with a mean square of 1, so these are the leverages.
+        freedom = jnp.maximum(in_a_row(copies) - in_a_row(fitted) / in_a_row(copies).sum(), 0.0)
+        squares = in_a_row([linalg.diagonal(jnp.asarray(spread)) for spread in spreads])
+        return in_a_row([part.mT for part in loadings]), squares, freedom
+
+    def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:
+        """Regress the rows' mean squares on their loadings. In a balanced design that is the analysis of variance."""
+        loadings, squares, freedom = self._rows(model, spreads)
+        groups, _, count = loadings.shape
+
+        def total(by_row: Array) -> Array:
+            own = by_row.sum(1, keepdims=True)
+            own = own.sum(0, keepdims=True) + 0 * own if self.links_groups else own
+            return ratio(own, jnp.ones_like(own))
+
+        even = (total(squares) / total(freedom * loadings.sum(-1)))[:, None] * np.ones(count)
+
+        def reweighted(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, variances = state
+            expected = linalg.matvec(loadings, jnp.maximum(variances, 1e-6 * even))
+            weighted = loadings / jnp.where(expected > 0, expected, 1.0)[..., None] ** 2
+            normal = total(linalg.outer(freedom[..., None] * weighted, loadings))
+            ridge = 1e-9 * linalg.diagonal(normal) + 1e-9 / even**2  # it settles what the rows leave open
+            inverse, _ = linalg.inverse_and_logdet(normal + ridge[..., None] * np.eye(count))
+            return done + 1, linalg.matvec(inverse, total(squares[..., None] * weighted) + ridge * even)
+
+        _, variances = lax.while_loop(lambda state: state[0] < _REWEIGHTINGS, reweighted, (jnp.int32(0), even))
+        variances = (variances[0] if self.links_groups else variances).reshape(groups, -1)
+        if any(matrices.shape[-1] > 1 for matrices in model.patterns):  # a negative estimate is then only rough
+            variances = jnp.maximum(variances, variances / 2)
+        errors = jnp.maximum(variances[:, -1], 1e-6 * even[:, -1])
+        by_term = dict(zip(self.terms, variances.T, strict=False))
+        of_subjects = jnp.maximum(by_term.get(SUBJECT, 0 * errors), 0.0)
+        return Moments(errors + of_subjects, of_subjects, errors[:, None, None], by_term)

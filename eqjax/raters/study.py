@@ -1,0 +1,115 @@
+"""All that a study of raters found: each group's figures, the groups' differences, and the doubts about them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eqjax.backend.compiling import compile_ahead
+from eqjax.checks.tails import heavy_tails_of
+from eqjax.data.container import Data
+from eqjax.data.phrases import quoted
+from eqjax.design.levels import Levels
+from eqjax.design.rotations.rotation import RATER
+from eqjax.errors import DataError
+from eqjax.intervals.limits import Confidence
+from eqjax.intervals.targets import of_groups
+from eqjax.models import library
+from eqjax.models.functions import checked_function
+from eqjax.models.library.components import disagreement
+from eqjax.models.model import Model
+from eqjax.problem.function_value import FunctionValue
+from eqjax.problem.quantities import Difference
+from eqjax.raters.figures import GroupFigures, Row, by_profile
+from eqjax.raters.ratings import Ratings
+
+_MOST_GROUPS_PAIRED = 6
+
+
+@dataclass(frozen=True, eq=False)
+class RaterStudy:
+    data: Data
+    confidence: Confidence
+    groups: dict[str, GroupFigures]
+    rows: dict[str, list[Row]]  # by group
+    differences: dict[str, list[Row]]  # by pair of groups
+    warnings: tuple[str, ...]
+
+
+def _require_ratings(label: str, ratings: Ratings, groups: int) -> None:
+    where = f"Group {quoted(label)} has" if groups > 1 else "The data have"
+    if ratings.data.n[0] < 3:
+        raise DataError(f"{where} fewer than three subjects, which says too little of how subjects differ.")
+    if ratings.raters_of_a_subject == 1:
+        raise DataError(
+            f"{where} no subject with two raters. Check that `subject` names the column that repeats, or that "
+            "`value` lists every rater's column. For one rater's replicates, name their column with `occasion` alone."
+        )
+    if (squares := ratings.mean_squares) is not None and squares.error <= 1e-24 * (squares.subjects + squares.raters):
+        raise DataError(
+            f"{where} raters who agree exactly, or differ only by constants, so there is no error to estimate."
+        )
+
+
+def _differences_of_errors(params: Mapping[str, Array]) -> Array:
+    errors = jnp.sqrt(disagreement(params))
+    first, second = np.triu_indices(len(errors), 1)
+    return errors[first] - errors[second]
+
+
+def _differences(data: Data, groups: list[Ratings], confidence: Confidence) -> Iterator[tuple[str, list[Row]]]:
+    """Yield each pair's differences. They come from one model of all groups, since those may share their raters."""
+    pairs = list(combinations(data.groups, 2))
+    if any(ratings.rater is None for ratings in groups):
+        clusters, model = Ratings(data).as_clusters, Model(library.compound_symmetry)
+        for pair in pairs:
+            figure = by_profile(clusters, model, Difference(of_groups("correlation", pair)), confidence)
+            yield " - ".join(pair), [Row("ICC(1,1)", figure)]
+        return
+    if len({ratings.is_replicated for ratings in groups}) > 1:
+        return
+    model = Model(library.agreement(groups[0].is_replicated, True))
+    of_errors = checked_function(_differences_of_errors, model.structure, data.p, len(groups))
+    for index, pair in enumerate(pairs):
+        quantities = {
+            "ICC(2,1)": Difference(of_groups("agreement", pair)),
+            "SEM": FunctionValue(of_errors, index, data.groups),
+        }
+        yield (
+            " - ".join(pair),
+            [Row(form, by_profile(data, model, quantity, confidence)) for form, quantity in quantities.items()],
+        )
+
+
+def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[str]:
+    assert data.readings is not None
+    if data.readings.ids is not None and np.bincount(data.readings.ids).max() > 1:
+        yield (
+            "Some subject ids occur in several groups, and are taken as different subjects. If they are the same "
+            "subjects, each group's figures hold, but the intervals of the differences do not."
+        )
+    if len(groups) > 1 and not are_compared:
+        yield f"Differences are given for up to {_MOST_GROUPS_PAIRED} groups that all have replicates, or none do."
+    if are_compared and all(ratings.rater is not None for ratings in groups):
+        for note in Levels(data, (RATER,)).notes():
+            yield f"{note} That affects the differences alone: each group's own figures come from its own ratings."
+
+
+def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
+    if data.readings is None:
+        raise DataError("reliability needs the ratings, and these data are only summaries.")
+    groups = {label: GroupFigures(Ratings(data.select([label])), confidence) for label in data.groups}
+    ratings = [figures.ratings for figures in groups.values()]
+    for label, own in zip(data.groups, ratings, strict=True):
+        _require_ratings(label, own, len(groups))
+    if ratings[0].rater is not None:
+        compile_ahead(groups[data.groups[0]].agreement_profile.rehearse)
+
+    rows = {label: list(figures.rows()) for label, figures in groups.items()}
+    differences = dict(_differences(data, ratings, confidence)) if 1 < len(groups) <= _MOST_GROUPS_PAIRED else {}
+    tails = heavy_tails_of(data, "Use normal=False (--no-normal)") if confidence.normal else None
+    noted = replace(data, notes=(*data.notes, *_notes(data, ratings, bool(differences))))
+    return RaterStudy(noted, confidence, groups, rows, differences, (*data.cautions, *filter(None, [tails])))
