@@ -1,5 +1,6 @@
 """Fits of variance components beside lme4, the cost of a balanced design's resamples, and `eqjax reliability`."""
 
+import compileall
 import shutil
 import statistics
 import subprocess
@@ -84,6 +85,7 @@ def main() -> None:
     for n in 100, 1_000:
         row(n, f"{_resamples(n):.2f}")
     heading("eqjax reliability on 30 x 3, in JAX starts; the median of 3", "Cold", "Cached")
+    compileall.compile_dir(ROOT / "eqjax", quiet=1)  # as pip leaves it
     rounds = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:

@@ -108,7 +108,7 @@ def reliability(data: DataLike, level: float = 0.95, normal: bool = True) -> Rel
     Example:
         >>> import eqjax
         >>> print(eqjax.reliability(eqjax.example().select(["Female"])))
-        ICC(2,1) is 0.725 (95% interval ...
+        ICC(2,1) is 0.668 (95% interval ...
     """
     data = as_data(data)
     confidence = confidence_for(data, level, normal)

@@ -49,4 +49,4 @@ def draw_correlations(study: RaterStudy, ax: "Axes") -> None:
         title=f"Estimates and {study.confidence.level:.0%} intervals",
     )
     if len(lines) > 1:
-        ax.legend(lines, list(map(literal, study.rows)), fontsize="small")
+        ax.legend(lines, list(map(literal, study.rows)), fontsize="small", loc="lower left")

@@ -15,7 +15,7 @@ _MEANINGS = {
     "ICC(3,1)": "one rating; consistency",
     "ICC(1,k)": "the mean of {k}",
     "ICC(2,k)": "the mean of {k}",
-    "ICC(3,k)": "the mean of {k}; alpha",
+    "ICC(3,k)": "the mean of {k}{alpha}",
     "SEM": "standard error of measurement",
     "SEM (consistency)": "without the raters' biases",
     "SDC": "smallest detectable change",
@@ -59,12 +59,13 @@ def headline(study: RaterStudy) -> str:
 def _table_of_group(study: RaterStudy, label: str) -> Table:
     ratings = study.groups[label].ratings
     first, second, *_ = [*ratings.rater_labels, "", ""]
+    fields = {"first": first, "second": second, "alpha": "" if ratings.table is None else "; alpha"}
     cells = [
         [
             " = ".join(filter(None, [row.form, _BY_MCGRAW_AND_WONG.get(row.form)])),
             _shown(row, row.figure.estimate),
             _limits(row),
-            _MEANINGS.get(row.form, "").format(k=number(row.readings, 3), first=first, second=second),
+            _MEANINGS.get(row.form, "").format(k=number(row.readings, 3), **fields),
             row.figure.limits.method,
         ]
         for row in study.rows[label]

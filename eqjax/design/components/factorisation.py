@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from eqjax import limits
-from eqjax.design.components.algebra import Matrices, decompose
+from eqjax.design.components.algebra import Matrices, Piece, decompose
 from eqjax.design.compression import members_of
 from eqjax.design.levels import Codes, Levels, combined, connected
 
@@ -63,6 +63,10 @@ def _span(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix @ matrix.T if is_wide else matrix.T @ matrix)
     is_kept = values > _DEPENDENT * max(values[-1], 1.0)
     return vectors[:, is_kept] if is_wide else matrix @ (vectors[:, is_kept] / np.sqrt(values[is_kept]))
+
+
+def _side_by_side(pieces: list[Piece]) -> np.ndarray:
+    return np.hstack([piece.basis.reshape(len(piece.basis), -1) for piece in pieces])
 
 
 class _Factoriser:
@@ -123,8 +127,8 @@ class _Factoriser:
         parts: dict[tuple[int, bytes], tuple[Matrices, list[tuple[np.ndarray, np.ndarray]]]] = {}
         for matrices, cells in self._alike_clusters():
             group, sets = int(self.home[self.first[cells[0, 0]]]), self.levels.sets[self.first[cells[:, 0]]]
-            pieces, size = decompose(matrices), cells.shape[1]
-            basis = np.hstack([piece.basis.reshape(size, -1) for piece in pieces])
+            pieces = decompose(matrices)
+            basis = _side_by_side(pieces)
             rows = used + np.arange(cells.size).reshape(cells.shape)
             entries.append([part.ravel() for part in np.broadcast_arrays(basis, rows[:, None], cells[..., None])])
             used, start = used + cells.size, 0
@@ -159,14 +163,17 @@ class _Factoriser:
         self._require_size(kinds, in_set, effects.shape[1], readings)
         to_cells = self.to_cells[:, readings]
         by_cell = to_cells @ effects
-        rotated, columns = (turn @ by_cell).toarray(), []
+        rotated, reached = (turn @ by_cell).toarray(), []
         for kind, members in zip(kinds, in_set, strict=True):
             if members.size:
                 rows = kind.rows[members]
                 mixtures = _span(rotated[rows].reshape(len(rows), -1))
                 kind.shares[members] -= (mixtures**2).sum(1)
-                columns += [turn[one_row].T @ mixtures for one_row in rows.T]
-        combinations, within_cells = [to_cells.T @ np.hstack(columns)], (effects - to_cells.T @ by_cell).toarray()
+                for one_row in rows.T:
+                    reached.append(np.zeros((len(rotated), mixtures.shape[1])))
+                    reached[-1][one_row] = mixtures
+        combinations = [to_cells.T @ (turn.T @ np.hstack(reached))]
+        within_cells = (effects - to_cells.T @ by_cell).toarray()
         for group in np.unique(self.home[readings]):
             combinations.append(_span(within_cells * (self.home[readings] == group)[:, None]))
             error_shares[readings] -= (combinations[-1] ** 2).sum(1)
@@ -189,15 +196,17 @@ class _Factoriser:
         error_shares, used, of_joints, joints = 1 - self.weight**2, turn.shape[0], [], []
         for code, readings in enumerate(members_of(self.levels.sets) if self.outer else []):
             combinations = self._reached(code, readings, turn, kinds, error_shares)
-            for block, basis in decompose(self._of_joint(readings, combinations)):
+            pieces = decompose(self._of_joint(readings, combinations))
+            columns = slice(used - turn.shape[0], used - turn.shape[0] + combinations.shape[1])
+            joints.append((readings, columns, combinations @ _side_by_side(pieces)))
+            for block, basis in pieces:
                 rows = used + np.arange(basis[0].size).reshape(basis.shape[1:])
                 of_joints.append(Kind(int(self.home[readings[0]]), block, rows, np.full(len(rows), code)))
-                joints.append((readings, rows.ravel() - turn.shape[0], combinations @ basis.reshape(len(basis), -1)))
                 used += rows.size
         limits.require_design_matrix(len(self.cell), used - turn.shape[0])
         joint = np.zeros((len(self.cell), used - turn.shape[0]))
         for readings, columns, combinations in joints:
-            joint[readings[:, None], columns] = combinations
+            joint[readings, columns] = combinations
         kinds = [kind for kind in (*kinds, *of_joints) if kind.copies]
         return Factorisation(self.home, self.cell, self.weight, turn, joint, kinds, error_shares)
 
