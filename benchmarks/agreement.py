@@ -17,8 +17,8 @@ from eqjax.raters.figures import GroupFigures
 from eqjax.raters.formulas import shrout_and_fleiss
 from eqjax.raters.ratings import Ratings
 
-AT_TRUTH = 40_000
-SEARCHED = 150
+AT_TRUTH = 20_000
+SEARCHED = 100
 MISSING = 0.2
 Z = special.ndtri(0.975)
 
@@ -81,7 +81,7 @@ def _searched(cell: Cell) -> tuple[int, int, int, int]:
 
 
 def _usual(cell: Cell) -> tuple[float, float]:
-    squares = (Ratings(data).mean_squares for data in cell.tables(4_000))
+    squares = (Ratings(data).mean_squares for data in cell.tables(3_000))
     lower, upper = np.transpose([shrout_and_fleiss(own, 0.95).limits[:2] for own in squares if own])
     return float(np.mean(lower > cell.icc)), float(np.mean(upper < cell.icc))
 

@@ -11,6 +11,7 @@ from eqjax.inference.trial import Trial, prepare
 from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.problem.choice import suited
+from eqjax.problem.raters import KEPT_NONNEGATIVE, differ_less_than_chance, structure_for
 from eqjax.problem.usable_rows import usable_rows
 from eqjax.procedures.answer import TestResult
 from eqjax.procedures.calibrated import CALIBRATED
@@ -31,6 +32,9 @@ def put_to_the_test(data: Data, request: Request) -> Findings:
         )
     data = usable_rows(data, question.means, question.structures)
     question = suited(data, question)
+    if question.of_agreement and differ_less_than_chance(data):
+        structure = structure_for(data, has_group_means=not question.has_formula, is_signed=False)
+        data, question = replace(data, notes=(*data.notes, KEPT_NONNEGATIVE)), question.on_structure(structure)
     if not request.normal and request.tests is not None:
         request = replace(request, tests=(*request.tests, ROBUST))
     with float64(), waiting("Testing"):

@@ -17,9 +17,8 @@ from eqjax.core.search import QUICK, Maximum, maximise
 from eqjax.core.ties import TiesAsData
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import kind_of
-from eqjax.design.omission import Omissions
 from eqjax.design.sample import Sample
-from eqjax.errors import DataError, FitError
+from eqjax.errors import FitError
 from eqjax.models.model import Hypothesis, Model
 from eqjax.models.named import ask
 from eqjax.problem.from_data import observe
@@ -28,7 +27,6 @@ from eqjax.problem.parameterize import entries_of, holding
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
 from eqjax.problem.solve import first_effort, solve_model, solve_observed
-from eqjax.problem.validity import information_at
 
 _WANTED = ("log_delta",)
 _FEW_ENTRIES = 12  # of all the groups; up to here, dense matrices cost less than a program for each kind of quantity
@@ -41,36 +39,27 @@ class Roots(NamedTuple):
     r_star: float
 
 
-class LeftOut(NamedTuple):
-    """What a jackknife needs of the fits without each subject."""
-
-    roots: np.ndarray  # r of all the data, at each of those estimates
-    groups: np.ndarray
-    is_on_boundary: bool  # some fit is
-    unseen: float = 0.0  # the share of r's variance that is due to the sample of raters, and so escapes the jackknife
-
-
 def _with_groups_held(problem: Problem, is_held: np.ndarray, entries: np.ndarray) -> Problem:
     """Return the problem with some groups fixed in both models, so that they cancel from the likelihood ratio."""
     null, alternative = (holding(model, is_held[:, None], entries) for model in problem.pair)
     return replace(problem, null=null, alternative=alternative)
 
 
-def _with_ties_as_data(model: Parameterization) -> Parameterization:
+def with_ties_as_data(model: Parameterization) -> Parameterization:
     """Return a small model in the form whose programs serve every quantity, and both hypotheses."""
     return replace(model, ties=TiesAsData.of(model.ties)) if model.ties.slots.size <= _FEW_ENTRIES else model
 
 
-class _Peak(NamedTuple):
+class Peak(NamedTuple):
     data: Data
     problem: Problem
     sample: Sample
     hat: Maximum  # the fit without the constraint
 
 
-def _peak_of(data: Data, problem: Problem, sample: Sample) -> _Peak:
-    hat = solve_model(_with_ties_as_data(problem.alternative), sample, first_effort(problem))
-    return _Peak(data, problem, sample, hat)
+def _peak_of(data: Data, problem: Problem, sample: Sample) -> Peak:
+    hat = solve_model(with_ties_as_data(problem.alternative), sample, first_effort(problem))
+    return Peak(data, problem, sample, hat)
 
 
 class Profile:
@@ -84,7 +73,7 @@ class Profile:
             data, quantity = data.of_instruments([*quantity.indices, *rest]), quantity.renumbered()
         self.model, self.quantity, self._data = replace(model, mean=None), quantity, data
         held = quantity.held_in(self.model, data.p)
-        self._question = replace(ask(Hypothesis(held, self.model), mean, "reml"), is_of_one_model=held is self.model)
+        self.question = replace(ask(Hypothesis(held, self.model), mean, "reml"), is_of_one_model=held is self.model)
 
         # Groups that have nothing in common with the quantity's do not affect it. A few stay in all the same,
         # since the program then has the shapes of every other quantity's.
@@ -100,18 +89,18 @@ class Profile:
     def _observe(self, other_groups: list[str]) -> tuple[Data, Problem, Sample]:
         """The quantity's groups come first, so that every choice of them has the same ties."""
         data = self._data.select([*self.quantity.groups, *other_groups])
-        problem, sample = observe(data, self._question)
+        problem, sample = observe(data, self.question)
         return data, self.quantity.completed(problem), problem.fitted(sample)
 
     def rehearse(self) -> None:
         """Call each of its programs once, for `compile_ahead`."""
         _, problem, sample = self._observed
-        null, alternative = map(_with_ties_as_data, problem.pair)
+        null, alternative = map(with_ties_as_data, problem.pair)
         tilde, hat = (maximise(model, sample, np.int64(QUICK)) for model in (null, alternative))
         analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED)
 
     @cached_property
-    def _peak(self) -> _Peak:
+    def peak(self) -> Peak:
         _, problem, _, hat = peak = _peak_of(*self._observed)
         if self._groups_are_separate and self._other_groups:
             is_other = np.isin(problem.groups, self._other_groups)
@@ -125,40 +114,40 @@ class Profile:
 
     @property
     def range(self) -> tuple[float, float]:
-        return self.quantity.range(self._peak.problem)
+        return self.quantity.range(self.peak.problem)
 
     @cached_property
     def estimate(self) -> float:
-        return self._value_at(self._peak.hat)
+        return self.value_at(self.peak.hat)
 
-    def _value_at(self, maximum: Maximum) -> float:
-        problem = self._peak.problem
+    def value_at(self, maximum: Maximum) -> float:
+        problem = self.peak.problem
         return self.quantity.at(problem, entries_of(problem.alternative, maximum.point))
 
     @property
     def typical_step(self) -> float:
-        _, problem, _, hat = self._peak
+        _, problem, _, hat = self.peak
         return self.quantity.typical_step(problem, entries_of(problem.alternative, hat.point))
 
     @property
     def is_corrected(self) -> bool:
         """Whether r* exists, which it does not with an estimate on a boundary."""
-        return not self._peak.hat.at_edge.any()
+        return not self.peak.hat.at_edge.any()
 
     def reaches(self, value: float) -> bool:
-        return value == self.estimate or self.quantity.held_at(self._peak.problem, value) is not None
+        return value == self.estimate or self.quantity.held_at(self.peak.problem, value) is not None
 
     def roots(self, value: float, *, quickly: bool = False) -> Roots:
         """Return the roots at a value, or NaN if it is out of range.
 
         `quickly`, the fit may stop at a lower maximum, which makes them too large.
         """
-        _, unheld, sample, hat = self._peak
+        _, unheld, sample, hat = self.peak
         if value == self.estimate:
             return Roots(0.0, 0.0)
         if (problem := self.quantity.held_at(unheld, value)) is None:
             return Roots(np.nan, np.nan)
-        null, alternative = map(_with_ties_as_data, problem.pair)
+        null, alternative = map(with_ties_as_data, problem.pair)
         tilde = solve_model(null, sample, QUICK if quickly else first_effort(problem))
         analysis = to_host(analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED))
         if analysis.status & FAILED:  # the alternative may yet climb from the null's fit; or else this says why not
@@ -167,51 +156,3 @@ class Profile:
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r
         return Roots(float(r), float(r_star if np.isfinite(r_star) else r))
-
-    def without_each_subject(self) -> LeftOut:
-        data, problem, sample, hat = self._peak
-        if problem.question.of_agreement:
-            return self._without_each_rated_subject()
-        if why := problem.design.why_no_units:
-            raise DataError(f"normal=False leaves out each independent unit in turn, and here {why}.")
-        model, groups = _with_ties_as_data(problem.alternative), problem.layout.units.group
-        omissions = Omissions(problem.layout.reduction, problem.values_of(data), len(groups))
-        subjects = np.flatnonzero(problem.alternative.ties.free.any(1)[groups])
-        roots, is_on_boundary = [], bool(hat.at_edge.any())
-        for subject in subjects.tolist():
-            rest, (blocks,) = omissions.without(subject, sample, [model.blocks])
-            if not (refit := solve_model(replace(model, blocks=blocks), rest, QUICK)).converged:
-                raise FitError(f"{self.model} could not be fitted without one of the subjects.")
-            roots.append(self.roots(self._value_at(refit), quickly=True).r)
-            is_on_boundary |= bool(refit.at_edge.any())
-        return LeftOut(np.array(roots), groups[subjects], is_on_boundary)
-
-    def _without_each_rated_subject(self) -> LeftOut:
-        """Raters join all the subjects, so each refit needs a design of its own."""
-        data, _, _, hat = self._peak
-        assert data.readings is not None
-        roots = []
-        for subject in range(sum(data.n)):
-            problem, sample = observe(data.keeping(data.readings.subject != subject), self._question)
-            if not (refit := solve_model(_with_ties_as_data(problem.alternative), sample, QUICK)).converged:
-                raise FitError(f"{self.model} could not be fitted without one of the subjects.")
-            roots.append(
-                self.roots(self.quantity.at(problem, entries_of(problem.alternative, refit.point)), quickly=True).r
-            )
-        return LeftOut(np.array(roots), data.readings.group, bool(hat.at_edge.any()), self.share_of_raters)
-
-    @property
-    def share_of_raters(self) -> float:
-        """The share of the estimate's variance that would go if the raters' variance were known."""
-        _, problem, _, hat = self._peak
-        model, step = problem.alternative, 1e-5
-        slots = model.ties.slots
-        moved = (hat._replace(point=hat.point + step * (slots == slot)) for slot in range(model.ties.size))
-        slopes = (np.array(list(map(self._value_at, moved))) - self.estimate) / step
-        information = model.ties.dense_on_host(information_at(model, np.asarray(hat.point))[0])
-
-        def variance(free: np.ndarray) -> float:
-            return float(slopes[free] @ np.linalg.solve(information[np.ix_(free, free)], slopes[free]))
-
-        every = np.arange(model.ties.size)
-        return 1 - variance(np.setdiff1d(every, slots[:, model.labels().index("rater_variance")])) / variance(every)

@@ -9,6 +9,7 @@ from scipy import special
 
 from eqjax.errors import FitError
 from eqjax.intervals.jackknife import widened_quantile
+from eqjax.intervals.left_out import without_each_unit
 from eqjax.intervals.limits import NO_LIMITS, Confidence, Limits
 from eqjax.intervals.profile import Profile
 from eqjax.problem.function_value import Settled
@@ -113,7 +114,7 @@ def limits_of(profile: Profile, quantile: float) -> Limits:
 
 
 def _by_jackknife(profile: Profile, confidence: Confidence) -> Limits:
-    roots, groups, is_on_boundary, unseen = profile.without_each_subject()
+    roots, groups, is_on_boundary, unseen = without_each_unit(profile)
     if not np.isfinite(roots).all():
         raise FitError("The function is not defined at the fit without one of the subjects.")
     quantile = np.sqrt(widened_quantile(roots, groups, confidence.level) ** 2 + unseen * confidence.quantile**2)

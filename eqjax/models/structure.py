@@ -49,7 +49,8 @@ class Structure:
         return self.rebuild or super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
-        mark = f" {self.fingerprint}" if self.user_defined and self.fingerprint else ""
+        """It tells structures apart in the cache of compiled programs too."""
+        mark = "" if self.fingerprint in ("", self.name) else f" {self.fingerprint}"
         if self.opaque:
             mark += f" {UNCACHED}"
         return f"<structure {self.name}({', '.join(self.domains)}){mark}>"

@@ -10,7 +10,7 @@ from eqjax.data.phrases import quoted
 from eqjax.design.design import Design
 from eqjax.design.from_counts import design_of_counts, is_aligned, observed_counts, with_spare_terms
 from eqjax.design.from_readings import design_of_readings
-from eqjax.design.levels import Levels, has_replicates
+from eqjax.design.levels import Levels
 from eqjax.design.mean_kinds import BY_INSTRUMENT, CONSTANT, FREE, PARALLEL, is_formula
 from eqjax.design.means.columns import columns_of
 from eqjax.design.rotations.components import Components
@@ -27,6 +27,7 @@ from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
 from eqjax.problem.instruments import put_to_instruments
+from eqjax.problem.raters import structure_for
 
 _FEW_OCCASIONS = 24  # up to here, the matrix of all the occasions costs little however many each subject misses
 _TIMES_TRIED = 8  # of one subject's, to see whether a user's structure depends on the times alone
@@ -40,7 +41,7 @@ def suited(data: Data, question: Question) -> Question:
     """
     question = put_to_instruments(question, data)
     if question.of_agreement:
-        question = question.on_structure(library.agreement(has_replicates(data), not question.has_formula))
+        question = question.on_structure(structure_for(data, has_group_means=not question.has_formula))
     if question.mean_is_default and question.has_mean_by_occasion and not _can_have_free_means(data):
         question = question.with_mean(CONSTANT.name)
     if not question.has_formula or not data.complete or data.has_own_times:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from eqjax.backend.compiling import compile_ahead
 from eqjax.data.container import Data
 from eqjax.intervals.limits import Confidence, Limits
 from eqjax.intervals.profile import Profile
@@ -23,7 +24,8 @@ from eqjax.models.model import Model
 from eqjax.models.named import of_one_model
 from eqjax.problem.from_data import observe
 from eqjax.problem.function_value import FunctionValue
-from eqjax.problem.quantities import Quantity, Value
+from eqjax.problem.quantities import Value
+from eqjax.problem.raters import structure_for
 from eqjax.procedures.observed import Observed
 from eqjax.procedures.setting import Workload, setting_of
 from eqjax.raters import formulas
@@ -65,8 +67,7 @@ def _error_variance(params: Mapping[str, Array]) -> Array:
     return params["variance"] * (1 - params["correlation"])
 
 
-def by_profile(data: Data, model: Model, quantity: Quantity, confidence: Confidence) -> Figure:
-    profile = Profile(data, model, "constant", quantity)
+def figure_of(profile: Profile, confidence: Confidence) -> Figure:
     return Figure(profile.estimate, interval_of(lambda: profile, profile.estimate, confidence))
 
 
@@ -89,9 +90,9 @@ class GroupFigures:
     ratings: Ratings
     confidence: Confidence
 
-    @property
+    @cached_property
     def _model(self) -> Model:
-        return Model(library.agreement(self.ratings.is_replicated, True))
+        return Model(structure_for(self.ratings.data, is_signed=self.ratings.is_signed))
 
     @cached_property
     def agreement_profile(self) -> Profile:
@@ -100,16 +101,24 @@ class GroupFigures:
 
     @cached_property
     def agreement(self) -> Figure:
-        """ICC(2,1)."""
-        profile = self.agreement_profile
-        return Figure(profile.estimate, interval_of(lambda: profile, profile.estimate, self.confidence))
+        """ICC(2,1). On a complete table its estimate is that of the analysis of variance, even on a boundary."""
+        figure, squares = figure_of(self.agreement_profile, self.confidence), self.ratings.mean_squares
+        return figure if squares is None else figure._replace(estimate=squares.agreement)
 
-    def _of_function(self, data: Data, model: Model, function: Callable[..., Array], position: int) -> Figure:
+    def compile_ahead(self) -> None:
+        """Start the programs of the longest searches side by side."""
+        if self.ratings.rater is not None:
+            compile_ahead(self.agreement_profile.rehearse)
+            if self.ratings.table is None:
+                compile_ahead(self._profile_of(self.ratings.data, self._model, of_raters, 0).rehearse)
+
+    def _profile_of(self, data: Data, model: Model, function: Callable[..., Array], position: int) -> Profile:
         checked = checked_function(function, model.structure, data.p, 1)
-        return by_profile(data, model, FunctionValue(checked, position, data.groups), self.confidence)
+        return Profile(data, model, "constant", FunctionValue(checked, position, data.groups))
 
     def _searched(self, name: str) -> Figure:
-        return self._of_function(self.ratings.data, self._model, of_raters, _OF_RATERS.index(name))
+        profile = self._profile_of(self.ratings.data, self._model, of_raters, _OF_RATERS.index(name))
+        return figure_of(profile, self.confidence)
 
     def _of_symmetry(self, data: Data, mean: str) -> Figure:
         """Return the correlation under compound symmetry, which has an F pivot if the subjects are alike."""
@@ -139,7 +148,8 @@ class GroupFigures:
             within = ((ratings.values - averages[ratings.subject]) ** 2).sum() / df
             yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
         elif ratings.rater is None:
-            yield "SEM", self._of_function(ratings.as_clusters, Model(library.compound_symmetry), _error_variance, 0)
+            profile = self._profile_of(ratings.as_clusters, Model(library.compound_symmetry), _error_variance, 0)
+            yield "SEM", figure_of(profile, self.confidence)
         elif (squares := ratings.mean_squares) is not None and normal:
             yield "SEM", formulas.disagreement(squares, level)
             yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)

@@ -32,12 +32,12 @@ def disagreement(squares: MeanSquares, level: float) -> Figure:
 def shrout_and_fleiss(squares: MeanSquares, level: float) -> Figure:
     """Return ICC(2,1) with the interval of Shrout and Fleiss (1979), which other software prints."""
     n, k, subjects, raters, error = squares
-    icc = (subjects - error) / (subjects + (k - 1) * error + k * (raters - error) / n)
+    icc = squares.agreement
     of_raters, of_errors = k * icc * raters / error, n * (1 + (k - 1) * icc) - k * icc
     df = squares.error_df * (of_raters + of_errors) ** 2 / ((n - 1) * of_raters**2 + of_errors**2)
     shrunk = subjects / special.fdtri(n - 1, df, np.array([1 + level, 1 - level]) / 2)
     lower, upper = (n * (shrunk - error) / (k * raters + (k * n - k - n) * error + n * shrunk)).tolist()
-    return Figure(float(icc), Limits(lower, upper, "Shrout and Fleiss"))
+    return Figure(icc, Limits(lower, upper, "Shrout and Fleiss"))
 
 
 class Pairs(NamedTuple):

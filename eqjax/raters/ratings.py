@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from eqjax.data.container import Data
 from eqjax.design.levels import Codes, combined, has_replicates, raters_of
+from eqjax.problem.raters import differ_less_than_chance
 
 
 class MeanSquares(NamedTuple):
@@ -23,6 +24,12 @@ class MeanSquares(NamedTuple):
     @property
     def error_df(self) -> int:
         return (self.n - 1) * (self.k - 1)
+
+    @property
+    def agreement(self) -> float:
+        """ICC(2,1)."""
+        n, k, subjects, raters, error = self
+        return float((subjects - error) / (subjects + (k - 1) * error + k * (raters - error) / n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,11 @@ class Ratings:
     @cached_property
     def is_replicated(self) -> bool:
         return self.rater is not None and has_replicates(self.data)
+
+    @cached_property
+    def is_signed(self) -> bool:
+        """Whether the raters' variance components may be negative."""
+        return self.rater is None or not differ_less_than_chance(self.data)
 
     @cached_property
     def raters_of_a_subject(self) -> float:

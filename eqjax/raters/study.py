@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eqjax.backend.compiling import compile_ahead
 from eqjax.checks.tails import heavy_tails_of
 from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
@@ -16,6 +15,7 @@ from eqjax.design.levels import Levels
 from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError
 from eqjax.intervals.limits import Confidence
+from eqjax.intervals.profile import Profile
 from eqjax.intervals.targets import of_groups
 from eqjax.models import library
 from eqjax.models.functions import checked_function
@@ -23,7 +23,8 @@ from eqjax.models.library.components import disagreement
 from eqjax.models.model import Model
 from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.quantities import Difference
-from eqjax.raters.figures import GroupFigures, Row, by_profile
+from eqjax.problem.raters import KEPT_NONNEGATIVE, structure_for
+from eqjax.raters.figures import GroupFigures, Row, figure_of
 from eqjax.raters.ratings import Ratings
 
 _MOST_GROUPS_PAIRED = 6
@@ -66,12 +67,14 @@ def _differences(data: Data, groups: list[Ratings], confidence: Confidence) -> I
     if any(ratings.rater is None for ratings in groups):
         clusters, model = Ratings(data).as_clusters, Model(library.compound_symmetry)
         for pair in pairs:
-            figure = by_profile(clusters, model, Difference(of_groups("correlation", pair)), confidence)
+            figure = figure_of(
+                Profile(clusters, model, "constant", Difference(of_groups("correlation", pair))), confidence
+            )
             yield " - ".join(pair), [Row("ICC(1,1)", figure)]
         return
     if len({ratings.is_replicated for ratings in groups}) > 1:
         return
-    model = Model(library.agreement(groups[0].is_replicated, True))
+    model = Model(structure_for(data, is_signed=all(ratings.is_signed for ratings in groups)))
     of_errors = checked_function(_differences_of_errors, model.structure, data.p, len(groups))
     for index, pair in enumerate(pairs):
         quantities = {
@@ -80,7 +83,10 @@ def _differences(data: Data, groups: list[Ratings], confidence: Confidence) -> I
         }
         yield (
             " - ".join(pair),
-            [Row(form, by_profile(data, model, quantity, confidence)) for form, quantity in quantities.items()],
+            [
+                Row(form, figure_of(Profile(data, model, "constant", quantity), confidence))
+                for form, quantity in quantities.items()
+            ],
         )
 
 
@@ -91,6 +97,8 @@ def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[st
             "Some subject ids occur in several groups, and are taken as different subjects. If they are the same "
             "subjects, each group's figures hold, but the intervals of the differences do not."
         )
+    if not all(ratings.is_signed for ratings in groups):
+        yield KEPT_NONNEGATIVE
     if len(groups) > 1 and not are_compared:
         yield f"Differences are given for up to {_MOST_GROUPS_PAIRED} groups that all have replicates, or none do."
     if are_compared and all(ratings.rater is not None for ratings in groups):
@@ -105,8 +113,7 @@ def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
     ratings = [figures.ratings for figures in groups.values()]
     for label, own in zip(data.groups, ratings, strict=True):
         _require_ratings(label, own, len(groups))
-    if ratings[0].rater is not None:
-        compile_ahead(groups[data.groups[0]].agreement_profile.rehearse)
+    groups[data.groups[0]].compile_ahead()
 
     rows = {label: list(figures.rows()) for label, figures in groups.items()}
     differences = dict(_differences(data, ratings, confidence)) if 1 < len(groups) <= _MOST_GROUPS_PAIRED else {}

@@ -117,6 +117,8 @@ def document(study: RaterStudy, usual_hint: str | None) -> Document:
     if study.differences:
         parts.append(_table_of_differences(study))
     closing, usual = list(_on_few_raters(list(study.groups.values()))), list(usual_table(study))
+    if any(row.form.endswith("variance") and row.figure.estimate < 0 for rows in study.rows.values() for row in rows):
+        closing.append("The negative variance is kept, so software that sets it to 0 gives a slightly larger SEM.")
     if usual and usual_hint:
         closing.append(
             f"{usual_hint} gives Shrout and Fleiss's interval, as other software does; it is often too high."

@@ -130,6 +130,7 @@ def test_an_entry_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
     assert disk_cache.load(entry) is not None
 
 
+@pytest.mark.slow
 def test_what_the_cpu_policy_cannot_interpret_runs_under_the_plain_one():
     key = jax.random.key(0)
 

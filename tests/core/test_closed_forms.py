@@ -106,6 +106,7 @@ def test_the_example():
     assert_allclose(found, [7.629226, 0.096297, 19.267427], atol=5e-7, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_closed_form_that_is_not_the_maximum_is_found_out():
     """With another p in each group, pooling the groups' moments does not give the common covariance."""
     first, second = draw(0, n=(6, 7), p=5, variance=(1, 3), correlation=(0.1, 0.7))

@@ -251,6 +251,7 @@ def test_a_constraint_that_cannot_be_used_is_refused_with_its_cause(constraints,
         eqjax.hypotest(TWO, against_free(**constraints), tests="w")
 
 
+@pytest.mark.slow
 def test_a_value_on_a_boundary_and_a_variance_of_published_correlations_are_refused():
     at_zero = against_free(structures.random_effects, fixed={lambda p: p["subject_variance"][0]: 0})
     with pytest.raises(DataError, match="fix the parameter itself"):

@@ -1,5 +1,7 @@
 """A user's structure is known by what it computes now."""
 
+from itertools import product
+
 import cloudpickle
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from scipy import stats
 
 import eqjax
 from eqjax.backend.precision import float64
+from eqjax.models import library
 from eqjax.models.identity import fingerprinted
 from tests.helpers import compilations, draw
 from tests.oracles.dense import autoregressive
@@ -71,3 +74,8 @@ def test_structures_that_differ_have_other_fingerprints(difference):
         return fingerprinted(eqjax.structure(a=domain)(functions[difference]), np.array([1.0, 50.0])).fingerprint
 
     assert made(2.0) == made(2.0) != made(3.0)
+
+
+def test_built_in_structures_that_compute_differently_have_different_names_in_the_cache():
+    variants = [library.agreement(*choices) for choices in product([False, True], repeat=3)]
+    assert len(set(map(repr, variants))) == 8

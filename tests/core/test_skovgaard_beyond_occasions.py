@@ -38,6 +38,7 @@ def test_instruments():
     assert_matches(eqjax.hypotest(data, "equal_repeatability", tests=TESTS), case)
 
 
+@pytest.mark.slow
 def test_own_times():
     """To the dense reference, every reading of a group is an occasion of its own."""
     table = trial(2, n=(7, 7), p=3, jitter=0.4)

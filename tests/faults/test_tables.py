@@ -138,6 +138,7 @@ def test_fit_and_compare_warn_of_the_same_subjects_in_two_groups():
 
 
 @pytest.mark.parametrize("structure", ["heterogeneous_ar1", pytest.param("unstructured", marks=slow)])
+@pytest.mark.slow
 def test_a_variance_that_the_mean_uses_up_is_not_estimable(structure):
     mean, rows = "~ base + arm * visit", frame("sparse_last")
     data = eqjax.read(rows, **TRIAL, covariates="base")
@@ -185,6 +186,7 @@ def test_k_is_the_harmonic_mean_of_the_ratings(layout):
     assert rows["readings"][1] == pytest.approx(right["k"])
 
 
+@pytest.mark.slow
 def test_the_difficulties_of_items_are_no_errors():
     data = table("paired_alphas", subject="person", instrument="form", value=[f"item{i}" for i in range(1, 6)])
     assert "Use mean='free'" in warned(eqjax.hypotest(data, "equal_reliability", tests="w"))
@@ -211,6 +213,7 @@ MANY = {"subject": "video", "instrument": "rater", "occasion": "session", "value
 
 
 @pytest.mark.parametrize("tests", ["bartlett", pytest.param(None, marks=slow)])
+@pytest.mark.slow
 def test_many_raters_get_bartletts_test(tests):
     result = eqjax.hypotest(table("many_raters", **MANY), "equal_repeatability", tests=tests)
     expected = bartlett(frame("many_raters"), "rater", "video", "score")
@@ -278,6 +281,7 @@ def test_a_far_cell_costs_no_memory():
     ("name", "readings"),
     [("rated_once", 60), ("gauge", 90), ("cluster_null", 120), ("site_ids", 192), ("nested_gauge", 45)],
 )
+@pytest.mark.slow
 def test_the_proposed_command_runs_and_uses_every_reading(name, readings, capsys):
     with pytest.raises(DataError, match="--value"):
         cli.app(["test", str(TABLES / f"{name}.csv"), "--tests", "w", "--json"], standalone_mode=False)

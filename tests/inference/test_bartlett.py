@@ -74,6 +74,7 @@ def test_it_is_exact_in_a_simulation_of_two_groups(mean):
     assert_uniform(found.pvalues["bartlett"])
 
 
+@pytest.mark.slow
 def test_raters_who_share_only_some_subjects_get_that_test_alone():
     rows = ratings(2).query("(rater != 0 or id < 4) and (rater != 2 or id >= 4)")
     data = eqjax.read(rows, **ROLES)

@@ -99,6 +99,7 @@ def test_a_gauge_study_has_the_components_of_its_analysis_of_variance():
     assert_allclose(rows.loc["repeatability SD", ["lower", "upper"]].astype(float), exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_instruments_have_the_exact_limits_of_agreement(tmp_path):
     table = ratings(0, n=17, raters=2, groups=1)
     wide = table.pivot(index="id", columns="rater", values="y")
@@ -196,3 +197,16 @@ def test_what_has_no_reliability_is_refused():
         eqjax.hypotest([JUDGES, JUDGES], "equal_agreement", estimator="ml")
     with pytest.raises(DataError, match="who gave each rating"):
         eqjax.hypotest(eqjax.read(ratings(0), group="arm", subject="id", value="y"), "equal_agreement")
+
+
+@pytest.mark.slow
+def test_two_raters_with_exactly_the_same_mean_get_an_answer():
+    table = np.array([[1, 2], [2, 1], [3, 3], [5, 4], [4, 5], [7, 6], [6, 7], [9, 9]], float)
+    subjects, error = 2 * table.mean(1).var(ddof=1), np.diff(table).var(ddof=1) / 2
+    report = eqjax.reliability([table])
+    estimate, lower, upper = report.to_frame().set_index("form").loc["ICC(2,1)", FIGURES]
+    assert estimate == pytest.approx((subjects - error) / (subjects + error - 2 * error / 8))
+    assert 0 < lower < estimate < upper < 1
+    assert "kept at 0 or above" in " ".join(report.data.notes)
+    at_limit = eqjax.hypotest([table], "given_agreement", correlation=lower, alternative="greater", tests="w")
+    assert at_limit.pvalue == pytest.approx(0.025, rel=1e-4)

@@ -97,6 +97,7 @@ def test_a_random_slope_at_own_times_with_its_residuals():
 
 
 @pytest.mark.parametrize("zero, length", [(2020, 365), (45_000, 1), (1.8e9, 1 / 600)], ids=["years", "Excel", "Unix"])
+@pytest.mark.slow
 def test_a_random_slope_loses_no_digits_to_a_far_origin_of_time(zero, length):
     table = IRREGULAR.assign(id=pd.factorize(IRREGULAR["id"])[0])
     x, y = matrix_of(IRREGULAR, "day", "dose"), IRREGULAR["score"].to_numpy()

@@ -26,6 +26,7 @@ def printed(capsys, *arguments):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_result_fits_a_screen_and_the_rest_is_one_step_away(capsys):
     result = eqjax.hypotest(eqjax.example(), "equal_correlation", mean="free")
     assert len(str(result).splitlines()) <= 30 and "0.479 (0.228 to 0.733)" in str(result)

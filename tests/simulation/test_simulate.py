@@ -174,6 +174,7 @@ def test_a_true_mean_gives_the_noncentral_f_power():
         ),
     ],
 )
+@pytest.mark.slow
 def test_exact_tests_have_uniform_pvalues(hypothesis, setting):
     found = eqjax.simulate(hypothesis, **setting, replicates=10_000)
     assert not any(found.undefined.values())

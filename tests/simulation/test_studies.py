@@ -73,6 +73,7 @@ eqjax.study(**{STUDY}, checkpoint={str(tmp_path)!r})
     assert_frame_equal(eqjax.study(**STUDY, checkpoint=tmp_path), table)
 
 
+@pytest.mark.slow
 def test_another_study_is_never_mixed_in(table, tmp_path):
     for change in ({"seed": 1}, {"mean": "free"}, {"estimator": "reml"}, {"p": 6}, {"t_df": 9}):
         eqjax.study(**{**STUDY, **change}, checkpoint=tmp_path)
@@ -170,6 +171,7 @@ def scaled(shape):
 OF_A_USER = {"n": [4, 4], "p": 2, "truth": {"covariance": np.eye(2)}, "mean": "free", "tests": "w", "replicates": 500}
 
 
+@pytest.mark.slow
 def test_structures_that_differ_within_an_inner_jit_keep_their_pieces_apart(tmp_path, monkeypatch):
     right, wrong = (
         eqjax.study(scaled(shape), **OF_A_USER, checkpoint=tmp_path) for shape in (np.eye(2), np.diag([1, 99.0]))
@@ -193,6 +195,7 @@ def test_old_pieces_of_a_users_structure_are_recomputed_and_kept(tmp_path):
         eqjax.study(scaled(np.eye(2)), **OF_A_USER, checkpoint=folder)
 
 
+@pytest.mark.slow
 def test_the_first_releases_pieces_on_irregular_occasions_are_used_and_continued(tmp_path, monkeypatch):
     rows = np.full((12, 28), np.nan)
     for subject in range(12):

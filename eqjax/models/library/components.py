@@ -99,12 +99,12 @@ def subject_variance(params: Params) -> Array:
 
 
 @cache
-def agreement(replicated: bool = False, has_group_means: bool = True) -> Structure:
+def agreement(replicated: bool = False, has_group_means: bool = True, is_signed: bool = True) -> Structure:
     """Return `rater_components` with ICC(2,1), as `agreement`, in place of the subjects' variance.
 
-    The components may be negative so long as the covariance is valid, which keeps r* defined where the raters'
-    variance would be estimated at 0. It is meant for REML, which cannot see a variance of the groups' means. So with
-    `has_group_means` they get one, and the covariance then stays valid in their direction.
+    If it `is_signed`, the components may be negative so long as the covariance is valid. That keeps r* defined where
+    the raters' variance would be estimated at 0. It is meant for REML, which cannot see a variance of the groups'
+    means. So with `has_group_means` they get one, and the covariance then stays valid in their direction.
     """
     terms = _terms_of_raters(replicated)
 
@@ -121,13 +121,13 @@ def agreement(replicated: bool = False, has_group_means: bool = True) -> Structu
 
     name = f"random raters{' with replicates' * replicated}"
     return replace(
-        _of_terms(name, terms, (agreement, (replicated, has_group_means))),
+        _of_terms(name, terms, (agreement, (replicated, has_group_means, is_signed))),
         domains={
             "agreement": Interval(power=0, lower=-1.0, upper=1.0),
-            **dict.fromkeys(terms, Signed(power=2)),
+            **dict.fromkeys(terms, Signed(power=2) if is_signed else COMPONENT),
             "error_variance": VARIANCE,
         },
-        fingerprint=f"{name}, {has_group_means}",
+        fingerprint=f"{name}, {has_group_means}, {is_signed}",
         starts=starts,
         rotation=Components((SUBJECT, *terms.values(), *[GROUP] * has_group_means)),
         by_term=by_term,
