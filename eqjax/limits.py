@@ -8,6 +8,7 @@ GROUP_PARAMETERS = 1_500
 JOINT_PARAMETERS = 3_000  # in one information matrix that does not split by group
 INFORMATION_ENTRIES = 50_000_000
 JOINED_LEVELS = 2_500  # that crossed effects tie into one covariance matrix
+JOINED_ENTRIES = 250_000_000  # those levels times the readings
 DESIGN_COLUMNS = 1_000
 DESIGN_ENTRIES = 100_000_000
 DRAWN_READINGS = 50_000_000  # in one replicate
@@ -68,4 +69,12 @@ def require_joined_levels(levels: int, readings: int) -> None:
             f"The crossed terms join about {levels:,} levels to each other, which is above the limit of "
             f"{JOINED_LEVELS:,}. Use fewer levels, or software with sparse matrices, such as lme4."
         )
-    require_design_matrix(readings, levels)
+    require_joined_entries(levels, readings)
+
+
+def require_joined_entries(levels: int, readings: int) -> None:
+    if levels * readings > JOINED_ENTRIES:
+        raise DataError(
+            f"The components need a matrix of {readings:,} readings by {levels:,} joined levels, which is above the "
+            f"limit of {JOINED_ENTRIES:,} entries. Use fewer levels, or software with sparse matrices, such as lme4."
+        )

@@ -19,6 +19,7 @@ from eqjax.design.sample import Sample
 from eqjax.models.domains import Interval, Positive
 
 GUESSES = 24
+_FAR_ABOVE = 2.5  # in logarithmic coordinates
 
 
 class _Guessing(NamedTuple):
@@ -92,10 +93,23 @@ def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
     return [lax.while_loop(lambda state: state.tried < GUESSES, keep_best, first).best]
 
 
+def _with_one_component_large(model: Parameterization, start: Point) -> list[Point]:
+    """Return a start for each variance component in the equations, far above the others.
+
+    A component with few levels can grow at little cost to meet an equation, and that is a maximum of its own.
+    """
+    is_component = model.flags(lambda domain: domain.closed)
+    large = jnp.where(is_component, start, 0.0).max() + _FAR_ABOVE
+    rows = np.flatnonzero(is_component & model.in_equations) if model.structure.terms else []
+    return [jnp.where(model.ties.free & (np.arange(len(is_component)) == row), large, start) for row in rows]
+
+
 def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
     """Return the starts of the climbs. Where there are rival maxima, the first two lie below and above them all."""
     first, *others = _own_entries(model, sample)
     rest = list(map(model.coordinates, others))
+    if model.equations is not None:
+        rest += _with_one_component_large(model, model.coordinates(first))
     if not may_hold(model.has_rivals):
         return [model.coordinates(first), *rest]
     scales = model.flags(lambda domain: isinstance(domain, Positive))

@@ -134,6 +134,11 @@ class Profile:
         """Whether r* exists, which it does not with an estimate on a boundary."""
         return not self.peak.hat.at_edge.any()
 
+    @property
+    def may_turn_back(self) -> bool:
+        """Whether r* may fall below a quantile again further out, as it does where few raters give a second maximum."""
+        return bool(self.model.structure.terms)
+
     def reaches(self, value: float) -> bool:
         return value == self.estimate or self.quantity.held_at(self.peak.problem, value) is not None
 

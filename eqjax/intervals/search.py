@@ -1,6 +1,7 @@
 """The search for the values at which a profile's r* reaches the normal quantiles."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _FINEST = 1e-8  # the end of an unknown range is found to within this
 _AT_THE_END = 1e-4
 _FINEST_AFTER_FAILURE = 0.02  # fits that fail are slow
 _AS_GOOD_AS_ENDLESS = 14.0  # a million typical steps; further out, rounding may end a range that has no end
+_FURTHER_OUT = np.array([1.35, 1.2, 1.1, 1.04])
 _SAME_ROOT = 1e-4
 _BELOW, _ABOVE = -1, 1
 
@@ -39,8 +41,8 @@ def _search_scale(profile: Profile) -> Callable[[float], float]:
     return lambda x: estimate + size * np.sinh(x)
 
 
-def _crossing(root: Callable[[float], float], side: int, quantile: float) -> _Crossing:
-    """Return where a root reaches the quantile on one side of the estimate. It is NaN beyond the range."""
+def _crossing(root: Callable[[float], float], side: int, quantile: float, start: float = 0.0) -> _Crossing:
+    """Return where a root reaches the quantile on one side of the start. It is NaN beyond the range."""
     from scipy.optimize import brentq
 
     def excess(x: float) -> float:
@@ -48,8 +50,8 @@ def _crossing(root: Callable[[float], float], side: int, quantile: float) -> _Cr
             raise FitError("The values that the function takes have a gap.")
         return -side * value - quantile
 
-    starts_inside = excess(0.0) < 0
-    near, step, growth = 0.0, 0.25 * (side if starts_inside else -side), 1.6
+    starts_inside = excess(start) < 0
+    near, step, growth = start, 0.25 * (side if starts_inside else -side), 1.6
     while abs(near) < _FURTHEST:
         if abs(step) < _FINEST:
             return _Crossing(near, True)
@@ -78,9 +80,21 @@ class _Search:
         self.roots = cache(lambda x, quickly: profile.roots(self.value_at(x), quickly=quickly))
         self.is_irregular = self.has_failed = False
 
+    def _outermost(self, side: int) -> _Crossing:
+        def r_star(x: float) -> float:
+            return self.roots(x, quickly=True).r_star
+
+        first = _crossing(r_star, side, self.quantile)
+        if self.profile.may_turn_back and not first.is_end_of_range:
+            for x in first.x * _FURTHER_OUT:
+                with suppress(FitError):
+                    if -side * r_star(x) < self.quantile:
+                        return _crossing(r_star, side, self.quantile, x)
+        return first
+
     def _by_roots(self, side: int) -> _Crossing:
         """Where the constrained fit leaps to another maximum, r* leaps too and means little. Then r also counts."""
-        by_r_star = _crossing(lambda x: self.roots(x, quickly=True).r_star, side, self.quantile)
+        by_r_star = self._outermost(side)
         if by_r_star.is_end_of_range:
             return by_r_star
         if abs(side * self.roots(by_r_star.x, quickly=False).r_star + self.quantile) < _SAME_ROOT:

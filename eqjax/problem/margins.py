@@ -1,7 +1,7 @@
 """The null of an equivalence test: some two groups, or instruments, differ by the margin or more.
 
 It is the union of one-sided nulls, each of which puts one ordered pair at the margin. Equivalence is shown when
-every one of them is rejected (Berger and Hsu 1996).
+every one of them is rejected.
 """
 
 from collections.abc import Iterator

@@ -15,7 +15,7 @@ class Figure(NamedTuple):
 
 
 def sum_of_mean_squares(parts: list[tuple[float, float]], level: float) -> Figure:
-    """Return a sum of independent mean squares, each given with its df, by Graybill and Wang's (1980) method."""
+    """Return a sum of independent mean squares, each given with its df, by Graybill and Wang's method."""
     squares, df = np.transpose([part for part in parts if part[1] > 0])
     lower, upper = (squares * df / special.chdtri(df, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
     total = float(squares.sum())
@@ -65,7 +65,8 @@ def pairs_of(ratings: Ratings) -> Pairs:
 def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Figure, Figure, Figure]:
     """Return the bias, and the two limits between which 95% of the differences of single readings lie.
 
-    Without replicates the limits' intervals are exact, from the noncentral t. With them they are Zou's (2013).
+    Without replicates the limits' intervals are exact, from the noncentral t. With them they combine the
+    bias's and the variance's limits (the method of variance estimates recovery, MOVER).
     """
     n, bias, variance = len(pairs.differences), float(pairs.differences.mean()), float(pairs.differences.var(ddof=1))
     tails, z, error = np.array([1 - level, 1 + level]) / 2, special.ndtri(0.975), np.sqrt(variance / n)
@@ -77,7 +78,7 @@ def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Figure, Figure, Fig
         far = spread + np.hypot(reach, z * np.sqrt(most) - spread)
     else:
         near, far = error * special.nctdtrit(n - 1, z * np.sqrt(n), tails)
-    method = f"{'Zou' if pairs.hidden else 'exact'}, for normal differences"
+    method = f"{'MOVER' if pairs.hidden else 'exact'}, for normal differences"
     return (
         Figure(bias, Limits(bias - reach, bias + reach, "t")),
         Figure(bias - spread, Limits(bias - far, bias - near, method)),

@@ -195,3 +195,12 @@ def test_what_cannot_be_fitted_is_refused():
 def test_a_term_with_one_reading_a_level_is_not_identified():
     with pytest.raises(DataError, match="'id:rater' and 'error_variance' is not identified"):
         eqjax.fit(read(ratings(0)), structures.components("id", "id:rater"))
+
+
+def test_over_a_thousand_joined_levels_make_a_design():
+    first, second = np.random.default_rng(0).integers([[650], [450]], size=(2, 4_000))
+    table = pd.DataFrame({"id": first, "rater": second, "y": np.arange(4_000.0)})
+    data = eqjax.read(table, subject="id", value="y", covariates="rater")
+    with float64():
+        design = design_for(of_one_model(Model(CROSSED), "constant", "reml"), data)
+    assert 1_000 < design.patterns[-1].shape[-1] <= 1_100

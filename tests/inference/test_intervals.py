@@ -107,7 +107,9 @@ def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_quickly):
         return Roots(-value / 2, -9.0) if leapt else Roots(-value, -value)
 
     limits = limits_of(
-        SimpleNamespace(roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True, typical_step=1.0),
+        SimpleNamespace(
+            roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True, may_turn_back=False, typical_step=1.0
+        ),
         stats.norm.ppf(0.975),
     )
     assert_allclose(limits[:2], stats.norm.ppf([0.025, 0.975]) * [1, 2])

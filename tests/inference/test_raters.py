@@ -210,3 +210,25 @@ def test_two_raters_with_exactly_the_same_mean_get_an_answer():
     assert "kept at 0 or above" in " ".join(report.data.notes)
     at_limit = eqjax.hypotest([table], "given_agreement", correlation=lower, alternative="greater", tests="w")
     assert at_limit.pvalue == pytest.approx(0.025, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_components", [False, True])
+def test_a_low_agreement_may_be_due_to_raters_who_seem_alike(by_components):
+    """The null has two maxima. With the scale profiled out, it is a curve in the raters' variance over the errors'."""
+    ratios, df, generator = np.geomspace(1e-6, 1e4, 200_001), np.array([29, 1, 29]), np.random.default_rng(0)
+    strata = np.column_stack([1 + 2 * 3 * (1 + ratios), 1 + 30 * ratios, np.ones_like(ratios)])  # at an ICC of 0.75
+    crossed = eqjax.structures.components("subject", "occasion")
+    null = eqjax.Model(
+        crossed, fixed={lambda p: p["subject"] / (p["subject"] + p["occasion"] + p["error_variance"]): 0.75}
+    )
+    hypothesis = (eqjax.Hypothesis(null, eqjax.Model(crossed)), None) if by_components else ("given_agreement", 0.75)
+    for _ in range(20):
+        table = generator.normal(size=(30, 2)) + 4 * generator.normal(size=(30, 1))
+        table -= table.mean(0)
+        error = np.diff(table).var(ddof=1) / 2
+        table[:, 0] += np.sqrt(2 * 1.2 * error / 30)
+        squares = np.array([2 * table.mean(1).var(ddof=1), 1.2 * error, error])
+        deviances = np.log(strata) @ df + 59 * np.log((squares / strata) @ df / 59) - np.log(squares) @ df
+        result = eqjax.hypotest([table], hypothesis[0], correlation=hypothesis[1], estimator="reml", tests="w")
+        assert result.statistic == pytest.approx(deviances.min(), abs=1e-5)

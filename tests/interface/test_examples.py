@@ -21,7 +21,7 @@ def public_objects():
         yield pytest.param(getattr(eqjax.Data, name), id=f"Data.{name}")
 
 
-@pytest.mark.parametrize("member", public_objects())
+@pytest.mark.parametrize("member", list(public_objects()))
 def test_the_example_runs(member, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mpl.use("Agg")

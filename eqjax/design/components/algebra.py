@@ -1,7 +1,7 @@
 """One orthogonal basis in which several symmetric matrices are all block diagonal.
 
-The eigenvectors of a random combination of the matrices show the blocks (Murota, Kanno, Kojima and Kojima 2010). In a
-balanced design every block is a number, and its copies are a stratum of the analysis of variance.
+The eigenvectors of a random combination of the matrices show the blocks. In a balanced design every block is a
+number, and its copies are a stratum of the analysis of variance.
 """
 
 from functools import cache

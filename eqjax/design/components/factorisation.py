@@ -203,7 +203,7 @@ class _Factoriser:
                 rows = used + np.arange(basis[0].size).reshape(basis.shape[1:])
                 of_joints.append(Kind(int(self.home[readings[0]]), block, rows, np.full(len(rows), code)))
                 used += rows.size
-        limits.require_design_matrix(len(self.cell), used - turn.shape[0])
+        limits.require_joined_entries(used - turn.shape[0], len(self.cell))
         joint = np.zeros((len(self.cell), used - turn.shape[0]))
         for readings, columns, combinations in joints:
             joint[readings, columns] = combinations

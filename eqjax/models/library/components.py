@@ -16,6 +16,7 @@ from eqjax.models.library.common import COMPONENT, VARIANCE
 from eqjax.models.structure import Params, Structure
 
 _MOST_TERMS = 12
+_MUCH_LARGER = 10.0
 
 
 def _no_matrix(*_: object, **__: object) -> NoReturn:
@@ -116,8 +117,13 @@ def agreement(replicated: bool = False, has_group_means: bool = True, is_signed:
         assert moments.by_term is not None
         own = {name: moments.by_term[term] for name, term in terms.items()} | {"error_variance": _errors_of(moments)}
         own["agreement"] = moments.by_term[SUBJECT] / (moments.by_term[SUBJECT] + disagreement(own))
-        # The second start is valid under any null, even one that holds the agreement below 0.
-        return [own, {**own, **dict.fromkeys(terms, 0 * moments.variance), "error_variance": disagreement(own)}]
+        # A null can explain a low agreement by alike subjects or by unlike raters, and each way has its own maximum.
+        unlike_raters = {
+            **own,
+            "rater_variance": _MUCH_LARGER * (jnp.abs(moments.by_term[SUBJECT]) + disagreement(own)),
+        }
+        valid_below_zero = {**own, **dict.fromkeys(terms, 0 * moments.variance), "error_variance": disagreement(own)}
+        return [own, valid_below_zero, unlike_raters]
 
     name = f"random raters{' with replicates' * replicated}"
     return replace(
