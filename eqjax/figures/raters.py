@@ -21,7 +21,7 @@ def draw_agreement(study: RaterStudy, label: str, ax: "Axes") -> None:
     ax.plot(figures.pairs.means, figures.pairs.differences, "o", markersize=4, alpha=0.7)
     for row in study.rows[label][-3:]:
         estimate, (lower, upper, _) = row.figure
-        ax.axhspan(lower, upper, color="0.9", zorder=0)
+        ax.axhspan(lower, upper, color="C1" if row.form == "bias" else "0.5", alpha=0.18, linewidth=0, zorder=0)
         ax.axhline(estimate, color="0.3", linewidth=1, linestyle="-" if row.form == "bias" else "--")
         place = ax.get_yaxis_transform()
         ax.text(0.99, estimate, f"{row.form} {estimate:.3g}", transform=place, ha="right", va="bottom", size="small")

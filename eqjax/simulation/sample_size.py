@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 from eqjax.arguments import fraction, reusable
 from eqjax.errors import DataError
 from eqjax.models.model import Hypothesis
+from eqjax.models.named import ask
 from eqjax.problem.given_values import listed
+from eqjax.procedures.battery import require_no_test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.report.document import Document, Printable
 from eqjax.simulation.power import group_shares
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LARGEST_GROUP = 1_000_000
+_LARGEST_RATED_GROUP = 4_000  # long before this, the number of raters limits the power
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +68,7 @@ def sample_size(
     """
     import pandas as pd
 
+    require_no_test(hypothesis)
     wanted, tried = fraction("power", power), {}
     truth, groups, options = reusable((truth, groups, {**options, "progress": False}))
 
@@ -79,11 +83,13 @@ def sample_size(
             return False
 
     low, high = 1, max(16, 2 * max(map(int, listed(options.get("p") or 1))))
+    of_raters = ask(hypothesis, structure=options.get("structure"), correlation=options.get("correlation")).of_agreement
     while not reaches(high):
-        if high >= _LARGEST_GROUP:
-            raise DataError(
-                f"Even {high:,} subjects a group do not reach a power of {wanted:g}. The truth may obey the null."
+        if high >= (_LARGEST_RATED_GROUP if of_raters else _LARGEST_GROUP):
+            why = (
+                "It takes more raters (p), or the truth obeys the null" if of_raters else "The truth may obey the null"
             )
+            raise DataError(f"Even {high:,} subjects a group do not reach a power of {wanted:g}. {why}.")
         low, high = high, 4 * high
     while high - low > 1:
         middle = (low + high) // 2

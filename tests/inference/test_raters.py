@@ -163,6 +163,8 @@ def test_a_given_agreement_is_rejected_at_the_limit_and_can_be_planned_for():
         {"subject_variance": subjects, "rater_variance": 0.2, "error_variance": 1} for subjects in (1.2, 4.8)
     )
     assert_rate(eqjax.power("given_agreement", truth=at_null, n=20, **setting)["power"][0], 0.05, 2_000, 2_000)
+    with pytest.raises(DataError, match="more raters"):
+        eqjax.sample_size("given_agreement", truth=good, **{**setting, "p": 2})
     found = eqjax.sample_size("given_agreement", truth=good, **setting)
     rate = eqjax.simulate(
         "given_agreement", truth=good, n=found.n, tests="calibrated", resamples=199, **setting
