@@ -100,7 +100,7 @@ def _with_one_component_large(model: Parameterization, start: Point) -> list[Poi
     """
     is_component = model.flags(lambda domain: domain.closed)
     large = jnp.where(is_component, start, 0.0).max() + _FAR_ABOVE
-    rows = np.flatnonzero(is_component & model.in_equations) if model.structure.terms else []
+    rows = np.flatnonzero(is_component & model.in_equations)
     return [jnp.where(model.ties.free & (np.arange(len(is_component)) == row), large, start) for row in rows]
 
 
@@ -108,7 +108,7 @@ def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
     """Return the starts of the climbs. Where there are rival maxima, the first two lie below and above them all."""
     first, *others = _own_entries(model, sample)
     rest = list(map(model.coordinates, others))
-    if model.equations is not None:
+    if model.equations is not None and model.structure.terms:
         rest += _with_one_component_large(model, model.coordinates(first))
     if not may_hold(model.has_rivals):
         return [model.coordinates(first), *rest]
