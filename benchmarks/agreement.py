@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +18,7 @@ from eqjax.raters.figures import GroupFigures
 from eqjax.raters.formulas import shrout_and_fleiss
 from eqjax.raters.ratings import Ratings
 
-AT_TRUTH = 20_000
-SEARCHED = 100
+AT_TRUTH = {False: 20_000, True: 10_000}  # by whether there are gaps, whose fits are slower
 MISSING = 0.2
 Z = special.ndtri(0.975)
 
@@ -29,6 +29,11 @@ class Cell(NamedTuple):
     icc: float
     ratio: float  # of the raters' variance to the errors'
     has_gaps: bool
+
+    @property
+    def searched(self) -> int:
+        """The intervals to search for. With two raters and gaps, r* at the truth is often not what decides."""
+        return 100 if not self.has_gaps else 400 if self.k == 2 else 50
 
     @property
     def observed(self) -> np.ndarray:
@@ -62,7 +67,7 @@ def _at_truth(cell: Cell) -> tuple[float, float, int]:
         "progress": False,
     }
     found = eqjax.simulate(
-        "given_agreement", alternative="greater", tests=["w_star", "w"], replicates=AT_TRUTH, **setting
+        "given_agreement", alternative="greater", tests=["w_star", "w"], replicates=AT_TRUTH[cell.has_gaps], **setting
     )
     roots = np.where(np.isnan(found.statistics["w_star"]), found.statistics["w"], found.statistics["w_star"])
     return float(np.mean(roots > Z)), float(np.mean(roots < -Z)), found.failures
@@ -72,9 +77,11 @@ def _at_truth(cell: Cell) -> tuple[float, float, int]:
 def _searched(cell: Cell) -> tuple[int, int, int, int]:
     """Count the searched intervals above and below the truth, and those where r* at the truth says otherwise."""
     counts = np.zeros(4, int)
-    for data in cell.tables(SEARCHED):
+    for data in cell.tables(cell.searched):
         figures = GroupFigures(Ratings(data), Confidence(0.95))
-        (lower, upper, _), root = figures.agreement.limits, figures.agreement_profile.roots(cell.icc).r_star
+        (lower, upper, _), root = figures.agreement.limits, np.nan
+        with suppress(eqjax.FitError):
+            root = figures.agreement_profile.roots(cell.icc).r_star
         is_above, is_below = lower > cell.icc, upper < cell.icc
         counts += is_above, is_below, (is_above, is_below) != (root > Z, root < -Z), not np.isfinite(lower + upper)
     return tuple(counts.tolist())
@@ -90,13 +97,23 @@ def _measured(cell: Cell) -> tuple[float, ...]:
     return *_at_truth(cell), *_searched(cell), *((np.nan, np.nan) if cell.has_gaps else _usual(cell))
 
 
-def misses() -> None:
-    columns = f"r* at the truth, {AT_TRUTH:,}", "Failed", f"Searched, {SEARCHED}", "Otherwise than r*", "No limit"
+def misses(has_gaps: bool) -> None:
+    columns = (
+        f"r* at the truth, {AT_TRUTH[has_gaps]:,}",
+        "Failed",
+        "Searched",
+        "Otherwise than r*",
+        "No limit",
+    )
     heading("Percent of 95% intervals above and below the truth", "Table", "ICC", "Ratio", *columns, "Shrout-Fleiss")
-    grid = cells(False) + cells(True)
-    for cell, measured in zip(grid, in_processes(_measured, grid, 4), strict=True):
+    grid = cells(has_gaps)
+    for cell, measured in zip(grid, in_processes(_measured, grid, 2), strict=True):
         above, below, failed, *searched, otherwise, no_limit, usual_above, usual_below = measured
-        pairs = (100 * above, 100 * below), 100 * np.array(searched) / SEARCHED, (100 * usual_above, 100 * usual_below)
+        pairs = (
+            (100 * above, 100 * below),
+            100 * np.array(searched) / cell.searched,
+            (100 * usual_above, 100 * usual_below),
+        )
         by_root, by_search, usual = ("{:.1f}, {:.1f}".format(*pair) for pair in pairs)
         table = f"{cell.n} x {cell.k}{', gaps' * cell.has_gaps}"
         row(table, cell.icc, cell.ratio, by_root, int(failed), by_search, int(otherwise), int(no_limit), usual)
@@ -149,5 +166,5 @@ def figure() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["misses", "sizes"]:
-        {"misses": misses, "sizes": sizes, "figure": figure}[part]()
+    for part in sys.argv[1:] or ["complete", "gaps", "sizes"]:
+        {"complete": lambda: misses(False), "gaps": lambda: misses(True), "sizes": sizes, "figure": figure}[part]()

@@ -1,5 +1,6 @@
 """The test of a hypothesis, with what it turns to where that has no answer as it was asked. The findings say so."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from eqjax.backend.precision import float64
@@ -32,17 +33,24 @@ def put_to_the_test(data: Data, request: Request) -> Findings:
         )
     data = usable_rows(data, question.means, question.structures)
     question = suited(data, question)
-    if question.of_agreement and differ_less_than_chance(data):
-        structure = structure_for(data, has_group_means=not question.has_formula, is_signed=False)
-        data, question = replace(data, notes=(*data.notes, KEPT_NONNEGATIVE)), question.on_structure(structure)
     if not request.normal and request.tests is not None:
         request = replace(request, tests=(*request.tests, ROBUST))
     with float64(), waiting("Testing"):
-        findings = _whole_or_errors_alone(data, question, request)
+        findings = (_signed_or_not if question.of_agreement else _whole_or_errors_alone)(data, question, request)
     if not request.normal and not (robust := findings.tests[ROBUST]).is_reliable:
         fault = robust.reason or f"{robust.share_lost:.0%} of its resamples could not be fitted"
         raise FitError(f"normal=False needs the test 'robust', but {fault}. Without that option all tests are shown.")
     return findings
+
+
+def _signed_or_not(data: Data, question: Question, request: Request) -> Findings:
+    """The raters' components may be negative, unless that leaves the likelihood without a maximum."""
+    if not differ_less_than_chance(data):
+        with suppress(FitError):
+            return prepare(data, question, request).run()
+    structure = structure_for(data, has_group_means=not question.has_formula, is_signed=False)
+    noted = replace(data, notes=(*data.notes, KEPT_NONNEGATIVE))
+    return prepare(noted, question.on_structure(structure), request).run()
 
 
 def _whole_or_errors_alone(data: Data, question: Question, request: Request) -> Findings:

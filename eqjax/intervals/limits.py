@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+FIT_FAILED = "fit failed"
+
 
 class Confidence(NamedTuple):
     level: float
@@ -21,5 +23,9 @@ class Limits(NamedTuple):
     upper: float
     method: str
 
+    @property
+    def lost_a_fit(self) -> bool:
+        return self.method.endswith(FIT_FAILED)
 
-NO_LIMITS = Limits(np.nan, np.nan, "none: a constrained fit failed")
+
+NO_LIMITS = Limits(np.nan, np.nan, f"none: a constrained {FIT_FAILED}")

@@ -113,6 +113,13 @@ class Profile:
         return peak._replace(problem=self.quantity.near(peak.problem, np.asarray(peak.hat.point)))
 
     @property
+    def has_peak(self) -> bool:
+        try:
+            return bool(self.peak)
+        except FitError:
+            return False
+
+    @property
     def range(self) -> tuple[float, float]:
         return self.quantity.range(self.peak.problem)
 

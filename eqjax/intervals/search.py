@@ -11,7 +11,7 @@ from scipy import special
 from eqjax.errors import FitError
 from eqjax.intervals.jackknife import widened_quantile
 from eqjax.intervals.left_out import without_each_unit
-from eqjax.intervals.limits import NO_LIMITS, Confidence, Limits
+from eqjax.intervals.limits import FIT_FAILED, NO_LIMITS, Confidence, Limits
 from eqjax.intervals.profile import Profile
 from eqjax.problem.function_value import Settled
 
@@ -123,7 +123,7 @@ def limits_of(profile: Profile, quantile: float) -> Limits:
     if not profile.is_corrected:
         method = "r (estimate on a boundary)"
     return Limits(
-        lower, upper, f"{method}; to the end of the range where a fit failed" if search.has_failed else method
+        lower, upper, f"{method}; to the end of the range where a {FIT_FAILED}" if search.has_failed else method
     )
 
 

@@ -25,7 +25,7 @@ from eqjax.models.named import of_one_model
 from eqjax.problem.from_data import observe
 from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.quantities import Value
-from eqjax.problem.raters import structure_for
+from eqjax.problem.raters import differ_less_than_chance, structure_for
 from eqjax.procedures.observed import Observed
 from eqjax.procedures.setting import Workload, setting_of
 from eqjax.raters import formulas
@@ -90,34 +90,51 @@ class GroupFigures:
     ratings: Ratings
     confidence: Confidence
 
+    def _agreement_profile(self, *, is_signed: bool) -> Profile:
+        data = self.ratings.data
+        model = Model(structure_for(data, is_signed=is_signed))
+        return Profile(data, model, "constant", Value(of_groups("agreement", data.groups)))
+
     @cached_property
-    def _model(self) -> Model:
-        return Model(structure_for(self.ratings.data, is_signed=self.ratings.is_signed))
+    def _signed_profile(self) -> Profile | None:
+        return None if differ_less_than_chance(self.ratings.data) else self._agreement_profile(is_signed=True)
+
+    @cached_property
+    def _signed_agreement(self) -> Figure | None:
+        """ICC(2,1) with components that may be negative. That takes a likelihood whose maxima can all be found."""
+        if self._signed_profile is None or not self._signed_profile.has_peak:
+            return None
+        figure = figure_of(self._signed_profile, self.confidence)
+        return None if figure.limits.lost_a_fit else figure
+
+    @property
+    def is_signed(self) -> bool:
+        return self.ratings.rater is None or self._signed_agreement is not None
 
     @cached_property
     def agreement_profile(self) -> Profile:
-        data = self.ratings.data
-        return Profile(data, self._model, "constant", Value(of_groups("agreement", data.groups)))
+        return (self.is_signed and self._signed_profile) or self._agreement_profile(is_signed=False)
 
     @cached_property
     def agreement(self) -> Figure:
         """ICC(2,1). On a complete table its estimate is that of the analysis of variance, even on a boundary."""
-        figure, squares = figure_of(self.agreement_profile, self.confidence), self.ratings.mean_squares
+        figure = self._signed_agreement or figure_of(self.agreement_profile, self.confidence)
+        squares = self.ratings.mean_squares
         return figure if squares is None else figure._replace(estimate=squares.agreement)
 
     def compile_ahead(self) -> None:
         """Start the programs of the longest searches side by side."""
-        if self.ratings.rater is not None:
-            compile_ahead(self.agreement_profile.rehearse)
+        if self.ratings.rater is not None and (likely := self._signed_profile) is not None:
+            compile_ahead(likely.rehearse)
             if self.ratings.table is None:
-                compile_ahead(self._profile_of(self.ratings.data, self._model, of_raters, 0).rehearse)
+                compile_ahead(self._profile_of(self.ratings.data, likely.model, of_raters, 0).rehearse)
 
     def _profile_of(self, data: Data, model: Model, function: Callable[..., Array], position: int) -> Profile:
         checked = checked_function(function, model.structure, data.p, 1)
         return Profile(data, model, "constant", FunctionValue(checked, position, data.groups))
 
     def _searched(self, name: str) -> Figure:
-        profile = self._profile_of(self.ratings.data, self._model, of_raters, _OF_RATERS.index(name))
+        profile = self._profile_of(self.ratings.data, self.agreement_profile.model, of_raters, _OF_RATERS.index(name))
         return figure_of(profile, self.confidence)
 
     def _of_symmetry(self, data: Data, mean: str) -> Figure:

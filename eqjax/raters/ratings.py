@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from eqjax.data.container import Data
 from eqjax.design.levels import Codes, combined, has_replicates, raters_of
-from eqjax.problem.raters import differ_less_than_chance
 
 
 class MeanSquares(NamedTuple):
@@ -62,11 +61,6 @@ class Ratings:
     @cached_property
     def is_replicated(self) -> bool:
         return self.rater is not None and has_replicates(self.data)
-
-    @cached_property
-    def is_signed(self) -> bool:
-        """Whether the raters' variance components may be negative."""
-        return self.rater is None or not differ_less_than_chance(self.data)
 
     @cached_property
     def raters_of_a_subject(self) -> float:

@@ -61,7 +61,9 @@ def _differences_of_errors(params: Mapping[str, Array]) -> Array:
     return errors[first] - errors[second]
 
 
-def _differences(data: Data, groups: list[Ratings], confidence: Confidence) -> Iterator[tuple[str, list[Row]]]:
+def _differences(
+    data: Data, groups: list[Ratings], confidence: Confidence, is_signed: bool
+) -> Iterator[tuple[str, list[Row]]]:
     """Yield each pair's differences. They come from one model of all groups, since those may share their raters."""
     pairs = list(combinations(data.groups, 2))
     if any(ratings.rater is None for ratings in groups):
@@ -74,7 +76,9 @@ def _differences(data: Data, groups: list[Ratings], confidence: Confidence) -> I
         return
     if len({ratings.is_replicated for ratings in groups}) > 1:
         return
-    model = Model(structure_for(data, is_signed=all(ratings.is_signed for ratings in groups)))
+    model = Model(structure_for(data))
+    if not (is_signed and Profile(data, model, "constant", Difference(of_groups("agreement", pairs[0]))).has_peak):
+        model = Model(structure_for(data, is_signed=False))
     of_errors = checked_function(_differences_of_errors, model.structure, data.p, len(groups))
     for index, pair in enumerate(pairs):
         quantities = {
@@ -97,8 +101,6 @@ def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[st
             "Some subject ids occur in several groups, and are taken as different subjects. If they are the same "
             "subjects, each group's figures hold, but the intervals of the differences do not."
         )
-    if not all(ratings.is_signed for ratings in groups):
-        yield KEPT_NONNEGATIVE
     if len(groups) > 1 and not are_compared:
         yield f"Differences are given for up to {_MOST_GROUPS_PAIRED} groups that all have replicates, or none do."
     if are_compared and all(ratings.rater is not None for ratings in groups):
@@ -116,7 +118,12 @@ def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
     groups[data.groups[0]].compile_ahead()
 
     rows = {label: list(figures.rows()) for label, figures in groups.items()}
-    differences = dict(_differences(data, ratings, confidence)) if 1 < len(groups) <= _MOST_GROUPS_PAIRED else {}
+    is_signed, are_paired = (
+        all(figures.is_signed for figures in groups.values()),
+        1 < len(groups) <= _MOST_GROUPS_PAIRED,
+    )
+    differences = dict(_differences(data, ratings, confidence, is_signed)) if are_paired else {}
     tails = heavy_tails_of(data, "Use normal=False (--no-normal)") if confidence.normal else None
-    noted = replace(data, notes=(*data.notes, *_notes(data, ratings, bool(differences))))
+    notes = [*_notes(data, ratings, bool(differences)), *([] if is_signed else [KEPT_NONNEGATIVE])]
+    noted = replace(data, notes=(*data.notes, *notes))
     return RaterStudy(noted, confidence, groups, rows, differences, (*data.cautions, *filter(None, [tails])))

@@ -8,7 +8,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import eqjax
+from benchmarks.agreement import Cell
 from eqjax import DataError
+from eqjax.backend.precision import float64
+from eqjax.intervals.limits import Confidence
+from eqjax.raters.figures import GroupFigures
+from eqjax.raters.ratings import Ratings
 from tests.core.test_components import arms, ratings
 from tests.helpers import assert_rate
 from tests.oracles.components import ComponentsReference, same
@@ -234,3 +239,16 @@ def test_a_low_agreement_may_be_due_to_raters_who_seem_alike(by_components):
         deviances = np.log(strata) @ df + 59 * np.log((squares / strata) @ df / 59) - np.log(squares) @ df
         result = eqjax.hypotest([table], hypothesis[0], correlation=hypothesis[1], estimator="reml", tests="w")
         assert result.statistic == pytest.approx(deviances.min(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_two_raters_with_gaps_always_get_limits():
+    """With gaps, a negative variance of the raters often leaves the likelihood without a maximum."""
+    cell, kept_nonnegative = Cell(30, 2, 0.75, 0.1, True), 0
+    with float64():
+        for data in cell.tables(40):
+            figures = GroupFigures(Ratings(data), Confidence(0.95))
+            estimate, (lower, upper, _) = figures.agreement
+            assert -1 < lower < estimate < upper < 1
+            kept_nonnegative += not figures.is_signed
+    assert kept_nonnegative > 0
