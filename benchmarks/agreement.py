@@ -37,9 +37,9 @@ class Cell(NamedTuple):
 
     @property
     def observed(self) -> np.ndarray:
-        """Which ratings every replicate has. No subject loses more than one, unless there are over five raters."""
+        """Which ratings every replicate has. No subject loses more than one."""
         generator, is_kept = np.random.default_rng([self.n, self.k]), np.ones((self.n, self.k), bool)
-        subjects = generator.permutation(self.n)[: round(MISSING * self.n * self.k) * self.has_gaps]
+        subjects = generator.permutation(self.n)[: round(MISSING * self.n * self.k) if self.has_gaps else 0]
         is_kept[subjects, generator.integers(self.k, size=len(subjects))] = False
         return is_kept
 
@@ -115,7 +115,7 @@ def misses(has_gaps: bool) -> None:
             (100 * usual_above, 100 * usual_below),
         )
         by_root, by_search, usual = ("{:.1f}, {:.1f}".format(*pair) for pair in pairs)
-        table = f"{cell.n} x {cell.k}{', gaps' * cell.has_gaps}"
+        table = f"{cell.n} x {cell.k}{', gaps' if cell.has_gaps else ''}"
         row(table, cell.icc, cell.ratio, by_root, int(failed), by_search, int(otherwise), int(no_limit), usual)
 
 

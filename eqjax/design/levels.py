@@ -10,10 +10,12 @@ from eqjax.data.container import Data
 from eqjax.data.long_table import Variable
 from eqjax.data.phrases import counted, quoted
 from eqjax.design.layout import Units
-from eqjax.design.rotations.rotation import Term
+from eqjax.design.rotations.rotation import SUBJECT, Term
 from eqjax.errors import DataError, unknown
 
 Codes = Int[np.ndarray, " readings"]
+
+IDS_RESTART = "Some subject ids occur in several groups, and are taken as different subjects."
 
 
 def combined(*columns: np.ndarray) -> Codes:
@@ -41,6 +43,11 @@ def raters_of(data: Data) -> Codes | None:
     if data.instrument_of is not None:
         return data.instrument_of[data.readings.occasion]
     return None if data.exchangeable else data.readings.occasion
+
+
+def has_repeated_ids(data: Data) -> bool:
+    ids = None if data.readings is None else data.readings.ids
+    return ids is not None and bool(np.bincount(ids).max() > 1)
 
 
 def has_replicates(data: Data) -> bool:
@@ -146,6 +153,8 @@ class Levels:
         """Say how labels that occur in several groups were read."""
         assert self.data.table is not None
         notes = []
+        if SUBJECT in self.terms and has_repeated_ids(self.data):
+            notes.append(IDS_RESTART)
         for term, codes in zip(self.terms, self.codes, strict=True):
             if not self.linked_groups(term):
                 continue

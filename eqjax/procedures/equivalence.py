@@ -57,7 +57,8 @@ class Equivalence(Test):
         roots = [side.analysis.statistics["signed_w"] for side in observed.sides]
         results = {}
         for index, (test, side) in enumerate(zip(self.sides, observed.sides, strict=True)):
-            opposite = index ^ 1  # a pair's far side cannot have the larger p-value, so it is spared
+            # A pair's far side cannot have the larger p-value, so it is spared.
+            opposite = index + 1 if index % 2 == 0 else index - 1
             if not roots[index] > roots[opposite] + _CLEARLY_FURTHER:
                 results[test.direction] = test.on_data(side)
         direction, deciding = max(results.items(), key=lambda item: 2.0 if item[1].pvalue is None else item[1].pvalue)

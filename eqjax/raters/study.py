@@ -11,7 +11,7 @@ from jax import Array
 from eqjax.checks.tails import heavy_tails_of
 from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
-from eqjax.design.levels import Levels
+from eqjax.design.levels import IDS_RESTART, Levels, has_repeated_ids
 from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError
 from eqjax.intervals.limits import Confidence
@@ -95,12 +95,8 @@ def _differences(
 
 
 def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[str]:
-    assert data.readings is not None
-    if data.readings.ids is not None and np.bincount(data.readings.ids).max() > 1:
-        yield (
-            "Some subject ids occur in several groups, and are taken as different subjects. If they are the same "
-            "subjects, each group's figures hold, but the intervals of the differences do not."
-        )
+    if has_repeated_ids(data):
+        yield f"{IDS_RESTART} If they are the same subjects, the intervals of the differences do not hold."
     if len(groups) > 1 and not are_compared:
         yield f"Differences are given for up to {_MOST_GROUPS_PAIRED} groups that all have replicates, or none do."
     if are_compared and all(ratings.rater is not None for ratings in groups):

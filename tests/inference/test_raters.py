@@ -192,6 +192,17 @@ def test_clusters_without_raters_have_the_first_case_alone():
     assert rows["estimate"]["SEM"] ** 2 == pytest.approx(table.groupby("id")["y"].var().mean())
 
 
+@pytest.mark.slow
+def test_ids_that_restart_in_each_group_are_different_subjects():
+    table = ratings(2, n=8, raters=4)
+    distinct, restarting = (
+        eqjax.hypotest(read(one), "equal_agreement", tests=["w", "w_star"])
+        for one in (table, table.assign(id=table["id"] % 8))
+    )
+    assert restarting.statistic == pytest.approx(distinct.statistic)
+    assert ["different subjects" in " ".join(result.data.notes) for result in (distinct, restarting)] == [False, True]
+
+
 def test_what_has_no_reliability_is_refused():
     for data, message in (
         ([np.arange(5.0)[:, None] + np.arange(3)], "agree exactly"),

@@ -67,7 +67,8 @@ class Components(Rotation):
     def _rows(self, model: RotatedModel, spreads: list[Tensor]) -> tuple[Array, Array, Array]:
         """Return, for each row of each block: its loadings on the variances, its squares, and their df."""
         groups, count = len(spreads[0]), model.patterns[0].shape[2]
-        own_errors = np.arange(groups) * (len(self.terms) + 1) * self.links_groups + len(self.terms)
+        first_variance = np.arange(groups) * (len(self.terms) + 1) if self.links_groups else np.zeros(groups, int)
+        own_errors = first_variance + len(self.terms)
         of_errors = jnp.broadcast_to(np.eye(count)[own_errors, None, :, None], (*spreads[-1].shape[:2], count, 1))
         loadings = [*(linalg.diagonal(jnp.asarray(matrices)) for matrices in model.patterns), of_errors]
         copies, fitted = [], []

@@ -87,7 +87,8 @@ def _terms_of_raters(replicated: bool) -> dict[str, Term]:
 def rater_components(replicated: bool) -> Structure:
     """Return the structure of subjects and raters by their variances. With replicates it has their interaction."""
     terms = {"subject_variance": SUBJECT, **_terms_of_raters(replicated)}
-    return _of_terms(f"components of raters{' with replicates' * replicated}", terms, (rater_components, (replicated,)))
+    name = "components of raters with replicates" if replicated else "components of raters"
+    return _of_terms(name, terms, (rater_components, (replicated,)))
 
 
 def disagreement(params: Params) -> Array:
@@ -125,7 +126,7 @@ def agreement(replicated: bool = False, has_group_means: bool = True, is_signed:
         valid_below_zero = {**own, **dict.fromkeys(terms, 0 * moments.variance), "error_variance": disagreement(own)}
         return [own, valid_below_zero, unlike_raters]
 
-    name = f"random raters{' with replicates' * replicated}"
+    name = "random raters with replicates" if replicated else "random raters"
     return replace(
         _of_terms(name, terms, (agreement, (replicated, has_group_means, is_signed))),
         domains={
@@ -135,6 +136,6 @@ def agreement(replicated: bool = False, has_group_means: bool = True, is_signed:
         },
         fingerprint=f"{name}, {has_group_means}, {is_signed}",
         starts=starts,
-        rotation=Components((SUBJECT, *terms.values(), *[GROUP] * has_group_means)),
+        rotation=Components((SUBJECT, *terms.values(), *([GROUP] if has_group_means else []))),
         by_term=by_term,
     )
