@@ -15,6 +15,8 @@ TRUTHS = {
     "equal_precision": {"subject_variance": 0.5, "error_variance": [1, 2]},
     "equal_repeatability": {"subject_covariance": [[4, 2], [2, 4]], "error_variance": [1, 2]},
     "equal_reliability": {"subject_covariance": [[4, 2], [2, 4]], "error_variance": [1, 2]},
+    "equal_agreement": {"agreement": 0.6, "rater_variance": 1, "error_variance": 1},
+    "given_agreement": {"agreement": 0.6, "rater_variance": 1, "error_variance": 1},
     "equal_variance": {"variance": [1, 1, 2, 4, 6], "correlation": 0},  # rival maxima, so that some are retried
 }
 
@@ -24,10 +26,10 @@ QUICK = ("equal_correlation",)
 
 @pytest.mark.parametrize("hypothesis", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in NAMED])
 def test_the_policies_agree(hypothesis, monkeypatch):
-    small = {"n": [9, 8], "p": 3 if hypothesis == "sphericity" else 2}
+    small = {"n": [9, 8], "p": 3 if hypothesis in ("sphericity", "equal_agreement", "given_agreement") else 2}
     setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small
     setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE, "replicates": 200}
-    setting |= {"correlation": 0.4} if hypothesis == "given_correlation" else {}
+    setting |= {"correlation": 0.4} if hypothesis.startswith("given_") else {}
     tuned = eqjax.simulate(hypothesis, **setting)
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     plain = eqjax.simulate(hypothesis, **setting)
