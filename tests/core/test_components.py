@@ -95,6 +95,12 @@ def test_every_statistic_with_gaps_and_raters_who_serve_both_groups(estimator):
     assert "3 labels of 'rater' occur in several groups" in " ".join(result.data.notes)
 
 
+@pytest.mark.slow
+def test_raters_of_both_groups_can_be_fixed_at_zero():
+    data, without = read(ratings(1)), Model(CROSSED, shared="all", fixed={"rater": 0})
+    assert eqjax.fit(data, without).loglik == pytest.approx(eqjax.fit(data, "random_effects", mean="constant").loglik)
+
+
 def nested(seed, groups=2, sites=6):
     return ratings(seed, n=3 * sites, raters=2, groups=groups, sites=sites)
 

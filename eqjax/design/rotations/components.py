@@ -89,10 +89,11 @@ class Components(Rotation):
         """Regress the rows' mean squares on their loadings. In a balanced design that is the analysis of variance."""
         loadings, squares, freedom = self._rows(model, spreads)
         groups, _, count = loadings.shape
+        takes_all = self.links_groups | (freedom.sum(1) == 0)  # a group's rows may all be filed under another's
 
         def total(by_row: Array) -> Array:
             own = by_row.sum(1, keepdims=True)
-            own = own.sum(0, keepdims=True) + 0 * own if self.links_groups else own
+            own = jnp.where(takes_all.reshape(-1, *[1] * (own.ndim - 1)), own.sum(0), own)
             return ratio(own, jnp.ones_like(own))
 
         even = (total(squares) / total(freedom * loadings.sum(-1)))[:, None] * np.ones(count)
