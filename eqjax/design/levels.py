@@ -96,7 +96,7 @@ class Levels:
 
     @cached_property
     def codes(self) -> list[Codes]:
-        """For each term, the level of each reading."""
+        """The level of each reading, for each term."""
         return [
             combined(
                 *(column.values for column in columns_of_term(self.data, term).values()),
@@ -107,7 +107,7 @@ class Levels:
 
     @cached_property
     def links(self) -> list[Int[np.ndarray, " groups"]]:
-        """For each term, a code that is equal for groups with a level in common. Those share the term's variance."""
+        """The groups' codes by term. Groups with a level in common have one code, and share that variance."""
         first_readings = np.searchsorted(self.group, np.arange(len(self.data.n)))
         if len(first_readings) == 1:
             return [first_readings for _ in self.terms]

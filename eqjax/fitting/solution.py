@@ -160,7 +160,7 @@ class Solution:
 
     @cached_property
     def regression(self) -> Regression:
-        """It exists only where there are `columns`."""
+        """The generalised least squares at the fit, which exists only where there are `columns`."""
         return self._run(_regression, self.sample)
 
     @cached_property

@@ -98,7 +98,7 @@ class Findings:
 
     @property
     def robust_reliability(self) -> list[dict[str, Any]]:
-        """The same rows without normality, if that is in doubt."""
+        """The rows of `exact_reliability` without normality, if that is in doubt."""
         if not self.doubts_normality:
             return []
         return list(reliability_rows(self.observed, Confidence(0.95, normal=False), only_exact=True))

@@ -49,7 +49,7 @@ class Structure:
         return self.rebuild or super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
-        """It tells structures apart in the cache of compiled programs too."""
+        """Return a text that also tells structures apart in the cache of compiled programs."""
         mark = "" if self.fingerprint in ("", self.name) else f" {self.fingerprint}"
         if self.opaque:
             mark += f" {UNCACHED}"

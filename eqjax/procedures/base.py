@@ -199,7 +199,7 @@ class Test(ABC):
 
     @property
     def direction(self) -> str:
-        """Its one-sided alternative in words, if it has the problem's."""
+        """The test's one-sided alternative in words, if it has the problem's."""
         return self.problem.direction
 
     def in_words(self, result: TestResult) -> str:

@@ -95,7 +95,7 @@ class ByBootstrap(_Calibrated):
 
     @cached_property
     def statistic(self) -> str:
-        """It is w*, unless fits often land on a boundary, where w* is not defined."""
+        """The statistic to resample: w*, unless fits often land on a boundary, where w* is not defined."""
         may_end_on_boundary = any((model.closed | model.folded).any() for model in self.problem.pair)
         return "w" if may_end_on_boundary or self.problem.null_on_boundary else "w_star"
 
