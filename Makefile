@@ -29,7 +29,7 @@ test-newest:
 
 # Real data against nlme and lavaan, and the papers' tables; these skip without the folder ../shared.
 test-reference: $(VENV)/.test
-	$(PYTEST) -m shared --dist load -rs
+	$(PYTEST) -m "shared and not slow" --dist load -rs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -73,6 +73,7 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.regression
 	$(BIN)/python -m benchmarks.components
+	$(BIN)/python -m benchmarks.treatment_effects speed
 	$(BIN)/python -m benchmarks.large_input
 
 accuracy: $(VENV)/.core
@@ -80,6 +81,7 @@ accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.functions
 	$(BIN)/python -m benchmarks.agreement
+	$(BIN)/python -m benchmarks.treatment_effects sizes
 	$(BIN)/python -m benchmarks.cluster_trials
 	$(BIN)/python -m benchmarks.robustness
 

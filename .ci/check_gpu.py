@@ -120,7 +120,8 @@ def covariates() -> None:
     data = eqjax.read(table, group="arm", subject="id", time="day", value="y", covariates="dose")
     setting = {"structure": "continuous_ar1", "mean": "~ arm + dose", "estimator": "reml", "resamples": 19}
     str(eqjax.hypotest(data, "equal_correlation", **setting))
-    str(eqjax.fit(data, "random_slope", mean="~ arm + dose"))
+    fit = eqjax.fit(data, "random_slope", mean="~ arm + dose")
+    str(fit), fit.anova()
 
 
 def users_structure() -> None:

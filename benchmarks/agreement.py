@@ -33,7 +33,9 @@ class Cell(NamedTuple):
     @property
     def searched(self) -> int:
         """The intervals to search for. With two raters and gaps, r* at the truth is often not what decides."""
-        return 100 if not self.has_gaps else 400 if self.k == 2 else 50
+        if self.has_gaps and self.k == 2:
+            return 2_400 if self.ratio > 1 else 400
+        return 50 if self.has_gaps else 100
 
     @property
     def observed(self) -> np.ndarray:

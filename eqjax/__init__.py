@@ -6,7 +6,8 @@ Start with `read` and `hypotest` for data, or `simulate` and `power` for a desig
 
 import lazy_loader as _lazy
 
-import eqjax.process as _process  # noqa: F401 (it must load before any other module of eqjax)
+import eqjax.process as _process  # it must load before any other module of eqjax
 
 __version__ = "0.2.0"
-__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+__getattr__ = _process.without_collecting()(_load)

@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING
 
 from eqjax import __version__
 from eqjax.errors import MissingExtraError, import_extra
+from eqjax.figures.effects import draw_estimates
 from eqjax.figures.raters import draw_agreement, draw_correlations
 from eqjax.figures.readings import draw_readings
 from eqjax.figures.resamples import draw_resamples
+from eqjax.inference.estimation import Estimation
 from eqjax.inference.findings import Findings
 from eqjax.procedures.answer import TestResult
 from eqjax.raters.study import RaterStudy
-from eqjax.report.document import Table, as_html, markup
-from eqjax.words import layouts, raters
+from eqjax.report.document import Document, Table, as_html, markup
+from eqjax.words import effects, layouts, raters
 from eqjax.words.tests import remarks, table_of_tests
 from eqjax.words.verdict import methods, verdict
 
@@ -118,3 +120,21 @@ def page_of_raters(study: RaterStudy) -> str:
         _figure("the data", partial(draw_readings, study.data)),
     ]
     return _whole_page("Reliability", sections)
+
+
+def page_of_fit(estimation: Estimation, document: Document, tables: Sequence[effects.EffectTable], method: str) -> str:
+    """Return the page of a fit, from its printout and some tables of inference on its mean."""
+    doubts = [part for part in document if isinstance(part, str) and part.startswith("Warning: ")]
+    lead, *rest = (part for part in document if part not in doubts)
+    sections = [f'<h1>Fit</h1><div class="verdict">{as_html([lead])}</div>']
+    if doubts:
+        sections.append(f'<div class="warnings">{as_html(doubts)}</div>')
+    sections.append("<h2>Data</h2>" + _figure("the data", partial(draw_readings, estimation.data)))
+    if tables:
+        drawn = (table for table in tables if "estimate" in table.columns)
+        figures = (_figure(markup(table.title.lower()), partial(draw_estimates, table.frame())) for table in drawn)
+        sections += ["<h2>The mean</h2>" + as_html(effects.document_of(tables)), *figures]
+    sections.append("<h2>Estimates</h2>" + as_html(rest))
+    if tables:
+        sections.append("<h2>For a methods section</h2>" + as_html([effects.methods(estimation, method)]))
+    return _whole_page("Fit", sections)

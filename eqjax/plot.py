@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.errors import DataError, import_extra, require_choice
+from eqjax.figures.effects import draw_estimates
 from eqjax.figures.labels import add_legend, literal
 from eqjax.figures.raters import draw_agreement, draw_correlations
 from eqjax.figures.readings import draw_readings
@@ -26,8 +27,10 @@ __all__ = [
     "agreement",
     "covariances",
     "data",
+    "differences",
     "estimates",
     "influence",
+    "means",
     "null_distribution",
     "power",
     "profile",
@@ -150,6 +153,30 @@ def covariances(fit: "FittedModel", *, ax: "Axes | None" = None) -> "Axes":
     ax.set_title(literal(fit.model), fontsize="medium")
     add_legend(ax, labelled, "upper left")
     return ax
+
+
+def means(table: "pd.DataFrame", *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a table of `fit.means` with its intervals: the first `by` column across, and a line for each level.
+
+    Example:
+        >>> import eqjax
+        >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+        >>> eqjax.plot.means(fitted.means("group", by="occasion")).figure.savefig("means.png")
+    """
+    ax = _axes(ax)
+    draw_estimates(table, ax)
+    return ax
+
+
+def differences(table: "pd.DataFrame", *, ax: "Axes | None" = None) -> "Axes":
+    """Draw a table of `fit.differences` as `means` does, with a line at 0.
+
+    Example:
+        >>> import eqjax
+        >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+        >>> eqjax.plot.differences(fitted.differences("group", by="occasion")).figure.savefig("differences.png")
+    """
+    return means(table, ax=ax)
 
 
 def influence(result: "Result", *, ax: "Axes | None" = None) -> "Axes":

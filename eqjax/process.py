@@ -1,20 +1,27 @@
 """What this process started from. `import eqjax` records it, before any of the modules that load on first use."""
 
+import gc
 import hashlib
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
-def _sources() -> list[Path]:
-    return sorted(Path(__file__).parent.rglob("*.py"))
+def _stamps(folder: str | Path = Path(__file__).parent) -> list[tuple[str, int, int]]:
+    """Return each source file with its size and the time of its last change.
 
-
-def _stamps() -> list[tuple[Path, int, int]]:
-    """Return each source file with its size and the time of its last change."""
-    statuses = {source: source.stat() for source in _sources()}
-    return [(source, status.st_size, status.st_mtime_ns) for source, status in statuses.items()]
+    Every load of a program asks for them, and `Path.rglob` would take several times as long.
+    """
+    stamps = []
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.endswith(".py"):
+                stamps.append((entry.path, entry.stat().st_size, entry.stat().st_mtime_ns))
+            elif entry.name != "__pycache__" and entry.is_dir():
+                stamps += _stamps(entry.path)
+    return sorted(stamps)
 
 
 _stamps_at_import = None
@@ -29,7 +36,7 @@ def source_digest() -> str | None:
     The process may then be running old code, new code or some of each.
     """
     try:
-        digest = hashlib.sha256(b"\0".join(source.read_bytes() for source in _sources())).hexdigest()
+        digest = hashlib.sha256(b"\0".join(Path(source).read_bytes() for source, _, _ in _stamps())).hexdigest()
     except OSError:
         return None
     return digest if is_unchanged() else None
@@ -41,6 +48,18 @@ def is_unchanged() -> bool:
         return bool(_stamps_at_import) and _stamps() == _stamps_at_import
     except OSError:
         return False
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Importing and tracing make objects by the million, which Python would search for garbage again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def require_not_forked() -> None:

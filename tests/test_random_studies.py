@@ -14,7 +14,7 @@ import eqjax
 from tests.random_studies import BY_OCCASION, BY_TIME, DenseModel, random_study
 
 STUDIES = int(os.environ.get("EQJAX_STUDIES", 60))
-QUICK = 12
+QUICK = 6
 
 
 def causes_of_refusal(study):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eqjax.api.effects import DEFAULT_METHOD, InferenceOnTheMean
 from eqjax.backend.precision import float64
 from eqjax.fitting.coefficients import coefficient_table
 from eqjax.fitting.covariances import covariance_rows
@@ -17,10 +18,12 @@ from eqjax.intervals.of_fit import interval_rows
 from eqjax.models.functions import Function
 from eqjax.models.model import Model
 from eqjax.models.structure import Structure
+from eqjax.page import page_of_fit
 from eqjax.problem.from_data import DataLike, as_data
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
 from eqjax.report.progress import waiting
+from eqjax.words.effects import caution_on_coefficients
 from eqjax.words.estimates import tables_of_one_fit
 from eqjax.words.phrases import circumstances, described
 from eqjax.words.warnings import warnings_of_fit
@@ -32,7 +35,7 @@ FORMAT_VERSION = 1
 _STORED = ("model", "mean", "estimator", "loglik", "parameters", "aic", "bic", "params", "standard_errors", "boundary")
 
 
-class FittedModel(Printable):
+class FittedModel(InferenceOnTheMean, Printable):
     """A covariance model and a mean, fitted to some data.
 
     Attributes:
@@ -43,6 +46,7 @@ class FittedModel(Printable):
         aic, bic: As nlme counts them: BIC takes the number of readings, less that of the coefficients under REML.
         boundary: The parameters that are estimated at an end of their range.
         unidentified: The parameters of which the data leave some entry open. Whatever depends on it is NaN.
+        effect_tables: What eqjax makes its reports from. Its members may change between releases.
 
     Example:
         >>> import eqjax
@@ -54,6 +58,7 @@ class FittedModel(Printable):
     """
 
     def __init__(self, estimation: Estimation) -> None:
+        super().__init__(estimation)
         self._estimation, self.data, solution = estimation, estimation.data, estimation.solution
         self.model, self.mean, self.estimator = str(solution.model), solution.mean, solution.estimator
         self.boundary, self.unidentified = solution.boundary, solution.unidentified
@@ -82,11 +87,16 @@ class FittedModel(Printable):
 
     @cached_property
     def coefficients(self) -> "pd.DataFrame":
-        """The mean's coefficients, by term: estimate, standard_error, Satterthwaite's df, t and pvalue."""
+        """The mean's coefficients, by term: estimate, standard_error, Satterthwaite's df, t and pvalue.
+
+        In a small sample these p-values can be liberal. Those of `anova`, `differences` and `contrast` hold.
+        """
+        from eqjax.report.noted_frame import noted
+
         table = self._determined(coefficient_table).set_index("term")
         is_open = table[["estimate", "standard_error"]].isna().any(axis=1)
         table.loc[is_open, ["standard_error", "df", "t", "pvalue"]] = np.nan
-        return table
+        return noted(table, caution_on_coefficients(self._estimation, table["df"].to_numpy()))
 
     @float64()
     @waiting("Finding intervals")
@@ -142,8 +152,15 @@ class FittedModel(Printable):
         )
 
     def save(self, path: files.PathLike) -> None:
-        """Write `to_dict` to a .json file or the coefficients to a .csv file, atomically."""
-        files.save(path, self.to_dict, self.coefficients.reset_index)
+        """Write `to_dict` to a .json file, the coefficients to a .csv file, or a report to an .html file, atomically.
+
+        The report adds the Type III tests, and the groups' marginal means and differences.
+        """
+
+        def page() -> str:
+            return page_of_fit(self._estimation, self.document(), self.effect_tables.for_a_report(), DEFAULT_METHOD)
+
+        files.save(path, self.to_dict, self.coefficients.reset_index, page)
 
     def document(self) -> Document:
         return [
@@ -152,6 +169,7 @@ class FittedModel(Printable):
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
             *tables_of_one_fit(self.data, self._estimation.estimates, self._estimation.solution.shared),
             frame_table("Coefficients (Satterthwaite's df)", self.coefficients.reset_index()),
+            *self.coefficients.attrs["notes"],
             *(f"Note: {note}" for note in self.data.notes if note not in self.warnings),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

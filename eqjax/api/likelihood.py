@@ -24,7 +24,8 @@ from eqjax.design.sample import Sample
 from eqjax.errors import DataError, require_choice
 from eqjax.fitting.solution import loglik_constant
 from eqjax.models import library
-from eqjax.models.domains import Domain, SymmetricMatrix
+from eqjax.models.domains import Domain
+from eqjax.models.matrix_domains import SymmetricMatrix
 from eqjax.models.model import Model
 from eqjax.models.named import of_one_model
 from eqjax.models.question import Question

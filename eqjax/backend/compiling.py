@@ -1,19 +1,19 @@
 """Compiles in the background, so that the next program is traced meanwhile and Ctrl-C need not wait."""
 
 import atexit
-import gc
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from eqjax.backend.precision import float64
+from eqjax.process import without_collecting
 
 state = threading.local()  # its `rehearsal`; and in a pool's thread, the event that says its work is `abandoned`
 _running: set[Future[Any]] = set()
@@ -34,18 +34,6 @@ class Rehearsal:
         self.compiled += 1
         if self.compiled > 1:
             raise AlreadyCompiled
-
-
-@contextmanager
-def without_collecting() -> Iterator[None]:
-    """Tracing makes objects by the million, and Python would search them all for garbage again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def in_background(compile_it: Callable[[], Any]) -> Future[Any]:

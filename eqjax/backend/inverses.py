@@ -1,4 +1,4 @@
-"""The inverse of a stack of covariance matrices: in general, and for two forms that need no elimination."""
+"""The inverse of a stack of covariance matrices: in general, and for three forms that need little or no elimination."""
 
 from abc import ABC, abstractmethod
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eqjax.backend.aliases import Tensor
-from eqjax.backend.linalg import Matrices, Scalars, Vectors, dot, eye, inverse_and_logdet, outer, trace_of_product
+from eqjax.backend.linalg import Matrices, Scalars, Vectors, dot, eye, inverse_and_logdet, keep, outer, trace_of_product
 
 
 class Inverse(ABC):
@@ -87,3 +87,23 @@ class Equicorrelated(Inverse):
             squares = squares + count * dot(deviation, deviation)
             total = total + count * deviation.sum(-1) ** 2
         return self._across * squares + self._along * total
+
+
+class DiagonalPlusLowRank(Inverse):
+    """The inverse of a positive diagonal + directions @ core @ directions', by Woodbury's identity.
+
+    The core may be singular or indefinite. Directions that are zero are ignored.
+    """
+
+    def __init__(self, diagonal: Vectors, directions: Tensor, core: Matrices) -> None:
+        self._diagonal, weighted = diagonal, directions / diagonal[..., None]
+        # Within the directions, the diagonal alone acts as this covariance, and the core adds to it.
+        alone, logdet_of_precision = inverse_and_logdet(keep(directions.mT @ weighted, (directions != 0).any(-2)))
+        precision, logdet_with_core = inverse_and_logdet(alone + core)
+        self._weighted, self._correction = weighted, alone @ precision @ core
+        self.logdet = jnp.log(diagonal).sum(-1) + logdet_of_precision + logdet_with_core
+
+    @property
+    def matrix(self) -> Matrices:
+        update = self._weighted @ self._correction @ self._weighted.mT
+        return jnp.where(eye(update), 1 / self._diagonal[..., None], 0.0) - update

@@ -20,6 +20,7 @@ from eqjax.backend.aliases import PyTree, Tensor
 from eqjax.backend.devices import chosen_device
 from eqjax.backend.policy import Batch, Policy
 from eqjax.backend.precision import is_traced
+from eqjax.process import without_collecting
 from eqjax.report.progress import waiting
 
 _KEPT = 32  # executables of one program; each holds hundreds of memory mappings, and a process has 65,530
@@ -147,7 +148,7 @@ class Program:
             slot.future = compiling.in_background(partial(self._compiled, lowered, call, device, path))
 
     def _lowered(self, call: Call, device: jax.Device | None) -> Lowered:
-        with compiling.without_collecting():
+        with without_collecting():
             try:
                 return self.lower(call, device)
             except Exception:  # a fault of the function's own shows again under the fallback

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` never waits for JAX."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -11,6 +13,8 @@ from eqjax import __version__
 from eqjax.cli import fitting, planning, rating, reproducing, testing
 from eqjax.errors import ClusterError, DataError, FitError, MissingExtraError
 from eqjax.report.document import printable
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Do these groups share a covariance structure? Tests that can be trusted in small samples.",
@@ -54,6 +58,9 @@ for command in (
 
 def main() -> None:
     """Exit status 2 is bad input, and 1 a fit or a cluster that failed."""
+    # The libraries' objects live as long as the command, so searching them for garbage only costs time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

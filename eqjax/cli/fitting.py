@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from eqjax.cli import options, output, tables
+from eqjax.cli import effects, options, output, tables
 from eqjax.errors import DataError
 from eqjax.report.document import Document, Table, as_text, frame_table, number
 
@@ -31,25 +31,35 @@ def fit(
     estimator: options.EstimatorOrBest = None,
     intervals: Annotated[bool, Option("--intervals", help="Add 95% intervals of the scalar parameters.")] = False,
     normal: Annotated[bool, Option(help="Whether the intervals may assume normal data.")] = True,
+    anova: effects.Anova = False,
+    means: effects.Means = None,
+    by: effects.By = None,
+    at: effects.At = None,
+    differences: effects.Differences = False,
+    control: effects.Control = None,
+    method: effects.Method = "kenward_roger",
     residuals: Annotated[
         Path | None, Option(help="Also write each reading's residuals to this .csv or .json file.")
     ] = None,
     as_json: options.Json = False,
-    output_file: options.Output = None,
+    output_file: options.OutputOrPage = None,
     plot: options.Plot = None,
     *,
     table: tables.TableFlags,
 ) -> None:
-    """Fit one covariance structure and a mean."""
+    """Fit one covariance structure and a mean; test its terms, and compare its marginal means."""
     import eqjax
     from eqjax.models import library
+    from eqjax.page import page_of_fit
     from eqjax.report import files
+    from eqjax.words.effects import document_of
 
-    output.check_destinations(output_file, plot)
+    asked = effects.Asked(anova, means, by, at, differences, control, method)
+    output.check_destinations(output_file, plot, page=True)
     output.check_destinations(residuals)
     structure = options.structure_of(structure, components) or "compound_symmetry"
-    if plot is not None and components:
-        raise DataError("--plot draws covariances by occasion, and variance components have none.")
+    if plot is not None and components and means is None:
+        raise DataError("--plot draws covariances by occasion, and variance components have none. Add --means.")
     data, names = tables.load(file, example, table.with_columns_of(components)), options.names(shared) or ["all"]
     tied = "all" if names == ["all"] else [] if names == ["none"] else names
     model = eqjax.Model(library.named(structure), shared=tied)
@@ -59,11 +69,21 @@ def fit(
         frame = _scalar_intervals(fitted, normal)
         content["intervals"] = frame.to_dict("records")
         document = [*document, frame_table(output.title_of_intervals(normal), frame)]
-    output.emit(content, fitted.coefficients.reset_index, as_text(document), as_json, output_file)
+    of_mean = asked.tables(fitted.effect_tables)
+    content |= {name: each.content() for name, each in of_mean.items()}
+    shown = list(of_mean.values())
+
+    def page() -> str:
+        in_report = shown or fitted.effect_tables.for_a_report(method)
+        return page_of_fit(fitted.effect_tables.estimation, document, in_report, method)
+
+    for_csv = shown[-1].frame if shown else fitted.coefficients.reset_index
+    output.emit(content, for_csv, as_text([*document, *document_of(shown)]), as_json, output_file, page)
     if residuals is not None:
         files.save(residuals, lambda: output.table_content("residuals", fitted.residuals()), fitted.residuals)
     if plot is not None:
-        output.draw(plot, [[partial(eqjax.plot.covariances, fitted)]])
+        of_means = [partial(eqjax.plot.means, each.frame()) for name, each in of_mean.items() if name != "anova"]
+        output.draw(plot, [of_means or [partial(eqjax.plot.covariances, fitted)]])
 
 
 def _scalar_intervals(fitted: "FittedModel", normal: bool) -> "pd.DataFrame":

@@ -30,6 +30,7 @@ Level = Annotated[float, Option(help="The significance level.")]
 Replicates = Annotated[int, Option(help="The number of simulated data sets.")]
 Json = Annotated[bool, Option("--json", help="Print strict JSON.")]
 Output = Annotated[Path | None, Option("--output", help="Also write the results to this .json or .csv file.")]
+OutputOrPage = Annotated[Path | None, Option("--output", help="Also write a .json or .csv file, or an .html report.")]
 Plot = Annotated[Path | None, Option(help="Also draw a figure into this .png, .pdf or .svg file.")]
 
 

@@ -1,7 +1,6 @@
 """`eqjax reliability`."""
 
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -20,9 +19,7 @@ def reliability(
         bool, Option("--shrout-fleiss", help="Add the interval of ICC(2,1) that other software gives.")
     ] = False,
     as_json: options.Json = False,
-    output_file: Annotated[
-        Path | None, Option("--output", help="Also write a .json or .csv file, or an .html report.")
-    ] = None,
+    output_file: options.OutputOrPage = None,
     plot: options.Plot = None,
     *,
     table: tables.TableFlags,

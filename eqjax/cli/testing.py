@@ -1,7 +1,6 @@
 """`eqjax test`."""
 
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
@@ -53,9 +52,7 @@ def test(
     ] = None,
     everything: Annotated[bool, Option("--all", help="Print every test and estimate.")] = False,
     as_json: options.Json = False,
-    output_file: Annotated[
-        Path | None, Option("--output", help="Also write a .json or .csv file, or an .html report.")
-    ] = None,
+    output_file: options.OutputOrPage = None,
     plot: options.Plot = None,
     *,
     table: tables.TableFlags,

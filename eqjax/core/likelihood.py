@@ -53,7 +53,7 @@ def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array
     means, inverses = model.means(point), model.inverses(point)
     value: SameKind = 0.0
     if model.restricted:
-        means, value = _restriction(inverses, model.blocks, sample, model.ties.joined)
+        means, value = restriction(inverses, model.blocks, sample, model.ties.joined)
     for design, block, mean, inverse in zip(model.blocks, sample, means, inverses, strict=True):
         by_group = block_loglik(inverse, design.copies, block, mean).sum(1)
         value += by_group.sum(0, keepdims=True) if model.ties.joined else by_group
@@ -61,16 +61,19 @@ def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array
 
 
 def normal_equations(
-    inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample
+    precisions: Sequence[Tensor], designs: Sequence[BlockDesign], sample: Sample
 ) -> tuple[Array, Array]:
-    """Return X'V^-1 X and X'V^-1 y by group. Expected statistics have no y, and get the covariance of the second."""
+    """Return X'V^-1 X and X'V^-1 y by group, from each block's V^-1.
+
+    Expected statistics have no y, and get the covariance of the second.
+    """
     information: SameKind = 0.0
     pull: SameKind = 0.0
-    for inverse, design, block in zip(inverses, designs, sample, strict=True):
+    for precision, design, block in zip(precisions, designs, sample, strict=True):
         if design.regressors is not None:
             x = jnp.asarray(design.regressors)
             count = design.copies[..., None, None]
-            weighted = inverse.matrix @ x
+            weighted = precision @ x
             information += linalg.cross_products(count * weighted, x)
             if block.mean is None:
                 pull += linalg.cross_products(weighted, block.scatter @ weighted)
@@ -79,7 +82,7 @@ def normal_equations(
     return information, pull
 
 
-def _restriction(
+def restriction(
     inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample, joined: bool
 ) -> tuple[Means, Float[Array, " parts"]]:
     """Return each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
@@ -89,7 +92,7 @@ def _restriction(
 
     regressors = [design.regressors for design in designs]
     used = by_part(sum(jnp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
-    information, pull = map(by_part, normal_equations(inverses, designs, sample))
+    information, pull = map(by_part, normal_equations([inverse.matrix for inverse in inverses], designs, sample))
     inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
     if sample[0].mean is None:  # on average the fitted mean takes up this much scatter
         return [None] * len(designs), 0.5 * (linalg.trace_of_product(inverse, pull) - logdet)
@@ -101,7 +104,7 @@ def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Means
     """Return each block's fitted mean, or None where it is zero or absorbed."""
     if not model.restricted:
         return model.means(point)
-    return _restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
+    return restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
 
 
 @traced_once

@@ -242,7 +242,8 @@ class Parameterization:
     def inverses(self, point: Point) -> list[Inverse]:
         """Return the inverse of each block's covariance."""
         known = self.rotation.inverses(self, self.params(point))
-        return list(known or (General(covariance) for _, covariance in self.normals(point)))
+        normals = [] if all(known) else self.normals(point)
+        return [inverse or General(normals[block][1]) for block, inverse in enumerate(known)]
 
     def normals(self, point: Point) -> list[Normal]:
         """Return each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""

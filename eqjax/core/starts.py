@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.core import em
 from eqjax.core.likelihood import loglik
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point, may_hold
@@ -68,6 +69,9 @@ def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
     coefficients = _rough_mean(model, sample)
     moments = _rough_moments(model, sample, coefficients)
     groups = len(coefficients)
+    if em.helps(model):
+        matrices, coefficients = em.improved(model, sample, moments.matrix, coefficients)
+        moments = moments._replace(matrix=matrices)
 
     def with_means(entries: Array) -> Point:
         return jnp.concatenate([jnp.broadcast_to(entries, (groups, model.covariance_rows)), coefficients], -1)

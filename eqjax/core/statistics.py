@@ -23,7 +23,7 @@ from eqjax.core.likelihood import (
 )
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.surface import Tangent
-from eqjax.core.ties import Point
+from eqjax.core.ties import Point, may_hold
 from eqjax.design.sample import Sample
 
 Scalar = Float[Array, ""]
@@ -108,17 +108,28 @@ def further_statistics(
         S = hat_plane.matrix(matrix(score_covariance(*at_hat, *at_tilde)), tilde_plane)
         q = hat_plane.vector(vector(likelihood_covariance(*at_hat, *at_tilde)))
         M = I_tilde @ inv(S) @ J @ I_hat_inverse @ S
-        J_inverse = definite_inverse(J)[0]
+        J_inverse, J_logdet = definite_inverse(J)
         M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(J_inverse, matvec(S, matvec(I_tilde_inverse, U)))))
-        BMB = M if B is None else B.mT @ M @ B
         means = absorbed_logdet(*at_hat) - absorbed_logdet(*at_tilde)
+
+        def terms_in(A: Matrix, U_A_inverse_U: Scalar, untied: bool) -> Scalar:
+            return d / 2 * jnp.log(U_A_inverse_U / w) - null_logdet(A if B is None else B.mT @ A @ B, untied) / 2
+
+        def terms_in_M(untied: bool) -> Scalar:
+            general = terms_in(M, dot(U, M_inverse_U).sum(), untied)
+            if untied or not may_hold(d == 1):
+                return general
+            # With one constraint the two terms depend on M only through |M|, and exist even where |B'MB| < 0.
+            by_determinant = terms_in(I_tilde, statistics["score"], False) + (I_hat_logdet - J_logdet).sum() / 2
+            return by_determinant if isinstance(d, int) else jnp.where(d == 1, by_determinant, general)
+
         # `untied` keeps only the groups' own parameters in the nuisance block, as Gill et al. do.
         for name, untied in (("log_delta", False), ("log_delta_untied", True)):
             if name in wanted:
                 statistics[name] = (
                     (I_tilde_logdet / 2 + I_hat_logdet / 2 - general_inverse(S)[1]).sum()
-                    + (means + null_plane.logdet(J_null, U_null, own_only=untied) - null_logdet(BMB, untied)) / 2
-                    + d / 2 * jnp.log(dot(U, M_inverse_U).sum() / w)
+                    + (means + null_plane.logdet(J_null, U_null, own_only=untied)) / 2
+                    + terms_in_M(untied)
                     + jnp.log(w / dot(U, matvec(inv(S), q)).sum())
                 )
 

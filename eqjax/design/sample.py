@@ -28,6 +28,14 @@ class Block(NamedTuple):
 Sample: TypeAlias = tuple[Block, ...]
 
 
+class LowRank(NamedTuple):
+    """One matrix for each variance, written as its diagonal + directions @ its core @ directions'."""
+
+    diagonals: Float[Tensor, "*terms variances size"]
+    directions: Float[Tensor, "*terms size rank"]  # orthonormal, or zero where they only pad
+    cores: Float[Tensor, "*terms variances rank rank"]
+
+
 class BlockDesign(NamedTuple):
     """The part of a design that one block sees."""
 
@@ -35,6 +43,7 @@ class BlockDesign(NamedTuple):
     absorbed: Float[Tensor, "groups terms"]  # of those, how many have a mean of their own that the fit does not carry
     observed: Bool[Tensor, "groups terms size"] | None  # None where nothing is missing
     regressors: Float[Tensor, "groups terms size columns"] | None  # None where the mean is zero or absorbed
+    low_rank: LowRank | None = None  # the patterns of variance components once more, if that form is much cheaper
 
 
 class Stratum(NamedTuple):

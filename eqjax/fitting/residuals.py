@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.data.container import Data
-from eqjax.fitting.coefficients import orthogonal_coefficients
+from eqjax.fitting.coefficients import beyond_least_squares
 from eqjax.fitting.solution import Solution
 
 
@@ -21,7 +21,7 @@ class Residuals:
         self.readings, self.reduction = centred_by.layout.readings, centred_by.layout.reduction
         self.covariances, self._errors = solution.regression.covariances, solution.regression.errors
         centred = np.asarray(centred_by.residuals(self.readings.values))
-        self.raw = centred / solution.unit - columns.basis @ orthogonal_coefficients(solution)
+        self.raw = centred / solution.unit - columns.basis @ beyond_least_squares(solution)
 
     @cached_property
     def normalised(self) -> np.ndarray:

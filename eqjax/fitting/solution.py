@@ -64,7 +64,8 @@ def _regression(model: Parameterization, point: Point, sample: Sample) -> Regres
     of_covariance, of_mean = jnp.split(point, [model.covariance_rows], -1)
 
     def equations(at: Array) -> tuple[Array, Array]:
-        return likelihood.normal_equations(model.inverses(jnp.hstack([at, of_mean])), model.blocks, sample)
+        precisions = [inverse.matrix for inverse in model.inverses(jnp.hstack([at, of_mean]))]
+        return likelihood.normal_equations(precisions, model.blocks, sample)
 
     regressors = [block.regressors for block in model.blocks if block.regressors is not None]
     entries = sum(matrix.size * matrix.shape[-1] for matrix in regressors)

@@ -33,6 +33,12 @@ class Estimation:
     def estimates(self) -> Fit:
         return estimates_of(self.solution)
 
+    @cached_property
+    def by_reml(self) -> "Estimation":
+        """The REML fit of this model and mean. A fit by REML gives itself, and one by ML is refitted."""
+        solution = self.solution
+        return self if solution.estimator == "reml" else estimate(self.data, solution.model, solution.mean, "reml")
+
     @property
     def loglik(self) -> float:
         return float(self.maximum.loglik) + self.solution.constant

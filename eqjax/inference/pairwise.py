@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from eqjax.classical.multiplicity import holm
 from eqjax.data.container import Data
 from eqjax.errors import DataError
 from eqjax.inference.findings import Findings
@@ -14,13 +15,6 @@ from eqjax.inference.testing import put_to_the_test
 from eqjax.resampling.budget import MOST_RESAMPLES
 
 _FEW_PAIRS = 10
-
-
-def holm(pvalues: np.ndarray) -> np.ndarray:
-    order = np.argsort(pvalues)
-    adjusted = np.empty_like(pvalues)
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
-    return np.minimum(adjusted, 1.0)
 
 
 def _request_of_a_pair(findings: Findings, pairs: int, level: float) -> Request:

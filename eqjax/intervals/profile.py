@@ -26,7 +26,7 @@ from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.parameterize import entries_of, holding
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
-from eqjax.problem.solve import first_effort, solve_model, solve_observed
+from eqjax.problem.solve import Needs, first_effort, solve_model, solve_observed
 
 _WANTED = ("log_delta",)
 _FEW_ENTRIES = 12  # of all the groups; up to here, dense matrices cost less than a program for each kind of quantity
@@ -163,7 +163,7 @@ class Profile:
         tilde = solve_model(null, sample, QUICK if quickly else first_effort(problem))
         analysis = to_host(analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED))
         if analysis.status & FAILED:  # the alternative may yet climb from the null's fit; or else this says why not
-            analysis = solve_observed(replace(problem, null=null, alternative=alternative), _WANTED, sample)
+            analysis = solve_observed(replace(problem, null=null, alternative=alternative), Needs(_WANTED), sample)
         r = np.sign(self.estimate - value) * np.sqrt(analysis.statistics["w"])
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r

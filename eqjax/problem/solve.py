@@ -6,6 +6,7 @@ need only w share the first. A plain simulation runs faster with both in one.
 
 from collections.abc import Hashable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,14 @@ _LARGE_WORK = 30_000_000  # from here a Hessian costs as much as hundreds of gra
 _SEARCH_WORK = 1_000_000
 
 AT_A_KINK = "The maximum may lie where a function of the parameters has a kink, or ceases to be defined."
+
+
+class Needs(NamedTuple):
+    """The statistics that one data set needs beside w, and the programs that it can share with its resamples."""
+
+    wanted: tuple[str, ...]
+    batch: Batch | None = None  # in which the resamples are fitted
+    statistics_in_batch: bool = False  # otherwise they come from a program for one data set, which compiles sooner
 
 
 def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Hashable) -> Analysis:
@@ -103,31 +112,26 @@ def _ascent(model: Parameterization, sample: Sample) -> np.ndarray:
 
 
 def solve_once(
-    problem: Problem,
-    wanted: tuple[str, ...],
-    sample: Sample,
-    batch: Batch | None,
-    effort: int,
-    hints: Hints | None = None,
-    *,
-    insist: bool = True,
+    problem: Problem, needs: Needs, sample: Sample, effort: int, hints: Hints | None = None, *, insist: bool = True
 ) -> Analysis:
-    """Analyse one data set, and return it on the host. Given the `batch` of its resamples, it uses their program.
+    """Analyse one data set, and return it on the host.
 
     Unless it is to `insist`, a closed form that is not the maximum is a failure, and no search is compiled for it.
     """
-    few = None if batch is None or hints is not None else batches.batch_for_few(batch)
-    sample = sample if few is None else batches.repeated(sample, few)
+    few = None if needs.batch is None or hints is not None else batches.batch_for_few(needs.batch)
+    in_batch = None if few is None else batches.repeated(sample, few)
     for closed_forms in (True, False):
         static = {"wanted": (), "fits": True, "closed_forms": closed_forms}
-        if few is None:
+        if few is None or in_batch is None:
             analysis = analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static)
         else:
-            analysis = _in_batch(problem, effort, sample, 1, few, **static)
+            analysis = _in_batch(problem, effort, in_batch, 1, few, **static)
         if not to_host(analysis.status).flat[0] & UNCONFIRMED or not insist:
             break
-    analysis = _completed(problem, wanted, sample, analysis, 1, few)
-    return to_host(analysis) if few is None else batches.fetch(analysis, 0)
+    if in_batch is not None and needs.statistics_in_batch:
+        return batches.fetch(_completed(problem, needs.wanted, in_batch, analysis, 1, few), 0)
+    analysis = analysis if few is None else batches.fetch(analysis, 0)
+    return to_host(_completed(problem, needs.wanted, sample, analysis, 1, None))
 
 
 def _require_representable(model: Parameterization, point: Point) -> None:
@@ -140,9 +144,9 @@ def _require_representable(model: Parameterization, point: Point) -> None:
         )
 
 
-def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample, batch: Batch | None = None) -> Analysis:
+def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
     """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
-    run = partial(solve_once, problem, wanted, sample, batch)
+    run = partial(solve_once, problem, needs, sample)
 
     def ascents() -> Hints:
         return _ascent(problem.null, sample), _ascent(problem.alternative, sample)  # type: ignore[return-value]

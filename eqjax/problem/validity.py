@@ -20,7 +20,7 @@ from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
 from eqjax.design.means.mean import Mean
 from eqjax.errors import DataError
-from eqjax.models.domains import Semidefinite
+from eqjax.models.matrix_domains import Semidefinite
 from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.problem.equations import spells_equations

@@ -46,10 +46,11 @@ class Battery:
     def workload(self) -> Workload:
         problem = self.setting.sides[0].problem
         wanted = tuple(sorted({statistic for test in self.tests.values() for statistic in test.wanted}))
+        of_resamples = wanted if any(test.wanted for test in self.resampled) else ()
         if not self.needs_readings:
-            return Workload(wanted, problem.batch(), bool(self.resampled))
+            return Workload(wanted, problem.batch(), bool(self.resampled), of_resamples)
         width, capacity = problem.batch(with_spares(problem.design.observations))
-        return Workload(wanted, Batch(width, min(capacity, 4 * width)), True)  # every reading is stored
+        return Workload(wanted, Batch(width, min(capacity, 4 * width)), True, of_resamples)  # every reading is stored
 
     def with_tests(self, more: Iterable[Test]) -> "Battery":
         return replace(self, tests={**self.tests, **{test.name: test for test in more}})

@@ -120,7 +120,7 @@ class ByBootstrap(_Calibrated):
 
     def _bootstrap(self, workload: Workload) -> Bootstrap:
         task = Task(self._key, self.resamples, self.setting.seed, workload.batch)
-        return Bootstrap(self.problem, task, workload.wanted, double=self._is_double)
+        return Bootstrap(self.problem, task, workload.of_resamples, double=self._is_double)
 
     def on_data(self, observed: Observed) -> TestResult:
         problem, analysis, bootstrap = self.problem, observed.analysis, self._bootstrap(observed.workload)

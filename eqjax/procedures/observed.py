@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
 from eqjax.core.analysis import Analysis
 from eqjax.core.search import CAREFUL
@@ -16,7 +15,7 @@ from eqjax.fitting.solution import Solution
 from eqjax.problem.instruments import require_errors
 from eqjax.problem.problem import Problem
 from eqjax.problem.singularity import singularity
-from eqjax.problem.solve import solve_observed, solve_once
+from eqjax.problem.solve import Needs, solve_observed, solve_once
 from eqjax.procedures.setting import Setting, Workload
 
 
@@ -46,16 +45,15 @@ class Observed:
         return (self,) if self.setting.margin is None else self._sides_at_margin
 
     @property
-    def _needs(self) -> tuple[tuple[str, ...], Batch | None]:
-        """The statistics to compute, and the batch of any resamples, whose program the data then go through."""
+    def _needs(self) -> Needs:
+        workload = self.workload
         if self.setting.margin is not None:  # the fits of equality only give estimates
-            return (), None
-        return self.workload.wanted, self.workload.batch if self.workload.is_resampled else None
+            return Needs(())
+        return Needs(workload.wanted, workload.batch if workload.is_resampled else None, bool(workload.of_resamples))
 
     def solved_quickly(self, problem: Problem, sample: Sample) -> Analysis:
         """Solve another problem of the same shapes, by the program that this one compiled."""
-        wanted, batch = self._needs
-        return solve_once(problem, wanted, sample, batch, CAREFUL, insist=False)
+        return solve_once(problem, self._needs, sample, CAREFUL, insist=False)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -70,11 +68,11 @@ class Observed:
 
     @cached_property
     def analysis(self) -> Analysis:
-        problem, (wanted, batch) = self.problem, self._needs
+        problem = self.problem
         self.require_errors()
         with float64():
             try:
-                return solve_observed(problem, wanted, problem.fitted(self.sample), batch)
+                return solve_observed(problem, self._needs, problem.fitted(self.sample))
             except FitError as error:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None

@@ -83,3 +83,4 @@ class Workload(NamedTuple):
     wanted: tuple[str, ...]  # the statistics beside w
     batch: Batch  # of their resamples
     is_resampled: bool
+    of_resamples: tuple[str, ...] = ()  # all of `wanted` if a resample needs any, so that one program serves both

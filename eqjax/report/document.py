@@ -58,7 +58,7 @@ def as_frame(rows_or_columns: Iterable[object] | Mapping[str, object]) -> "pd.Da
 def frame_table(title: str, frame: "pd.DataFrame") -> Table:
     def cell(column: str, value: object) -> str:
         if isinstance(value, float):
-            return probability(value) if column.endswith("pvalue") else number(value)
+            return probability(value) if column.endswith(("pvalue", "adjusted")) else number(value)
         return "-" if value is None else str(value)
 
     rows = [[cell(*item) for item in row.items()] for row in frame.to_dict("records")]

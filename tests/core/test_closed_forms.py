@@ -119,6 +119,7 @@ def test_a_closed_form_that_is_not_the_maximum_is_found_out():
     assert_rate(found.rejection_rate()["w"], 0.05, 5_000)
 
 
+@pytest.mark.slow
 def test_wald_for_parallel_profiles_is_the_lawley_hotelling_trace():
     groups = [x + np.arange(4) * g for g, x in enumerate(draw(5))]
     changes = [np.diff(x) for x in groups]

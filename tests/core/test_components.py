@@ -11,7 +11,7 @@ from scipy import stats
 import eqjax
 from eqjax import DataError, Hypothesis, Model, structures
 from eqjax.backend.precision import float64
-from eqjax.design.components import factorisation
+from eqjax.design.components import algebra, factorisation
 from eqjax.models.named import of_one_model
 from eqjax.problem.choice import design_for
 from tests.helpers import FIVE, assert_rate, statistics
@@ -76,23 +76,44 @@ def test_a_balanced_table_is_its_analysis_of_variance_at_any_size():
         assert sorted(copies[copies > 0]) == [1, 2, n - 1, 2 * (n - 1)]
 
 
-@pytest.mark.parametrize("estimator", ["reml", pytest.param("ml", marks=pytest.mark.slow)])
-def test_every_statistic_with_gaps_and_raters_who_serve_both_groups(estimator):
-    table = ratings(1, kept=0.85)
+def reference_of_equal_errors(table, reml):
+    """Each arm has its own subjects' variance, and the raters have one. The null ties the errors' variances."""
     of_ids, of_raters, in_arm = same(table, "id"), same(table, "rater"), arms(table)
-    expected = ComponentsReference(
+    return ComponentsReference(
         table["y"],
         np.column_stack([*in_arm, table["dose"]]),
         lambda theta: of_ids * (theta[:2] @ in_arm) + theta[2] * of_raters + np.diag(theta[3:] @ in_arm),
         lambda x: np.array([*x, x[-1]]),
         [2, 2, 1, 1],
-        reml=estimator == "reml",
+        reml=reml,
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["reml", "ml"])
+def test_every_statistic_with_gaps_and_raters_who_serve_both_groups(estimator):
+    table = ratings(1, kept=0.85)
+    expected = reference_of_equal_errors(table, reml=estimator == "reml")
     hypothesis = Hypothesis(Model(CROSSED, shared=["error_variance"]), Model(CROSSED))
     result = eqjax.hypotest(read(table), hypothesis, mean="~ arm + dose", estimator=estimator, tests=FIVE)
     assert statistics(result) == pytest.approx(expected.statistics(), abs=5e-5)
     assert result.alternative.loglik == pytest.approx(expected.loglik(expected.hat), abs=1e-7)
     assert "3 labels of 'rater' occur in several groups" in " ".join(result.data.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_block_that_is_diagonal_but_for_the_raters(shared, monkeypatch):
+    """Small limits give a small table the form that large crossed designs have."""
+    monkeypatch.setattr(factorisation, "_LARGEST_CLUSTER", 3)
+    monkeypatch.setattr(algebra, "_SMALLEST_LOW_RANK", 13)
+    table = ratings(2, n=26, raters=5, kept=0.6, shared=shared)
+    expected = reference_of_equal_errors(table, reml=True)
+    hypothesis = Hypothesis(Model(CROSSED, shared=["error_variance", "rater"]), Model(CROSSED, shared=["rater"]))
+    result = eqjax.hypotest(read(table), hypothesis, mean="~ arm + dose", estimator="reml", tests=FIVE)
+    assert any(block.low_rank for block in result.findings.problem.null.blocks)
+    assert statistics(result) == pytest.approx(expected.statistics(), abs=5e-5)
+    assert result.alternative.loglik == pytest.approx(expected.loglik(expected.hat), abs=1e-7)
 
 
 @pytest.mark.slow

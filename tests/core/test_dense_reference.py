@@ -105,6 +105,7 @@ def test_ar1_nested_in_unstructured():
     check(result, Reference(groups, whole, lambda x: autoregressive(*x, 3)[lower], [1, 0.3], "free"))
 
 
+@pytest.mark.slow
 def test_the_dense_route_equals_the_block_route():
     @eqjax.structure(variance=eqjax.positive(), correlation=eqjax.interval(lambda p: -1 / (p - 1), 1))
     def by_hand(times, variance, correlation):

@@ -89,7 +89,7 @@ def _statistical(writer, origin, a_day, date_format, a_second, time_format):
         frame, formats = frame.copy(), {}
         for name, column in frame.items():
             if column.dtype.kind == "M":
-                frame[name] = ((column - pd.Timestamp(origin)).dt.days * a_day).astype(float)
+                frame[name] = ((column.dt.as_unit("s") - pd.Timestamp(origin)).dt.days * a_day).astype(float)
                 formats[name] = date_format
             elif column.dtype.kind == "m":
                 frame[name], formats[name] = column.dt.total_seconds() * a_second, time_format

@@ -32,7 +32,7 @@ def study(cells):
 
 def seen(formula, source, **roles):
     data = usable_rows(eqjax.read(source, **{"subject": "id", "value": "y"} | roles), (formula,))
-    names, matrix = Formula(formula, data).matrix()
+    names, matrix, _ = Formula(formula, data).matrix()
     return pd.DataFrame(matrix, data.readings.values, names).sort_index(), " ".join(data.notes)
 
 
@@ -121,6 +121,6 @@ def test_several_columns_name_a_subject():
 def test_selected_groups_keep_their_own_rows():
     rows = pd.DataFrame({"g": list("aabbcc"), "id": 1, "x": np.arange(6.0) ** 2, "y": np.arange(6.0)})
     data = eqjax.read(rows, group="g", subject="id", value="y", covariates="x").select(["c", "a"])
-    names, matrix = Formula("~ g + x", data).matrix()
+    names, matrix, _ = Formula("~ g + x", data).matrix()
     assert names == ["Intercept", "g[a]", "x"]
     assert_allclose(matrix[:, 1:], [[0, 16], [0, 25], [1, 0], [1, 1]])

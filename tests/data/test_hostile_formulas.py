@@ -32,7 +32,7 @@ jumbled = st.lists(st.sampled_from([*COLUMNS, *FUNCTIONS, *CONSTANTS, *OPERATORS
 @given(st.one_of(nested, nested, jumbled, st.text()))
 def test_any_text_gives_a_matrix_or_a_data_error(text):
     try:
-        names, matrix = Formula(f"~ {text}", DATA).matrix()
+        names, matrix, _ = Formula(f"~ {text}", DATA).matrix()
     except DataError:
         return
     assert matrix.shape == (18, len(names)) and len(names) <= limits.DESIGN_COLUMNS and np.isfinite(matrix).all()
@@ -64,7 +64,7 @@ def test_quoted_text_stays_as_it_is():
 def test_each_part_of_an_expression_is_evaluated_once(monkeypatch):
     calls, categories = [], expressions._categories
     monkeypatch.setattr(expressions, "_categories", lambda *given: calls.append(1) or categories(*given))
-    _, matrix = Formula("~ I(" + "(" * 12 + "day" + ' == "1")' * 12 + ")", DATA).matrix()
+    _, matrix, _ = Formula("~ I(" + "(" * 12 + "day" + ' == "1")' * 12 + ")", DATA).matrix()
     assert matrix[:, 1].tolist() == [0, 1, 0] * 6 and len(calls) == 12
 
 

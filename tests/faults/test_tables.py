@@ -175,7 +175,8 @@ def test_no_test_counts_a_parameter_that_the_mean_uses_up(mean):
         eqjax.hypotest(table("sparse_last", **TRIAL, covariates="base"), "compound_symmetry", mean=mean, tests="w")
 
 
-@pytest.mark.parametrize("layout", ["wide", pytest.param("long", marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["wide", "long"])
 def test_k_is_the_harmonic_mean_of_the_ratings(layout):
     wide, right = frame("sparse_raters"), RIGHT["sparse_raters"]
     data = eqjax.read(wide, value=list(wide)[1:])
@@ -264,6 +265,7 @@ def test_clusters_get_the_constant_mean():
     assert result.reliability()["estimate"][0] == pytest.approx((f - 1) / (f + 9))
 
 
+@pytest.mark.slow
 def test_operators_with_batches_of_their_own():
     data = table("nested_gauge", subject="batch", instrument="operator", occasion="trial", value="value")
     result = eqjax.hypotest(data, "equal_repeatability", tests=["bartlett", "w"], estimator="reml")
@@ -290,3 +292,18 @@ def test_the_proposed_command_runs_and_uses_every_reading(name, readings, capsys
     content = json.loads(capsys.readouterr().out)
     data = (content[0] if isinstance(content, list) else content)["data"]
     assert sum(data["n"]) * len(data["occasions"]) == readings
+
+
+@pytest.mark.slow
+def test_a_nearly_singular_matrix_with_dropouts():
+    """With monotone dropout, the maximum is that of each visit's regression on the earlier ones."""
+    expected = 0.0
+    for _, arm in frame("steep_slopes").groupby("arm"):
+        wide = arm.pivot(index="id", columns="week", values="y").to_numpy()
+        for visit in range(wide.shape[1]):
+            rows = wide[~np.isnan(wide[:, visit]), : visit + 1]
+            _, (squares,), *_ = np.linalg.lstsq(np.column_stack([np.ones(len(rows)), rows[:, :-1]]), rows[:, -1])
+            expected -= len(rows) / 2 * (np.log(2 * np.pi * squares / len(rows)) + 1)
+    data = table("steep_slopes", group="arm", subject="id", occasion="week", value="y")
+    fit = eqjax.fit(data, eqjax.Model(eqjax.structures.unstructured), mean="~ arm * C(week)")
+    assert fit.loglik == pytest.approx(expected, abs=1e-5)

@@ -58,6 +58,7 @@ def test_two_raters_have_the_f_test_on_one_side():
         assert result.pvalue == pytest.approx(tail(first / second, df, df))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [None, "free"])
 def test_it_is_exact_in_a_simulation_of_two_groups(mean):
     truth = {"subject_covariance": np.eye(3) + 2, "error_variance": [[1.0] * 3, [9.0] * 3]}

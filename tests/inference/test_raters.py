@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -17,6 +18,7 @@ from eqjax.raters.ratings import Ratings
 from tests.core.test_components import arms, ratings
 from tests.helpers import assert_rate
 from tests.oracles.components import ComponentsReference, same
+from tests.oracles.dense import jacobian
 
 FIGURES = ["estimate", "lower", "upper"]
 JUDGES = [
@@ -263,3 +265,29 @@ def test_two_raters_with_gaps_always_get_limits():
             assert -1 < lower < estimate < upper < 1
             kept_nonnegative += not figures.is_signed
     assert kept_nonnegative > 0
+
+
+@pytest.mark.slow
+def test_r_star_exists_where_the_general_formula_divides_two_negative_numbers():
+    """The oracle is the formula of r* for one parameter, which has no matrix M."""
+    *_, data = Cell(30, 2, 0.75, 4, True).tables(466)
+    readings = data.readings
+    table = pd.DataFrame({"id": readings.subject, "rater": readings.occasion})
+    matrices = np.array([same(table, "id"), same(table, "rater"), np.eye(len(table))])
+
+    def covariance(theta):
+        return np.tensordot(theta, matrices, 1)
+
+    def embed(x):
+        return np.array([3 * (x[0] + x[1]), *x])
+
+    dense = ComponentsReference(readings.values, np.ones((len(table), 1)), covariance, embed, [2, 1], reml=True)
+    hat, tilde, det = dense.hat, dense.tilde, np.linalg.det
+    q = jacobian(lambda a: dense.expected(*dense.moments(a), hat) - dense.expected(*dense.moments(a), tilde), hat)
+    of_null = -jacobian(lambda at: jacobian(lambda x: dense.loglik(embed(x)), at), dense.null)
+    u = abs(det(np.column_stack([q, dense.cross(hat, tilde) @ jacobian(embed, dense.null)])))
+    u *= np.sqrt(det(dense.observed) / det(of_null)) / det(dense.cross(hat, hat))
+    r = np.sqrt(2 * (dense.loglik(hat) - dense.loglik(tilde)))
+
+    result = eqjax.hypotest(data, "given_agreement", correlation=0.75, alternative="greater", tests="w_star")
+    assert result.tests["w_star"].details["signed_root"] == pytest.approx(r + np.log(u / r) / r, abs=2e-3)

@@ -37,6 +37,7 @@ def test_the_gradient_of_the_loglik_is_the_score(structure, options, x64):
     assert_allclose(jax.vmap(likelihood.loglik)(points), each, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_the_loglik_allows_for_the_mean_that_was_left_out(x64):
     groups = draw(3)
     likelihood, oracle = eqjax.Likelihood(groups, structures.compound_symmetry), Groups(groups)

@@ -6,11 +6,13 @@ import sys
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 import eqjax
 from eqjax import cli
 from eqjax.data.example import EXAMPLE_PATH
 from tests.core.test_components import ratings
+from tests.effects import trials
 from tests.helpers import draw
 
 COLUMNS = ["--group", "sex", "--subject", "child", "--occasion", "age", "--value", "distance"]
@@ -244,3 +246,26 @@ def test_reliability_and_components_read_a_long_table(run, tmp_path):
     fitted = json.loads(run("fit", *columns, "--components", "id,rater", "--estimator", "reml", "--json")[1])["params"]
     agreement = fitted["id"][0] / sum(by_group[0] for by_group in fitted.values())
     assert pd.read_csv(tmp_path / "rows.csv").set_index("form")["estimate"]["ICC(2,1)"] == pytest.approx(agreement)
+
+
+def test_fit_gives_the_tests_of_the_mean(run, tmp_path):
+    table = trials.trial()
+    table.replace({"arm": {"B": "<b>"}}).to_csv(tmp_path / "trial.csv", index=False)
+    flags = "fit", tmp_path / "trial.csv", "--group", "arm", "--subject", "id", "--occasion", "visit", "--value", "y"
+    flags += "--structure", "unstructured", "--mean", "~ arm * visit", "--estimator", "reml"
+    asked = "--anova", "--means", "arm", "--by", "visit", "--differences", "--at", "visit=V2,V3"
+
+    found = json.loads(run(*flags, *asked, "--json", "--output", tmp_path / "rows.csv")[1], parse_constant=pytest.fail)
+    last = table[table["visit"] == "V3"]
+    exact = stats.ttest_ind(last["y"][last["arm"] == "B"], last["y"][last["arm"] == "A"])
+    assert [row["term"] for row in found["anova"]["rows"]] == ["arm", "visit", "arm:visit"]
+    assert len(found["means"]["rows"]) == 4 and "Kenward" in found["means"]["notes"][0]
+    assert found["differences"]["rows"][-1]["pvalue"] == pytest.approx(exact.pvalue, rel=1e-6)
+    assert pd.read_csv(tmp_path / "rows.csv")["pvalue"][1] == pytest.approx(exact.pvalue, rel=1e-6)
+
+    assert "Differences" not in run(*flags, "--output", tmp_path / "report.html")[1]
+    page = (tmp_path / "report.html").read_text()
+    assert "Type III tests" in page and "&lt;b&gt;</td>" in page and page.count("<img") == 3
+    for wrong, message in (["--differences"], "need --means"), (["--means", "arm", "--at", "5"], "COLUMN=VALUE"):
+        status, _, error = run(*flags, *wrong)
+        assert (status, message in error) == (2, True)

@@ -19,6 +19,8 @@ def public_objects():
                 yield pytest.param(member, id=f"{module.__name__}.{name}")
     for name in ("from_arrays", "from_icc", "from_instruments", "from_summary", "select"):
         yield pytest.param(getattr(eqjax.Data, name), id=f"Data.{name}")
+    for name in ("anova", "means", "differences", "contrast"):
+        yield pytest.param(getattr(eqjax.FittedModel, name), id=f"FittedModel.{name}")
 
 
 @pytest.mark.parametrize("member", list(public_objects()))

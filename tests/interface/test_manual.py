@@ -24,7 +24,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("extending", "raters")))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("extending", "raters", "tutorial")))
         for page in PAGES
         if blocks(page)
     ],

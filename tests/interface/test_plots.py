@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import eqjax
 from tests import studies
+from tests.effects import trials
 from tests.helpers import draw
 
 matplotlib.use("Agg")
@@ -75,6 +76,7 @@ def test_power(ax):
     assert eqjax.plot.power(curve, ax=ax).lines[0].get_xydata().tolist() == [[10, 0.4], [20, 0.8]]
 
 
+@pytest.mark.slow
 def test_a_group_that_starts_with_an_underscore_is_in_the_legends():
     from matplotlib.figure import Figure
 
@@ -83,3 +85,17 @@ def test_a_group_that_starts_with_an_underscore_is_in_the_legends():
     for plot, drawn in (("data", data), ("influence", result), ("covariances", eqjax.fit(data, "compound_symmetry"))):
         legend = getattr(eqjax.plot, plot)(drawn, ax=Figure().subplots()).get_legend()
         assert legend.get_texts()[0].get_text().startswith("_a")
+
+
+@pytest.mark.parametrize("kind", ["means", "differences"])
+@pytest.mark.parametrize("by", [None, "visit", ["week", "sex"]])
+def test_means_and_differences_stand_with_their_intervals(kind, by, ax):
+    table = trials.trial((4, 4, 4)).replace({"arm": {"A": r"$\notmath$"}})
+    mean = "~ arm * visit" if by == "visit" else "~ arm * week + sex"
+    rows = getattr(eqjax.fit(trials.read(table), "spherical", mean=mean, estimator="reml"), kind)("arm", by=by)
+    getattr(eqjax.plot, kind)(rows, ax=ax).figure.draw_without_rendering()
+    points = np.concatenate([line.get_ydata() for line in ax.lines if line.get_marker() == "o"])
+    bars = [line.get_ydata() for line in ax.lines if line.get_linewidth() == 2]
+    assert_allclose(
+        np.column_stack([points, bars])[points.argsort()], rows.sort_values("estimate")[["estimate", "lower", "upper"]]
+    )

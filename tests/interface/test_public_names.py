@@ -11,7 +11,8 @@ NAMES = {
     eqjax.structures: "antedependence ar1 arma11 components compound_symmetry continuous_ar1 heterogeneous_ar1 "
     "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope spherical toeplitz "
     "unstructured",
-    eqjax.plot: "agreement covariances data estimates influence null_distribution power profile reliability size",
+    eqjax.plot: "agreement covariances data differences estimates influence means null_distribution power profile "
+    "reliability size",
     eqjax.theory: "bahadur_slopes han_critical_value han_power kallenberg_critical_values local_slopes "
     "pitman_efficiency srivastava_critical_value srivastava_max_f_limits "
     "union_intersection_critical_values union_intersection_power yokoyama_critical_value "
@@ -21,8 +22,8 @@ MEMBERS = {
     eqjax.Data: "complete covariates describe from_arrays from_icc from_instruments from_summary gaps p select",
     eqjax.Result: "alternative influence intervals null pairwise profile pvalue reliability save statistic summary "
     "to_dict to_frame warnings",
-    eqjax.FittedModel: "coefficients covariances interval params residuals save standard_errors subjects to_dict "
-    "warnings",
+    eqjax.FittedModel: "adjusted_coefficient_covariance anova coefficient_covariance coefficients contrast "
+    "covariances differences interval means params residuals save standard_errors subjects to_dict warnings",
     eqjax.Reliability: "save shrout_fleiss to_dict to_frame",
     eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
@@ -35,6 +36,10 @@ ARGUMENTS = {
     "normal correlation margin",
     eqjax.reliability: "data level normal",
     eqjax.fit: "data model mean estimator",
+    eqjax.FittedModel.anova: "self method",
+    eqjax.FittedModel.means: "self factor by at method level",
+    eqjax.FittedModel.differences: "self factor by at control method level",
+    eqjax.FittedModel.contrast: "self rows method value level",
     eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
     "control q times design t_df chunk_size keep progress structure distribution correlation margin",

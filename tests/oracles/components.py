@@ -1,7 +1,6 @@
 """Variance components from a raw table, as one N x N matrix."""
 
 import numpy as np
-from scipy import linalg
 
 from tests.oracles.dense import Reference
 
@@ -16,16 +15,7 @@ class ComponentsReference(Reference):
 
     def __init__(self, values, columns, covariance, embed, start, reml=False):
         self.y, self.X, self.covariance = np.asarray(values, float), np.asarray(columns, float), covariance
-        self.rotation, self.constant = None, 0.0
-        if reml:
-            self.rotation, self.constant = linalg.null_space(self.X.T), -0.5 * np.linalg.slogdet(self.X.T @ self.X)[1]
-            self.y, self.X = self.rotation.T @ self.y, np.zeros((self.rotation.shape[1], 0))
-        k = self.X.shape[1]
-        self.embed = lambda x: np.concatenate([x[:k], embed(x[k:])])
-        self.null = self._maximum(lambda x: self.loglik(self.embed(x)), [*np.linalg.lstsq(self.X, self.y)[0], *start])
-        self.tilde = self.embed(self.null)
-        self.hat = self._maximum(self.loglik, self.tilde)
-        self.observed = -self._hessian(self.loglik, self.hat)
+        self._fit(embed, start, reml)
 
     def moments(self, x):
         k = self.X.shape[1]

@@ -37,15 +37,15 @@ class Reference:
             "parallel": np.hstack([indicators, np.eye(p)[occasion][:, 1:]]),
             "free": np.eye(len(groups) * p)[group * p + occasion],
         }[mean]
-        self.X = np.column_stack([self.X, *covariates])
+        self.X, self.matrices = np.column_stack([self.X, *covariates]), matrices
+        self._fit(embed, start, reml)
+
+    def _fit(self, embed, start, reml):
         self.rotation, self.constant = None, 0.0
         if reml:
-            self.rotation, self.constant = (
-                linalg.null_space(self.X.T),
-                -0.5 * np.linalg.slogdet(self.X.T @ self.X)[1],
-            )
+            self.rotation, self.constant = linalg.null_space(self.X.T), -0.5 * np.linalg.slogdet(self.X.T @ self.X)[1]
             self.y, self.X = self.rotation.T @ self.y, np.zeros((self.rotation.shape[1], 0))
-        self.matrices, k = matrices, self.X.shape[1]
+        k = self.X.shape[1]
         self.embed = lambda x: np.concatenate([x[:k], embed(x[k:])])
         self.null = self._maximum(lambda x: self.loglik(self.embed(x)), [*np.linalg.lstsq(self.X, self.y)[0], *start])
         self.tilde = self.embed(self.null)

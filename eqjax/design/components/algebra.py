@@ -1,7 +1,8 @@
 """One orthogonal basis in which several symmetric matrices are all block diagonal.
 
 The eigenvectors of a random combination of the matrices show the blocks. In a balanced design every block is a
-number, and its copies are a stratum of the analysis of variance.
+number, and its copies are a stratum of the analysis of variance. A large block that does not split may still be
+diagonal apart from a few directions.
 """
 
 from functools import cache
@@ -10,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from eqjax.design.sample import LowRank
+
 _LARGEST_TRIED = 400  # beyond it a design is too irregular to split much, and the search takes seconds
+_SMALLEST_LOW_RANK = 97  # a smaller block is quick to invert whole
 _SAME_VALUE = 1e-9
 _ZERO = 1e-11
 
@@ -92,3 +96,23 @@ def decompose(matrices: Matrices) -> list[Piece]:
         )
         pieces.append(Piece(np.where(np.abs(block) < _ZERO / 100, 0.0, block) * scales, basis))
     return pieces
+
+
+def as_low_rank(matrices: Matrices) -> LowRank | None:
+    """Return large semidefinite matrices in that form, if those that are not diagonal span a third of the rows or less.
+
+    A balanced design never passes that test, so it keeps its strata.
+    """
+    size = matrices.shape[-1]
+    if size < _SMALLEST_LOW_RANK:
+        return None
+    diagonals = np.diagonal(matrices, axis1=1, axis2=2)
+    scales = np.maximum(diagonals.max(1), 1.0)
+    is_full = np.abs(matrices * ~np.eye(size, dtype=bool)).max((1, 2)) > _ZERO * scales
+    values, vectors = np.linalg.eigh(np.tensordot(is_full / scales, matrices, 1))
+    directions = vectors[:, values > _ZERO * size]
+    if not 0 < 3 * directions.shape[1] < size:
+        return None
+    return LowRank(
+        diagonals * ~is_full[:, None], directions, directions.T @ matrices @ directions * is_full[:, None, None]
+    )

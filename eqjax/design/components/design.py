@@ -1,6 +1,6 @@
 """The design of some data under variance components."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -19,7 +19,7 @@ from eqjax.design.means.columns import columns_of
 from eqjax.design.means.matrix_mean import MatrixMean
 from eqjax.design.padding import lengthened
 from eqjax.design.rotations.rotation import GROUP, Rotation
-from eqjax.design.sample import Sample
+from eqjax.design.sample import LowRank, Sample
 
 _TIER_SIZES = np.array([1, 4, 12, 24, 48, 96])  # a block is padded to the next, or to the largest in its tier
 
@@ -77,6 +77,14 @@ def _rotated(factors: Factorisation, matrix: np.ndarray) -> tuple[np.ndarray, np
     return np.vstack([factors.turn @ by_cell, along_joint]), rest - to_cells.T @ by_cell
 
 
+def _stacked(arrays: Sequence[Tensor]) -> np.ndarray:
+    """Return arrays of unlike shapes on a new first axis, padded with zeros."""
+    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], 0)))
+    for padded, array in zip(stack, arrays, strict=True):
+        padded[tuple(map(slice, array.shape))] = array
+    return stack
+
+
 def _tier(kinds: list[Kind], rotated: np.ndarray, groups: int) -> tuple[RotatedBlock, np.ndarray]:
     """Return the block of some kinds, and each member's coordinates, with -1 for those that only pad it.
 
@@ -96,13 +104,13 @@ def _tier(kinds: list[Kind], rotated: np.ndarray, groups: int) -> tuple[RotatedB
     counts = np.array([kind.copies for kind in kinds])
     members, copies = compress(1.0 * (rows >= 0), sets, cell, group, counts, bases, groups)
 
-    matrices = np.zeros((len(kinds), len(kinds[0].matrices), size, size))
-    for padded, kind in zip(matrices, kinds, strict=True):
-        padded[:, : kind.rows.shape[1], : kind.rows.shape[1]] = kind.matrices
     kind_of_term = members.combination_of // members.term_of.shape[1]
     sizes = np.array([kind.rows.shape[1] for kind in kinds])[kind_of_term] * (copies > 0)
     terms = terms_of(members, copies, np.arange(size) < sizes[..., None], regressors, bases)
-    return RotatedBlock(members, terms, matrices[kind_of_term]), rows
+    forms = [kind.low_rank for kind in kinds if kind.low_rank]
+    if len(forms) == len(kinds):
+        terms = terms._replace(low_rank=LowRank(*(_stacked(part)[kind_of_term] for part in zip(*forms, strict=True))))
+    return RotatedBlock(members, terms, _stacked([kind.matrices for kind in kinds])[kind_of_term]), rows
 
 
 def _in_tiers(kinds: list[Kind]) -> list[list[Kind]]:

@@ -15,9 +15,10 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from eqjax import limits
-from eqjax.design.components.algebra import Matrices, Piece, decompose
+from eqjax.design.components.algebra import Matrices, Piece, as_low_rank, decompose
 from eqjax.design.compression import members_of
 from eqjax.design.levels import Codes, Levels, combined, connected
+from eqjax.design.sample import LowRank
 
 _LARGEST_CLUSTER = 256  # in cells
 _DEPENDENT = 1e-10
@@ -31,6 +32,7 @@ class Kind:
     matrices: Matrices
     rows: Int[np.ndarray, "members size"]
     sets: Int[np.ndarray, " members"]
+    low_rank: LowRank | None = None
     shares: Float[np.ndarray, " members"] = field(init=False)  # of a copy, which the joint block has left to each
 
     def __post_init__(self) -> None:
@@ -138,10 +140,10 @@ class _Factoriser:
                 key = group, (np.round(block, 9) + 0.0).tobytes()
                 parts.setdefault(key, (block, []))[1].append((own_rows, np.repeat(sets, own.shape[1])))
         weights, all_rows, all_cells = map(np.concatenate, zip(*entries, strict=True))
-        kinds = [
-            Kind(group, block, *map(np.concatenate, zip(*members, strict=True)))
-            for (group, _), (block, members) in parts.items()
-        ]
+        kinds = []
+        for (group, _), (block, members) in parts.items():
+            rows, sets = map(np.concatenate, zip(*members, strict=True))
+            kinds.append(Kind(group, block, rows, sets))
         return sparse.csr_array((weights, (all_rows, all_cells))), kinds
 
     def _require_size(
@@ -196,12 +198,16 @@ class _Factoriser:
         error_shares, used, of_joints, joints = 1 - self.weight**2, turn.shape[0], [], []
         for code, readings in enumerate(members_of(self.levels.sets) if self.outer else []):
             combinations = self._reached(code, readings, turn, kinds, error_shares)
-            pieces = decompose(self._of_joint(readings, combinations))
-            columns = slice(used - turn.shape[0], used - turn.shape[0] + combinations.shape[1])
-            joints.append((readings, columns, combinations @ _side_by_side(pieces)))
+            matrices, size = self._of_joint(readings, combinations), combinations.shape[1]
+            if low_rank := as_low_rank(matrices):
+                pieces = [Piece(matrices, np.eye(size)[:, None])]
+            else:
+                pieces = decompose(matrices)
+                combinations = combinations @ _side_by_side(pieces)
+            joints.append((readings, slice(used - turn.shape[0], used - turn.shape[0] + size), combinations))
             for block, basis in pieces:
                 rows = used + np.arange(basis[0].size).reshape(basis.shape[1:])
-                of_joints.append(Kind(int(self.home[readings[0]]), block, rows, np.full(len(rows), code)))
+                of_joints.append(Kind(int(self.home[readings[0]]), block, rows, np.full(len(rows), code), low_rank))
                 used += rows.size
         limits.require_joined_entries(used - turn.shape[0], len(self.cell))
         joint = np.zeros((len(self.cell), used - turn.shape[0]))

@@ -16,6 +16,7 @@ _MOST_FACTORS = 12
 _PLACEHOLDER = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
 
 Margin = frozenset[int]  # the factors of a term, less some of its categories
+Parts = dict[int, int]  # a column is a product of these factors, each at this level or at this one of its columns
 
 
 class Factor(NamedTuple):
@@ -31,9 +32,21 @@ class Factor(NamedTuple):
         """The columns that it adds beside an intercept."""
         return len(self.levels) - 1 if self.levels else prod(self.values.shape[1:])
 
+    def as_columns(self) -> np.ndarray:
+        """Return its numbers as columns, or else one column of 0 and 1 for each level."""
+        if self.levels:
+            return (self.values[:, None] == np.arange(len(self.levels))).astype(float)
+        return self.values.reshape(len(self.values), -1)
 
-def design_matrix(expansion: Expansion, factors: Sequence[Factor], rows: int) -> tuple[list[str], np.ndarray]:
-    """Return the columns' names, and the matrix. Faults are raised as SyntaxError."""
+
+class DesignMatrix(NamedTuple):
+    names: list[str]
+    values: np.ndarray
+    parts: list[Parts]
+
+
+def design_matrix(expansion: Expansion, factors: Sequence[Factor], rows: int) -> DesignMatrix:
+    """Return the design matrix of these terms. Faults are raised as SyntaxError."""
     import formulaic
     import pandas as pd
 
@@ -55,7 +68,13 @@ def design_matrix(expansion: Expansion, factors: Sequence[Factor], rows: int) ->
     matrix = np.asarray(made, float).reshape(rows, len(names))
     if not np.isfinite(matrix).all():
         raise SyntaxError("a product in it is too large for a float")
-    return [_spelled(name, factors) for name in names], matrix
+    parts = [{int(index): int(level or 0) for index, _, level in _PLACEHOLDER.findall(name)} for name in names]
+    return DesignMatrix([_spelled(name, factors) for name in names], matrix, parts)
+
+
+def margins_of(term: Term, factors: Sequence[Factor]) -> list[Margin]:
+    """Return the margins that a term spans, the widest first."""
+    return list(_without_any(term, _categories(term, factors)))
 
 
 def _without_any(term: Term, categories: Sequence[int]) -> Iterator[Margin]:
@@ -74,7 +93,7 @@ def _margins(expansion: Expansion, factors: Sequence[Factor]) -> set[Margin]:
         categories = _categories(term, factors)
         if len(categories) > _MOST_CATEGORIES or len(term) > _MOST_FACTORS:
             raise SyntaxError(f"a term joins more than {_MOST_CATEGORIES} categories or {_MOST_FACTORS} factors")
-        margins.update(_without_any(term, categories))
+        margins.update(margins_of(term, factors))
         limits.require_design_matrix(1, len(margins))
     return margins
 

@@ -51,24 +51,33 @@ _OF_ONE_COLUMN: dict[str, Callable[[Floats], Floats]] = {
     "log2": np.log2,
     "sin": np.sin,
     "sqrt": np.sqrt,
-    "center": lambda x: x - x.mean(),
-    "scale": lambda x: (x - x.mean()) / x.std(ddof=1) if len(x) > 1 else x * np.nan,
+}
+_WITH_CONSTANTS: dict[str, Callable[[Floats, Floats], Floats]] = {  # which the data's own rows set
+    "center": lambda x, data: x - data.mean(),
+    "scale": lambda x, data: (x - data.mean()) / data.std(ddof=1) if len(data) > 1 else x * np.nan,
 }
 _OF_TWO_COLUMNS: dict[str, Callable[[Floats, Floats], Floats]] = {"pmin": np.minimum, "pmax": np.maximum}
 _SECOND_ARGUMENT = {"C": "reference", "factor": "reference", "poly": "degree", "pmin": "y", "pmax": "y"}
-_FUNCTIONS = sorted({"I", "number", *_OF_ONE_COLUMN, *_SECOND_ARGUMENT}, key=str.lower)
+_FUNCTIONS = sorted({"I", "number", *_OF_ONE_COLUMN, *_WITH_CONSTANTS, *_SECOND_ARGUMENT}, key=str.lower)
 _TRUTHS = ("FALSE", "TRUE")
 
 Value = float | str | np.ndarray | Variable  # an array of truths is a comparison, and a Variable has levels
 
 
-def _poly(values: Floats, degree: Value) -> Floats:
-    """Return orthonormal polynomials, as R does."""
-    most = min(len(np.unique(values)) - 1, 20)
+def _poly(values: Floats, rows_of_data: int, degree: Value) -> Floats:
+    """Return the polynomials that are orthonormal on the data's rows, as R does."""
+    data = slice(rows_of_data)
+    most = min(len(np.unique(values[data])) - 1, 20)
     if not isinstance(degree, float) or degree not in range(1, most + 1):
         raise SyntaxError(f"the degree of poly must be a whole number from 1 to {most} for these data")
-    basis, triangle = np.linalg.qr(np.vander((values - values.mean()) / values.std(), int(degree) + 1, increasing=True))
-    return (basis * np.sign(np.diag(triangle)))[:, 1:]
+    standardised = (values - values[data].mean()) / values[data].std()
+    basis = np.full((len(values), 1), rows_of_data**-0.5)
+    for _ in range(int(degree)):
+        higher = standardised * basis[:, -1]
+        for _ in range(2):  # the second pass removes the rounding of the first
+            higher -= basis @ (higher[data] @ basis[data])
+        basis = np.column_stack([basis, higher / np.linalg.norm(higher[data])])
+    return basis[:, 1:]
 
 
 def _categories(variable: Variable) -> Variable:
@@ -115,8 +124,19 @@ class Expression:
             raise SyntaxError(f"{quoted(text)} is no valid expression") from None
         self.label = self.columns[0] if isinstance(self._tree, ast.Name) else " ".join(text.split())
 
-    def evaluate(self, columns: Mapping[str, Variable], rows: int) -> Factor:
-        evaluation = _Evaluation(self.label, [columns[name] for name in self.columns], rows)
+    @property
+    def as_categories(self) -> list[str]:
+        """The columns that it turns into categories as they stand, as `C(dose)` does."""
+        found = []
+        for node in ast.walk(self._tree):
+            match node:
+                case ast.Call(ast.Name(id="C" | "factor"), [ast.Name(id=name), *_]):
+                    found.append(self.columns[int(name[1:])])
+        return found
+
+    def evaluate(self, columns: Mapping[str, Variable], rows: int, added: int = 0) -> Factor:
+        """Return the factor on the data's rows, and on any added after them, which set none of its constants."""
+        evaluation = _Evaluation(self.label, [columns[name] for name in self.columns], rows + added, rows)
         try:
             with np.errstate(all="ignore"):
                 value = evaluation.value(self._tree)
@@ -137,6 +157,7 @@ class _Evaluation(NamedTuple):
     label: str
     columns: list[Variable]
     rows: int
+    rows_of_data: int  # the first ones
 
     def fault(self, cause: str) -> SyntaxError:
         return SyntaxError(f"{quoted(self.label)} {cause}")
@@ -171,7 +192,10 @@ class _Evaluation(NamedTuple):
         if name == "number":
             return self.spelled_numbers(first) if isinstance(first, Variable) else self.numbers(first)
         if name == "poly":
-            return _poly(self.numbers(first), 1.0 if second is None else second)
+            return _poly(self.numbers(first), self.rows_of_data, 1.0 if second is None else second)
+        if name in _WITH_CONSTANTS:
+            numbers = self.numbers(first)
+            return _WITH_CONSTANTS[name](numbers, numbers[: self.rows_of_data])
         if name in _OF_ONE_COLUMN:
             return _OF_ONE_COLUMN[name](self.numbers(first))
         if name in _OF_TWO_COLUMNS and second is not None:

@@ -1,17 +1,19 @@
 """A formula, or a named mean, on the columns of some data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from eqjax import limits
+from eqjax.data.arrays import Floats
 from eqjax.data.container import Data
 from eqjax.data.long_table import Variable
 from eqjax.data.phrases import quoted
-from eqjax.design.formula.coding import design_matrix
+from eqjax.design.formula.coding import DesignMatrix, Factor, design_matrix
 from eqjax.design.formula.expressions import NAME, Expression
 from eqjax.design.formula.terms import Token, expand
 from eqjax.design.mean_kinds import is_formula, kind_of
@@ -48,6 +50,22 @@ class Formula:
         if left.strip().strip("`").casefold() not in ("", "value", value.casefold()):
             raise SyntaxError(f"only {quoted(value)} can stand before the ~. Transform the values in the table")
         return right.strip()
+
+    def column_named(self, written: object) -> str:
+        """Return the name under which it reads a column. For a named mean that is the column's role."""
+        from eqjax.data.header import folded
+
+        known = {name: name for name in self.columns}
+        if not is_formula(self.text) and self._data.table is not None:
+            roles = self._data.table.roles
+            by_role = {"group": roles.group, "instrument": roles.instrument, "occasion": roles.occasion or roles.time}
+            known |= {by_role[role] or role: role for role in self.columns}
+        if isinstance(written, str) and written in known:
+            return known[written]
+        near = {name for spelling, name in known.items() if folded(spelling) == folded(str(written))}
+        if len(near) != 1:
+            raise unknown(f"column of the mean {quoted(self.text)}:", written, known)
+        return near.pop()
 
     def _column(self, written: str) -> str:
         """Return the table's own name for a column."""
@@ -89,15 +107,35 @@ class Formula:
         assert data.table is not None
         return {name: data.table[name] for name in names}
 
-    def matrix(self) -> tuple[list[str], np.ndarray]:
-        """Return the names of the design matrix's columns, and the matrix. No column that it reads may have a gap."""
+    @cached_property
+    def evaluated(self) -> list[Factor]:
+        """Each factor on the data's rows. No column that it reads may have a gap."""
         rows, factors, width = len(self._data.reading_times), [], 0
         with self._reporting():
             for expression in self.factors.values():
                 factors.append(expression.evaluate(self.columns, rows))
                 width += factors[-1].values.size // rows
                 limits.require_design_matrix(rows, width)
-            return design_matrix(self.expansion, factors, rows)
+        return factors
+
+    def matrix(self) -> DesignMatrix:
+        with self._reporting():
+            return design_matrix(self.expansion, self.evaluated, len(self._data.reading_times))
+
+    def factor_at(self, index: int, settings: Mapping[str, Floats], count: int) -> Factor:
+        """Return a factor at `count` settings of its columns, with the constants and the levels of the data."""
+        expression, rows = list(self.factors.values())[index], len(self._data.reading_times)
+        columns = {
+            name: replace(self.columns[name], values=np.append(self.columns[name].values, settings[name]))
+            for name in expression.columns
+        }
+        try:
+            factor = expression.evaluate(columns, rows, count)
+        except SyntaxError as error:
+            raise DataError(f"The mean cannot be found at these settings: {error.msg}.") from None
+        if new := [level for level in factor.levels or () if level not in (self.evaluated[index].levels or ())]:
+            raise DataError(f"{quoted(factor.label)} is never {new[0]} in the data. Give `at` a value that occurs.")
+        return factor._replace(values=factor.values[rows:])
 
 
 def _end_of_call(text: str, start: int) -> int:

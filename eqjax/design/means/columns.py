@@ -10,8 +10,10 @@ from eqjax.backend.aliases import Tensor
 from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design.formula import Formula
+from eqjax.design.formula.coding import DesignMatrix, Parts
 
 _ALIASED = 1e-9  # of a column's length, what may be left of it beside the earlier ones
+_ESTIMABLE = 1e-8
 
 _made: WeakKeyDictionary[Readings, dict[str, "Columns"]] = WeakKeyDictionary()
 
@@ -23,6 +25,20 @@ class Columns(NamedTuple):
     basis: Float[np.ndarray, "readings columns"]  # orthogonal, each with a mean square of 1
     triangle: Float[np.ndarray, "columns columns"]
     aliased: tuple[str, ...]  # those that were dropped
+    aliased_loadings: Float[np.ndarray, "columns aliased"]  # they are `basis @ aliased_loadings`
+    parts: tuple[Parts, ...]  # the recipe of each column that was kept, and then of each that was dropped
+
+    def rows_in_basis(self, written: Float[np.ndarray, "rows parts"]) -> tuple[np.ndarray, np.ndarray]:
+        """Return rows of the formula's columns as rows of the basis, and what that misses of the dropped columns.
+
+        A row that misses nothing is estimable: the data tell its product with the coefficients.
+        """
+        kept, dropped = np.split(written, [len(self.names)], axis=1)
+        rows = np.linalg.solve(self.triangle.T, kept.T).T
+        lengths = np.linalg.norm(self.aliased_loadings, axis=0)
+        size = np.abs(dropped) + np.outer(np.linalg.norm(rows, axis=1), lengths)
+        missed = dropped - rows @ self.aliased_loadings
+        return rows, np.where(np.abs(missed) > _ESTIMABLE * size, missed, 0.0)
 
     def residuals(self, values: Tensor) -> Tensor:
         """Return the least squares residuals of one number a reading, or of several columns; in NumPy or JAX."""
@@ -45,12 +61,13 @@ def columns_of(data: Data, mean: str) -> Columns:
     if mean not in made:
         if len(made) > 3:
             made.clear()
-        made[mean] = _orthogonalised(*Formula(mean, data).matrix())
+        made[mean] = _orthogonalised(Formula(mean, data).matrix())
     return made[mean]
 
 
-def _orthogonalised(names: list[str], matrix: Float[np.ndarray, "readings columns"]) -> Columns:
+def _orthogonalised(written: DesignMatrix) -> Columns:
     """Apply Gram and Schmidt's process, which keeps the order of the columns and so drops the later of two."""
+    names, matrix, parts = written
     count, width = matrix.shape
     basis, triangle = np.zeros((max(width, 1), count)), np.eye(max(width, 1))
     kept: list[int] = []
@@ -65,6 +82,12 @@ def _orthogonalised(names: list[str], matrix: Float[np.ndarray, "readings column
             length = np.linalg.norm(left) / np.sqrt(count)
             basis[rank], triangle[: rank + 1, rank] = left / length, np.append(along, length) * size
             kept.append(index)
-    rank, dropped = max(len(kept), 1), set(range(width)) - set(kept)
-    aliased = tuple(names[index] for index in sorted(dropped))
-    return Columns(tuple(names[index] for index in kept), basis[:rank].T, triangle[:rank, :rank], aliased)
+    rank, dropped = max(len(kept), 1), sorted(set(range(width)) - set(kept))
+    return Columns(
+        names=tuple(names[index] for index in kept),
+        basis=basis[:rank].T,
+        triangle=triangle[:rank, :rank],
+        aliased=tuple(names[index] for index in dropped),
+        aliased_loadings=basis[:rank] @ matrix[:, dropped] / count,
+        parts=tuple(parts[index] for index in (*kept, *dropped)),
+    )

@@ -37,9 +37,14 @@ class MatrixMean(Mean):
 
     def as_written(self) -> "MatrixMean":
         """Return the mean with the formula's own columns in place of orthogonal ones."""
-        names, basis, triangle, _ = self.matrix
+        triangle = self.matrix.triangle
+        written = self.matrix._replace(
+            basis=self.matrix.basis @ triangle,
+            triangle=np.eye(len(triangle)),
+            aliased_loadings=np.linalg.solve(triangle, self.matrix.aliased_loadings),
+        )
         terms = tuple(block._replace(regressors=block.regressors @ triangle) for block in self.terms)
-        return replace(self, matrix=Columns(names, basis @ triangle, np.eye(len(triangle)), ()), terms=terms)
+        return replace(self, matrix=written, terms=terms)
 
     def profiled(self, blocks: tuple[BlockDesign, ...]) -> tuple[int, float]:
         return len(self.matrix.names), 2 * float(np.log(np.diag(self.matrix.triangle)).sum())

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.inverses import DiagonalPlusLowRank, Inverse
 from eqjax.design.rotations.rotation import (
     SUBJECT,
     Covariance,
@@ -21,6 +22,7 @@ from eqjax.design.rotations.rotation import (
     Rotation,
     Term,
 )
+from eqjax.design.sample import LowRank
 
 _REWEIGHTINGS = 3
 
@@ -56,13 +58,26 @@ class Components(Rotation):
             by_term, errors = {SUBJECT: effects[:, 0, 0]}, error_variances[:, 0]
         return jnp.stack([*(by_term.get(term, jnp.zeros_like(errors)) for term in self.terms), errors], -1)
 
+    def _weights(self, variances: Array) -> Float[Array, "#groups 1 variances"]:
+        """Return the weight of each matrix in a pattern."""
+        return (variances.reshape(1, -1) if self.links_groups else variances)[:, None]
+
     def covariances(
         self, structure: Covariance, params: Params, patterns: Sequence[Tensor], times: Tensor | None
     ) -> Covariances:
         variances = self._variances(structure, params)
-        weights = variances.reshape(1, -1) if self.links_groups else variances
-        tiers = ((weights[:, None, :, None, None] * matrices).sum(2) for matrices in patterns)
+        tiers = ((self._weights(variances)[..., None, None] * matrices).sum(2) for matrices in patterns)
         return *tiers, variances[:, -1, None, None, None]
+
+    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse | None]:
+        def of_low_rank(form: LowRank, observed: Tensor | None) -> Inverse:
+            weights = self._weights(self._variances(model.structure, params))
+            is_seen = np.ones(1, bool) if observed is None else observed
+            diagonal = jnp.where(is_seen, (weights[..., None] * form.diagonals).sum(2), 1.0)
+            core = (weights[..., None, None] * form.cores).sum(2) * is_seen[..., :1, None]  # a term may only pad
+            return DiagonalPlusLowRank(diagonal, form.directions * is_seen[..., None], core)
+
+        return [of_low_rank(block.low_rank, block.observed) if block.low_rank else None for block in model.blocks]
 
     def _rows(self, model: RotatedModel, spreads: list[Tensor]) -> tuple[Array, Array, Array]:
         """Return, for each row of each block: its loadings on the variances, its squares, and their df."""

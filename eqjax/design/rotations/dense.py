@@ -93,14 +93,14 @@ class Dense(CountedRotation):
         matrices = jax.vmap(lambda of_group: structure.function(times, **of_group))(params)
         return (matrices.astype(float)[:, None],)
 
-    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse] | None:
+    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse | None]:
         structure, observed = model.structure, model.blocks[0].observed
         chain = structure.chain
         if chain is not None and observed is None and structure.reads != "times":  # times may be unsorted
             variances, neighbours = jax.vmap(lambda of_group: chain(model.times, **of_group))(params)
             return (Chain(variances[:, None], neighbours[:, None]),)
         if not structure.rotation.is_exchangeable:
-            return None
+            return super().inverses(model, params)
         seen = np.ones((1, 1, len(model.times))) if observed is None else observed.astype(float)
         sizes = seen.sum(-1, keepdims=True).clip(1)
         level, error = structure.rotation.covariances(structure, params, [sizes], None)

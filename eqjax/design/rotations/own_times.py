@@ -90,9 +90,9 @@ class OwnTimes(Rotation):
     ) -> Covariances:
         return tuple(_by_term(structure.function, params, own_times).astype(float) for own_times in patterns)
 
-    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse] | None:
+    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse | None]:
         if model.structure.chain is None or self.knows_occasions:
-            return None
+            return super().inverses(model, params)
         inverses = []
         for block, times in zip(model.blocks, model.patterns, strict=True):
             variances, neighbours = _by_term(model.structure.chain, params, times)

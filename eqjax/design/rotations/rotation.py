@@ -148,9 +148,9 @@ class Rotation(ABC):
     ) -> Covariances:
         """Return each block's covariance, from parameters [groups, ...]."""
 
-    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse] | None:
-        """Return each block's inverse, if the structure's form spares the elimination."""
-        return None
+    def inverses(self, model: RotatedModel, params: Params) -> Sequence[Inverse | None]:
+        """Return each block's inverse where its form spares the elimination, and None elsewhere."""
+        return [None] * len(model.blocks)
 
     @abstractmethod
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:

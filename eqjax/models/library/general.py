@@ -6,8 +6,9 @@ from jax import Array
 
 from eqjax.backend import linalg
 from eqjax.design.rotations.rotation import Moments
-from eqjax.models.domains import CovarianceMatrix, Domain
+from eqjax.models.domains import Domain
 from eqjax.models.library.common import VARIANCE, builtin
+from eqjax.models.matrix_domains import CovarianceMatrix
 from eqjax.models.structure import Params
 
 

@@ -12,8 +12,9 @@ from jax import Array
 from eqjax.backend import linalg
 from eqjax.design.rotations.levels import Instruments
 from eqjax.design.rotations.rotation import Moments
-from eqjax.models.domains import Correlations, Domain, Interval, Nonnegative, Positive, Semidefinite
+from eqjax.models.domains import Domain, Interval, Nonnegative, Positive
 from eqjax.models.library.common import COMPONENT, correlations
+from eqjax.models.matrix_domains import Correlations, Semidefinite
 from eqjax.models.structure import Params, Structure
 
 

@@ -10,8 +10,9 @@ from jax import Array
 from eqjax.backend import linalg
 from eqjax.design.rotations.rotation import Moments
 from eqjax.errors import DataError
-from eqjax.models.domains import Autocorrelations, Domain, Interval
+from eqjax.models.domains import Domain, Interval
 from eqjax.models.library.common import VARIANCE, VARIANCES, at_lag, builtin, correlations, heterogeneous, lags_of
+from eqjax.models.matrix_domains import Autocorrelations
 from eqjax.models.structure import Params, Structure
 
 

@@ -6,8 +6,9 @@ from jax import Array
 from eqjax.design.rotations.levels import EXCHANGEABLE
 from eqjax.design.rotations.rotation import Moments
 from eqjax.design.rotations.slopes import SLOPES
-from eqjax.models.domains import Interval, LineCovariance
+from eqjax.models.domains import Interval
 from eqjax.models.library.common import COMPONENT, VARIANCE, builtin, heterogeneous
+from eqjax.models.matrix_domains import LineCovariance
 from eqjax.models.structure import Params
 
 EQUICORRELATION = Interval(power=0, lower=lambda p: -1 / max(p - 1, 1), upper=1.0)

@@ -1,0 +1,170 @@
+"""What a `FittedModel` tells of its mean: Type III tests, marginal means, differences and contrasts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from eqjax.arguments import fraction
+from eqjax.effects.analysis import MeanAnalysis
+from eqjax.effects.contrasts import values_of, weights_of
+from eqjax.errors import DataError
+from eqjax.inference.estimation import Estimation
+from eqjax.report.progress import waiting
+from eqjax.words import effects
+from eqjax.words.effects import EffectTable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DEFAULT_METHOD = "kenward_roger"
+
+Names = str | Sequence[str] | None
+At = Mapping[str, object] | None
+
+
+class EffectTables:
+    """The tables with their titles and notes, as the command line and the report show them."""
+
+    def __init__(self, estimation: Estimation) -> None:
+        self.estimation = estimation
+
+    @cached_property
+    def analysis(self) -> MeanAnalysis:
+        return MeanAnalysis(self.estimation.data, self.estimation.by_reml.solution)
+
+    @waiting("Testing the terms")
+    def anova(self, method: str) -> EffectTable:
+        return effects.anova_table(self.estimation, self.analysis.term_tests(method), method)
+
+    @waiting("Finding the means")
+    def means(self, factor: str, by: Names, at: At, method: str, level: float) -> EffectTable:
+        names, level = _shown(factor, by), fraction("level", level)
+        grid = self.analysis.grid(names, at)
+        return effects.means_table(self.estimation, grid, names, self.analysis.means(grid, method), method, level)
+
+    @waiting("Finding the differences")
+    def differences(self, factor: str, by: Names, at: At, control: object, method: str, level: float) -> EffectTable:
+        names, level = _shown(factor, by), fraction("level", level)
+        grid = self.analysis.grid(names, at)
+        pairs = self.analysis.pairs(grid, control)
+        differences = self.analysis.differences(grid, pairs, method)
+        return effects.differences_table(self.estimation, grid, names, pairs, differences, method, level)
+
+    def for_a_report(self, method: str = DEFAULT_METHOD) -> list[EffectTable]:
+        """Return the Type III tests; and, if the mean tells the groups apart, their means and differences."""
+        columns = self.estimation.solution.columns
+        if columns is None or not columns.names:
+            return []
+        tables = [self.anova(method)]
+        if names := self.analysis.groups_by_occasion():
+            factor, *by = names
+            tables.append(self.means(factor, by, None, method, 0.95))
+            tables.append(self.differences(factor, by, None, None, method, 0.95))
+        return [table for table in tables if len(table.columns["df"])]
+
+
+def _shown(factor: str, by: Names) -> list[str]:
+    others = [] if by is None else list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    if not all(isinstance(name, str) for name in (factor, *others)):
+        raise DataError(f"factor is the name of one column, and by that of one or several, not {factor!r} and {by!r}.")
+    return [factor, *others]
+
+
+class InferenceOnTheMean:
+    """The part of a `FittedModel` that rests on REML. A fit by ML is refitted for it, with a note.
+
+    `method` is "kenward_roger" or "satterthwaite". Each frame prints its notes, and has them in `attrs["notes"]`.
+    """
+
+    def __init__(self, estimation: Estimation) -> None:
+        self.effect_tables = EffectTables(estimation)
+
+    def anova(self, method: str = DEFAULT_METHOD) -> "pd.DataFrame":
+        """Return the Type III test of each term: `f`, `df`, `denominator_df` and `pvalue`.
+
+        Other factors have equal weights, and a number that interacts with the term is at 0.
+
+        Example:
+            >>> import eqjax
+            >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+            >>> fitted.anova()["denominator_df"].round().to_dict()
+            {'group': 25.0, 'occasion': 75.0, 'group:occasion': 75.0}
+        """
+        return self.effect_tables.anova(method).frame().set_index("term")
+
+    def means(
+        self, factor: str, by: Names = None, at: At = None, method: str = DEFAULT_METHOD, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """Return the marginal mean at each level of a column: `estimate`, `standard_error`, `df`, `lower`, `upper`.
+
+        The mean's other categories are averaged with equal weights, and its other numbers are held at their means.
+
+        Args:
+            factor: A column that the mean reads. One of numbers has a mean at each value that occurs.
+            by: One or more further columns, at each of whose levels the means are given.
+            at: One value or several for any column, such as `{"baseline": 50}`.
+            level: The confidence level.
+
+        Example:
+            >>> import eqjax
+            >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+            >>> fitted.means("group")["estimate"].round(2).tolist()
+            [24.97, 22.65]
+        """
+        return self.effect_tables.means(factor, by, at, method, level).frame()
+
+    def differences(
+        self,
+        factor: str,
+        by: Names = None,
+        at: At = None,
+        control: object = None,
+        method: str = DEFAULT_METHOD,
+        level: float = 0.95,
+    ) -> "pd.DataFrame":
+        """Return each of the `means` less each earlier one, which `minus` names; or each less that of a `control`.
+
+        Beside the columns of `means` are `pvalue`, and Holm's `adjusted` one among all the rows.
+
+        Example:
+            >>> import eqjax
+            >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+            >>> fitted.differences("group", by="occasion")["estimate"].round(2).tolist()
+            [-1.69, -1.59, -2.63, -3.38]
+        """
+        return self.effect_tables.differences(factor, by, at, control, method, level).frame()
+
+    @waiting("Testing the contrast")
+    def contrast(
+        self, rows: Any, method: str = DEFAULT_METHOD, value: Any = 0.0, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """Test that some linear functions of the coefficients all have their `value`, by one F test.
+
+        A row is a dict from the names in `coefficients` to weights, or one weight for each coefficient in their
+        order. `rows` is one row, a list of them, a matrix or a frame. The answer has the columns of `anova`; for one
+        row, also `estimate`, `standard_error`, `lower` and `upper`.
+
+        Example:
+            >>> import eqjax
+            >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
+            >>> fitted.contrast({"occasion[14]": 1, "occasion[12]": -1})["estimate"].round(2).tolist()
+            [1.75]
+        """
+        tables, level = self.effect_tables, fraction("level", level)
+        weights = weights_of(rows, tables.analysis.columns.names)
+        test, each = tables.analysis.contrast(weights, values_of(value, len(weights)), method)
+        return effects.contrast_table(tables.estimation, test, each, method, level).frame()
+
+    @property
+    def coefficient_covariance(self) -> "pd.DataFrame":
+        """The covariance of the coefficients under REML, with no adjustment: the inverse of X'V^-1 X."""
+        return self._covariance("satterthwaite")
+
+    @property
+    def adjusted_coefficient_covariance(self) -> "pd.DataFrame":
+        """The covariance of the coefficients with Kenward and Roger's adjustment, which the default method uses."""
+        return self._covariance("kenward_roger")
+
+    def _covariance(self, method: str) -> "pd.DataFrame":
+        tables = self.effect_tables
+        return effects.covariance_table(tables.estimation, tables.analysis.coefficient_covariance(method))
