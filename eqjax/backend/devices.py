@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from eqjax import blas
 from eqjax.backend import compiling
 from eqjax.backend.precision import float64
 
@@ -44,7 +45,7 @@ def worker_devices() -> list[Any]:
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    with float64(), jax.default_device(device):
+    with float64(), jax.default_device(device), blas.one_thread():
         return function(*arguments)
 
 

@@ -140,18 +140,18 @@ def _differentiable(function: Callable[[Matrices], PyTree]) -> Callable[[Matrice
     return wrapped
 
 
+def _by_cholesky(stack: Matrices) -> tuple[Matrices, Vectors]:
+    """Return the inverse and the pivots, which are NaN unless the matrix is positive definite."""
+    factor = jnp.linalg.cholesky(stack)
+    identity = jnp.broadcast_to(jnp.eye(stack.shape[-1]), stack.shape)
+    return jax.scipy.linalg.cho_solve((factor, True), identity), diagonal(factor) ** 2
+
+
 @_differentiable
 def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
     """Return a covariance's inverse and log-determinant. The second is finite only if it is positive definite."""
-
-    def by_cholesky(stack: Matrices) -> tuple[Matrices, Scalars]:
-        factor = jnp.linalg.cholesky(stack)
-        identity = jnp.broadcast_to(jnp.eye(stack.shape[-1]), stack.shape)
-        return jax.scipy.linalg.cho_solve((factor, True), identity), 2 * jnp.log(diagonal(factor)).sum(-1)
-
-    if matrix.shape[-1] > _LOOPED:
-        return lapack.on_stack(by_cholesky, matrix)
-    inverse, pivots = _sweep(matrix, repair=False)
+    is_large = matrix.shape[-1] > _LOOPED
+    inverse, pivots = lapack.on_stack(_by_cholesky, matrix) if is_large else _sweep(matrix, repair=False)
     return inverse, jnp.log(pivots).sum(-1)
 
 
@@ -163,11 +163,15 @@ def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "
         values, vectors = jnp.linalg.eigh(stack)
         return (vectors / jnp.maximum(jnp.abs(values), 1e-14)[..., None, :]) @ vectors.mT, values
 
+    def repaired(stack: Matrices) -> tuple[Matrices, Vectors]:
+        inverse, pivots = _by_cholesky(stack)  # it takes a fifth of the time
+        return lax.cond((diagonal(inverse) < 1e12).all(), lambda _: (inverse, pivots), by_eigenvalues, stack)
+
     if matrix.shape[-1] <= _LOOPED:
         inverse, pivots = _sweep(matrix, repair=True)
     else:
         scale = 1 / jnp.sqrt(jnp.abs(diagonal(matrix)) + 1e-150)
-        inverse, values = lapack.on_stack(by_eigenvalues, jnp.nan_to_num(matrix * outer(scale, scale)))
+        inverse, values = lapack.on_stack(repaired, jnp.nan_to_num(matrix * outer(scale, scale)))
         inverse = inverse * outer(scale, scale)
         pivots = values / scale**2
     return inverse, jnp.log(jnp.abs(pivots)).sum(-1), (pivots > 0).all(-1)

@@ -61,6 +61,10 @@ class Policy:
         width = max(batch.width // 32, 1)
         return Batch(width, width)
 
+    def soonest_compiled(self, batch: Batch) -> Batch:
+        """Return the batch for so few replicates that compiling takes longer than running them."""
+        return batch
+
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         """Return `function(shared, replicate)` for at least the first `count` of the `replicates`."""
         return jax.vmap(function, (None, -1), -1)(shared, replicates)
@@ -95,9 +99,14 @@ class CpuPolicy(Policy):
     def for_few(self, batch: Batch) -> Batch:
         return batch  # its unused tiles cost nothing
 
+    def soonest_compiled(self, batch: Batch) -> Batch:
+        return Batch(1, batch.capacity)  # without lanes a search compiles in a third of the time
+
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         from eqjax.backend.lanes.interpreter import map_lanes
 
+        if batch.width == 1:
+            return one_by_one(function, shared, replicates, count, batch)
         return _in_tiles(partial(map_lanes, function), shared, replicates, count, batch)
 
     def options(self, *, batched: bool, size: int) -> CompilerOptions:
@@ -138,7 +147,7 @@ def _in_tiles(mapped: Function, shared: PyTree, replicates: PyTree, count: Array
 
 
 def one_by_one(function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
-    """Stand in for a policy's `map` where the function prints: `vmap` would copy the print for every replicate."""
+    """Map by a loop. It also serves a function that prints, since `vmap` would copy the print for every replicate."""
 
     def alone(shared: PyTree, tile: PyTree) -> PyTree:
         replicate = jax.tree.map(lambda x: x[..., 0], tile)

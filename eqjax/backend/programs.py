@@ -127,7 +127,7 @@ class Program:
 
     def lower(self, call: Call, device: jax.Device | None) -> Lowered:
         size = sum(math.prod(shape) for shape, _ in call.shapes)
-        options = call.policy.options(batched=call.batch is not None, size=size)
+        options = call.policy.options(batched=call.batch is not None and call.batch.width > 1, size=size)
         sharding = None if device is None else jax.sharding.SingleDeviceSharding(device)
         arguments = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in call.shapes)
         return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)

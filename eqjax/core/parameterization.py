@@ -110,6 +110,11 @@ class Parameterization:
         return self.mask(lambda domain: domain.folds())
 
     @property
+    def has_semidefinite_matrix(self) -> bool:
+        """Whether a parameter is a matrix that may be singular."""
+        return bool(self.flags(lambda domain: domain.folds()).any())
+
+    @property
     def in_equations(self) -> Bool[np.ndarray, " rows"]:
         """The rows that some equation depends on."""
         return np.array([self.equations is not None and self.equations.reads(name) for name in self.labels()], bool)
@@ -223,13 +228,23 @@ class Parameterization:
     def onto_boundary(self, point: Point) -> Point:
         return jnp.where(self.ties.free, self._by_parameter(lambda domain: domain.onto_boundary, point), point)
 
+    def _tied_shapes(self, entries: Point) -> Point:
+        """Return (entry - origin) / width, once the fixed entries are set and the tied are averaged."""
+        shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
+        if not may_hold(self.ties.tied.any()):
+            return shapes
+        weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
+        return jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
+
     def coordinates(self, entries: Point) -> Point:
         """Return the point with these entries, once the fixed are set and the tied are averaged."""
-        shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
-        if may_hold(self.ties.tied.any()):
-            weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
-            shapes = jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
-        return self._by_parameter(lambda domain: domain.backward, shapes)
+        return self._by_parameter(lambda domain: domain.backward, self._tied_shapes(entries))
+
+    def with_ties(self, name: str, values: Float[Array, "groups entries"]) -> Float[Array, "groups entries"]:
+        """Return these entries of one parameter, once the fixed are set and the tied are averaged."""
+        (rows,) = (rows for other, _, rows in self.parameters() if other == name)
+        entries = jnp.pad(values, ((0, 0), (rows.start, self.origin.shape[1] - rows.stop)))
+        return (self._tied_shapes(entries) * self.width + self.origin)[:, rows]
 
     def params(self, point: Point) -> dict[str, Array]:
         """Return the structure's parameters, by name."""

@@ -18,6 +18,7 @@ from eqjax.design.reduction import Reduction, Vectors
 from eqjax.design.sample import Block, Sample
 
 _ENTRIES_AT_ONCE = 2**21
+_INWARD = 1e-5
 
 InGroup = Float[Tensor, "groups subjects"]
 
@@ -78,10 +79,23 @@ def _score_squares(
     return (in_group[..., None] * scores).mT @ scores
 
 
+def _off_singular(model: Parameterization, point: Point) -> Point:
+    """Return the point, or one just inside if a matrix is singular. There I and K are 0 in some coordinates.
+
+    Their ratio has a limit, which rounding errors would hide.
+    """
+    if not model.has_semidefinite_matrix:
+        return point
+    interior = model.entries(jnp.where(model.folded, 1.0, 0.0))
+    inside = model.coordinates((1 - _INWARD) * model.entries(point) + _INWARD * interior)
+    return jnp.where((model.folded & (model.clearance(point) ** 2 < _INWARD)).any(), inside, point)
+
+
 def score_spread(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
 ) -> Float[Array, ""]:
     """Return tr I^-1 K, where K sums the squares of the subjects' scores. Normal data give about one a parameter."""
+    point = _off_singular(model, point)
     squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
     information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
     return jax.jvp(Tangent(model, point).logdet, (information,), (squares,))[1]

@@ -108,6 +108,10 @@ class Ties:
         cells = slots[:, :, None] * side + slots[:, None]
         return sum_by(np.ravel(matrix), cells.ravel(), side * side).reshape(side, side)[:-1, :-1]
 
+    def without(self, fixed: Bool[np.ndarray, "groups rows"]) -> "Ties":
+        """Return the ties once these entries are fixed too."""
+        return Ties(np.where(fixed, FIXED, self.slots), joined=self.joined, coupled=self.coupled)
+
     def solve(
         self, matrix: Matrix, vector: Vector, damping: Callable[[Point], Float[Array, " groups"]] | None = None
     ) -> tuple[Point, Bool[Array, " units"]]:

@@ -43,12 +43,13 @@ def solve_one_model(data: Data, model: Model, mean: str, estimator: str) -> Solv
     restricted = parameterized(reml=True)
     used_up = used_up_by_the_mean(model, restricted, design.means[mean], variances)
     is_partly_open = used_up.any() and (restricted.ties.free & ~used_up).any() and not model.functions
+    left_open = used_up if is_partly_open else None
+    require_estimable(model, mean, restricted, design, data.groups, variances, left_open)
+    if is_partly_open and estimator == "ml":
+        raise _no_ml_maximum(model, restricted, used_up)
     if is_partly_open:
         any_valid_values = entries_of(restricted, np.zeros(used_up.shape))
         restricted = holding(restricted, used_up, any_valid_values)
-    require_estimable(model, mean, restricted, design, data.groups, variances)
-    if is_partly_open and estimator == "ml":
-        raise _no_ml_maximum(model, restricted, used_up)
 
     chosen = restricted if estimator == "reml" else parameterized(reml=False)
     require_variation(data, reduced, chosen.pooled)
@@ -70,7 +71,7 @@ def solve_one_model(data: Data, model: Model, mean: str, estimator: str) -> Solv
         sample=sample,
         point=maximum.point,
         at_edge=maximum.at_edge,
-        arbitrary=used_up if is_partly_open else None,
+        arbitrary=left_open,
     )
     return Solved(data, solution, maximum)
 

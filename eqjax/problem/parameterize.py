@@ -91,5 +91,4 @@ def entries_of(model: Parameterization, point: Tensor) -> np.ndarray:
 
 def holding(model: Parameterization, held: Mask, values: np.ndarray) -> Parameterization:
     """Return the model with some more entries fixed, at these values."""
-    ties = Ties(np.where(held, FIXED, model.ties.slots), joined=model.ties.joined, coupled=model.ties.coupled)
-    return replace(model, ties=ties, fixed=np.where(held, values, model.fixed))
+    return replace(model, ties=model.ties.without(held), fixed=np.where(held, values, model.fixed))

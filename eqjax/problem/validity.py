@@ -18,7 +18,7 @@ from eqjax.core.starts import GUESSES, guess
 from eqjax.core.surface import onto_surface, usable_start
 from eqjax.core.ties import Point, Ties
 from eqjax.design.design import Design
-from eqjax.design.means.mean import Mean
+from eqjax.design.means.mean import Demands, Mean
 from eqjax.errors import DataError
 from eqjax.models.matrix_domains import Semidefinite
 from eqjax.models.model import Model
@@ -32,21 +32,28 @@ _information = Program(likelihood.fisher_information)
 
 
 @Program
-def _probe(model: Parameterization, variances: Array, index: Array, noise: Point) -> tuple[Point, Bool[Array, ""]]:
-    """Return a point in general position, and whether it gives a covariance."""
+def _probe(model: Parameterization, variances: Array, index: Array, move: Point) -> tuple[Point, Bool[Array, ""]]:
+    """Return a point in general position that obeys the model, and whether it gives a covariance."""
     if model.structure.user_defined:
-        point = model.coordinates(jnp.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))) + 0.1 * noise
+        entries = jnp.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))
     else:
-        spread = np.where(model.flags(lambda domain: domain.logarithmic), 1.0, 0.1)
-        point = model.coordinates(model.entries(jnp.zeros_like(noise))) + spread * noise
+        entries = model.entries(jnp.zeros_like(move))
+    point = model.coordinates(entries) + move
     point = onto_surface(model, usable_start(model, jnp.where(model.closed, jnp.abs(point), point)))
     return point, jnp.isfinite(likelihood.loglik(model, point, likelihood.expected_sample(model, point))).all()
 
 
 def probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
-    ties, count = parameterized.ties, GUESSES if model.structure.user_defined else _PROBES
-    noise = np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
-    tried = (to_host(_probe(parameterized, variances, np.int64(index), moves)) for index, moves in enumerate(noise))
+    """Yield valid points in general position."""
+    ties, is_built_in = parameterized.ties, not model.structure.user_defined
+    count = _PROBES if is_built_in else GUESSES
+    spread = np.where(parameterized.flags(lambda domain: domain.logarithmic) & is_built_in, 1.0, 0.1)
+    moves = spread * np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
+    is_any_point_valid = is_built_in and ties.free.all() and parameterized.equations is None
+    if is_any_point_valid:
+        yield from np.where(parameterized.closed, np.abs(moves), moves)
+        return
+    tried = (to_host(_probe(parameterized, variances, np.int64(index), move)) for index, move in enumerate(moves))
     point = None
     for point in islice((point for point, valid in tried if valid), _PROBES):
         yield point
@@ -93,7 +100,12 @@ def _is_plainly_identified(parameterized: Parameterization, mean: Mean) -> bool:
     structure = parameterized.structure
     if structure.user_defined:
         return False
-    return mean.leaves_enough(structure.least_occasions, saturated=structure.saturated, pooled=parameterized.pooled)
+    p = parameterized.p
+    grows = any(domain.entries(p + 1) > domain.entries(p) for domain in structure.domains.values())
+    every_occasion = grows or parameterized.rotation.instruments > 0
+    return mean.leaves_enough(
+        Demands(structure.least_occasions, every_occasion, structure.saturated, parameterized.pooled)
+    )
 
 
 def _diagonal(parameterized: Parameterization, information: np.ndarray) -> Float[np.ndarray, "groups rows"]:
@@ -148,15 +160,20 @@ def require_estimable(
     design: Design,
     groups: tuple[str, ...],
     variances: np.ndarray,
+    left_open: Mask | None = None,
 ) -> None:
-    """Refuse too few subjects, or a Fisher information that has full rank at no point in general position."""
+    """Refuse too few subjects, or a Fisher information that has full rank at no point in general position.
+
+    The entries that are `left_open` need no information.
+    """
     _require_subjects(parameterized, design, groups)
     if _is_plainly_identified(parameterized, design.means[mean]):
         return
+    ties = parameterized.ties if left_open is None else parameterized.ties.without(left_open)
     faults = []
     for point in probes(model, parameterized, variances):
         information, used_up = information_at(parameterized, point)
-        if (fault := _unidentified(parameterized.ties, information)) is None:
+        if (fault := _unidentified(ties, information)) is None:
             return
         faults.append(fault)
     rows, group = faults[0]

@@ -140,6 +140,16 @@ class Test(ABC):
         return 0
 
     @property
+    def is_slow(self) -> bool:
+        """Whether all the resamples that it takes by default would keep a user waiting."""
+        return False
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether it stops resampling once the p-value is clear. A given `resamples` is always taken in full."""
+        return self.is_slow and self.setting.resamples is None
+
+    @property
     def work(self) -> int:
         """The work of all its resamples of one data set, in the measure of `Problem.work`."""
         return 0

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from eqjax.backend import policy
 from eqjax.backend.policy import Batch
 from eqjax.classical.catalogue import PROCEDURES
 from eqjax.design.padding import with_spares
@@ -13,6 +14,7 @@ from eqjax.procedures import calibrated, classical, likelihood, robust
 from eqjax.procedures.base import Test
 from eqjax.procedures.equivalence import Equivalence
 from eqjax.procedures.setting import Setting, Workload
+from eqjax.resampling.budget import FEW_RESAMPLES
 
 _FAMILIES = calibrated, robust, likelihood, classical  # in the order of a report
 
@@ -47,10 +49,16 @@ class Battery:
         problem = self.setting.sides[0].problem
         wanted = tuple(sorted({statistic for test in self.tests.values() for statistic in test.wanted}))
         of_resamples = wanted if any(test.wanted for test in self.resampled) else ()
-        if not self.needs_readings:
-            return Workload(wanted, problem.batch(), bool(self.resampled), of_resamples)
-        width, capacity = problem.batch(with_spares(problem.design.observations))
-        return Workload(wanted, Batch(width, min(capacity, 4 * width)), True, of_resamples)  # every reading is stored
+        if not self.resampled:
+            return Workload(wanted, problem.batch())
+        width, capacity = problem.batch(with_spares(problem.design.observations) if self.needs_readings else 0)
+        if self.needs_readings or self.setting.data is not None:  # readings take room, and any batch may be the last
+            capacity = min(capacity, 4 * width)
+        batch = Batch(width, capacity)
+        takes_few = self.setting.data is not None and (self.setting.resamples or 0) <= FEW_RESAMPLES
+        if takes_few and all(test.is_slow for test in self.resampled):  # by default they stop early
+            batch = policy.current().soonest_compiled(batch)
+        return Workload(wanted, batch, is_resampled=True, of_resamples=of_resamples)
 
     def with_tests(self, more: Iterable[Test]) -> "Battery":
         return replace(self, tests={**self.tests, **{test.name: test for test in more}})

@@ -19,7 +19,7 @@ from eqjax.procedures.likelihood import likelihood_test
 from eqjax.procedures.observed import Observed
 from eqjax.procedures.setting import Setting, Workload
 from eqjax.resampling.bootstrap import Bootstrap
-from eqjax.resampling.budget import TOO_SLOW, affordable
+from eqjax.resampling.budget import SLOW_WORK, TOO_SLOW, affordable
 from eqjax.resampling.counting import Task
 
 CALIBRATED = "calibrated"
@@ -115,6 +115,10 @@ class ByBootstrap(_Calibrated):
     def work(self) -> int:
         return self.problem.work * self.resamples
 
+    @property
+    def is_slow(self) -> bool:
+        return self.problem.work > SLOW_WORK
+
     def obstacle(self) -> str | None:
         return super().obstacle() or (None if self.resamples else TOO_SLOW)
 
@@ -126,7 +130,7 @@ class ByBootstrap(_Calibrated):
         problem, analysis, bootstrap = self.problem, observed.analysis, self._bootstrap(observed.workload)
         value = float(analysis.statistics[self._key])
         source = bootstrap.source(problem.fitted(observed.sample), analysis.points[0])
-        resampled = bootstrap.pvalue(source, value, may_stop=self.setting.resamples is None)
+        resampled = bootstrap.pvalue(source, value, may_stop=self.may_stop)
         if resampled.resamples == 0:
             remedy = "Try estimator='reml', or leave" if problem.question.allows_reml else "Leave"
             raise FitError(f"No resample of the fitted null could be fitted. {remedy} out 'calibrated'.")

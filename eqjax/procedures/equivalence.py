@@ -40,6 +40,10 @@ class Equivalence(Test):
         return self.sides[0].resamples
 
     @property
+    def is_slow(self) -> bool:
+        return self.sides[0].is_slow
+
+    @property
     def work(self) -> int:
         return sum(side.work for side in self.sides)
 

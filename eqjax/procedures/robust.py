@@ -6,7 +6,7 @@ from eqjax.procedures.answer import TestResult
 from eqjax.procedures.base import Outcomes, Precedence, Replicates, Test
 from eqjax.procedures.observed import Observed
 from eqjax.procedures.setting import Setting, Workload
-from eqjax.resampling.budget import TOO_SLOW, affordable
+from eqjax.resampling.budget import SLOW_WORK, TOO_SLOW, affordable
 from eqjax.resampling.counting import Task
 from eqjax.resampling.exchanging import SubjectResampler
 
@@ -33,6 +33,10 @@ class RobustTest(Test):
     @property
     def work(self) -> int:
         return self.problem.work_by_subject * self.resamples
+
+    @property
+    def is_slow(self) -> bool:
+        return max(self.problem.work, self.problem.work_by_subject // 30) > SLOW_WORK
 
     def obstacle(self) -> str | None:
         if general := super().obstacle():
@@ -66,7 +70,7 @@ class RobustTest(Test):
         value, source = resampler.examine_one(observed.values, observed.analysis)
         if not np.isfinite(source[0]).all():
             return self._no_pvalue(value, "the subjects could not be standardised")
-        resampled = resampler.pvalue(source, value, may_stop=self.setting.resamples is None)
+        resampled = resampler.pvalue(source, value, may_stop=self.may_stop)
         if resampled.resamples == 0:
             return self._no_pvalue(value, "no resample of subjects could be fitted")
         kind = "permutation" if self.problem.ties_groups else f"bootstrap of {self._units}"

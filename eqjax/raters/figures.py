@@ -140,7 +140,7 @@ class GroupFigures:
     def _of_symmetry(self, data: Data, mean: str) -> Figure:
         """Return the correlation under compound symmetry, which has an F pivot if the subjects are alike."""
         problem, sample = observe(data, of_one_model(Model(library.compound_symmetry), mean, "reml"))
-        observed = Observed(data, sample, setting_of(problem, data), Workload((), problem.batch(), False))
+        observed = Observed(data, sample, setting_of(problem, data), Workload((), problem.batch()))
         row = next(reliability_rows(observed, self.confidence))
         return Figure(row["estimate"], Limits(row["lower"], row["upper"], row["method"]))
 

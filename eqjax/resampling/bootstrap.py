@@ -41,7 +41,7 @@ class Bootstrap(Resampler):
     """
 
     def __init__(self, problem: Problem, task: Task, wanted: tuple[str, ...], *, double: bool) -> None:
-        super().__init__(task, problem.work, levels=2 if double else 1)
+        super().__init__(task, levels=2 if double else 1)
         self.problem, self.wanted, self.double = problem, wanted, double
         self.sampler, self.key = NormalSampler.of(problem), key_of(task.seed, 1)
 

@@ -17,7 +17,6 @@ from eqjax.backend.programs import Program, to_host
 from eqjax.report.progress import waiting
 from eqjax.resampling.budget import STOPPING_POINTS
 
-_SLOW_WORK = 3_000  # above it, 9,999 resamples take more than a few seconds
 _USUAL_LEVELS = np.array([0.01, 0.05, 0.10])
 _ROUNDING = 1e-9  # a resample that is this close to the observed statistic ties with it
 
@@ -45,9 +44,9 @@ class Resampled(NamedTuple):
 class Resampler(ABC):
     """Resample j of data set i has the index i * resamples + j. A source is what a data set's resamples come from."""
 
-    def __init__(self, task: Task, work: int, levels: int = 1) -> None:
+    def __init__(self, task: Task, levels: int = 1) -> None:
         self.statistic, self.resamples, self.batch = task.statistic, task.resamples, task.batch
-        self.is_slow, self.levels = work > _SLOW_WORK, levels
+        self.levels = levels
 
     @abstractmethod
     def statistics(self, sources: PyTree, span: range) -> list[Float[Array, " batch"]]:
@@ -66,8 +65,8 @@ class Resampler(ABC):
         return pvalues, int(to_host(failures))
 
     def pvalue(self, source: PyTree, observed: float, *, may_stop: bool) -> Resampled:
-        """Return the p-value of one data set. If it `may_stop`, a slow model does so once the answer is clear."""
-        drawn = self._statistics_of_one(source, observed, may_stop and self.is_slow)
+        """Return the p-value of one data set. If it `may_stop`, it does so once the answer is clear."""
+        drawn = self._statistics_of_one(source, observed, may_stop)
         fitted = _fitted(drawn)
         reaches, count = _reaches(fitted, observed), fitted.shape[1]
         pvalue = float(_pvalue(count, *reaches.sum(1)))
@@ -84,7 +83,7 @@ class Resampler(ABC):
         )
 
     def _statistics_of_one(self, source: PyTree, observed: float, may_stop: bool) -> ByLevel:
-        step = min(4 * self.batch.width, self.batch.capacity)
+        step = self.batch.capacity
         sources = batches.repeated(source, self.batch, step)
 
         def statistics(span: range) -> ByLevel:

@@ -109,7 +109,7 @@ class SubjectResampler(Resampler):
     """The layout of real data is `padded`, so that similar data share its programs."""
 
     def __init__(self, problem: Problem, task: Task, *, padded: bool) -> None:
-        super().__init__(task, max(problem.work, problem.work_by_subject // 10))
+        super().__init__(task)
         self.problem, self.key = problem, key_of(task.seed, 2)
         permutes, units, reduction = problem.ties_groups, problem.layout.units, problem.layout.reduction
         room = len(units.group)

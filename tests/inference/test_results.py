@@ -64,7 +64,7 @@ def test_a_pvalue_at_its_floor_prints_as_a_bound():
 
 @pytest.mark.slow
 def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
-    monkeypatch.setattr("eqjax.resampling.counting._SLOW_WORK", 0)
+    monkeypatch.setattr("eqjax.procedures.calibrated.SLOW_WORK", 0)
     groups = with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6))
     stopped = eqjax.hypotest(groups, "equal_covariance", tests="calibrated").tests["calibrated"]
     whole = eqjax.hypotest(groups, "equal_covariance", tests="calibrated", resamples=9_999).tests["calibrated"]

@@ -17,6 +17,7 @@ from eqjax.design.layout import Layout, Summariser
 from eqjax.design.levels import Levels
 from eqjax.design.means.columns import columns_of
 from eqjax.design.means.matrix_mean import MatrixMean
+from eqjax.design.means.mean import Demands
 from eqjax.design.padding import lengthened
 from eqjax.design.rotations.rotation import GROUP, Rotation
 from eqjax.design.sample import LowRank, Sample
@@ -46,7 +47,7 @@ class ComponentsMean(MatrixMean):
         sizes = np.linalg.norm(forms, axis=1)
         return bool(sizes.min() > 1e-9 and np.linalg.svd(forms / sizes[:, None], compute_uv=False)[-1] > 1e-7)
 
-    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
+    def leaves_enough(self, demands: Demands) -> bool:
         return self._separates_variances
 
     def mean_squares(self, sample: Sample) -> tuple[Tensor, Tensor]:

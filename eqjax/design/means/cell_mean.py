@@ -11,7 +11,7 @@ from eqjax.backend.aliases import Tensor
 from eqjax.design.counts import Counts
 from eqjax.design.layout import Layout, layout_of_counts
 from eqjax.design.mean_kinds import MEANS, MeanKind
-from eqjax.design.means.mean import Mean
+from eqjax.design.means.mean import Demands, Mean
 from eqjax.design.rotations.rotation import CountedRotation
 from eqjax.design.sample import BlockDesign, Sample, Squares
 
@@ -60,20 +60,20 @@ class CellMean(Mean):
         narrowest_first = list(MEANS.values())
         return narrowest_first.index(other.kind) <= narrowest_first.index(self.kind)
 
-    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
+    def leaves_enough(self, demands: Demands) -> bool:
         counts = self.counts
-        if counts.n.min() < 2 or counts.largest.min() < least_occasions:
+        if counts.n.min() < 2 or counts.largest.min() < demands.least_occasions:
             return False
         if counts.complete or not self.rotation.knows_occasions:
             return True
         complete_subjects = ((counts.sizes == counts.p) * counts.subjects).sum(1)
         if complete_subjects.min() > 1:
             return True
-        if not saturated:
+        if not demands.saturated:
             return False
         pairs = np.einsum("gti,gtj,gt->gij", counts.patterns, counts.patterns, counts.subjects)
         beside_a_mean = np.maximum(pairs - 1, 0)
-        return bool((beside_a_mean.sum(0) if pooled else beside_a_mean).all())
+        return bool((beside_a_mean.sum(0) if demands.pooled else beside_a_mean).all())
 
     @property
     def may_fit_exactly(self) -> bool:

@@ -9,7 +9,7 @@ from eqjax.backend.aliases import Tensor
 from eqjax.design.layout import Layout
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.means.columns import Columns
-from eqjax.design.means.mean import Mean
+from eqjax.design.means.mean import Demands, Mean
 from eqjax.design.sample import BlockDesign, Sample, Squares, Stratum
 
 
@@ -76,10 +76,12 @@ class SubjectsMean(MatrixMean):
     occasions_seen: Int[np.ndarray, " subjects"]  # the different times of each subject
     fills_its_block: Bool[np.ndarray, " subjects"]  # the subject has every occasion or instrument, if those matter
 
-    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
+    def leaves_enough(self, demands: Demands) -> bool:
         """The mean can use up no more of a group's subjects than the sum of their leverages."""
         readings = self.layout.readings
-        is_informative = (self.occasions_seen >= least_occasions) & self.fills_its_block
+        is_informative = self.occasions_seen >= demands.least_occasions
+        if demands.every_occasion:
+            is_informative &= self.fills_its_block
         leverages = (self.matrix.basis**2).sum(1) / len(readings.values)
         used = np.bincount(readings.group[readings.subject], leverages)
         return bool(np.all(np.bincount(readings.group, is_informative) > used + 0.999))

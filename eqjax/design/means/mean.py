@@ -1,7 +1,7 @@
 """A mean on a design: what it adds to each block, and what it leaves of the readings."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,6 +11,15 @@ from eqjax.design.layout import Layout
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.means.columns import Columns
 from eqjax.design.sample import BlockDesign, Sample, Squares
+
+
+class Demands(NamedTuple):
+    """What a built-in model needs of the subjects, for its parameters to be identified."""
+
+    least_occasions: int  # on one subject
+    every_occasion: bool  # or every instrument, since those have parameters of their own
+    saturated: bool  # it holds every covariance matrix
+    pooled: bool  # the groups have one covariance
 
 
 class Mean(ABC):
@@ -50,7 +59,7 @@ class Mean(ABC):
         """Say whether another mean of the same design is a special case of this one."""
 
     @abstractmethod
-    def leaves_enough(self, least_occasions: int, *, saturated: bool, pooled: bool) -> bool:
+    def leaves_enough(self, demands: Demands) -> bool:
         """Say whether the counts alone show that a built-in structure is identified. If not, it still may be."""
 
     @property

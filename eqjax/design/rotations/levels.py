@@ -5,6 +5,7 @@ Each reading belongs to one level, so R is diagonal, with the roots of the level
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +18,11 @@ from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.rotations.random_effects import Factorisation, RandomEffects
 from eqjax.design.rotations.rotation import CountedRotation, Moments, Ratio, RotatedModel
-from eqjax.design.rotations.starting import made_definite
+from eqjax.design.rotations.starting import errors_and_effects, made_definite
 from eqjax.design.sample import Block, Sample, Stratum
 from eqjax.errors import DataError
+
+_FEW_INSTRUMENTS = 3  # with more, the fitted covariance of their effects is usually singular
 
 
 class _Levels(RandomEffects, CountedRotation):
@@ -184,6 +187,9 @@ class Instruments(_Levels):
         errors = jnp.where(is_repeated, within, unexplained)
 
         readings = ratio(levels.copies[..., None] * patterns, levels.copies[..., None] * (patterns > 0))
+        if self.count > _FEW_INSTRUMENTS and model.has_semidefinite_matrix:
+            errors, effects = errors_and_effects(matrix, errors, readings, partial(model.with_ties, "error_variance"))
+            return Moments(errors, covariance, effects)
         deviations = jnp.sqrt(jnp.maximum(totals - errors / readings, 0.1 * totals))
         correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(linalg.outer(totals, totals)))
         return Moments(errors, covariance, made_definite(correlation) * linalg.outer(deviations, deviations))

@@ -1,13 +1,19 @@
-"""A repair of rough correlation matrices, so that they can start a fit."""
+"""Repairs of rough moments, so that they can start a fit."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from eqjax.backend import linalg
+from eqjax.backend import lapack, linalg
 
 _SHRINKAGE = np.array([0.95, 0.8, 0.5, 0.0])
+_ROUNDS = 7
+_NEAR_ZERO = 1e-4  # a climb could not leave an eigenvalue of exactly 0
+
+ByLevel = Float[Array, "groups levels"]
 
 
 def made_definite(correlation: Float[Array, "groups p p"]) -> Float[Array, "groups p p"]:
@@ -22,3 +28,29 @@ def made_definite(correlation: Float[Array, "groups p p"]) -> Float[Array, "grou
 
     first = jnp.int32(0), correlation, jnp.bool_(False)
     return lax.while_loop(lambda state: (state[0] < len(_SHRINKAGE)) & ~state[2], shrink, first)[1]
+
+
+def errors_and_effects(
+    of_means: Float[Array, "groups levels levels"],
+    within: ByLevel,
+    readings: ByLevel,
+    tied: Callable[[ByLevel], ByLevel],
+) -> tuple[ByLevel, Float[Array, "groups levels levels"]]:
+    """Return the error variances and the effects' covariance near their maximum, if every subject is read alike.
+
+    `of_means` is the covariance of a subject's means of these many `readings`, and `within` the variance about them.
+    In units of the means' errors, the best effects have its eigenvalues less 1, or 0 if that is negative. What the
+    effects then leave of the means is more evidence on the errors, so the two steps alternate.
+    """
+    repeats = jnp.maximum(readings - 1, 1.0)
+
+    def alternate(state: tuple[Array, ByLevel, Array]) -> tuple[Array, ByLevel, Array]:
+        done, errors, _ = state
+        unit = jnp.sqrt(linalg.outer(errors / readings, errors / readings))
+        values, vectors = lapack.on_stack(lambda stack: tuple(jnp.linalg.eigh(stack)), of_means / unit)
+        effects = unit * ((vectors * jnp.maximum(values - 1, _NEAR_ZERO)[:, None]) @ vectors.mT)
+        left = errors * linalg.matvec(vectors**2, jnp.minimum(values, 1.0))
+        return done + 1, tied((repeats * within + left) / (repeats + 1)), effects
+
+    _, errors, effects = lax.while_loop(lambda state: state[0] < _ROUNDS, alternate, (0, tied(within), of_means))
+    return errors, effects

@@ -55,7 +55,7 @@ __all__ = [
     "unstructured",
 ]
 
-_PUBLIC = (
+PUBLIC = (
     spherical,
     compound_symmetry,
     heterogeneous_compound_symmetry,
@@ -82,6 +82,6 @@ def named(given: object) -> Structure:
         return antedependence(int(order[1] or 1))
     if terms := re.fullmatch(r"components\((.*)\)", given):
         return components(*(term.strip() for term in terms[1].split(",")))
-    known = {structure.name: structure for structure in _PUBLIC}
+    known = {structure.name: structure for structure in PUBLIC}
     require_choice("structure", given, known)
     return known[given]
