@@ -79,6 +79,7 @@ def _score_squares(
     return (in_group[..., None] * scores).mT @ scores
 
 
+@traced_once
 def _off_singular(model: Parameterization, point: Point) -> Point:
     """Return the point, or one just inside if a matrix is singular. There I and K are 0 in some coordinates.
 

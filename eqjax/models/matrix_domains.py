@@ -132,6 +132,15 @@ class LineCovariance(Semidefinite):
         return entries @ (np.eye(3) + time * by_time + time**2 * by_square)
 
 
+def _products_to_the_end(factors: Array) -> Array:
+    """Return each factor times all the later ones. Every round doubles the number that a product holds."""
+    held = 1
+    while held < factors.shape[-1]:
+        factors *= jnp.concatenate([factors[..., held:], jnp.ones_like(factors[..., :held])], -1)
+        held *= 2
+    return factors
+
+
 @dataclass(frozen=True)
 class Correlations(Domain):
     """The correlations below the diagonal of a semidefinite matrix, row by row, as the products of unit vectors.
@@ -168,13 +177,11 @@ class Correlations(Domain):
     def forward(self, coordinates: Entries) -> Entries:
         square = self.matrix(coordinates)
         angles = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
-        products = jnp.zeros_like(square)
-        left = jnp.ones(square.shape[:-1])
-        for angle in reversed(jnp.unstack(angles[..., :-1], axis=-1)):
-            component = left * jnp.sin(angle)
-            left = left * jnp.cos(angle)
-            products += linalg.outer(component, component)
-        return (products + linalg.outer(left, left))[..., *self._pairs]
+        sines, cosines = jnp.sin(angles[..., :-1]), jnp.cos(angles[..., :-1])
+        # A vector's component k is the sine of its angle k - 1, times the cosines of the later angles.
+        one = jnp.ones_like(square[..., :1])
+        vectors = jnp.concatenate([one, sines], -1) * jnp.concatenate([_products_to_the_end(cosines), one], -1)
+        return (vectors @ vectors.mT)[..., *self._pairs]
 
     def backward(self, entries: Entries) -> Entries:
         factor = linalg.cholesky(self.matrix(entries * (1 - 1e-14)))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import closing
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -91,16 +92,14 @@ class Resampler(ABC):
 
         stopping_points = [count for count in STOPPING_POINTS if count < self.resamples and may_stop]
         drawn = np.zeros((self.levels, 0))
-        with (
-            waiting("resampling", self.resamples) as advance,
-            closing(in_parallel(statistics, batches.spans(range(self.resamples), step))) as parts,
-        ):
-            for part in parts:
-                drawn = np.hstack([drawn, part])
-                advance(part.shape[1])
-                reached = (count for count in stopping_points if count <= drawn.shape[1])
-                if enough := next((count for count in reached if _is_clear(drawn[:, :count], observed)), None):
-                    return drawn[:, :enough]
+        with waiting("resampling", self.resamples) as advance:
+            for start, stop in pairwise([0, *stopping_points, self.resamples]):
+                with closing(in_parallel(statistics, batches.spans(range(start, stop), step))) as parts:
+                    for part in parts:
+                        drawn = np.hstack([drawn, part])
+                        advance(part.shape[1])
+                if _is_clear(drawn, observed):
+                    break
         return drawn
 
 
