@@ -75,6 +75,7 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.treatment_effects speed
 	$(BIN)/python -m benchmarks.large_input
+	$(BIN)/python -m benchmarks.sweep
 
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration

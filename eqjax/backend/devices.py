@@ -45,7 +45,7 @@ def worker_devices() -> list[Any]:
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    with float64(), jax.default_device(device), blas.one_thread():
+    with float64(), jax.default_device(device):
         return function(*arguments)
 
 
@@ -79,12 +79,13 @@ def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> G
         return
     pending: deque[Future[Outcome]] = deque()
     try:
-        for item, device in zip(items, cycle(devices), strict=False):
-            pending.append(pool.submit(_on, device, function, item))
-            if len(pending) > len(devices):
+        with blas.one_thread():
+            for item, device in zip(items, cycle(devices), strict=False):
+                pending.append(pool.submit(_on, device, function, item))
+                if len(pending) > len(devices):
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)

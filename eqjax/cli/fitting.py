@@ -144,10 +144,18 @@ def compare(
     document: Document = [
         f"Data: {data.describe()}.",
         Table(f"Structures by AIC; {mean_words([mean])}, {estimator.upper()}", header, rows, (0, 1, 7)),
-        *(f"No fit of {row.model}: {row.reason}" for row in failed.itertuples()),
+        *_failures(failed),
         *(f"In {row.model}: {row.reason}" for row in fitted.itertuples() if row.reason),
         *(f"Note: {note}" for note in data.notes if note not in warnings),
         *(f"Warning: {warning}" for warning in warnings),
     ]
     content = {**output.table_content("compare", frame), "notes": data.notes, "warnings": warnings}
     output.emit(content, lambda: frame, as_text(document), as_json, output_file)
+
+
+def _failures(failed: "pd.DataFrame") -> list[str]:
+    """Return a paragraph for each reason, with all the models that it stopped."""
+    models: dict[str, list[str]] = {}
+    for row in failed.itertuples():
+        models.setdefault(row.reason.removeprefix(f"In {row.model}, "), []).append(row.model)
+    return [f"No fit of {' or '.join(names)}: {reason}" for reason, names in models.items()]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
@@ -18,7 +19,7 @@ from eqjax.design.reduction import Reduction, Vectors
 from eqjax.design.sample import Block, Sample
 
 _ENTRIES_AT_ONCE = 2**21
-_INWARD = 1e-5
+_INWARD = 1e-6
 
 InGroup = Float[Tensor, "groups subjects"]
 
@@ -87,8 +88,9 @@ def _off_singular(model: Parameterization, point: Point) -> Point:
     """
     if not model.has_semidefinite_matrix:
         return point
-    interior = model.entries(jnp.where(model.folded, 1.0, 0.0))
-    inside = model.coordinates((1 - _INWARD) * model.entries(point) + _INWARD * interior)
+    entries, interior = model.entries(point), model.entries(jnp.where(model.folded, 1.0, 0.0))
+    is_matrix = model.flags(lambda domain: np.any(domain.folds()))
+    inside = model.coordinates(jnp.where(is_matrix, entries + _INWARD * (interior - entries), entries))
     return jnp.where((model.folded & (model.clearance(point) ** 2 < _INWARD)).any(), inside, point)
 
 

@@ -33,10 +33,11 @@ _FEW_ENTRIES = 12  # of all the groups; up to here, dense matrices cost less tha
 
 
 class Roots(NamedTuple):
-    """The signed root of w, and Barndorff-Nielsen's correction of it. On a boundary r* is r."""
+    """The signed root of w, and Barndorff-Nielsen's correction of it. Where that has no value, r stands in."""
 
     r: float
     r_star: float
+    is_corrected: bool = True
 
 
 def _with_groups_held(problem: Problem, is_held: np.ndarray, entries: np.ndarray) -> Problem:
@@ -167,4 +168,5 @@ class Profile:
         r = np.sign(self.estimate - value) * np.sqrt(analysis.statistics["w"])
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r
-        return Roots(float(r), float(r_star if np.isfinite(r_star) else r))
+        is_corrected = bool(np.isfinite(r_star))
+        return Roots(float(r), float(r_star if is_corrected else r), is_corrected)

@@ -69,5 +69,5 @@ def profile_rows(observed: Observed, parameter: str, label: str | None, level: f
     except Settled:
         raise DataError(f"The model's constraints leave {parameter} one value, so it has no profile.") from None
     for value in values_across(profile, level):
-        r, r_star = profile.roots(value)
+        r, r_star, _ = profile.roots(value)
         yield {"parameter": parameter, "groups": str(label), "value": value, "w": r * r, "r": r, "r_star": r_star}

@@ -78,7 +78,7 @@ class _Search:
     def __init__(self, profile: Profile, quantile: float) -> None:
         self.profile, self.quantile, self.value_at = profile, quantile, _search_scale(profile)
         self.roots = cache(lambda x, quickly: profile.roots(self.value_at(x), quickly=quickly))
-        self.is_irregular = self.has_failed = False
+        self.is_irregular = self.has_failed = self.lacks_r_star = False
 
     def _outermost(self, side: int) -> _Crossing:
         def r_star(x: float) -> float:
@@ -97,7 +97,9 @@ class _Search:
         by_r_star = self._outermost(side)
         if by_r_star.is_end_of_range:
             return by_r_star
-        if abs(side * self.roots(by_r_star.x, quickly=False).r_star + self.quantile) < _SAME_ROOT:
+        confirmed = self.roots(by_r_star.x, quickly=False)
+        if abs(side * confirmed.r_star + self.quantile) < _SAME_ROOT:
+            self.lacks_r_star |= not confirmed.is_corrected
             return by_r_star
         self.is_irregular = True
         by_r = _crossing(lambda x: self.roots(x, quickly=False).r, side, self.quantile)
@@ -119,7 +121,9 @@ class _Search:
 def limits_of(profile: Profile, quantile: float) -> Limits:
     search = _Search(profile, quantile)
     lower, upper = search.limit(_BELOW), search.limit(_ABOVE)
-    method = "r* or r, the wider (irregular profile)" if search.is_irregular else "r*"
+    method = "r* (r at a limit where r* has no value)" if search.lacks_r_star else "r*"
+    if search.is_irregular:
+        method = "r* or r, the wider (irregular profile)"
     if not profile.is_corrected:
         method = "r (estimate on a boundary)"
     return Limits(

@@ -36,7 +36,7 @@ class RobustTest(Test):
 
     @property
     def is_slow(self) -> bool:
-        return max(self.problem.work, self.problem.work_by_subject // 30) > SLOW_WORK
+        return max(self.problem.work, self.problem.work_by_subject // 100) > SLOW_WORK
 
     def obstacle(self) -> str | None:
         if general := super().obstacle():

@@ -72,6 +72,7 @@ def test_a_bootstrap_on_gaps_stops_early_when_it_is_slow(monkeypatch):
     assert stopped.details["stopped_early"]
     assert stopped.resamples < whole.resamples == 9_999 - whole.details["failures"]
     assert_rate(stopped.pvalue, whole.pvalue, stopped.resamples)
+    assert np.allclose(stopped.null_distribution, whole.null_distribution[: stopped.resamples], atol=1e-7)
 
 
 def test_only_the_named_tests_are_computed():
