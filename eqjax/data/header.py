@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from eqjax.data import size_limits
 from eqjax.data.arrays import number_label
@@ -21,6 +21,12 @@ def folded(name: str) -> str:
     if _NUMBER.fullmatch(text):
         return number_label(float(text.replace(",", ".")))
     return _IGNORED_IN_NAMES.sub("", text).casefold()
+
+
+def column_meant(written: str, names: Collection[str]) -> str | None:
+    """Return the name as it is written, or else the only one that `folded` makes the same."""
+    near = [written] if written in names else [name for name in names if folded(name) == folded(written)]
+    return near[0] if len(near) == 1 else None
 
 
 def likeliest_header(rows: Sequence[Sequence[object]], wanted: Sequence[str]) -> tuple[int, int]:

@@ -69,16 +69,14 @@ def _of_role(data: Data, role: str) -> Codes:
 
 def columns_of_term(data: Data, term: Term) -> dict[str, Variable]:
     """Return the table's columns that a term names."""
-    from eqjax.data.header import folded  # it imports pandas
+    from eqjax.data.header import column_meant  # it imports pandas
 
     assert data.table is not None
     columns = {}
     for written in term.columns:
-        near = [name for name in data.table.columns if folded(name) == folded(written)]
-        if written not in data.table.columns and len(near) != 1:
+        if (name := column_meant(written, data.table.columns)) is None:
             error = unknown("column in the components", written, data.table.columns)
             raise DataError(f"{error} To use another column, list it in covariates.")
-        name = written if written in data.table.columns else near[0]
         columns[name] = data.table[name]
     return columns
 

@@ -69,14 +69,13 @@ class Formula:
 
     def _column(self, written: str) -> str:
         """Return the table's own name for a column."""
-        from eqjax.data.header import folded  # It imports pandas, as Formulaic will.
+        from eqjax.data.header import column_meant, folded  # It imports pandas, as Formulaic will.
 
         table = self._data.table
-        if not is_formula(self.text) or table is None or written in table.columns:
+        if not is_formula(self.text) or table is None:
             return written
-        near = [name for name in table.columns if folded(name) == folded(written)]
-        if len(near) == 1:
-            return near[0]
+        if (name := column_meant(written, table.columns)) is not None:
+            return name
         if folded(written) == folded(table.roles.value):
             raise DataError(f"{table.roles.value!r} holds the measurements, which cannot explain their own mean.")
         error = unknown("column in the formula", written, table.columns)

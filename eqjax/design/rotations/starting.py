@@ -52,5 +52,6 @@ def errors_and_effects(
         left = errors * linalg.matvec(vectors**2, jnp.minimum(values, 1.0))
         return done + 1, tied((repeats * within + left) / (repeats + 1)), effects
 
-    _, errors, effects = lax.while_loop(lambda state: state[0] < _ROUNDS, alternate, (0, tied(within), of_means))
+    first = jnp.int32(0), tied(within), of_means
+    _, errors, effects = lax.while_loop(lambda state: state[0] < _ROUNDS, alternate, first)
     return errors, effects
