@@ -181,7 +181,8 @@ class Correlations(Domain):
         # A vector's component k is the sine of its angle k - 1, times the cosines of the later angles.
         one = jnp.ones_like(square[..., :1])
         vectors = jnp.concatenate([one, sines], -1) * jnp.concatenate([_products_to_the_end(cosines), one], -1)
-        return (vectors @ vectors.mT)[..., *self._pairs]
+        # XLA's GPU compiler fails on the derivatives of these products when they are written with @.
+        return linalg.dot(vectors[..., :, None, :], vectors[..., None, :, :])[..., *self._pairs]
 
     def backward(self, entries: Entries) -> Entries:
         factor = linalg.cholesky(self.matrix(entries * (1 - 1e-14)))
