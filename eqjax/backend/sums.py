@@ -15,7 +15,7 @@ def sum_by(values: Tensor, index: Tensor, count: int) -> SameKind:
     """Return the sums [count, ...] of the rows with each index. In a program, one NaN may spread to all of them."""
     width = math.prod(values.shape[1:])
     if isinstance(values, np.ndarray) and isinstance(index, np.ndarray):
-        cells = (index[:, None] * width + np.arange(width)).ravel()
+        cells = index if width == 1 else (index[:, None] * width + np.arange(width)).ravel()
         return np.bincount(cells, values.ravel(), count * width).reshape(count, *values.shape[1:])
     if count * len(index) > _PRODUCT:
         return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")

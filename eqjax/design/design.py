@@ -125,7 +125,8 @@ class Design:
             return layout.summarise(values), 1.0
         residuals = self.means[mean].residuals(values)
         unit = power_of_two(np.abs(residuals).max())
-        return layout.summarise(residuals / unit), unit
+        residuals = residuals / unit  # the unscaled copy is freed before the memory peaks
+        return layout.summarise(residuals), unit
 
     def _sample_of_summary(self, data: Data, mean: str, centred: bool) -> tuple[Sample, float]:
         summary, rotation, n = data.summary, self.rotation.counted, self.n

@@ -13,6 +13,7 @@ import numpy as np
 from eqjax.backend import batches
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import to_host
+from eqjax.core import em
 from eqjax.core.analysis import (
     ALTERNATIVE_FAILED,
     DOUBTFUL,
@@ -148,11 +149,17 @@ def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
     """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
     run = partial(solve_once, problem, needs, sample)
 
-    def ascents() -> Hints:
-        return _ascent(problem.null, sample), _ascent(problem.alternative, sample)  # type: ignore[return-value]
+    def ascents(wanted: list[bool]) -> Hints:
+        null, alternative = (
+            _ascent(model, sample) if is_wanted else None for model, is_wanted in zip(problem.pair, wanted, strict=True)
+        )
+        return null, alternative  # type: ignore[return-value]
 
     least = first_effort(problem)
-    hints = ascents() if problem.work > _LARGE_WORK and least > QUICK else None
+    is_large = problem.work > _LARGE_WORK and least > QUICK
+    # An EM start is close already, and L-BFGS would be one more program to compile.
+    ascends_first = [is_large and not em.helps(model) for model in problem.pair]
+    hints = ascents(ascends_first) if is_large else None
     for effort in range(least, EXHAUSTIVE + 1):
         analysis = run(effort, hints)
         if not analysis.status & DOUBTFUL:
@@ -160,8 +167,8 @@ def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
         for model, point, failed in zip(problem.pair, analysis.points, (NULL_FAILED, ALTERNATIVE_FAILED), strict=False):
             if analysis.status & failed:
                 _require_representable(model, point)
-    if analysis.status & FAILED and hints is None:
-        analysis = run(EXHAUSTIVE, ascents())
+    if analysis.status & FAILED and not all(ascends_first):
+        analysis = run(EXHAUSTIVE, ascents([True, True]))
     if analysis.status & FAILED:
         raise _failure(problem, int(analysis.status))
     return analysis
