@@ -40,8 +40,9 @@ def worker_devices() -> list[Any]:
     chosen, devices = chosen_device(), jax.local_devices()
     if chosen is None and len(devices) > 1:
         return list(devices)
-    # Twice as many as can run, so that one is always ready when another hands back its result.
-    return [chosen] * (2 * min(cores(), 8) if platform() == "cpu" else 2)
+    running_at_once = min(cores(), 8) if platform() == "cpu" else 1
+    # There are twice as many workers, so that one is always ready when another hands back its result.
+    return [chosen for _ in range(2 * running_at_once)]
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
