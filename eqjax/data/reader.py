@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
+import pyarrow as pa
+
 from eqjax.data.assembly import assemble
 from eqjax.data.container import Data
 from eqjax.data.layout import layout_of
@@ -95,5 +97,6 @@ def read(
     if occasion_times is not None and time is not None and layout.roles.occasion is None:
         raise DataError("occasion_times and time both give the times of one column. Leave one out.")
     notes: list[str] = []
-    table = load(source, layout.wanted, spelling, notes)
-    return assemble(table, layout, spelling, notes)
+    data = assemble(load(source, layout.wanted, spelling, notes), layout, spelling, notes)
+    pa.default_memory_pool().release_unused()  # Arrow would keep the cells' memory, which NumPy cannot use
+    return data

@@ -107,13 +107,14 @@ def layout_of_counts(rotation: CountedRotation, counts: Counts, mean: MeanKind) 
             cells, cell = shape[0] * counts.p, term_of_reading * counts.p + readings.occasion
             combination = scale[term_of_reading]
         no_means = np.zeros((cells, 1), int), np.zeros(shape, int), np.zeros(shape)
-        return Members(mask[:, None].astype(float), subject, cell, term_of_reading, combination[:, None], *no_means)
+        return Members(mask[:, None], subject, cell, term_of_reading, combination[:, None], *no_means)
 
-    members = tuple(errors(mask, by_occasion=mean.fits_every_cell) for mask in basis.errors)
+    masks = basis.errors.astype(float)
+    members = tuple(errors(mask, by_occasion=mean.fits_every_cell) for mask in masks)
     by_occasion = None
     if rotation.strata(counts)[-1].name == "profile":
         needs_its_own = counts.aligned and not mean.fits_every_cell
-        by_occasion = errors(basis.errors[0], by_occasion=True) if needs_its_own else members[0]
+        by_occasion = errors(masks[0], by_occasion=True) if needs_its_own else members[0]
     summarise = Summariser(Reduction(basis.place, basis.weight, (levels,), members), False, by_occasion)
     if counts.order is None:
         return Layout(summarise, readings, np.arange(len(term)), slice(None))
