@@ -112,6 +112,15 @@ def _diagonal(parameterized: Parameterization, information: np.ndarray) -> Float
     return np.einsum("pii->pi", information).reshape(parameterized.ties.slots.shape)
 
 
+def _with_known_mean(restricted: Parameterization) -> Parameterization:
+    """Return the model with regressors of zero. They use up nothing, and the model keeps its compiled programs."""
+    blocks = (
+        block if block.regressors is None else block._replace(regressors=np.zeros(block.regressors.shape))
+        for block in restricted.blocks
+    )
+    return replace(restricted, blocks=tuple(blocks))
+
+
 def information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[np.ndarray, Mask]:
     """Return the Fisher information, and the entries that would have some if the mean were known, but have none.
 
@@ -122,7 +131,7 @@ def information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[
     left = _diagonal(parameterized, information)
     if not parameterized.restricted or left.min() > _ROUNDING * max(left.max(), 1.0):
         return information, np.zeros(left.shape, bool)
-    whole = _diagonal(parameterized, np.nan_to_num(to_host(_information(replace(untied, restricted=False), point))))
+    whole = _diagonal(parameterized, np.nan_to_num(to_host(_information(_with_known_mean(untied), point))))
     used_up = (left <= _ROUNDING * whole) & (whole > 0)
     kept = ~used_up.reshape(len(information), -1)
     return information * kept[:, None] * kept[..., None], used_up
