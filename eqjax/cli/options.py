@@ -12,7 +12,10 @@ from eqjax.errors import DataError
 Mean = Annotated[str | None, Option(help="constant, parallel, free, or a formula such as '~ arm * visit + age'.")]
 Estimator = Annotated[str, Option(help="ml or reml.")]
 EstimatorOrBest = Annotated[str | None, Option(help="ml or reml. By default ml, or reml where that fails.")]
-Structure = Annotated[str | None, Option(help="For the three equal_ nulls: a structure other than compound_symmetry.")]
+Structure = Annotated[
+    str | None,
+    Option(help="A structure other than compound_symmetry, for equal_correlation, equal_variance and the like."),
+]
 Components = Annotated[
     list[str] | None, Option(help="In place of --structure: random intercepts, such as lot,lot:wafer.")
 ]
