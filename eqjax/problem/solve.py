@@ -5,7 +5,7 @@ need only w share the first. A plain simulation runs faster with both in one.
 """
 
 from collections.abc import Hashable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ def first_effort(problem: Problem) -> int:
     return CAREFUL if problem.work > _SEARCH_WORK else EXHAUSTIVE
 
 
-def _ascent(model: Parameterization, sample: Sample) -> np.ndarray:
+def _ascent(model: Parameterization, sample: Sample) -> Point:
     from eqjax.core.lbfgs import ascend  # Optax is slow to import, and most fits never need it
 
     return to_host(ascend(model, sample))
@@ -148,18 +148,15 @@ def _require_representable(model: Parameterization, point: Point) -> None:
 def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
     """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
     run = partial(solve_once, problem, needs, sample)
+    ascent = cache(partial(_ascent, sample=sample))
 
-    def ascents(wanted: list[bool]) -> Hints:
-        null, alternative = (
-            _ascent(model, sample) if is_wanted else None for model, is_wanted in zip(problem.pair, wanted, strict=True)
-        )
-        return null, alternative  # type: ignore[return-value]
+    def first_hint(model: Parameterization) -> Point | None:
+        # An EM start is close already, and L-BFGS would be one more program to compile.
+        return None if em.helps(model) else ascent(model)
 
     least = first_effort(problem)
     is_large = problem.work > _LARGE_WORK and least > QUICK
-    # An EM start is close already, and L-BFGS would be one more program to compile.
-    ascends_first = [is_large and not em.helps(model) for model in problem.pair]
-    hints = ascents(ascends_first) if is_large else None
+    hints = (first_hint(problem.null), first_hint(problem.alternative)) if is_large else None
     for effort in range(least, EXHAUSTIVE + 1):
         analysis = run(effort, hints)
         if not analysis.status & DOUBTFUL:
@@ -167,8 +164,9 @@ def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
         for model, point, failed in zip(problem.pair, analysis.points, (NULL_FAILED, ALTERNATIVE_FAILED), strict=False):
             if analysis.status & failed:
                 _require_representable(model, point)
-    if analysis.status & FAILED and not all(ascends_first):
-        analysis = run(EXHAUSTIVE, ascents([True, True]))
+    both_ascended = hints is not None and all(hint is not None for hint in hints)
+    if analysis.status & FAILED and not both_ascended:
+        analysis = run(EXHAUSTIVE, (ascent(problem.null), ascent(problem.alternative)))
     if analysis.status & FAILED:
         raise _failure(problem, int(analysis.status))
     return analysis
