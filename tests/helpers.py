@@ -66,7 +66,7 @@ def evaluations(monkeypatch, limits):
     with monkeypatch.context() as patch:
         patch.setattr(search, "EVALUATIONS", limits)
         patch.setenv("EQJAX_CACHE_DIR", "")
-        for program in (search.maximise, analysis.analyse):
+        for program in (analysis.analyse,):
             patch.setattr(program, "_slots", type(program._slots)())
             fresh = type(program)(wraps(program.function)(partial(program.function)))
             patch.setattr(program, "traced", fresh.traced)

@@ -73,7 +73,7 @@ def _loglik(model: Parameterization, sample: Sample, point: Point) -> Float[Arra
 
 @Program
 def _score(model: Parameterization, sample: Sample, point: Point) -> Float[Array, " slots"]:
-    return model.ties.gather(likelihood.score(model, point, sample)[0])[0]
+    return model.ties.gather(likelihood.slope(model, point, sample).score)[0]
 
 
 @Program

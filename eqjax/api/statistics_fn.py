@@ -11,6 +11,7 @@ from eqjax.backend.aliases import SameKind
 from eqjax.backend.precision import float64, is_traced, require_float64_if_traced
 from eqjax.backend.programs import Program, to_host
 from eqjax.core.analysis import FAILED, analyse
+from eqjax.core.search import EXHAUSTIVE
 from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis
@@ -112,7 +113,7 @@ def _of_arrays(battery: Battery, like: Data | None) -> Callable[..., dict[str, A
         between, within = lax.stop_gradient(mean.mean_squares(sample))
         null, alternative = (model.in_units(unit, jnp.where(within > 0, within, between)) for model in problem.pair)
         effort, wanted = jnp.asarray(first_effort(problem)), battery.workload.wanted
-        analysis = analyse(null, alternative, effort, problem.fitted(sample), wanted=wanted, persist=True)
+        analysis = analyse(null, alternative, effort, problem.fitted(sample), wanted=wanted, up_to=EXHAUSTIVE)
         converged = analysis.status & FAILED == 0
         return {**{name: analysis.statistics[name] for name in battery.tests}, "converged": converged}
 

@@ -1,6 +1,7 @@
 """Moving replicates within and between batches, on the device. The replicates are the last axis of every array."""
 
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,38 +13,27 @@ from eqjax.backend.aliases import PyTree
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
 
+ALONE = Batch(1, 1, on_host=True)
+
 
 def batch_for(size: int) -> Batch:
     return policy.current().batch(size)
 
 
-def batch_for_few(batch: Batch) -> Batch:
-    return policy.current().for_few(batch)
+def on_host(size: int) -> Batch:
+    """Return the host's batch for replicates that each take about `size` numbers."""
+    capacity = min(int(os.environ.get("CAP", 2**11)), policy.fitting(int(os.environ.get("HB", 2**21)), size))
+    return Batch(capacity, capacity, on_host=True)
 
 
 def spans(whole: range, size: int) -> Iterator[range]:
     return (whole[start : start + size] for start in range(0, len(whole), size))
 
 
-def repeated(tree: PyTree, batch: Batch, count: int = 1) -> PyTree:
-    """Return one replicate from the host, as the first `count` of a batch and as the rest of their last tile."""
-
-    def fill(array: np.ndarray) -> np.ndarray:
-        buffer = np.zeros((*array.shape, batch.capacity), array.dtype)
-        rest_of_tile = -count % batch.width
-        buffer[..., : count + rest_of_tile] = array[..., None]
-        return buffer
-
-    return jax.tree.map(fill, tree)
-
-
-def stacked(trees: Sequence[PyTree], batch: Batch) -> PyTree:
-    """Return replicates from the host, as the first of a batch. The rest repeat the last."""
-
-    def fill(*arrays: np.ndarray) -> np.ndarray:
-        return np.stack(arrays, -1).take(np.arange(batch.capacity), -1, mode="clip")
-
-    return jax.tree.map(fill, *trees)
+def repeated(tree: PyTree, batch: Batch) -> PyTree:
+    """Return one replicate from the host, as every one of a batch."""
+    views = jax.tree.map(lambda array: np.broadcast_to(array[..., None], (*array.shape, batch.capacity)), tree)
+    return views if batch.on_host else jax.tree.map(np.array, views)
 
 
 def fetch(tree: PyTree, index: int | slice) -> PyTree:
@@ -77,7 +67,7 @@ def retry(
     redo: Callable[[PyTree, int, Batch], PyTree], inputs: PyTree, results: PyTree, hard: np.ndarray, batch: Batch
 ) -> PyTree:
     """Return `results`, with those at the positions `hard` from `redo(their inputs, their number, their batch)`."""
-    few = batch_for_few(batch)
+    few = policy.current().for_few(batch)
     for start in range(0, len(hard), few.capacity):
         index = hard[start : start + few.capacity]
         source = np.full(batch.capacity, -1, np.int32)

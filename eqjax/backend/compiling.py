@@ -6,34 +6,14 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
-import jax
-
 from eqjax.backend.precision import float64
-from eqjax.process import without_collecting
 
-state = threading.local()  # its `rehearsal`; and in a pool's thread, the event that says its work is `abandoned`
+state = threading.local()  # in a pool's thread, the event that says its work is `abandoned`
 _running: set[Future[Any]] = set()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_running.clear)  # their threads stay behind
-
-
-class AlreadyCompiled(Exception):
-    """Ends a rehearsal that has nothing to gain."""
-
-
-@dataclass
-class Rehearsal:
-    compiled: int = 0
-
-    def met_compiled(self) -> None:
-        """One such program says little, since many analyses share the one that draws."""
-        self.compiled += 1
-        if self.compiled > 1:
-            raise AlreadyCompiled
 
 
 def in_background(compile_it: Callable[[], Any]) -> Future[Any]:
@@ -60,22 +40,6 @@ def awaited(future: Future[Any]) -> Any:
         if (abandoned := getattr(state, "abandoned", None)) is not None and abandoned.is_set():
             raise CancelledError
     return future.result()
-
-
-def is_rehearsing() -> bool:
-    return getattr(state, "rehearsal", None) is not None
-
-
-def compile_ahead(rehearse: Callable[[], Any]) -> None:
-    """Call `rehearse` with programs that only start to compile, and return zeros."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return
-    state.rehearsal = Rehearsal()
-    try:
-        with suppress(AlreadyCompiled), without_collecting():
-            rehearse()
-    finally:
-        state.rehearsal = None
 
 
 @atexit.register

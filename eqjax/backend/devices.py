@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import cycle, islice
+from itertools import cycle
 from typing import Any, TypeVar
 
 import jax
@@ -69,9 +69,6 @@ def _pool(size: int, abandoned: threading.Event) -> ThreadPoolExecutor | None:
 
 def in_parallel(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Generator[Outcome, None, None]:
     """Yield what `map` would, with only a few items in flight so that memory stays flat."""
-    if compiling.is_rehearsing():  # the other items need the same programs as the first
-        yield from map(function, islice(items, 1))
-        return
     # That setting is the caller's thread's own, and someone who is debugging wants one thing at a time.
     devices = [] if jax.config.jax_disable_jit else worker_devices()  # type: ignore[attr-defined]
     abandoned = threading.Event()

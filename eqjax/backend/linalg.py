@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import lapack
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
+from eqjax.backend.namespace import at, is_on_host, unless, while_loop, xp
 
 _WRITTEN_OUT = 3
 _LOOPED = 12
@@ -30,7 +29,7 @@ def eye(matrix: Tensor) -> Bool[np.ndarray, "rows rows"]:
 
 
 def diagonal(matrix: Matrices) -> Vectors:
-    return jnp.where(eye(matrix), matrix, 0.0).sum(-1)
+    return xp.where(eye(matrix), matrix, 0.0).sum(-1)
 
 
 def outer(left: Tensor, right: Tensor) -> SameKind:
@@ -49,7 +48,9 @@ def cross_products(left: Tensor, right: Tensor) -> Matrices:
     """Return the sum over the terms of left' right, for stacks [groups, terms, rows, columns]."""
     if left.shape[-1] * right.shape[-1] <= _WRITTEN_OUT**2:
         return outer(left, right).sum((1, 2))
-    return jnp.einsum("gtra,gtrb->gab", left, right)
+    if is_on_host():
+        return (left.mT @ right).sum(1)
+    return xp.einsum("gtra,gtrb->gab", left, right)
 
 
 def trace_of_product(left: Matrices, symmetric: Tensor) -> Scalars:
@@ -58,7 +59,7 @@ def trace_of_product(left: Matrices, symmetric: Tensor) -> Scalars:
 
 def keep(matrix: Tensor, mask: Tensor) -> Matrices:
     """Return `matrix` with the rows and columns outside `mask` replaced by those of the identity."""
-    return jnp.where(mask[..., :, None] & mask[..., None, :], matrix, eye(matrix))
+    return xp.where(mask[..., :, None] & mask[..., None, :], matrix, eye(matrix))
 
 
 def _entries(matrix: Matrices) -> list[list[Scalars]]:
@@ -66,7 +67,7 @@ def _entries(matrix: Matrices) -> list[list[Scalars]]:
 
 
 def _assembled(rows: list[list[Scalars]]) -> Matrices:
-    return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
+    return xp.stack([xp.stack(row, -1) for row in rows], -2)
 
 
 def _for_each_pivot(size: int, step: Callable[[Array, State], State], state: State) -> State:
@@ -79,12 +80,8 @@ def _for_each_pivot(size: int, step: Callable[[Array, State], State], state: Sta
         return k + 1, step(k, state)
 
     first: PyTree = np.int32(0), state
-    _, state = lax.while_loop(unfinished, advance, first)
+    _, state = while_loop(unfinished, advance, first)
     return state
-
-
-def _at(array: Array, index: Array, axis: int = -1) -> Array:
-    return lax.dynamic_index_in_dim(array, index, array.ndim + axis, keepdims=False)
 
 
 def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
@@ -93,7 +90,7 @@ def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
 
     def reciprocal(pivot: Scalars, original: Scalars) -> Scalars:
         if repair:
-            pivot = jnp.maximum(jnp.abs(pivot), 1e-14 * jnp.abs(original) + 1e-150)
+            pivot = xp.maximum(xp.abs(pivot), 1e-14 * xp.abs(original) + 1e-150)
         return 1 / pivot
 
     if size <= _WRITTEN_OUT:
@@ -105,17 +102,19 @@ def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
             row = [-1.0 if j == k else swept[k][j] for j in range(size)]
             for i, j in zip(*np.tril_indices(size), strict=True):
                 swept[i][j] = swept[j][i] = (0.0 if k in (i, j) else swept[i][j]) - row[i] * scale * row[j]
-        return -_assembled(swept), jnp.stack(pivots, -1)
+        return -_assembled(swept), xp.stack(pivots, -1)
 
     def eliminate(k: Array, state: tuple[Matrices, Vectors]) -> tuple[Matrices, Vectors]:
         swept, pivots = state
-        here = jnp.arange(size) == k
-        row = _at(swept, k, -2)
-        pivot = _at(row, k)[..., None]
-        row = jnp.where(here, -1.0, row)
-        rest = jnp.where(here[:, None] | here, 0.0, swept)
-        scale = reciprocal(pivot, _at(pivots, k)[..., None])  # until its turn, a pivot's place holds the original entry
-        return rest - outer(row, row * scale), jnp.where(here, pivot, pivots)
+        here = xp.arange(size) == k
+        row = at(swept, k, -2)
+        pivot = at(row, k, -1)[..., None]
+        row = xp.where(here, -1.0, row)
+        rest = xp.where(here[:, None] | here, 0.0, swept)
+        scale = reciprocal(
+            pivot, at(pivots, k, -1)[..., None]
+        )  # until its turn, a pivot's place holds the original entry
+        return rest - outer(row, row * scale), xp.where(here, pivot, pivots)
 
     negated_inverse, all_pivots = _for_each_pivot(size, eliminate, (matrix, diagonal(matrix)))
     return -negated_inverse, all_pivots
@@ -137,13 +136,16 @@ def _differentiable(function: Callable[[Matrices], PyTree]) -> Callable[[Matrice
         flag_changes = [np.zeros(flag.shape, jax.dtypes.float0) for flag in flags]
         return (inverse, logdet, *flags), (inverse_change, logdet_change, *flag_changes)
 
-    return wrapped
+    return lambda matrix: function(matrix) if is_on_host() else wrapped(matrix)
 
 
 def _by_cholesky(stack: Matrices) -> tuple[Matrices, Vectors]:
     """Return the inverse and the pivots, which are NaN unless the matrix is positive definite."""
-    factor = jnp.linalg.cholesky(stack)
-    identity = jnp.broadcast_to(jnp.eye(stack.shape[-1]), stack.shape)
+    factor = xp.linalg.cholesky(stack)
+    if is_on_host():
+        inverse_factor = xp.linalg.inv(factor)
+        return inverse_factor.mT @ inverse_factor, diagonal(factor) ** 2
+    identity = xp.broadcast_to(xp.eye(stack.shape[-1]), stack.shape)
     return jax.scipy.linalg.cho_solve((factor, True), identity), diagonal(factor) ** 2
 
 
@@ -152,7 +154,7 @@ def inverse_and_logdet(matrix: Matrices) -> tuple[Matrices, Scalars]:
     """Return a covariance's inverse and log-determinant. The second is finite only if it is positive definite."""
     is_large = matrix.shape[-1] > _LOOPED
     inverse, pivots = lapack.on_stack(_by_cholesky, matrix) if is_large else _sweep(matrix, repair=False)
-    return inverse, jnp.log(pivots).sum(-1)
+    return inverse, xp.log(pivots).sum(-1)
 
 
 @_differentiable
@@ -160,21 +162,21 @@ def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "
     """Return the inverse and log-determinant of a symmetric matrix made positive definite, and if it was already."""
 
     def by_eigenvalues(stack: Matrices) -> tuple[Matrices, Vectors]:
-        values, vectors = jnp.linalg.eigh(stack)
-        return (vectors / jnp.maximum(jnp.abs(values), 1e-14)[..., None, :]) @ vectors.mT, values
+        values, vectors = xp.linalg.eigh(stack)
+        return (vectors / xp.maximum(xp.abs(values), 1e-14)[..., None, :]) @ vectors.mT, values
 
     def repaired(stack: Matrices) -> tuple[Matrices, Vectors]:
         inverse, pivots = _by_cholesky(stack)  # it takes a fifth of the time
-        return lax.cond((diagonal(inverse) < 1e12).all(), lambda _: (inverse, pivots), by_eigenvalues, stack)
+        return unless((diagonal(inverse) < 1e12).all(), (inverse, pivots), lambda: by_eigenvalues(stack))
 
     if matrix.shape[-1] <= _LOOPED:
         inverse, pivots = _sweep(matrix, repair=True)
     else:
-        scale = 1 / jnp.sqrt(jnp.abs(diagonal(matrix)) + 1e-150)
-        inverse, values = lapack.on_stack(repaired, jnp.nan_to_num(matrix * outer(scale, scale)))
+        scale = 1 / xp.sqrt(xp.abs(diagonal(matrix)) + 1e-150)
+        inverse, values = lapack.on_stack(repaired, xp.nan_to_num(matrix * outer(scale, scale)))
         inverse = inverse * outer(scale, scale)
         pivots = values / scale**2
-    return inverse, jnp.log(jnp.abs(pivots)).sum(-1), (pivots > 0).all(-1)
+    return inverse, xp.log(xp.abs(pivots)).sum(-1), (pivots > 0).all(-1)
 
 
 def _gauss_jordan(matrix: Matrices) -> tuple[Matrices, Vectors]:
@@ -185,20 +187,20 @@ def _gauss_jordan(matrix: Matrices) -> tuple[Matrices, Vectors]:
     def eliminate(k: Array, state: tuple[Matrices, Matrices, Vectors]) -> tuple[Matrices, Matrices, Vectors]:
         left, right, pivots = state
         here = index == k
-        column = _at(left, k)
-        heights = jnp.where(index >= k, jnp.abs(column), -1.0)
-        best = jnp.where(heights == heights.max(-1, keepdims=True), index, size - 1.0).min(-1, keepdims=True)
-        pivot = jnp.where(index == best, column, 0.0).sum(-1, keepdims=True)
-        column = jnp.where(index == best, _at(column, k)[..., None], column)
+        column = at(left, k, -1)
+        heights = xp.where(index >= k, xp.abs(column), -1.0)
+        best = xp.where(heights == heights.max(-1, keepdims=True), index, size - 1.0).min(-1, keepdims=True)
+        pivot = xp.where(index == best, column, 0.0).sum(-1, keepdims=True)
+        column = xp.where(index == best, at(column, k, -1)[..., None], column)
 
         def reduced(half: Matrices) -> Matrices:
-            row = (matvec(half.mT, jnp.where(index == best, 1.0, 0.0)) / pivot)[..., None, :]
-            exchanged = jnp.where((index == best)[..., None], _at(half, k, -2)[..., None, :], half)
-            return jnp.where(here[:, None], row, exchanged - column[..., None] * row)
+            row = (matvec(half.mT, xp.where(index == best, 1.0, 0.0)) / pivot)[..., None, :]
+            exchanged = xp.where((index == best)[..., None], at(half, k, -2)[..., None, :], half)
+            return xp.where(here[:, None], row, exchanged - column[..., None] * row)
 
-        return reduced(left), reduced(right), jnp.where(here, jnp.where(best == k, pivot, -pivot), pivots)
+        return reduced(left), reduced(right), xp.where(here, xp.where(best == k, pivot, -pivot), pivots)
 
-    start = matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape), jnp.ones(matrix.shape[:-1])
+    start = matrix, xp.broadcast_to(xp.eye(size), matrix.shape), xp.ones(matrix.shape[:-1])
     _, inverse, pivots = _for_each_pivot(size, eliminate, start)
     return inverse, pivots
 
@@ -208,19 +210,17 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
     """Return the inverse of any square matrix, log |determinant|, and whether the determinant is positive."""
     size = matrix.shape[-1]
     if size > _LOOPED:
-        inverse, sign, logdet = lapack.on_stack(
-            lambda stack: (jnp.linalg.inv(stack), *jnp.linalg.slogdet(stack)), matrix
-        )
+        inverse, sign, logdet = lapack.on_stack(lambda stack: (xp.linalg.inv(stack), *xp.linalg.slogdet(stack)), matrix)
         return inverse, logdet, sign > 0
     if size > _WRITTEN_OUT:
         inverse, pivots = _gauss_jordan(matrix)
-        logdet = jnp.log(jnp.abs(pivots)).sum(-1)
-        negative_pivots = jnp.where(pivots < 0, 1, 0).sum(-1)
+        logdet = xp.log(xp.abs(pivots)).sum(-1)
+        negative_pivots = xp.where(pivots < 0, 1, 0).sum(-1)
         is_even = (negative_pivots & 1) == 0
-        return inverse, logdet, is_even & (logdet > -jnp.inf)
+        return inverse, logdet, is_even & (logdet > -xp.inf)
     m = _entries(matrix)
     if size == 1:
-        adjugate = [[jnp.ones_like(m[0][0])]]
+        adjugate = [[xp.ones_like(m[0][0])]]
     elif size == 2:
         adjugate = [[m[1][1], -m[0][1]], [-m[1][0], m[0][0]]]
     else:
@@ -229,7 +229,7 @@ def general_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "*
         ]
     determinant = dot(matrix[..., 0, :], _assembled(adjugate)[..., 0])
     inverse = _assembled(adjugate) * (1 / determinant)[..., None, None]
-    return inverse, jnp.log(jnp.abs(determinant)), determinant > 0
+    return inverse, xp.log(xp.abs(determinant)), determinant > 0
 
 
 def inv(matrix: Matrices) -> Matrices:
@@ -249,24 +249,24 @@ def definite_inverse(matrix: Matrices) -> tuple[Matrices, Scalars]:
 def logdet(matrix: Matrices) -> Scalars:
     """Return the log-determinant, which is NaN where the determinant is not positive."""
     _, log_magnitude, positive = general_inverse(matrix)
-    return jnp.where(positive, log_magnitude, jnp.nan)
+    return xp.where(positive, log_magnitude, xp.nan)
 
 
 def cholesky(matrix: Matrices) -> Matrices:
     """Return the lower factor, for starting values and draws. Only that of a tiny matrix can be differentiated."""
     size = matrix.shape[-1]
     if size > _LOOPED:
-        return lapack.on_stack(jnp.linalg.cholesky, matrix)
+        return lapack.on_stack(xp.linalg.cholesky, matrix)
 
     def eliminate(k: int | Array, state: tuple[Matrices, Matrices]) -> tuple[Matrices, Matrices]:
         rest, factor = state
         index = np.arange(size)
-        row = rest[..., k, :] if isinstance(k, int) else _at(rest, k, -2)
-        pivot = row[..., k] if isinstance(k, int) else _at(row, k)
-        column = jnp.where(index >= k, row / jnp.sqrt(pivot)[..., None], 0.0)
-        return rest - outer(column, column), jnp.where(index == k, column[..., None], factor)
+        row = rest[..., k, :] if isinstance(k, int) else at(rest, k, -2)
+        pivot = row[..., k] if isinstance(k, int) else at(row, k, -1)
+        column = xp.where(index >= k, row / xp.sqrt(pivot)[..., None], 0.0)
+        return rest - outer(column, column), xp.where(index == k, column[..., None], factor)
 
-    state = matrix, jnp.zeros_like(matrix)
+    state = matrix, xp.zeros_like(matrix)
     if size > _WRITTEN_OUT:
         state = _for_each_pivot(size, eliminate, state)
     else:

@@ -38,6 +38,7 @@ class Batch(NamedTuple):
 
     width: int
     capacity: int
+    on_host: bool = False  # the search and the statistics run in NumPy, and only the derivatives are compiled
 
 
 def fitting(budget: int, item_size: int) -> int:
@@ -57,13 +58,18 @@ class Policy:
         return Batch(width, width)
 
     def for_few(self, batch: Batch) -> Batch:
-        """Return the batch for the hard replicates of a full one, and for one data set."""
+        """Return the batch for the hard replicates of a full one."""
         width = max(batch.width // 32, 1)
         return Batch(width, width)
 
-    def soonest_compiled(self, batch: Batch) -> Batch:
-        """Return the batch for so few replicates that compiling takes longer than running them."""
-        return batch
+    def cases_at_once(self, size: int) -> int:
+        """Return how many cases a call from the host takes, if each takes about `size` numbers."""
+        budget, most = (
+            (int(os.environ.get("BUDGET", 2**16)), int(os.environ.get("MOST", 2**8)))
+            if devices.platform() == "cpu"
+            else (2**22, 2**11)
+        )
+        return min(most, fitting(budget, size))
 
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         """Return `function(shared, replicate)` for at least the first `count` of the `replicates`."""
@@ -71,6 +77,10 @@ class Policy:
 
     def options(self, *, batched: bool, size: int) -> CompilerOptions:
         """Return the compiler's options, given whether the program maps replicates and how many numbers it takes."""
+        return {}
+
+    def kernel_options(self, width: int) -> CompilerOptions:
+        """Return the compiler's options for a program that the host calls, on so many cases at once."""
         return {}
 
     @property
@@ -99,9 +109,6 @@ class CpuPolicy(Policy):
     def for_few(self, batch: Batch) -> Batch:
         return batch  # its unused tiles cost nothing
 
-    def soonest_compiled(self, batch: Batch) -> Batch:
-        return Batch(1, batch.capacity)  # without lanes a search compiles in a third of the time
-
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         from eqjax.backend.lanes.interpreter import map_lanes
 
@@ -121,6 +128,13 @@ class CpuPolicy(Policy):
             options["xla_disable_hlo_passes"] = ",".join(_NOT_FOR_LANES)
             options["xla_cpu_prefer_vector_width"] = 512
         return options
+
+    def kernel_options(self, width: int) -> CompilerOptions:
+        options = self.options(batched=False, size=0)
+        options |= {"xla_backend_optimization_level": int(width < int(os.environ.get("O0", 256))), "xla_llvm_disable_expensive_passes": True}
+        if width > 1:
+            options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
+        return options | eval(os.environ.get("XO", "{}"))
 
     @property
     def fallback(self) -> Policy:

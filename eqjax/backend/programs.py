@@ -18,7 +18,9 @@ from jax.stages import Compiled, Lowered
 from eqjax.backend import compiling, disk_cache, policy
 from eqjax.backend.aliases import PyTree, Tensor
 from eqjax.backend.devices import chosen_device
-from eqjax.backend.policy import Batch, Policy
+from eqjax.backend.host.control import over_last_axis, working_on
+from eqjax.backend.namespace import is_on_host
+from eqjax.backend.policy import Batch, CompilerOptions, Policy
 from eqjax.backend.precision import is_traced
 from eqjax.process import without_collecting
 from eqjax.report.progress import waiting
@@ -42,7 +44,6 @@ class _Slot:
 
     lock: threading.Lock = field(default_factory=threading.Lock)
     future: Future[Compiled] | None = None
-    result_shapes: PyTree = None
     executable: Compiled | None = None
 
     @property
@@ -58,7 +59,8 @@ class _Slot:
 class Program:
     """A pure function of trees of arrays. Its keyword arguments, and the trees' static fields, are compiled in.
 
-    Under a transform of the user's it is traced like any other function.
+    Under a transform of the user's it is traced like any other function. Within `on_host`, or over a batch that is
+    on the host, it runs in NumPy, so it must then be written with `backend.namespace`.
     """
 
     __name__: str
@@ -73,6 +75,8 @@ class Program:
         update_wrapper(self, function)
 
     def __call__(self, *arrays: PyTree, **static: Hashable) -> PyTree:
+        if is_on_host():
+            return self.function(*arrays, **static)
         return self.traced(*arrays, **static) if is_traced(arrays) else self._run(None, arrays, static)
 
     def over(
@@ -80,35 +84,44 @@ class Program:
     ) -> PyTree:
         """Return `function(*shared, *replicate)` for the first `count` of the `replicates`.
 
-        Those arrays and the results have a last axis of the batch's capacity. Beyond `count` it holds anything.
+        Those arrays and the results have a last axis of the batch's capacity. Beyond `count` it holds anything, and on
+        the host it may end there.
         """
+        if batch.on_host:
+            return over_last_axis(lambda replicate: self.function(*shared, *replicate, **static), replicates, count)
         return self._run(batch, (shared, replicates, np.asarray(count, np.int32)), static)
 
     def _run(self, batch: Batch | None, arrays: PyTree, static: dict[str, Hashable]) -> PyTree:
+        leaves, call = self._call(batch, arrays, static)
+        return self._executable(call)(*leaves)
+
+    def _call(self, batch: Batch | None, arrays: PyTree, static: dict[str, Hashable]) -> tuple[list[Tensor], Call]:
         leaves, tree = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        call = Call(policy.current(), batch, tuple(static.items()), tree, shapes)
+        return leaves, Call(policy.current(), batch, tuple(static.items()), tree, shapes)
+
+    def _started(self, call: Call) -> _Slot:
+        """Return the place of a call's executable, which is then compiled or on its way."""
         device = chosen_device()
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self._evaluate(call, *map(jax.numpy.asarray, leaves))
         with self._lock:
             slot = self._slots.setdefault((call, device), _Slot())
             self._slots.move_to_end((call, device))
             if len(self._slots) > _KEPT + 2 * jax.local_device_count():
                 self._slots.popitem(last=False)
-        if rehearsal := getattr(compiling.state, "rehearsal", None):
-            self._start(slot, call, device)
-            if slot.executable is not None:
-                rehearsal.met_compiled()
-            return jax.tree.map(lambda result: np.zeros(result.shape, result.dtype), slot.result_shapes)
         if slot.executable is None:
-            with waiting("compiling"):
+            with waiting("compiling"), working_on(None):
                 self._start(slot, call, device)
+        return slot
+
+    def _executable(self, call: Call) -> Callable[..., PyTree]:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return working_on(None)(lambda *leaves: self._evaluate(call, *map(jax.numpy.asarray, leaves)))
+        slot, device = self._started(call), chosen_device()
+        if (executable := slot.executable) is None:
+            with waiting("compiling"):
                 assert slot.future is not None
-                slot.executable = compiling.awaited(slot.future)
-        if device is not None:
-            leaves = jax.device_put(leaves, device)
-        return slot.executable(*leaves)
+                executable = slot.executable = compiling.awaited(slot.future)
+        return executable if device is None else lambda *leaves: executable(*jax.device_put(leaves, device))
 
     def _evaluate(self, call: Call, *leaves: Tensor) -> PyTree:
         function = partial(self.traced, **dict(call.static))
@@ -125,12 +138,14 @@ class Program:
         mapped = policy.one_by_one if effects else call.policy.map
         return mapped(of_one, shared, replicates, count, call.batch)
 
-    def lower(self, call: Call, device: jax.Device | None) -> Lowered:
+    def _options(self, call: Call) -> CompilerOptions:
         size = sum(math.prod(shape) for shape, _ in call.shapes)
-        options = call.policy.options(batched=call.batch is not None and call.batch.width > 1, size=size)
+        return call.policy.options(batched=call.batch is not None and call.batch.width > 1, size=size)
+
+    def lower(self, call: Call, device: jax.Device | None) -> Lowered:
         sharding = None if device is None else jax.sharding.SingleDeviceSharding(device)
         arguments = (jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in call.shapes)
-        return jax.jit(partial(self._evaluate, call), compiler_options=options).lower(*arguments)
+        return jax.jit(partial(self._evaluate, call), compiler_options=self._options(call)).lower(*arguments)
 
     def _start(self, slot: _Slot, call: Call, device: jax.Device | None) -> None:
         with slot.lock:
@@ -139,12 +154,9 @@ class Program:
             name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
             path = None if device is not None else disk_cache.path_of(name)
             if (restored := disk_cache.load(path)) is not None:
-                slot.result_shapes = restored.out_info
-                slot.future = compiling.in_background(lambda: restored)
                 slot.executable = restored
                 return
             lowered = self._lowered(call, device)
-            slot.result_shapes = lowered.out_info
             slot.future = compiling.in_background(partial(self._compiled, lowered, call, device, path))
 
     def _lowered(self, call: Call, device: jax.Device | None) -> Lowered:

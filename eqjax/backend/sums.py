@@ -1,18 +1,27 @@
-"""Sums by an index, by the routine that suits their size."""
+"""Sums by an index, and vectors end to end, for any kind of array and wherever they are asked for."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from eqjax.backend.aliases import SameKind, Tensor
+from eqjax.backend.host import functions
+from eqjax.backend.host.arrays import Many
 
 _PRODUCT = 2**15  # a scatter compiles to a loop of several kernels; up to so many pairs, one product does instead
 
 
 def sum_by(values: Tensor, index: Tensor, count: int) -> SameKind:
     """Return the sums [count, ...] of the rows with each index. In a program, one NaN may spread to all of them."""
+    if isinstance(values, Many):
+        assert isinstance(index, np.ndarray)
+        membership = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (count, len(index)))
+        sums = membership @ values.values.reshape(len(index), -1)
+        return Many(sums.reshape(count, *values.values.shape[1:]), values.cases)
     width = math.prod(values.shape[1:])
     if isinstance(values, np.ndarray) and isinstance(index, np.ndarray):
         cells = index if width == 1 else (index[:, None] * width + np.arange(width)).ravel()
@@ -21,3 +30,7 @@ def sum_by(values: Tensor, index: Tensor, count: int) -> SameKind:
         return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
     membership = (index == np.arange(count)[:, None]).astype(values.dtype)
     return jnp.tensordot(membership, values, 1)
+
+
+def joined(vectors: Sequence[Tensor]) -> SameKind:
+    return (jnp if any(isinstance(vector, jax.Array) for vector in vectors) else functions).concatenate(vectors)

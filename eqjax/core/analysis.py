@@ -3,16 +3,15 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, UInt8
 
+from eqjax.backend.namespace import stop_gradient, xp
 from eqjax.backend.programs import Program
-from eqjax.core.likelihood import expected_sample, loglik
+from eqjax.core.gaps import rise
+from eqjax.core.likelihood import expected_sample, height
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL, EXHAUSTIVE, Effort, Maximum, closed_form, maximise, stationary
-from eqjax.core.statistics import Scalar, further_statistics, likelihood_ratio, signed_roots
+from eqjax.core.search import CAREFUL, Effort, Maximum, maximise, stationary, with_rising_effort
+from eqjax.core.statistics import Expanded, Scalar, further_statistics, rounding_of, signed_roots
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
@@ -42,12 +41,6 @@ class Analysis(NamedTuple):
     at_edge: tuple[Bool[Array, "groups rows"], ...]
 
 
-class _Attempt(NamedTuple):
-    next_effort: Effort
-    maxima: Maxima
-    status: Status
-
-
 @Program
 def analyse(
     null: Parameterization,
@@ -58,18 +51,21 @@ def analyse(
     *,
     wanted: tuple[str, ...],
     fits: bool = True,
-    closed_forms: bool = False,
-    persist: bool = False,
+    trusting: bool = False,
+    up_to: int | None = None,
 ) -> Analysis:
     """Fit both models to a sample, and return the test statistics with a status.
 
     There is always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
-    With `closed_forms`, a model that has one is checked there and not searched, which saves a third of the time.
-    With `persist`, the effort rises for as long as the fits are in doubt. A batch does better to gather the few
-    replicates that need that, and call again.
+    For `trusting`, see `maximise`. The effort rises for as long as the fits are in doubt, `up_to` some limit. A compiled
+    batch does better to gather the few replicates that need that, and call again.
     """
-    search = _fit_until_settled if persist else partial(_fit, closed_forms=closed_forms)
-    (tilde, hat, projected), status = search(null, alternative, effort, lax.stop_gradient(sample), hints)
+    attempt = partial(_fit, null, alternative, stop_gradient(sample), hints, trusting)
+    (tilde, hat, projected), status = (
+        attempt(effort)
+        if up_to is None
+        else with_rising_effort(attempt, lambda fit: fit[1] & DOUBTFUL > 0, effort, up_to)
+    )
 
     points: tuple[Point, ...] = stationary(null, sample, tilde), stationary(alternative, sample, hat)
     if projected is not None:
@@ -93,17 +89,21 @@ def statistics_at(
     """Return the statistics at fits that are known already. This is the second half of `analyse`."""
     tilde, hat = points[:2]
     projection = points[2] if len(points) > 2 else None
-    w, rounding = likelihood_ratio(null, tilde, alternative, hat, sample)
-    further = further_statistics(null, tilde, alternative, hat, projection, sample, w, wanted) if wanted else {}
+    if wanted:
+        fits = Expanded.at(null, tilde, sample), Expanded.at(alternative, hat, sample)
+        l_tilde, l_hat = (fit.expansion.value for fit in fits)
+    else:
+        l_tilde, l_hat = height(null, tilde, sample), height(alternative, hat, sample)
+    w, rounding = 2 * (l_hat - l_tilde).sum(), rounding_of(l_tilde, alternative)
+    further = further_statistics(*fits, projection, sample, w, wanted) if wanted else {}
     statistics = _reported(w, further, rounding, status)
     if alternative.contrast is not None:
-        tilde_entries = null.entries(tilde) if projection is None else alternative.entries(projection)
-        excess = alternative.rise(alternative.entries(hat)) - alternative.rise(tilde_entries)
-        statistics |= signed_roots(statistics, jnp.sign(excess))
+        at_tilde = (null, tilde) if projection is None else (alternative, projection)
+        excess = rise(alternative, hat, alternative.contrast) - rise(*at_tilde, alternative.contrast)
+        statistics |= signed_roots(statistics, xp.sign(excess))
     return statistics
 
 
-@Program
 def analyse_maxima(
     null: Parameterization,
     alternative: Parameterization,
@@ -114,68 +114,48 @@ def analyse_maxima(
     wanted: tuple[str, ...],
 ) -> Analysis:
     """Return the analysis of two fits that were found apart, for a null that has the alternative's rows."""
-    points = tilde.point, hat.point
-    status = _status(null, tilde, alternative, hat, sample)
+    points, status = (tilde.point, hat.point), _status(tilde, hat, alternative)
     statistics = statistics_at(null, alternative, sample, points, status, wanted=wanted)
     return Analysis(statistics, status, points, (tilde.at_edge, hat.at_edge))
 
 
-@Program
 def project(
-    null: Parameterization, point: Point, alternative: Parameterization, effort: Effort, *, in_closed_form: bool = False
+    null: Parameterization, point: Point, alternative: Parameterization, effort: Effort, *, trusting: bool = False
 ) -> tuple[Maximum, Bool[Array, ""]]:
     """Return the alternative fitted to the expected statistics of a null point, and whether it matches them."""
     tau = expected_sample(null, point)
-    projected = closed_form(alternative, tau) if in_closed_form else maximise(alternative, tau, effort)
-    ceiling = loglik(null, point, tau).sum()
-    reached = loglik(alternative, projected.point, tau).sum()
-    return projected, reached > ceiling - 1e-7 - 1e-11 * jnp.abs(ceiling)
+    projected, ceiling = maximise(alternative, tau, effort, trusting=trusting), height(null, point, tau).sum()
+    return projected, projected.loglik > ceiling - 1e-7 - 1e-11 * xp.abs(ceiling)
 
 
 def _fit(
-    null: Parameterization,
-    alternative: Parameterization,
-    effort: Effort,
-    sample: Sample,
-    hints: Hints,
-    closed_forms: bool = False,
+    null: Parameterization, alternative: Parameterization, sample: Sample, hints: Hints, trusting: bool, effort: Effort
 ) -> tuple[Maxima, Status]:
     null_hint, alternative_hint = hints
-    null_is_closed = closed_forms and null.has_closed_form
-    alternative_is_closed = closed_forms and alternative.has_closed_form
-    tilde = closed_form(null, sample) if null_is_closed else maximise(null, sample, effort, null_hint)
+    tilde = maximise(null, sample, effort, null_hint, trusting=trusting)
     if null.has_rows_of(alternative):
-        projected = None
-        nested = jnp.bool_(True)
+        projected, nested = None, xp.bool_(True)
         inside = alternative.coordinates(null.entries(tilde.point))
     else:
-        projected, nested = project(
-            null, tilde.point, alternative, jnp.maximum(effort, CAREFUL), in_closed_form=alternative_is_closed
-        )
+        projected, nested = project(null, tilde.point, alternative, xp.maximum(effort, CAREFUL), trusting=trusting)
         inside = projected.point
-    if alternative_is_closed:
-        hat = closed_form(alternative, sample)
-    else:
-        hat = maximise(alternative, sample, effort, alternative_hint, inside)
+    hat = maximise(alternative, sample, effort, alternative_hint, inside, trusting=trusting)
 
-    unconfirmed = (null_is_closed & ~tilde.converged) | (alternative_is_closed & ~(hat.converged & nested))
-    status = _status(null, tilde, alternative, hat, sample) | _bits({NOT_NESTED: ~nested, UNCONFIRMED: unconfirmed})
+    unconfirmed = (null.has_closed_form & ~tilde.converged) | (alternative.has_closed_form & ~(hat.converged & nested))
+    status = _status(tilde, hat, alternative) | _bits({NOT_NESTED: ~nested, UNCONFIRMED: trusting & unconfirmed})
     return (tilde, hat, projected), status
 
 
 def _bits(flags: dict[int, Array]) -> Status:
-    return sum((jnp.where(flag, bit, 0) for bit, flag in flags.items()), jnp.zeros((), int)).astype(jnp.uint8)
+    return sum((xp.where(flag, bit, 0) for bit, flag in flags.items()), xp.zeros((), int)).astype(xp.uint8)
 
 
-def _status(
-    null: Parameterization, tilde: Maximum, alternative: Parameterization, hat: Maximum, sample: Sample
-) -> Status:
-    w, rounding = likelihood_ratio(null, tilde.point, alternative, hat.point, sample)
+def _status(tilde: Maximum, hat: Maximum, alternative: Parameterization) -> Status:
     return _bits(
         {
             NULL_FAILED: ~tilde.converged,
             ALTERNATIVE_FAILED: ~hat.converged,
-            REVERSED: ~(w >= -_NEGLIGIBLE_W - rounding),
+            REVERSED: ~(2 * (hat.loglik - tilde.loglik) >= -_NEGLIGIBLE_W - rounding_of(tilde.loglik, alternative)),
             UNSETTLED: ~(tilde.settled & hat.settled),
             BOUNDARY: tilde.at_edge.any() | hat.at_edge.any(),
             SURPASSED: tilde.surpassed | hat.surpassed,
@@ -183,41 +163,25 @@ def _status(
     )
 
 
-def _fit_until_settled(
-    null: Parameterization, alternative: Parameterization, least: Effort, sample: Sample, hints: Hints
-) -> tuple[Maxima, Status]:
-    def attempt(last: _Attempt) -> _Attempt:
-        effort = last.next_effort
-        return _Attempt(effort + 1, *_fit(null, alternative, effort, sample, hints))
-
-    def in_doubt(last: _Attempt) -> Array:
-        return (last.next_effort <= EXHAUSTIVE) & (last.status & DOUBTFUL > 0)
-
-    shapes, _ = jax.eval_shape(_fit, null, alternative, least, sample, hints)
-    no_maxima = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    last = lax.while_loop(in_doubt, attempt, _Attempt(least, no_maxima, jnp.uint8(DOUBTFUL)))
-    return last.maxima, last.status
-
-
 def _reported(w: Scalar, further: dict[str, Scalar], rounding: Scalar, status: Status) -> dict[str, Scalar]:
     """Return the tests' statistics, with what is only rounding set to zero and what is not valid to NaN."""
     vanishes = w < rounding
-    reported = {"w": jnp.where(status & FAILED > 0, jnp.nan, jnp.where(vanishes, 0.0, w))}
+    reported = {"w": xp.where(status & FAILED > 0, xp.nan, xp.where(vanishes, 0.0, w))}
 
     def valid(value: Scalar) -> Scalar:
-        return jnp.where(status & (FAILED | BOUNDARY) > 0, jnp.nan, jnp.where(vanishes, 0.0, value))
+        return xp.where(status & (FAILED | BOUNDARY) > 0, xp.nan, xp.where(vanishes, 0.0, value))
 
     for name, value in further.items():
         if not name.startswith("log_delta"):
             reported[name] = valid(value)
             continue
-        log_delta = jnp.where(w < _NEGLIGIBLE_W + 1e4 * rounding, 0.0, value)
+        log_delta = xp.where(w < _NEGLIGIBLE_W + 1e4 * rounding, 0.0, value)
         suffix = name.removeprefix("log_delta")
         w_star = valid((w - log_delta) ** 2 / w)
         reported |= {
             name: valid(log_delta),
             f"w_star{suffix}": w_star,
             f"w_star_star{suffix}": valid(w - 2 * log_delta),
-            f"w_star_or_w{suffix}": jnp.where(jnp.isfinite(w_star), w_star, reported["w"]),
+            f"w_star_or_w{suffix}": xp.where(xp.isfinite(w_star), w_star, reported["w"]),
         }
     return reported

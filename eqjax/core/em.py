@@ -6,12 +6,11 @@ the matrix is conditioned, and costs one gradient where a Newton step costs one 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.inverses import General
+from eqjax.backend.namespace import while_loop, xp
 from eqjax.core.likelihood import normal_equations, restriction
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Ties
@@ -35,8 +34,7 @@ class _State(NamedTuple):
 def helps(model: Parameterization) -> bool:
     """Say whether the model is unstructured, and the rough moments are not its maximum already."""
     first = model.blocks[0]
-    has_compiled_ties = type(model.ties) is Ties
-    return model.structure.saturated and has_compiled_ties and not (first.observed is None and first.regressors is None)
+    return model.structure.saturated and not (first.observed is None and first.regressors is None)
 
 
 def _least_squares(
@@ -58,7 +56,7 @@ def improved(
 ) -> tuple[Matrices, Coefficients]:
     """Return each group's matrix and coefficients after some steps, each of which raises the ML likelihood."""
     (design,), (block,) = model.blocks, sample
-    seen = jnp.ones(model.p, bool) if design.observed is None else design.observed
+    seen = xp.ones(model.p, bool) if design.observed is None else design.observed
     copies = design.copies[..., None, None]
 
     def total(by_term: Array) -> Array:
@@ -68,20 +66,20 @@ def improved(
         matrices = state.proposed
         inverse = General(linalg.keep(matrices[:, None], seen))
         mean, coefficients = _least_squares(model, sample, inverse, state.coefficients)
-        precision = jnp.where(linalg.outer(seen, seen), inverse.matrix, 0.0)
+        precision = xp.where(linalg.outer(seen, seen), inverse.matrix, 0.0)
         excess = precision @ block.spread(design.copies, mean) @ precision - copies * precision
-        relative = matrices @ total(excess) / total(jnp.asarray(copies))
+        relative = matrices @ total(excess) / total(xp.asarray(copies))
         step = relative @ matrices
-        change = jnp.sqrt(jnp.abs((relative * relative.mT).sum()))
-        is_valid = jnp.isfinite(inverse.logdet.sum() + change)
+        change = xp.sqrt(xp.abs((relative * relative.mT).sum()))
+        is_valid = xp.isfinite(inverse.logdet.sum() + change)
         return _State(
-            jnp.where(is_valid, matrices, state.matrices),
-            jnp.where(is_valid, coefficients, state.coefficients),
+            xp.where(is_valid, matrices, state.matrices),
+            xp.where(is_valid, coefficients, state.coefficients),
             matrices + (step + step.mT) / 2,
-            jnp.where(is_valid, change, 0.0),
+            xp.where(is_valid, change, 0.0),
             state.steps + 1,
         )
 
-    first = _State(matrices, coefficients, matrices, jnp.ones(()), jnp.zeros((), int))
-    last = lax.while_loop(lambda state: (state.change > _SMALL_CHANGE) & (state.steps < _MOST_STEPS), advance, first)
+    first = _State(matrices, coefficients, matrices, xp.ones(()), xp.zeros((), int))
+    last = while_loop(lambda state: (state.change > _SMALL_CHANGE) & (state.steps < _MOST_STEPS), advance, first)
     return last.matrices, last.coefficients

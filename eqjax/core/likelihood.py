@@ -6,37 +6,23 @@ groups, or all of them as one where REML's shared regressors join them. Derivati
 """
 
 from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
 from eqjax.backend.inverses import Inverse
+from eqjax.backend.namespace import is_on_host, xp
+from eqjax.core.compiled import CompiledOnce
 from eqjax.core.derivatives import Matrix, Vector, gradient, jacobian
-from eqjax.core.parameterization import Parameterization
+from eqjax.core.parameterization import Normal, Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.sample import Block, BlockDesign, Sample
 
 _ENTRIES_AT_ONCE = 2**21  # bounds the memory of the directions that are differentiated together
 
-Function = TypeVar("Function", bound=Callable[..., PyTree])
 Means = list[Float[Array, "groups terms size"] | None]  # one for each block
-
-
-def traced_once(function: Function) -> Function:
-    """Share one trace between the null and the alternative, since the likelihood does not depend on what is tied."""
-    traced = jax.jit(function)
-
-    @wraps(function)
-    def call(*arguments: PyTree) -> PyTree:
-        untied = (argument.untied() if isinstance(argument, Parameterization) else argument for argument in arguments)
-        return traced(*untied)
-
-    return cast(Function, call)
 
 
 def block_loglik(inverse: Inverse, count: Tensor, block: Block, mean: Tensor | None) -> Float[Array, "groups terms"]:
@@ -48,7 +34,7 @@ def block_loglik(inverse: Inverse, count: Tensor, block: Block, mean: Tensor | N
     return -0.5 * (count * inverse.logdet + inverse.distance(block.scatter, count, deviation))
 
 
-@traced_once
+@CompiledOnce
 def loglik(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
     means, inverses = model.means(point), model.inverses(point)
     value: SameKind = 0.0
@@ -71,14 +57,14 @@ def normal_equations(
     pull: SameKind = 0.0
     for precision, design, block in zip(precisions, designs, sample, strict=True):
         if design.regressors is not None:
-            x = jnp.asarray(design.regressors)
+            x = xp.asarray(design.regressors)
             count = design.copies[..., None, None]
             weighted = precision @ x
-            information += linalg.cross_products(count * weighted, x)
+            information = information + linalg.cross_products(count * weighted, x)
             if block.mean is None:
-                pull += linalg.cross_products(weighted, block.scatter @ weighted)
+                pull = pull + linalg.cross_products(weighted, block.scatter @ weighted)
             else:
-                pull += linalg.cross_products(weighted, count * block.mean[..., None])
+                pull = pull + linalg.cross_products(weighted, count * block.mean[..., None])
     return information, pull
 
 
@@ -91,7 +77,7 @@ def restriction(
         return values.sum(0, keepdims=True) if joined else values
 
     regressors = [design.regressors for design in designs]
-    used = by_part(sum(jnp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
+    used = by_part(sum(xp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
     information, pull = map(by_part, normal_equations([inverse.matrix for inverse in inverses], designs, sample))
     inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
     if sample[0].mean is None:  # on average the fitted mean takes up this much scatter
@@ -100,35 +86,34 @@ def restriction(
     return [None if x is None else linalg.matvec(x, coefficients) for x in regressors], -0.5 * logdet
 
 
-def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Means:
-    """Return each block's fitted mean, or None where it is zero or absorbed."""
-    if not model.restricted:
-        return model.means(point)
+@CompiledOnce
+def _least_squares_means(model: Parameterization, point: Point, sample: Sample) -> Means:
     return restriction(model.inverses(point), model.blocks, sample, model.ties.joined)[0]
 
 
-@traced_once
+def fitted_means(model: Parameterization, point: Point, sample: Sample) -> Means:
+    """Return each block's fitted mean, or None where it is zero or absorbed."""
+    return _least_squares_means(model, point, sample) if model.restricted else model.means(point)
+
+
+@CompiledOnce
+def normals(model: Parameterization, point: Point) -> list[Normal]:
+    return model.normals(point)
+
+
 def expected_sample(model: Parameterization, point: Point) -> Sample:
     """Return tau: the statistics at which `loglik` takes its expected value under `point`."""
     blocks = []
-    for design, (mean, covariance) in zip(model.blocks, model.normals(point), strict=True):
+    for design, (mean, covariance) in zip(model.blocks, normals(model, point), strict=True):
         if design.observed is not None:
-            covariance = jnp.where(linalg.outer(design.observed, design.observed), covariance, 0.0)
+            covariance = xp.where(linalg.outer(design.observed, design.observed), covariance, 0.0)
         blocks.append(Block(mean, design.copies[..., None, None] * covariance))
     return tuple(blocks)
 
 
-def absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
-    """Return the log-determinant of the information on the absorbed means, up to a constant."""
+def _absorbed_logdet(model: Parameterization, point: Point) -> Float[Array, ""]:
     blocks = zip(model.blocks, model.inverses(point), strict=True)
-    return -sum((jnp.sum(design.absorbed * inverse.logdet) for design, inverse in blocks), jnp.zeros(()))
-
-
-def _gradient(model: Parameterization, function: Callable[[Point], Array], point: Point) -> tuple[Vector, Array]:
-    slope, value = gradient(function, point)
-    if model.ties.joined:
-        slope = slope.reshape(1, -1)
-    return slope, value
+    return -sum(((design.absorbed * inverse.logdet).sum() for design, inverse in blocks), xp.zeros(()))
 
 
 def _jacobian(model: Parameterization, function: Callable[[Point], PyTree], point: Point) -> tuple[PyTree, PyTree]:
@@ -141,10 +126,17 @@ def _jacobian(model: Parameterization, function: Callable[[Point], PyTree], poin
     return jacobian(lambda moved: function(moved.reshape(point.shape)), by_part, at_once)
 
 
-@traced_once
-def score(model: Parameterization, point: Point, sample: Sample) -> tuple[Vector, Float[Array, " parts"]]:
-    """Return the score U, and the log-likelihood."""
-    return _gradient(model, lambda at: loglik(model, at, sample), point)
+class Slope(NamedTuple):
+    """The log-likelihood to first order."""
+
+    value: Float[Array, " parts"]
+    score: Vector  # U
+
+
+@CompiledOnce
+def slope(model: Parameterization, point: Point, sample: Sample) -> Slope:
+    score, value = gradient(lambda at: loglik(model, at, sample), point)
+    return Slope(value, score.reshape(1, -1) if model.ties.joined else score)
 
 
 class Expansion(NamedTuple):
@@ -155,40 +147,52 @@ class Expansion(NamedTuple):
     information: Matrix  # J, the observed one
 
 
-@traced_once
+@CompiledOnce
 def expand(model: Parameterization, point: Point, sample: Sample) -> Expansion:
-    (hessian, _), (slope, value) = _jacobian(model, lambda at: score(model, at, sample), point)
-    return Expansion(value, slope, -hessian)
+    changes, there = _jacobian(model, lambda at: slope(model, at, sample), point)
+    return Expansion(there.value, there.score, -changes.score)
 
 
-@traced_once
-def score_covariance(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Matrix:
-    """Return S(a, b) = d2 Q / da db, where Q(a, b) = l(b; tau(a)) is the expected log-likelihood."""
+class Expectation(NamedTuple):
+    """The derivatives of Q(a, b) = l(b; tau(a)), which is the log-likelihood at b that is expected under a."""
 
-    def expected_score(at: Point) -> Vector:
-        return score(model, b, expected_sample(truth, at))[0]
+    slope: Vector  # dQ / da
+    score_covariance: Matrix  # S(a, b) = d2 Q / da db, which at b = a is the Fisher information
+    absorbed_logdet: Float[Array, ""]  # of the information at b on the absorbed means, up to a constant
 
-    slopes, _ = _jacobian(truth, expected_score, a)
-    return slopes.mT
+
+@CompiledOnce
+def expect(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Expectation:
+    changes, _ = _jacobian(truth, lambda at: slope(model, b, expected_sample(truth, at)), a)
+    return Expectation(changes.value, changes.score.mT, _absorbed_logdet(model, b))
 
 
 def fisher_information(model: Parameterization, point: Point) -> Matrix:
-    """Return I(a) = S(a, a)."""
-    return score_covariance(model, point, model, point)
+    """Return I(a). It is also the observed information of the expected sample, which needs no further program.
+
+    That does not hold under REML, where the expected sample has another form than an observed one.
+    """
+    if model.restricted:
+        return expect(model, point, model, point).score_covariance
+    return expand(model, point, expected_sample(model, point)).information
 
 
-def likelihood_covariance(alternative: Parameterization, hat: Point, null: Parameterization, tilde: Point) -> Vector:
-    """Return Skovgaard's q = d [Q(a, hat) - Q(a, tilde)] / da at hat."""
-
-    def difference(a: Point) -> Array:
-        tau = expected_sample(alternative, a)
-        return loglik(alternative, hat, tau) - loglik(null, tilde, tau)
-
-    return _gradient(alternative, difference, hat)[0]
+def height(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
+    """Return the log-likelihood. For a few values, the host does better with the program that it has already."""
+    return expand(model, point, sample).value if is_on_host() else loglik(model, point, sample)
 
 
-@traced_once
+@CompiledOnce
+def _entry_jacobian(model: Parameterization, point: Point) -> Matrix:
+    by_part = point.reshape(1, -1) if model.ties.joined else point
+
+    def entries(at: Vector) -> Vector:
+        return model.entries(at.reshape(point.shape)).reshape(by_part.shape)
+
+    return jacobian(entries, by_part, max(1, _ENTRIES_AT_ONCE // point.size))[0]
+
+
 def entry_jacobian(model: Parameterization, point: Point) -> tuple[Matrix, Vector]:
     """Return d parameter / d coordinate, and the parameters."""
-    parts = 1 if model.ties.joined else len(point)
-    return _jacobian(model, lambda at: model.entries(at).reshape(parts, -1), point)
+    slopes = _entry_jacobian(model.without_design, point)
+    return slopes, model.entries(point).reshape(slopes.shape[:2])

@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.namespace import while_loop, xp
 from eqjax.core.likelihood import Expansion, expand
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.surface import Tangent, onto_surface, usable_start
-from eqjax.core.ties import Point, may_hold
+from eqjax.core.surface import Tangent, onto_surface
+from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
 # The decrement g' J^-1 g is twice the log-likelihood still to gain, whatever the parameters' units.
@@ -44,29 +43,27 @@ class _State(NamedTuple):
 def _direction(model: Parameterization, point: Point, at: Expansion, held: Array) -> tuple[Point, Array, Array]:
     """Return the step, its decrement, and whether the information is positive definite."""
     ties = model.ties
-    logarithmic = model.flags(lambda domain: domain.logarithmic)
     score, information = at.score, at.information
     plane = face = Tangent(model, point)
-    has_rivals = may_hold(model.has_rivals)
-    has_bounds = may_hold(model.closed.any())
+    has_rivals, has_bounds = model.has_rivals, model.closed.any()
     frozen = held & ties.tied if has_rivals else np.zeros(point.shape, bool)
     blocked = np.zeros(point.shape, bool)
     if has_bounds:
         # Bertsekas's rule: a coordinate that would cross its boundary goes straight to it.
-        reach = plane.pool(score) / jnp.abs(ties.pool(linalg.diagonal(information)))
+        reach = plane.pool(score) / xp.abs(ties.pool(linalg.diagonal(information)))
         blocked = model.closed & (point + reach <= 0) & ~frozen
     if has_bounds or has_rivals:
-        face = Tangent(model, point, ~(frozen | blocked))
+        face = plane.restricted_to(~(frozen | blocked))
         moving = ~(frozen | blocked).reshape(score.shape)
         information = linalg.keep(information, moving)
-        score = jnp.where(moving, score, 0.0)
+        score = xp.where(moving, score, 0.0)
 
     def damping(step: Point) -> Array:
-        longest = jnp.maximum(jnp.abs(point) / 4, LONGEST_STEP)
-        return 1 / jnp.maximum(jnp.where(logarithmic, jnp.abs(step) / longest, 0.0).max(-1), 1.0)
+        longest = xp.maximum(xp.abs(point) / 4, LONGEST_STEP)
+        return 1 / xp.maximum(xp.where(model.logarithmic, xp.abs(step) / longest, 0.0).max(-1), 1.0)
 
     step, definite = face.solve(information, score, score, damping)
-    step = jnp.where(blocked, -point, step)
+    step = xp.where(blocked, -point, step)
     return step, plane.slope_along(step, at.score), definite
 
 
@@ -87,42 +84,42 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, h
         height = ties.by_unit(expansion.value)
         before = ties.by_unit(state.value)
         climbing = state.length > 0
-        accepted = climbing & (height >= before - 1e-8 - 1e-13 * jnp.abs(height)) & jnp.isfinite(height + decrement)
+        accepted = climbing & (height >= before - 1e-8 - 1e-13 * xp.abs(height)) & xp.isfinite(height + decrement)
         converged = accepted & definite & (decrement < DECREMENT)
-        shorter = jnp.where((state.length > 1e-9) & (before > -jnp.inf), 0.3 * state.length, 0.0)
-        point = jnp.where(accepted[:, None], trial, state.point)
-        value = jnp.where(accepted, expansion.value, state.value)
-        step = jnp.where(accepted[:, None], step, state.step)
+        shorter = xp.where((state.length > 1e-9) & (before > -xp.inf), 0.3 * state.length, 0.0)
+        point = xp.where(accepted[:, None], trial, state.point)
+        value = xp.where(accepted, expansion.value, state.value)
+        step = xp.where(accepted[:, None], step, state.step)
         finished = converged | (accepted & any_in_unit(underflows(model, trial)))
-        length = jnp.where(finished, 0.0, jnp.where(accepted, 1.0, shorter))
+        length = xp.where(finished, 0.0, xp.where(accepted, 1.0, shorter))
         return _State(point, value, step, length, state.converged | converged, state.evaluations + 1)
 
-    value = jnp.full(1 if ties.joined else len(start), -jnp.inf)
+    value = xp.full(1 if ties.joined else len(start), -xp.inf)
     units = ties.by_unit(value).shape
     first = _State(
-        point=usable_start(model, start),
+        point=start,
         value=value,
-        step=jnp.zeros_like(start),
-        length=jnp.ones(units),
-        converged=jnp.zeros(units, bool),
-        evaluations=jnp.zeros((), int),
+        step=xp.zeros_like(start),
+        length=xp.ones(units),
+        converged=xp.zeros(units, bool),
+        evaluations=xp.zeros((), int),
     )
-    last = lax.while_loop(lambda state: (state.evaluations < limit) & (state.length > 0).any(), advance, first)
+    last = while_loop(lambda state: (state.evaluations < limit) & (state.length > 0).any(), advance, first)
 
     # Near a singular matrix the ridge is flat and curved, so a long last step would fall off it.
-    on_ridge = model.folded & (jnp.abs(last.step) > DRIFT * jnp.maximum(jnp.abs(last.point), 1.0))
+    on_ridge = model.folded & (xp.abs(last.step) > DRIFT * xp.maximum(xp.abs(last.point), 1.0))
     takes_last_step = last.converged & ~any_in_unit(on_ridge)
-    point = model.moved(last.point, jnp.where(takes_last_step[:, None], last.step, 0.0))
-    drifting = model.mask(lambda domain: domain.logarithmic) & (jnp.abs(last.step) > DRIFT)
+    point = model.moved(last.point, xp.where(takes_last_step[:, None], last.step, 0.0))
+    drifting = model.logarithmic & ties.free & (xp.abs(last.step) > DRIFT)
     singular = on_ridge | (model.folded & (model.clearance(point) < SINGULAR))
     converged = last.converged & ~any_in_unit(_saturated(model, last.point))
     at_edge = drifting | (model.closed & (point == 0)) | singular
     return Climb(point, last.value, converged, at_edge)
 
 
-def is_maximum(model: Parameterization, sample: Sample, point: Point) -> Bool[Array, ""]:
+def is_maximum(model: Parameterization, point: Point, there: Expansion) -> Bool[Array, ""]:
     """Return whether this point is as near a maximum as a climb's last step would have come."""
-    _, decrement, definite = _direction(model, point, expand(model, point, sample), jnp.bool_(False))
+    _, decrement, definite = _direction(model, point, there, xp.bool_(False))
     return (definite & (decrement < 1e4 * DECREMENT**2)).all() & ~_saturated(model, point).any()
 
 
@@ -132,5 +129,5 @@ def underflows(model: Parameterization, point: Point) -> Bool[Array, "groups row
 
 def _saturated(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:
     """Flag each parameter within rounding of an open bound. The score vanishes there even if the likelihood soars."""
-    low, high = (jnp.log(model.width / (4e-15 * jnp.abs(end))) for end in (model.origin, model.origin + model.width))
+    low, high = (xp.log(model.width / (4e-15 * xp.abs(end))) for end in (model.origin, model.origin + model.width))
     return model.bounded & ((point < -low) | (point > high))

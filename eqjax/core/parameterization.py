@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.inverses import General, Inverse
-from eqjax.backend.programs import Program
+from eqjax.backend.namespace import xp
 from eqjax.core.equations import Equations
-from eqjax.core.ties import Point, Ties, may_hold
+from eqjax.core.ties import Point, Ties, no_ties
 from eqjax.design.rotations.rotation import Rotation
 from eqjax.design.sample import BlockDesign, times_power
 from eqjax.models.domains import Domain, Interval, Positive
@@ -22,7 +22,6 @@ from eqjax.models.structure import Structure
 
 _STATIC = {"static": True}
 
-Flag = Any  # a bool, which `TiesAsData` makes a traced one
 Mask = Bool[np.ndarray, "groups rows"]
 Normal = tuple[Float[Array, "groups terms size"] | None, Float[Array, "groups _ size size"]]  # a mean and a covariance
 
@@ -39,9 +38,10 @@ class Parameterization:
     structure: Structure = field(metadata=_STATIC)
     rotation: Rotation = field(metadata=_STATIC)
     mean_rows: int = field(metadata=_STATIC)
-    narrower_mean: bool = field(metadata=_STATIC)  # than the alternative's, whose mean rows then mean other things
+    # The null's mean has fewer columns than the alternative's, so their rows do not correspond.
+    narrower_mean: bool = field(metadata=_STATIC)
     restricted: bool = field(metadata=_STATIC)  # REML with regressors, which are profiled out instead of having rows
-    ties: Ties  # static too, unless they are `TiesAsData`
+    ties: Ties  # static too
     origin: Float[Tensor, "groups rows"]  # an entry is origin + width * its domain's map of the coordinate
     width: Float[Tensor, "groups rows"]
     fixed: Float[Tensor, "groups rows"]  # the values of the fixed entries
@@ -66,11 +66,11 @@ class Parameterization:
             yield name, domain, slice(start, stop)
             start = stop
 
-    @property
+    @cached_property
     def covariance_rows(self) -> int:
         return self.ties.slots.shape[1] - self.mean_rows
 
-    @property
+    @cached_property
     def is_mean(self) -> Bool[np.ndarray, " rows"]:
         return np.arange(self.ties.slots.shape[1]) >= self.covariance_rows
 
@@ -94,17 +94,22 @@ class Parameterization:
         flags = self.flags(test)
         return flags & self.ties.free if flags.any() else np.zeros(self.ties.slots.shape, bool)
 
-    @property
+    @cached_property
+    def logarithmic(self) -> Bool[np.ndarray, " rows"]:
+        """The rows in which a step of a few units is a long one."""
+        return self.flags(lambda domain: domain.logarithmic)
+
+    @cached_property
     def closed(self) -> Mask:
         """The free entries whose coordinate stops at zero."""
         return self.mask(lambda domain: domain.closed)
 
-    @property
+    @cached_property
     def bounded(self) -> Mask:
         """The free entries that lie in an interval, as correlations do."""
         return self.mask(lambda domain: isinstance(domain, Interval))
 
-    @property
+    @cached_property
     def folded(self) -> Mask:
         """The free entries whose coordinate is on a boundary at zero, but may pass through it."""
         return self.mask(lambda domain: domain.folds())
@@ -125,19 +130,17 @@ class Parameterization:
         return np.where(self.is_mean, 1.0, self.flags(lambda domain: domain.power or 0.0))
 
     @property
-    def pooled(self) -> Flag:
+    def pooled(self) -> bool:
         """Whether all the groups have one covariance."""
         slots = self.ties.slots[:, : self.covariance_rows]
-        return (slots == slots[0]).all() & ((slots >= 0).all() | (len(slots) == 1))
+        return bool((slots == slots[0]).all() and ((slots >= 0).all() or len(slots) == 1))
 
-    @property
-    def has_rivals(self) -> Flag:
+    @cached_property
+    def has_rivals(self) -> bool:
         """Whether a scale is constrained while a correlation is a group's own, which allows several maxima."""
         scales, ties = self.flags(lambda domain: isinstance(domain, Positive)), self.ties
-        correlations = self.bounded
-        if not (scales.any() and may_hold(correlations.any())):
-            return False
-        return (scales & (ties.tied | ~ties.free | self.in_equations)).any() & (correlations & ~ties.tied).any()
+        is_constrained = scales & (ties.tied | ~ties.free | self.in_equations)
+        return bool(is_constrained.any() and (self.bounded & ~ties.tied).any())
 
     @property
     def has_closed_form(self) -> bool:
@@ -153,8 +156,26 @@ class Parameterization:
 
     def untied(self) -> "Parameterization":
         """Return the model without its ties and equations. The likelihood does not depend on them."""
-        labels = np.arange(self.ties.slots.size).reshape(self.ties.slots.shape)
-        return replace(self, ties=Ties(labels, joined=self.ties.joined), equations=None, contrast=None)
+        ties = no_ties(self.ties.slots.shape, self.ties.joined)
+        return replace(self, ties=ties, narrower_mean=False, equations=None, contrast=None)
+
+    @cached_property
+    def frame(self) -> "Parameterization":
+        """The untied model without the numbers that differ among the fits of one structure on one design."""
+        absent: dict[str, Any] = dict.fromkeys(("origin", "width", "fixed", "subjects"))
+        blocks = tuple(block._replace(copies=absent["origin"]) for block in self.blocks)
+        return replace(self.untied(), blocks=blocks, **absent)
+
+    @cached_property
+    def without_design(self) -> "Parameterization":
+        """The map from coordinates to parameters alone, which is the same on every design."""
+        return replace(self, rotation=self.structure.rotation, restricted=False, patterns=(), blocks=())
+
+    @property
+    def directions(self) -> int:
+        """The number of passes that a Jacobian takes. Groups that do not interact share them."""
+        groups, rows = self.ties.slots.shape
+        return groups * rows if self.ties.joined else rows
 
     def constrained_as(self, other: "Parameterization") -> "Parameterization":
         """Return the model with the ties and equations of another that has the same rows."""
@@ -190,7 +211,7 @@ class Parameterization:
 
     def _by_parameter(self, function: Callable[[Domain], Callable[[Array], Array]], point: Point) -> Point:
         parts = [function(domain)(point[:, rows]) for _, domain, rows in self.parameters() if rows.stop > rows.start]
-        return jnp.concatenate([*parts, point[:, self.covariance_rows :]], -1)
+        return xp.concatenate([*parts, point[:, self.covariance_rows :]], -1)
 
     def entries(self, point: Point) -> Point:
         """Return the parameters themselves, row for row."""
@@ -204,37 +225,24 @@ class Parameterization:
             for name, domain, rows in self.parameters()
         }
 
-    def gaps(self, entries: Point, equations: Equations | None = None) -> Float[Array, " equations"]:
-        """Return by how much the entries miss some equations, which are the model's own by default."""
-        equations = equations or self.equations
-        assert equations is not None
-        return equations.gaps(self.as_reported(entries, equations.units))
-
-    def rise(self, entries: Point) -> Float[Array, ""]:
-        """Return the scalar that a one-sided alternative says is higher than under the null."""
-        if isinstance(self.contrast, Equations):
-            return self.gaps(entries, self.contrast)[0]
-        assert self.contrast is not None
-        return (entries * self.contrast).sum()
-
     def moved(self, point: Point, step: Point) -> Point:
         """Return the point after a step, which stops at any closed boundary."""
-        return jnp.where(self.closed, jnp.maximum(point + step, 0.0), point + step)
+        return xp.where(self.closed, xp.maximum(point + step, 0.0), point + step)
 
     def clearance(self, point: Point) -> Point:
         """Return how far the folded entries are from their boundary."""
         return self._by_parameter(lambda domain: domain.clearance, point)
 
     def onto_boundary(self, point: Point) -> Point:
-        return jnp.where(self.ties.free, self._by_parameter(lambda domain: domain.onto_boundary, point), point)
+        return xp.where(self.ties.free, self._by_parameter(lambda domain: domain.onto_boundary, point), point)
 
     def _tied_shapes(self, entries: Point) -> Point:
         """Return (entry - origin) / width, once the fixed entries are set and the tied are averaged."""
-        shapes = (jnp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
-        if not may_hold(self.ties.tied.any()):
+        shapes = (xp.where(self.ties.free, entries, self.fixed) - self.origin) / self.width
+        if not self.ties.tied.any():
             return shapes
-        weights = jnp.broadcast_to(self.subjects[:, None], shapes.shape)
-        return jnp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
+        weights = xp.broadcast_to(self.subjects[:, None], shapes.shape)
+        return xp.where(self.ties.tied, self.ties.pool(shapes * (weights / self.ties.pool(weights))), shapes)
 
     def coordinates(self, entries: Point) -> Point:
         """Return the point with these entries, once the fixed are set and the tied are averaged."""
@@ -243,7 +251,7 @@ class Parameterization:
     def with_ties(self, name: str, values: Float[Array, "groups entries"]) -> Float[Array, "groups entries"]:
         """Return these entries of one parameter, once the fixed are set and the tied are averaged."""
         (rows,) = (rows for other, _, rows in self.parameters() if other == name)
-        entries = jnp.pad(values, ((0, 0), (rows.start, self.origin.shape[1] - rows.stop)))
+        entries = xp.pad(values, ((0, 0), (rows.start, self.origin.shape[1] - rows.stop)))
         return (self._tied_shapes(entries) * self.width + self.origin)[:, rows]
 
     def params(self, point: Point) -> dict[str, Array]:
@@ -263,7 +271,7 @@ class Parameterization:
     def normals(self, point: Point) -> list[Normal]:
         """Return each block's mean and covariance. A missing occasion has mean 0 and variance 1, and no scatter."""
         covariances = self.rotation.covariances(self.structure, self.params(point), self.patterns, self.times)
-        pairs = zip(self.blocks, map(jnp.asarray, covariances), strict=True)
+        pairs = zip(self.blocks, map(xp.asarray, covariances), strict=True)
         kept = [matrix if block.observed is None else linalg.keep(matrix, block.observed) for block, matrix in pairs]
         return list(zip(self.means(point), kept, strict=True))
 
@@ -271,6 +279,3 @@ class Parameterization:
         coefficients = point[:, None, self.covariance_rows :]
         carried = (block.regressors if self.mean_rows else None for block in self.blocks)
         return [None if matrix is None else linalg.matvec(matrix, coefficients) for matrix in carried]
-
-
-entries_at = Program(Parameterization.entries)

@@ -6,24 +6,23 @@ prefer the high correlation. So one climb starts below every maximum and one abo
 for the only one. If not, the stretch between them is searched with each group on its better branch.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import PyTree, Tensor
-from eqjax.backend.programs import Program
-from eqjax.core.likelihood import expand, loglik, score
+from eqjax.backend.namespace import at, in_rounds, is_on_host, unless, while_loop, xp
+from eqjax.core.likelihood import expand, slope
 from eqjax.core.newton import Climb, climb, is_maximum
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.starts import starting_points
-from eqjax.core.surface import Tangent
-from eqjax.core.ties import Point, may_hold
+from eqjax.core.surface import Tangent, usable_start
+from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
 QUICK, CAREFUL, EXHAUSTIVE = range(3)
@@ -33,7 +32,8 @@ _SCATTERED = 6
 _NEAR_BOUND = -6.0  # a logit
 _SAME_HEIGHT = 1e-7
 
-Effort = Int[Array, ""]
+Effort = Int[Tensor, ""] | np.int64
+Outcome = TypeVar("Outcome")
 
 
 class Maximum(NamedTuple):
@@ -53,7 +53,6 @@ class _Branch(NamedTuple):
 
 
 class _Search(NamedTuple):
-    done: Int[Array, ""]
     best: Climb  # unit by unit, the first of the highest climbs that converged
     highest: Float[Array, " units"]  # over all the climbs
     lowest: Float[Array, " units"]
@@ -66,101 +65,98 @@ def _choose(index: Array, options: Sequence[PyTree]) -> PyTree:
     """Return the option at a traced index, or the last one for any other index."""
     chosen = options[-1]
     for position, option in enumerate(options[:-1]):
-        chosen = jnp.where(index == position, option, chosen)
+        chosen = xp.where(index == position, option, chosen)
     return chosen
 
 
 def _scatter(model: Parameterization) -> Float[Tensor, "starts groups rows"]:
     """Return random moves from the first start, beginning with none. Ties hold, and the means stay."""
-    spread = np.where(model.flags(lambda domain: domain.logarithmic), 1.5, 0.3) * ~model.is_mean * model.ties.free
-    noise = np.random.default_rng(0).normal(size=(_SCATTERED, model.ties.room + 1))
-    after_no_move = spread.__array_namespace__().pad(noise, ((1, 0), (0, 0)))
-    return after_no_move[:, model.ties.slots] * spread
+    spread = np.where(model.logarithmic, 1.5, 0.3) * ~model.is_mean * model.ties.free
+    noise = np.random.default_rng(0).normal(size=(_SCATTERED, model.ties.size + 1))
+    return np.pad(noise, ((1, 0), (0, 0)))[:, model.ties.slots] * spread
 
 
-@Program
-def maximise(
-    model: Parameterization, sample: Sample, effort: Effort, hint: Point | None = None, last: Point | None = None
-) -> Maximum:
+def _search(model: Parameterization, sample: Sample, effort: Effort, hint: Point | None, last: Point | None) -> Maximum:
     """Return the highest maximum that the climbs reach.
 
-    The climbs are one loop: from each start; three at each stop; from a singular matrix near the best so far;
-    from each scattered start, of which REML's first may lie near a bound; and from `last`.
+    The climbs come in rounds: from each start; two and then one at each stop; from a singular matrix near the best so
+    far; and from each scattered start, of which REML's first may lie near a bound, and from `last`.
 
-    `hint` replaces the first start. Effort decides how far down that list the loop goes.
+    `hint` replaces the first start. Effort decides how far down that list the search goes.
     """
-    ties = model.ties
-    starts = starting_points(model, sample)
-    bracketed = (model.has_rivals & ties.tied.any()) if may_hold(model.has_rivals) else False
-    folds = model.folded.any()
-    # These count the climbs up to the end of each stage. `bracketed` and `folds` may be traced, and count as 0 or 1.
-    stopping = len(starts) + 3 * (_STOPS + 1) * bracketed
-    careful = stopping + folds
-    from_last = 0 if last is None else 1
-    climbs = _choose(effort, [len(starts), careful, careful + _SCATTERED + from_last])
+    ties, starts, moves = model.ties, starting_points(model, sample), _scatter(model)
+    bracketed, folds = model.has_rivals and bool(ties.tied.any()), bool(model.folded.any())
+    at_stops = [2, 1] * (_STOPS + 1) if bracketed else []
+    rounds = [len(starts), *at_stops, 1 if folds else 0, _SCATTERED + (last is not None)]
+    stopping, careful = len(starts) + sum(at_stops), sum(rounds[:-1])  # the climbs up to the end of these stages
 
-    def next_climb(state: _Search) -> _Search:
-        done, best = state.done, state.best
-        held = jnp.bool_(False)
+    def stage(done: Array) -> tuple[Array, Array, Array]:
+        """Return a climb's stop, its place there, and whether it holds the tied parameters."""
+        stop, phase = divmod(done - len(starts), 3)
+        return stop, phase, (done >= len(starts)) & (done < stopping) & (phase < 2)
+
+    def next_start(state: _Search, done: Array) -> tuple[Point, Array]:
+        best = state.best
         start = _choose(done, [starts[0] if hint is None else hint, *starts[1:], starts[0]])
-        start += lax.dynamic_index_in_dim(_scatter(model), jnp.maximum(done + 1 - careful, 0), keepdims=False)
-        if may_hold(folds):  # the way back from there is slow, so a maximum that was reached only repeats itself
-            singular = jnp.where(best.converged[:, None], best.point, model.onto_boundary(best.point))
-            start = jnp.where(folds & (done == stopping), singular, start)
+        start = start + at(moves, xp.clip(done + 1 - careful, 0, _SCATTERED))
+        if folds:  # the way back from there is slow, so a maximum that was reached only repeats itself
+            singular = xp.where(best.converged[:, None], best.point, model.onto_boundary(best.point))
+            start = xp.where(done == stopping, singular, start)
         if model.restricted and model.rotation.is_exchangeable:
             # As the correlation falls to its bound, the largest cluster alone sets the mean, and REML can rise again.
-            start = jnp.where((done == careful) & model.bounded, _NEAR_BOUND, start)
+            start = xp.where((done == careful) & model.bounded, _NEAR_BOUND, start)
         if last is not None:
-            start = jnp.where(done == careful + _SCATTERED, last, start)
-        if state.branch is not None:
-            # Hold the tied parameters at a stop, climb from either end, and go on from the better branches.
-            low, high = state.ends
-            stop, phase = jnp.divmod(done - len(starts), 3)
-            common = jnp.where(stop < _STOPS, low + stop / (_STOPS - 1) * (high - low), best.point)
-            from_ends = [jnp.where(ties.tied, common, end) for end in state.ends]
-            at_stop = _choose(phase, [*from_ends, state.branch.point])
-            between = (done >= len(starts)) & (done < stopping)
-            start = jnp.where(between, at_stop, start)
-            held = between & (phase < 2)
+            start = xp.where(done == careful + _SCATTERED, last, start)
+        if state.branch is None:
+            return start, xp.bool_(False)
+        # At a stop the tied parameters are held for a climb from either end. The third goes on from the better branches.
+        (low, high), (stop, phase, held) = state.ends, stage(done)
+        common = xp.where(stop < _STOPS, low + stop / (_STOPS - 1) * (high - low), best.point)
+        at_stop = _choose(phase, [*(xp.where(ties.tied, common, end) for end in state.ends), state.branch.point])
+        return xp.where((done >= len(starts)) & (done < stopping), at_stop, start), held
 
-        latest = climb(model, sample, start, _choose(effort, EVALUATIONS), held)
+    def climb_from(task: tuple[Point, Array]) -> Climb:
+        start, held = task
+        return climb(model, sample, usable_start(model, start), _choose(effort, EVALUATIONS), held)
 
+    def record(state: _Search, done: Array, latest: Climb) -> _Search:
+        best, held = state.best, xp.bool_(False)
         if state.branch is not None:
+            _, phase, held = stage(done)
             taken = (phase == 0) | (latest.value > state.branch.value)
             state = state._replace(
-                ends=tuple(jnp.where(done == i, latest.point, end) for i, end in enumerate(state.ends)),
-                branch=_Branch(jnp.where(taken[:, None], latest.point, state.branch.point), latest.value),
+                ends=tuple(xp.where(done == i, latest.point, end) for i, end in enumerate(state.ends)),
+                branch=_Branch(xp.where(taken[:, None], latest.point, state.branch.point), latest.value),
             )
         height = ties.by_unit(latest.value)
         higher = latest.converged & ~held & (~best.converged | (height > ties.by_unit(best.value) + 1e-9))
         better = higher | (done == 0)
         return state._replace(
-            done=done + 1,
-            best=jax.tree.map(lambda new, old: jnp.where(better, new.T, old.T).T, latest, best),
-            highest=jnp.where(held, state.highest, jnp.maximum(state.highest, height)),
-            lowest=jnp.minimum(state.lowest, height),
+            best=jax.tree.map(lambda new, old: xp.where(better, new.T, old.T).T, latest, best),
+            highest=xp.where(held, state.highest, xp.maximum(state.highest, height)),
+            lowest=xp.minimum(state.lowest, height),
             all_converged=state.all_converged & latest.converged.all(),
         )
 
-    point = jnp.zeros(ties.slots.shape)
-    value = jnp.full(1 if ties.joined else len(ties.slots), -jnp.inf)
+    point = xp.zeros(ties.slots.shape)
+    value = xp.full(1 if ties.joined else len(ties.slots), -xp.inf)
     height = ties.by_unit(value)
-    no_climb = Climb(point, value, converged=jnp.zeros(height.shape, bool), at_edge=jnp.zeros(point.shape, bool))
+    no_climb = Climb(point, value, converged=xp.zeros(height.shape, bool), at_edge=xp.zeros(point.shape, bool))
     first = _Search(
-        done=jnp.zeros((), int),
         best=no_climb,
         highest=height,
         lowest=-height,
-        all_converged=jnp.bool_(True),
+        all_converged=xp.bool_(True),
         ends=(),
         branch=None,
     )
-    if may_hold(bracketed):
+    if bracketed:
         first = first._replace(ends=(point, point), branch=_Branch(point, value))
-    state = lax.while_loop(lambda state: state.done < climbs, next_climb, first)
+    climbs = _choose(effort, [len(starts), careful, sum(rounds)])
+    state = in_rounds(rounds, climbs, next_start, climb_from, record, first)
 
     height = ties.by_unit(state.best.value)
-    margin = _SAME_HEIGHT + 1e-12 * jnp.abs(height)
+    margin = _SAME_HEIGHT + 1e-12 * xp.abs(height)
     converged = state.best.converged.all()
     surpassed = (state.highest > height + margin).any()
     agree = state.all_converged & ~(bracketed & (state.lowest < height - margin).any())
@@ -168,32 +164,75 @@ def maximise(
     return Maximum(state.best.point, height.sum(), state.best.at_edge, converged, settled, surpassed)
 
 
-def closed_form(model: Parameterization, sample: Sample) -> Maximum:
+def _closed_form(model: Parameterization, sample: Sample) -> Maximum:
     """Return the maximum of a model that has a closed form. It has converged only if autodiff confirms it."""
     point = starting_points(model, sample)[0]
-    confirmed = is_maximum(model, sample, point)
-    return Maximum(
-        point,
-        loglik(model, point, sample).sum(),
-        at_edge=jnp.zeros(point.shape, bool),
-        converged=confirmed,
-        settled=confirmed,
-        surpassed=jnp.bool_(False),
-    )
+    there = expand(model, point, sample)
+    confirmed = is_maximum(model, point, there)
+    return Maximum(point, there.value.sum(), xp.zeros(point.shape, bool), confirmed, confirmed, xp.bool_(False))
+
+
+def maximise(
+    model: Parameterization,
+    sample: Sample,
+    effort: Effort,
+    hint: Point | None = None,
+    last: Point | None = None,
+    *,
+    trusting: bool = False,
+) -> Maximum:
+    """Return the model's closed form if that is the maximum, and else the highest that a search finds.
+
+    A caller who is `trusting` takes a closed form that is not the maximum for a failure, and is spared the search.
+    """
+    if not model.has_closed_form:
+        return _search(model, sample, effort, hint, last)
+    found = _closed_form(model, sample)
+    return found if trusting else unless(found.converged, found, lambda: _search(model, sample, effort, hint, last))
+
+
+def nearest_maximum(model: Parameterization, sample: Sample, start: Point) -> Maximum:
+    """Return the maximum that one climb reaches from a neighbouring problem's. No other is looked for."""
+    point, value, converged, at_edge = climb(model, sample, start, EVALUATIONS[QUICK], xp.bool_(False))
+    return Maximum(point, value.sum(), at_edge, converged.all(), converged.all(), xp.bool_(False))
+
+
+def with_rising_effort(
+    attempt: Callable[[Effort], Outcome], is_in_doubt: Callable[[Outcome], Array], least: Effort, most: int
+) -> Outcome:
+    """Return the first attempt that is not in doubt, or else that with the most effort."""
+
+    def advance(state: tuple[Effort, Array, Any]) -> tuple[Effort, Array, Outcome]:
+        outcome = attempt(state[0])
+        return state[0] + 1, is_in_doubt(outcome) & (state[0] < most), outcome
+
+    # The state of a program's loop has its shapes from the beginning.
+    shapes = None if is_on_host() else jax.eval_shape(attempt, least)
+    nothing_yet = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
+    return while_loop(lambda state: state[1], advance, (least, xp.bool_(True), nothing_yet))[2]
+
+
+def settled_maximum(model: Parameterization, sample: Sample, least: Effort) -> Maximum:
+    """Maximise one model, with more effort for as long as that may find a higher maximum."""
+    return with_rising_effort(partial(maximise, model, sample), lambda found: ~found.settled, least, EXHAUSTIVE)
+
+
+def stationary(model: Parameterization, sample: Sample, maximum: Maximum) -> Point:
+    """Return a maximum as a function of the sample. The score stays zero there, which gives its derivative."""
+    return maximum.point if is_on_host() else _stationary(model, sample, maximum)
 
 
 @jax.custom_jvp
-def stationary(model: Parameterization, sample: Sample, maximum: Maximum) -> Point:
-    """Return a maximum as a function of the sample. The score stays zero there, which gives its derivative."""
+def _stationary(model: Parameterization, sample: Sample, maximum: Maximum) -> Point:
     return maximum.point
 
 
-@stationary.defjvp
+@_stationary.defjvp
 def _stationary_jvp(primals: tuple[Parameterization, Sample, Maximum], tangents: PyTree) -> tuple[Point, Point]:
     model, sample, maximum = primals
     _, sample_change, _ = tangents
-    point = stationary(*primals)
-    _, pull = jax.jvp(lambda moved: score(model, point, moved)[0], (sample,), (sample_change,))
+    point = _stationary(*primals)
+    _, pull = jax.jvp(lambda moved: slope(model, point, moved).score, (sample,), (sample_change,))
     moving = ~maximum.at_edge.reshape(pull.shape)
     there, face = expand(model, point, sample), Tangent(model, point, ~maximum.at_edge)
-    return point, face.solve(linalg.keep(there.information, moving), jnp.where(moving, pull, 0.0), there.score)[0]
+    return point, face.solve(linalg.keep(there.information, moving), xp.where(moving, pull, 0.0), there.score)[0]

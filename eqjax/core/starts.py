@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import at, vmap, while_loop, xp
 from eqjax.core import em
 from eqjax.core.likelihood import loglik
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.ties import Point, may_hold
+from eqjax.core.ties import Point
 from eqjax.design.rotations.rotation import Moments
 from eqjax.design.sample import Sample
 from eqjax.models.domains import Interval, Positive
@@ -34,26 +32,26 @@ def _rough_mean(model: Parameterization, sample: Sample) -> Float[Array, "groups
 
     The columns are orthogonal, or else the data are centred.
     """
-    sums = squares = jnp.zeros(model.origin.shape)
+    sums = squares = xp.zeros(model.origin.shape)
     for design, block in zip(model.blocks, sample, strict=True):
         if model.mean_rows and design.regressors is not None:
             assert block.mean is not None  # a block with regressors keeps its mean
             weighted = design.copies[..., None, None] * design.regressors.mT
             before = (0, 0), (model.covariance_rows, 0)
-            sums += jnp.pad(linalg.matvec(weighted, block.mean).sum(1), before)
-            squares += jnp.pad((weighted * design.regressors.mT).sum((1, 3)), before)
+            sums = sums + xp.pad(linalg.matvec(weighted, block.mean).sum(1), before)
+            squares = squares + xp.pad((weighted * design.regressors.mT).sum((1, 3)), before)
     if model.mean_rows:
-        sums = model.ties.pool(sums) / jnp.maximum(model.ties.pool(squares), 1e-30)
+        sums = model.ties.pool(sums) / xp.maximum(model.ties.pool(squares), 1e-30)
     return sums[:, model.covariance_rows :]
 
 
 def _rough_moments(model: Parameterization, sample: Sample, coefficients: Array) -> Moments:
     def total(by_term: Tensor) -> Array:
         own = by_term.sum(1)
-        return jnp.where(model.pooled, own.sum(0, keepdims=True), own)
+        return xp.where(model.pooled, own.sum(0, keepdims=True), own)
 
     def ratio(sums: Tensor, counts: Tensor) -> Array:
-        return total(sums) / jnp.maximum(total(counts), 1e-30)
+        return total(sums) / xp.maximum(total(counts), 1e-30)
 
     spreads = []
     for design, block in zip(model.blocks, sample, strict=True):
@@ -74,13 +72,13 @@ def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
         moments = moments._replace(matrix=matrices)
 
     def with_means(entries: Array) -> Point:
-        return jnp.concatenate([jnp.broadcast_to(entries, (groups, model.covariance_rows)), coefficients], -1)
+        return xp.concatenate([xp.broadcast_to(entries, (groups, model.covariance_rows)), coefficients], -1)
 
     def packed(params: Mapping[str, Array]) -> Array:
-        return jnp.concatenate([domain.pack(params[name], model.p) for name, domain, _ in model.parameters()], -1)
+        return xp.concatenate([domain.pack(params[name], model.p) for name, domain, _ in model.parameters()], -1)
 
-    if model.structure.starts is not None:
-        starts = jax.vmap(model.structure.starts, (0, None))(moments, jnp.asarray(model.times))
+    if (own_starts := model.structure.starts) is not None:
+        starts = vmap(lambda of_group: own_starts(of_group, xp.asarray(model.times)), moments)
         return [with_means(packed(start)) for start in starts]
 
     def keep_best(state: _Guessing) -> _Guessing:
@@ -88,13 +86,13 @@ def _own_entries(model: Parameterization, sample: Sample) -> list[Point]:
         height = model.ties.by_unit(loglik(model, model.coordinates(entries), sample))
         return _Guessing(
             tried=state.tried + 1,
-            best=jnp.where((height > state.highest)[:, None], entries, state.best),
-            highest=jnp.fmax(height, state.highest),
+            best=xp.where((height > state.highest)[:, None], entries, state.best),
+            highest=xp.fmax(height, state.highest),
         )
 
     units = groups if model.ties.separable else 1
-    first = _Guessing(tried=0, best=jnp.zeros(model.origin.shape), highest=jnp.full(units, -jnp.inf))
-    return [lax.while_loop(lambda state: state.tried < GUESSES, keep_best, first).best]
+    first = _Guessing(tried=0, best=xp.zeros(model.origin.shape), highest=xp.full(units, -xp.inf))
+    return [while_loop(lambda state: state.tried < GUESSES, keep_best, first).best]
 
 
 def _with_one_component_large(model: Parameterization, start: Point) -> list[Point]:
@@ -103,9 +101,9 @@ def _with_one_component_large(model: Parameterization, start: Point) -> list[Poi
     A component with few levels can grow at little cost to meet an equation, and that is a maximum of its own.
     """
     is_component = model.flags(lambda domain: domain.closed)
-    large = jnp.where(is_component, start, 0.0).max() + _FAR_ABOVE
+    large = xp.where(is_component, start, 0.0).max() + _FAR_ABOVE
     rows = np.flatnonzero(is_component & model.in_equations)
-    return [jnp.where(model.ties.free & (np.arange(len(is_component)) == row), large, start) for row in rows]
+    return [xp.where(model.ties.free & (np.arange(len(is_component)) == row), large, start) for row in rows]
 
 
 def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
@@ -114,16 +112,16 @@ def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
     rest = list(map(model.coordinates, others))
     if model.equations is not None and model.structure.terms:
         rest += _with_one_component_large(model, model.coordinates(first))
-    if not may_hold(model.has_rivals):
+    if not model.has_rivals:
         return [model.coordinates(first), *rest]
     scales = model.flags(lambda domain: isinstance(domain, Positive))
     tied = model.ties.tied
     correlations = model.bounded & ~tied
     linked = scales & (tied | model.in_equations)
-    low, high = (model.coordinates(jnp.where(linked, end, first)) for end in (first.min(0), first.max(0)))
-    raised = jnp.where(scales, model.entries(high) / first, 1.0).max(-1, keepdims=True)
-    high_correlations = jnp.maximum(high, 0.0) + 0.5 + jnp.log(jnp.maximum(raised, 1.0))
-    return [low, jnp.where(correlations, high_correlations, high), *rest]
+    low, high = (model.coordinates(xp.where(linked, end, first)) for end in (first.min(0), first.max(0)))
+    raised = xp.where(scales, model.entries(high) / first, 1.0).max(-1, keepdims=True)
+    high_correlations = xp.maximum(high, 0.0) + 0.5 + xp.log(xp.maximum(raised, 1.0))
+    return [low, xp.where(correlations, high_correlations, high), *rest]
 
 
 def guess(
@@ -132,11 +130,11 @@ def guess(
     """Return one of GUESSES values of a structure's entries, sized by the data's variance and the times' spacing."""
 
     def chosen(table: np.ndarray) -> Array:
-        return lax.dynamic_index_in_dim(table.astype(float), index, keepdims=False)
+        return at(table.astype(float), index)
 
     generator = np.random.default_rng(0)
-    log_variance = jnp.log(variance)[:, None]
-    spacing = jnp.log(jnp.abs(jnp.diff(model.times)).mean()) if model.p > 1 else 0.0
+    log_variance = xp.log(variance)[:, None]
+    spacing = xp.log(xp.abs(xp.diff(model.times)).mean()) if model.p > 1 else 0.0
     parts = []
     for _, domain, rows in model.parameters():
         spread = generator.normal(size=(GUESSES, 1)) + 0.3 * generator.normal(size=(GUESSES, rows.stop - rows.start))
@@ -155,9 +153,9 @@ def guess(
         else:
             size = domain.power / 2 * log_variance + (size if domain.power == 0 else 0.0)
         if isinstance(domain, Positive):
-            parts.append(jnp.exp(size + noise * (0.7 if domain.power else 1.5)))
+            parts.append(xp.exp(size + noise * (0.7 if domain.power else 1.5)))
         elif domain.power is None:  # the parameter may be a logarithm itself
             parts.append(size + 0.5 * noise + 0.2)
         else:
-            parts.append(jnp.exp(size) * (0.4 * noise + 0.3))
-    return jnp.concatenate([jnp.broadcast_to(part, (len(model.origin), part.shape[-1])) for part in parts], -1)
+            parts.append(xp.exp(size) * (0.4 * noise + 0.3))
+    return xp.concatenate([xp.broadcast_to(part, (len(model.origin), part.shape[-1])) for part in parts], -1)

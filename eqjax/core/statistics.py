@@ -5,36 +5,37 @@ either point, so a null that only ties or fixes parameters keeps its own. What a
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend.linalg import definite_inverse, dot, general_inverse, inv, logdet, matvec
+from eqjax.backend.namespace import xp
 from eqjax.core.derivatives import Matrix, Vector
-from eqjax.core.likelihood import (
-    absorbed_logdet,
-    entry_jacobian,
-    expand,
-    fisher_information,
-    likelihood_covariance,
-    loglik,
-    score,
-    score_covariance,
-)
+from eqjax.core.likelihood import Expansion, entry_jacobian, expand, expect
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.surface import Tangent
-from eqjax.core.ties import Point, may_hold
+from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 
 Scalar = Float[Array, ""]
 
 
-def likelihood_ratio(
-    null: Parameterization, at_null: Point, alternative: Parameterization, hat: Point, sample: Sample
-) -> tuple[Scalar, Scalar]:
-    """Return w, and the rounding to expect in it."""
-    l_hat, l_tilde = loglik(alternative, hat, sample), loglik(null, at_null, sample)
-    return 2 * (l_hat - l_tilde).sum(), 1e-14 * (jnp.abs(l_tilde).sum() + alternative.subjects.sum())
+class Expanded(NamedTuple):
+    """A model at its fit, with the log-likelihood there to second order."""
+
+    model: Parameterization
+    point: Point
+    expansion: Expansion
+
+    @classmethod
+    def at(cls, model: Parameterization, point: Point, sample: Sample) -> "Expanded":
+        return cls(model, point, expand(model, point, sample))
+
+
+def rounding_of(loglik: Float[Array, "*parts"], model: Parameterization) -> Scalar:
+    """Return the rounding to expect in a likelihood ratio."""
+    return 1e-14 * (xp.abs(loglik).sum() + model.subjects.sum())
 
 
 def signed_roots(statistics: dict[str, Scalar], sign: Scalar) -> dict[str, Scalar]:
@@ -43,23 +44,21 @@ def signed_roots(statistics: dict[str, Scalar], sign: Scalar) -> dict[str, Scala
     That of w is r, and that of w* is r* = r - (log delta) / r.
     """
     roots = {
-        name: sign * jnp.sqrt(jnp.maximum(value, 0.0))
+        name: sign * xp.sqrt(xp.maximum(value, 0.0))
         for name, value in statistics.items()
         if not name.startswith("log_delta")
     }
     for name in statistics.keys() - roots.keys():
         r = roots["w"]
         suffix = name.removeprefix("log_delta")
-        r_star = r - statistics[name] / jnp.where(r == 0, 1.0, r)
-        roots |= {f"w_star{suffix}": r_star, f"w_star_or_w{suffix}": jnp.where(jnp.isfinite(r_star), r_star, r)}
+        r_star = r - statistics[name] / xp.where(r == 0, 1.0, r)
+        roots |= {f"w_star{suffix}": r_star, f"w_star_or_w{suffix}": xp.where(xp.isfinite(r_star), r_star, r)}
     return {f"signed_{name}": root for name, root in roots.items()}
 
 
 def further_statistics(
-    null: Parameterization,
-    at_null: Point,
-    alternative: Parameterization,
-    hat: Point,
+    of_null: Expanded,
+    of_alternative: Expanded,
     projection: Point | None,
     sample: Sample,
     w: Scalar,
@@ -69,6 +68,7 @@ def further_statistics(
 
     `projection` is the null's fit in the alternative's rows.
     """
+    (null, at_null, (_, U_null, J_null)), (alternative, hat, (_, U_hat, J_hat)) = of_null, of_alternative
     ties = alternative.ties
     d = alternative.dimension - null.dimension
     at_hat = (alternative, hat)
@@ -86,13 +86,14 @@ def further_statistics(
 
     def null_logdet(m: Matrix, own_only: bool) -> Scalar:
         """Return the log-determinant of a matrix in the null's parameters."""
-        if ties.unconstrained or null.ties.room == 0:
+        if ties.unconstrained or null.ties.size == 0:
             return null_plane.logdet(m, own_only=own_only)
-        return logdet(null_plane.matrix(null.ties.filled(m))).sum()
+        return logdet(null_plane.matrix(m)).sum()
 
-    tilde_blocks, hat_blocks = fisher_information(*at_tilde), fisher_information(*at_hat)
-    with_null = tilde_blocks if projection is None else score_covariance(null, at_null, *at_tilde).mT
-    U = tilde_plane.vector(vector(score(*at_tilde, sample)[0]))
+    Q_tilde, Q_hat = expect(*at_tilde, *at_tilde), expect(*at_hat, *at_hat)
+    tilde_blocks, hat_blocks = Q_tilde.score_covariance, Q_hat.score_covariance
+    with_null = tilde_blocks if projection is None else expect(null, at_null, *at_tilde).score_covariance.mT
+    U = tilde_plane.vector(vector(U_null if projection is None else expand(*at_tilde, sample).score))
     I_tilde, I_hat = tilde_plane.matrix(matrix(tilde_blocks)), hat_plane.matrix(matrix(hat_blocks))
     I_tilde_inverse, I_tilde_logdet = definite_inverse(I_tilde)
     I_hat_inverse, I_hat_logdet = definite_inverse(I_hat)
@@ -102,53 +103,52 @@ def further_statistics(
     statistics = {"score": dot(U, matvec(I_tilde_inverse, U)).sum()}
 
     if "log_delta" in wanted or "log_delta_untied" in wanted:
-        _, U_hat, J_hat = expand(*at_hat, sample)
-        _, U_null, J_null = expand(null, at_null, sample)
+        Q_across = expect(*at_hat, *at_tilde)
         J = hat_plane.information(matrix(J_hat), vector(U_hat))
-        S = hat_plane.matrix(matrix(score_covariance(*at_hat, *at_tilde)), tilde_plane)
-        q = hat_plane.vector(vector(likelihood_covariance(*at_hat, *at_tilde)))
-        M = I_tilde @ inv(S) @ J @ I_hat_inverse @ S
+        S = hat_plane.matrix(matrix(Q_across.score_covariance), tilde_plane)
+        q = hat_plane.vector(vector(Q_hat.slope - Q_across.slope))
+        S_inverse, S_logdet, _ = general_inverse(S)
+        M = I_tilde @ S_inverse @ J @ I_hat_inverse @ S
         J_inverse, J_logdet = definite_inverse(J)
-        M_inverse_U = matvec(inv(S), matvec(I_hat, matvec(J_inverse, matvec(S, matvec(I_tilde_inverse, U)))))
-        means = absorbed_logdet(*at_hat) - absorbed_logdet(*at_tilde)
+        M_inverse_U = matvec(S_inverse, matvec(I_hat, matvec(J_inverse, matvec(S, matvec(I_tilde_inverse, U)))))
+        means = Q_hat.absorbed_logdet - Q_tilde.absorbed_logdet
 
         def terms_in(A: Matrix, U_A_inverse_U: Scalar, untied: bool) -> Scalar:
-            return d / 2 * jnp.log(U_A_inverse_U / w) - null_logdet(A if B is None else B.mT @ A @ B, untied) / 2
+            return d / 2 * xp.log(U_A_inverse_U / w) - null_logdet(A if B is None else B.mT @ A @ B, untied) / 2
 
         def terms_in_M(untied: bool) -> Scalar:
-            general = terms_in(M, dot(U, M_inverse_U).sum(), untied)
-            if untied or not may_hold(d == 1):
-                return general
+            if untied or d != 1:
+                return terms_in(M, dot(U, M_inverse_U).sum(), untied)
             # With one constraint the two terms depend on M only through |M|, and exist even where |B'MB| < 0.
-            by_determinant = terms_in(I_tilde, statistics["score"], False) + (I_hat_logdet - J_logdet).sum() / 2
-            return by_determinant if isinstance(d, int) else jnp.where(d == 1, by_determinant, general)
+            return terms_in(I_tilde, statistics["score"], False) + (I_hat_logdet - J_logdet).sum() / 2
 
         # `untied` keeps only the groups' own parameters in the nuisance block, as Gill et al. do.
         for name, untied in (("log_delta", False), ("log_delta_untied", True)):
             if name in wanted:
                 statistics[name] = (
-                    (I_tilde_logdet / 2 + I_hat_logdet / 2 - general_inverse(S)[1]).sum()
+                    (I_tilde_logdet / 2 + I_hat_logdet / 2 - S_logdet).sum()
                     + (means + null_plane.logdet(J_null, U_null, own_only=untied)) / 2
                     + terms_in_M(untied)
-                    + jnp.log(w / dot(U, matvec(inv(S), q)).sum())
+                    + xp.log(w / dot(U, matvec(S_inverse, q)).sum())
                 )
 
     if "wald" in wanted:
         to_hat, theta_hat = entry_jacobian(*at_hat)
         to_tilde, theta_tilde = entry_jacobian(*at_tilde)
-        W = matrix(inv(to_hat).mT @ hat_blocks @ inv(to_hat))  # I_hat in the parameters as named
-        uses = jnp.maximum(vector(jnp.ones_like(theta_hat)), 1.0)
+        from_hat = inv(to_hat)
+        W = matrix(from_hat.mT @ hat_blocks @ from_hat)  # I_hat in the parameters as named
+        uses = xp.maximum(vector(xp.ones_like(theta_hat)), 1.0)
         gap = vector(theta_hat - theta_tilde) / uses
         T = matrix(to_tilde) / uses[..., None]
-        if null.ties.room:
+        if null.ties.size:
             B = T if B is None else T @ B
             normal = B.mT @ W @ B
             pull = matvec(B.mT, matvec(W, gap))
             if ties.unconstrained:
                 nearest = null_plane.solve(normal, pull)[0]
             else:
-                inverse, _ = definite_inverse(null_plane.matrix(null.ties.filled(normal)))
+                inverse, _ = definite_inverse(null_plane.matrix(normal))
                 nearest = matvec(inverse, null_plane.vector(pull))
-            gap -= matvec(B, nearest)
+            gap = gap - matvec(B, nearest)
         statistics["wald"] = dot(gap, matvec(W, gap)).sum()
     return {name: statistics[name] for name in wanted}

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
+from eqjax.backend.namespace import xp
 from eqjax.backend.sums import sum_by
+from eqjax.core.compiled import CompiledOnce
 from eqjax.core.derivatives import Matrix, jacobian
-from eqjax.core.likelihood import fisher_information, fitted_means, traced_once
+from eqjax.core.likelihood import fisher_information, fitted_means, normals
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.surface import Tangent
 from eqjax.core.ties import Point, Ties
@@ -35,7 +35,7 @@ def residuals(model: Parameterization, point: Point, reduction: Reduction, parts
 
 
 def roots(model: Parameterization, point: Point) -> list[Array]:
-    return [linalg.cholesky(covariance) for _, covariance in model.normals(point)]
+    return [linalg.cholesky(covariance) for _, covariance in normals(model, point)]
 
 
 def of_covariance(model: Parameterization) -> Parameterization:
@@ -59,12 +59,12 @@ def subject_logliks(
     blocks = zip(reduction.members, reduction.copies, parts, model.means(point), model.inverses(point), strict=True)
     for members, copies, part, mean, inverse in blocks:
         part = part if mean is None else members.less(part, mean)
-        distances = linalg.trace_of_product(jnp.asarray(members.by_member(inverse.matrix)), linalg.outer(part, part))
+        distances = linalg.trace_of_product(xp.asarray(members.by_member(inverse.matrix)), linalg.outer(part, part))
         value += sum_by(-0.5 * (copies * members.by_member(inverse.logdet) + distances), members.subject, subjects)
     return value
 
 
-@traced_once
+@CompiledOnce
 def _score_squares(
     model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
 ) -> Matrix:
@@ -80,7 +80,6 @@ def _score_squares(
     return (in_group[..., None] * scores).mT @ scores
 
 
-@traced_once
 def _off_singular(model: Parameterization, point: Point) -> Point:
     """Return the point, or one just inside if a matrix is singular. There I and K are 0 in some coordinates.
 
@@ -88,10 +87,10 @@ def _off_singular(model: Parameterization, point: Point) -> Point:
     """
     if not model.has_semidefinite_matrix:
         return point
-    entries, interior = model.entries(point), model.entries(jnp.where(model.folded, 1.0, 0.0))
+    entries, interior = model.entries(point), model.entries(xp.where(model.folded, 1.0, 0.0))
     is_matrix = model.flags(lambda domain: np.any(domain.folds()))
-    inside = model.coordinates(jnp.where(is_matrix, entries + _INWARD * (interior - entries), entries))
-    return jnp.where((model.folded & (model.clearance(point) ** 2 < _INWARD)).any(), inside, point)
+    inside = model.coordinates(xp.where(is_matrix, entries + _INWARD * (interior - entries), entries))
+    return xp.where((model.folded & (model.clearance(point) ** 2 < _INWARD)).any(), inside, point)
 
 
 def score_spread(
@@ -100,5 +99,5 @@ def score_spread(
     """Return tr I^-1 K, where K sums the squares of the subjects' scores. Normal data give about one a parameter."""
     point = _off_singular(model, point)
     squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
-    information = jnp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
-    return jax.jvp(Tangent(model, point).logdet, (information,), (squares,))[1]
+    information = xp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
+    return Tangent(model, point).trace_of_ratio(information, squares)

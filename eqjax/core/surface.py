@@ -10,14 +10,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
-from eqjax.core.derivatives import Matrix, Vector, jacobian
+from eqjax.backend.namespace import stop_gradient, while_loop, xp
+from eqjax.core.derivatives import Matrix, Vector
+from eqjax.core.gaps import Gaps, bend_of, gaps_and_slopes
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 
@@ -28,21 +28,18 @@ _OFF_BOUNDARY = 0.05
 _AT_BOUNDARY = 1e-4
 _RIDGE = 1e-11  # on a boundary, equations may lose their hold on the parameters that still move
 
-Gaps = Float[Array, " equations"]
 Slopes = Float[Array, "equations slots"]
 
 
-def _gaps_near(model: Parameterization, point: Point) -> Callable[[Array], Gaps]:
-    return lambda move: model.gaps(model.entries(point + model.ties.spread(move[None])))
-
-
 def slopes_and_gaps(model: Parameterization, point: Point) -> tuple[Slopes, Gaps]:
-    return jacobian(_gaps_near(model, point), jnp.zeros(model.ties.room), model.ties.room)
+    assert model.equations is not None
+    gaps, by_entry = gaps_and_slopes(model, point, model.equations)
+    return model.ties.gather_rows(by_entry), gaps
 
 
 def _lengths(slopes: Slopes) -> Gaps:
-    largest = lax.stop_gradient(jnp.abs(slopes).max(-1)) + 1e-290
-    return largest * jnp.sqrt(((slopes / largest[:, None]) ** 2).sum(-1) + 1e-30)
+    largest = stop_gradient(xp.abs(slopes).max(-1)) + 1e-290
+    return largest * xp.sqrt(((slopes / largest[:, None]) ** 2).sum(-1) + 1e-30)
 
 
 def _inverse_of_products(unit_rows: Slopes) -> tuple[Array, Array]:
@@ -62,16 +59,15 @@ class _Descent(NamedTuple):
 def _step_to_surface(model: Parameterization, point: Point, slopes: Slopes, gaps: Gaps) -> Point:
     """Return the shortest step that closes the gaps to first order. The nearer a boundary, the less an entry moves."""
     ties = model.ties
-    mobility = ties.gather(jnp.where(model.closed, jnp.minimum(point, 1.0), 1.0))[0]
+    mobility = ties.gather(xp.where(model.closed, xp.minimum(point, 1.0), 1.0))[0]
     lengths = _lengths(slopes * mobility)
     rows = slopes * mobility / lengths[:, None]
     pull = linalg.matvec(_inverse_of_products(rows)[0], gaps / lengths)
     step = -ties.spread((mobility * linalg.matvec(rows.T, pull))[None])
 
-    logarithmic = model.flags(lambda domain: domain.logarithmic)
-    longest = jnp.where(logarithmic, _LONGEST_STEP, jnp.maximum(jnp.abs(point), _LONGEST_STEP))
-    longest = jnp.where(model.closed & (step < 0), jnp.minimum(0.9 * point + _AT_BOUNDARY, longest), longest)
-    return step / jnp.maximum((jnp.abs(step) / longest).max(), 1.0)
+    longest = xp.where(model.logarithmic, _LONGEST_STEP, xp.maximum(xp.abs(point), _LONGEST_STEP))
+    longest = xp.where(model.closed & (step < 0), xp.minimum(0.9 * point + _AT_BOUNDARY, longest), longest)
+    return step / xp.maximum((xp.abs(step) / longest).max(), 1.0)
 
 
 def onto_surface(model: Parameterization, start: Point) -> Point:
@@ -83,59 +79,68 @@ def onto_surface(model: Parameterization, start: Point) -> Point:
         trial = model.moved(state.point, state.length * state.step)
         slopes, gaps = slopes_and_gaps(model, trial)
         lengths, step = _lengths(slopes), _step_to_surface(model, trial, slopes, gaps)
-        largest = jnp.where(state.evaluations == 0, lengths + jnp.abs(equations.targets), state.largest_scales)
-        scales = jnp.minimum(lengths, largest)
-        distance = jnp.abs(gaps / scales).sum()
-        accepted = (jnp.abs(gaps / state.scales).sum() < state.distance) & jnp.isfinite(step).all()
-        length = jnp.where(distance < _CLOSE, 0.0, 1.0)
+        largest = xp.where(state.evaluations == 0, lengths + xp.abs(equations.targets), state.largest_scales)
+        scales = xp.minimum(lengths, largest)
+        distance = xp.abs(gaps / scales).sum()
+        accepted = (xp.abs(gaps / state.scales).sum() < state.distance) & xp.isfinite(step).all()
+        length = xp.where(distance < _CLOSE, 0.0, 1.0)
         moved_on = _Descent(trial, step, length, scales, largest, distance, state.evaluations)
         can_shorten = (state.length > 1e-4) & (state.evaluations > 0)
-        shortened = state._replace(length=jnp.where(can_shorten, 0.3 * state.length, 0.0))
-        after = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved_on, shortened)
+        shortened = state._replace(length=xp.where(can_shorten, 0.3 * state.length, 0.0))
+        after = jax.tree.map(lambda new, old: xp.where(accepted, new, old), moved_on, shortened)
         return after._replace(evaluations=state.evaluations + 1)
 
     first = _Descent(
         point=start,
-        step=jnp.zeros_like(start),
-        length=jnp.ones(()),
-        scales=jnp.ones(len(equations)),
-        largest_scales=jnp.ones(len(equations)),
-        distance=jnp.full((), jnp.inf),
-        evaluations=jnp.zeros((), int),
+        step=xp.zeros_like(start),
+        length=xp.ones(()),
+        scales=xp.ones(len(equations)),
+        largest_scales=xp.ones(len(equations)),
+        distance=xp.full((), xp.inf),
+        evaluations=xp.zeros((), int),
     )
-    last = lax.while_loop(lambda state: (state.evaluations < _EVALUATIONS) & (state.length > 0), advance, first)
-    return jnp.where(last.distance < _CLOSE, model.moved(last.point, last.step), jnp.nan)
+    last = while_loop(lambda state: (state.evaluations < _EVALUATIONS) & (state.length > 0), advance, first)
+    return xp.where(last.distance < _CLOSE, model.moved(last.point, last.step), xp.nan)
 
 
 def usable_start(model: Parameterization, start: Point) -> Point:
     """Return a start from which the surface can be reached: off the boundaries, and where the functions are defined."""
     if model.equations is None:
         return start
-    start = jnp.where(model.mask(lambda domain: domain.takes_data_size), jnp.maximum(start, _OFF_BOUNDARY), start)
-    is_defined = jnp.isfinite(model.gaps(model.entries(start))).all()
-    return jnp.where(is_defined | model.is_mean | ~model.ties.free, start, model.equations.anchor)
+    start = xp.where(model.mask(lambda domain: domain.takes_data_size), xp.maximum(start, _OFF_BOUNDARY), start)
+    is_defined = xp.isfinite(gaps_and_slopes(model, start, model.equations)[0]).all()
+    return xp.where(is_defined | model.is_mean | ~model.ties.free, start, model.equations.anchor)
 
 
 class Tangent:
-    """A model's tangent plane at a point. Only the `moving` entries, if they are given, have a part in it."""
+    """A model's tangent plane at a point."""
 
     def __init__(
-        self, model: Parameterization, point: Point, moving: Bool[Tensor, "groups rows"] | None = None
+        self,
+        model: Parameterization,
+        point: Point,
+        moving: Bool[Tensor, "groups rows"] | None = None,
+        slopes: Slopes | None = None,
     ) -> None:
         self.model, self.ties, self.point = model, model.ties, point
         self.is_flat = model.equations is None
         self._moving = moving
+        self._slopes = slopes_and_gaps(model, point)[0] if slopes is None and not self.is_flat else slopes
+
+    def restricted_to(self, moving: Bool[Tensor, "groups rows"]) -> "Tangent":
+        """Return the part of the plane in which only these entries move."""
+        return Tangent(self.model, self.point, moving, self._slopes)
 
     @cached_property
     def _moving_slots(self) -> Bool[Tensor, " slots"]:
         if self._moving is None:
-            return np.ones(self.ties.room, bool)
-        return self.ties.gather(jnp.where(self._moving, 1.0, 0.0))[0] > 0
+            return np.ones(self.ties.size, bool)
+        return self.ties.gather(xp.where(self._moving, 1.0, 0.0))[0] > 0
 
     @cached_property
     def _normals(self) -> tuple[Slopes, Gaps]:
         """The equations' slopes as unit vectors, and their lengths."""
-        slopes = jnp.where(self._moving_slots, slopes_and_gaps(self.model, self.point)[0], 0.0)
+        slopes = xp.where(self._moving_slots, self._slopes, 0.0)
         lengths = _lengths(slopes)
         return slopes / lengths[:, None], lengths
 
@@ -147,7 +152,7 @@ class Tangent:
 
     @cached_property
     def _projector(self) -> Float[Array, "slots slots"]:
-        return jnp.eye(self.ties.room) - self._normals[0].T @ self._duals[0]
+        return xp.eye(self.ties.size) - self._normals[0].T @ self._duals[0]
 
     def vector(self, vector: Vector) -> Vector:
         return vector if self.is_flat else linalg.matvec(self._projector, vector)
@@ -161,7 +166,7 @@ class Tangent:
             return matrix
         other = of_columns or self
         (duals, volume), (normals, _) = self._duals, other._normals
-        to_unit_volume = jnp.exp((volume - other._duals[1]) / len(normals))
+        to_unit_volume = xp.exp((volume - other._duals[1]) / len(normals))
         return self._projector @ matrix @ other._projector + to_unit_volume * duals.T @ normals
 
     def information(self, information: Matrix, score: Vector) -> Matrix:
@@ -169,11 +174,10 @@ class Tangent:
         if self.is_flat:
             return information
         multipliers = linalg.matvec(self._duals[0], score[0]) / self._normals[1]
-        gaps = _gaps_near(self.model, self.point)
-        slope = jax.grad(lambda move: linalg.dot(multipliers, gaps(move)))
-        bend, _ = jacobian(slope, jnp.zeros(self.ties.room), self.ties.room)
+        bend = bend_of(self.model, self.point, multipliers)
         # An entry that the equations do not use may have an infinite slope, and 0 times that is NaN.
-        return self.matrix(linalg.keep(information + jnp.where(jnp.isfinite(bend), bend, 0.0), self._moving_slots))
+        bend = self.ties.dense(xp.where(xp.isfinite(bend), bend, 0.0)[None])
+        return self.matrix(linalg.keep(information + bend, self._moving_slots))
 
     # The rest take vectors and matrices as one block a group, as `Ties` does.
 
@@ -189,7 +193,7 @@ class Tangent:
         """Return what a step gains to first order, once it has returned to the surface."""
         if self.is_flat:
             return self.ties.by_unit(linalg.dot(step.reshape(score.shape), score))
-        by_slot = self.ties.gather(step) / jnp.maximum(self.ties.gather(jnp.ones_like(step)), 1.0)
+        by_slot = self.ties.gather(step) / xp.maximum(self.ties.gather(xp.ones_like(step)), 1.0)
         return linalg.dot(by_slot, self.vector(self.ties.gather(score)))
 
     def logdet(self, matrix: Matrix, score: Vector | None = None, *, own_only: bool = False) -> Float[Array, ""]:
@@ -197,6 +201,13 @@ class Tangent:
         if self.is_flat:
             return self.ties.logdet(matrix, own_only=own_only)
         return linalg.logdet(self._whole(matrix, score))[0]
+
+    def trace_of_ratio(self, matrix: Matrix, numerator: Matrix) -> Float[Array, ""]:
+        """Return tr(matrix^-1 numerator) along the surface."""
+        if self.is_flat:
+            return self.ties.trace_of_ratio(matrix, numerator)
+        within_plane = self.columns(self.columns(self.ties.dense(numerator)).mT)
+        return linalg.trace_of_product(linalg.inv(self._whole(matrix, None)), within_plane)[0]
 
     def solve(
         self,

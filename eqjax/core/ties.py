@@ -4,29 +4,23 @@ Vectors and matrices come as one block a group. Where every row is a group's own
 the whole matrix is an arrow and is solved in O(groups). Any other pattern is assembled into one dense matrix.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import xp
 from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, Vector
 
 FIXED = -1
 
 Point = Float[Array, "groups rows"]
-
-
-def may_hold(flag: object) -> bool:
-    """Return whether a program needs the code for this case. With `TiesAsData` it learns that only as it runs."""
-    return isinstance(flag, jax.core.Tracer) or bool(flag)
 
 
 @jax.tree_util.register_static
@@ -62,15 +56,6 @@ class Ties:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Ties) and self.signature == other.signature
 
-    @property
-    def room(self) -> int:
-        """The length of a vector of the free parameters."""
-        return self.size
-
-    def filled(self, matrix: Float[Array, "1 slots slots"]) -> Float[Array, "1 slots slots"]:
-        """Return the matrix with the identity in any room that is not used."""
-        return matrix
-
     @cached_property
     def unconstrained(self) -> bool:
         return self.arrow and len(self.own) == self.slots.shape[1]
@@ -81,32 +66,33 @@ class Ties:
 
     def gather(self, vector: Tensor) -> Float[Array, "1 slots"]:
         """Return the sum over each free parameter's entries."""
-        return _summed(vector, self.slots, self.free, self.room)[None]
+        return _summed(vector, self.slots, self.free, self.size)[None]
+
+    def gather_rows(self, vectors: Float[Tensor, "count groups rows"]) -> Float[Array, "count slots"]:
+        """Return those sums for each of several vectors."""
+        return xp.where(self.free, vectors, 0.0).reshape(len(vectors), -1) @ self._membership
+
+    @cached_property
+    def _membership(self) -> Float[np.ndarray, "entries slots"]:
+        return 1.0 * (self.slots.reshape(-1, 1) == np.arange(self.size))
 
     def spread(self, vector: Float[Array, "1 slots"]) -> Point:
         """Return the slots' values by group and row, with zero where an entry is fixed."""
-        return jnp.append(vector[0], 0.0)[self.slots]
+        return xp.append(vector[0], 0.0)[self.slots]
 
     def pool(self, vector: Vector) -> Point:
         """Return the vector with each entry replaced by the sum over the entries it is tied to."""
         if not self.arrow:
-            return jnp.where(self.free, self.spread(self.gather(vector)), vector.reshape(self.slots.shape))
-        return jnp.where(self.tied[0], vector.sum(0), vector)
+            return xp.where(self.free, self.spread(self.gather(vector)), vector.reshape(self.slots.shape))
+        return xp.where(self.tied[0], vector.sum(0), vector)
 
     def dense(self, matrix: Tensor, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
         """Return the whole matrix in the free parameters. Its columns may belong to other ties."""
         other = self if columns is None else columns
         down, across = self.slots.reshape(len(matrix), -1), other.slots.reshape(len(matrix), -1)
-        cells = down[:, :, None] * other.room + across[:, None]
+        cells = down[:, :, None] * other.size + across[:, None]
         free = linalg.outer(down != FIXED, across != FIXED)
-        sums = _summed(matrix, cells, free, self.room * other.room).reshape(1, self.room, other.room)
-        return self.filled(sums) if columns is None else sums
-
-    def dense_on_host(self, matrix: np.ndarray) -> Float[np.ndarray, "slots slots"]:
-        side = self.size + 1  # the last is for the fixed entries
-        slots = self.slots.reshape(len(matrix), -1) % side
-        cells = slots[:, :, None] * side + slots[:, None]
-        return sum_by(np.ravel(matrix), cells.ravel(), side * side).reshape(side, side)[:-1, :-1]
+        return _summed(matrix, cells, free, self.size * other.size).reshape(1, self.size, other.size)
 
     def without(self, fixed: Bool[np.ndarray, "groups rows"]) -> "Ties":
         """Return the ties once these entries are fixed too."""
@@ -126,15 +112,15 @@ class Ties:
                 return step
             return step * (damping(step)[:, None] if self.arrow else damping(step).min())
 
-        if self.room == 0:
-            return jnp.zeros(self.slots.shape), jnp.ones(len(vector), bool)
+        if self.size == 0:
+            return xp.zeros(self.slots.shape), xp.ones(len(vector), bool)
         if not self.arrow:
             inverse, _, definite = linalg.positive_inverse(self.dense(matrix))
             return shortened(self.spread(linalg.matvec(inverse, self.gather(vector)))), definite
 
         own, common = self.own, self.common
-        step = jnp.zeros(self.slots.shape)
-        own_definite = jnp.ones(len(vector), bool)
+        step = xp.zeros(self.slots.shape)
+        own_definite = xp.ones(len(vector), bool)
         if len(own):
             inverse, _, own_definite = linalg.positive_inverse(_block(matrix, own, own))
             alone = linalg.matvec(inverse, _select(vector, own))
@@ -146,68 +132,68 @@ class Ties:
         pull = _select(vector, common)
         if len(own):
             coupling = inverse @ _block(matrix, own, common)
-            corner -= _block(matrix, common, own) @ coupling
-            pull -= linalg.matvec(_block(matrix, common, own), alone)
+            corner = corner - _block(matrix, common, own) @ coupling
+            pull = pull - linalg.matvec(_block(matrix, common, own), alone)
         inverse, _, definite = linalg.positive_inverse(self.by_unit(corner))
         shift = shortened(self._placed(linalg.matvec(inverse, self.by_unit(pull)), common))
         if len(own):
-            step -= self._placed(linalg.matvec(coupling, _select(shift, common)), own)
+            step = step - self._placed(linalg.matvec(coupling, _select(shift, common)), own)
         return step + shift, definite & own_definite.all()
 
     def _placed(self, part: Vector, rows: np.ndarray) -> Vector:
         """Return these rows back in their places, with zeros for the rest."""
-        whole = jnp.zeros((len(part), self.slots.shape[1]))
+        whole = xp.zeros((len(part), self.slots.shape[1]))
         done = 0
         for start, stop in _runs(rows):
-            whole += jnp.pad(part[:, done : done + stop - start], ((0, 0), (start, whole.shape[1] - stop)))
+            whole = whole + xp.pad(part[:, done : done + stop - start], ((0, 0), (start, whole.shape[1] - stop)))
             done += stop - start
         return whole
 
     def logdet(self, matrix: Matrix, *, own_only: bool = False) -> Float[Array, ""]:
         """Return the log-determinant in the free parameters; NaN if that of a block is negative."""
-        if self.room == 0:
-            return jnp.zeros(())
+        if self.size == 0:
+            return xp.zeros(())
         if not self.arrow:
             return linalg.logdet(self.dense(matrix))[0]
         own, common = self.own, self.common
-        result = linalg.logdet(_block(matrix, own, own)).sum() if len(own) else jnp.zeros(())
+        result = linalg.logdet(_block(matrix, own, own)).sum() if len(own) else xp.zeros(())
         if own_only or not len(common):
             return result
         corner = _block(matrix, common, common)
         if len(own):
-            corner -= _block(matrix, common, own) @ linalg.inv(_block(matrix, own, own)) @ _block(matrix, own, common)
+            coupling = linalg.inv(_block(matrix, own, own)) @ _block(matrix, own, common)
+            corner = corner - _block(matrix, common, own) @ coupling
         return result + linalg.logdet(corner.sum(0))
 
+    def trace_of_ratio(self, matrix: Matrix, numerator: Matrix) -> Float[Array, ""]:
+        """Return tr(matrix^-1 numerator) in the free parameters, for symmetric matrices."""
+        if self.size == 0:
+            return xp.zeros(())
+        if not self.arrow:
+            return linalg.trace_of_product(linalg.inv(self.dense(matrix)), self.dense(numerator))[0]
+        own, common = self.own, self.common
+        result = xp.zeros(())
+        if len(own):
+            inverse = linalg.inv(_block(matrix, own, own))
+            result = linalg.trace_of_product(inverse, _block(numerator, own, own)).sum()
+        if not len(common):
+            return result
+        rows = np.flatnonzero(self.free[0])  # the others may hold NaN
+        loading: Tensor = 1.0 * (common[:, None] == rows)
+        if len(own):  # each group's own parameters follow the common ones
+            loading = loading - _block(matrix, common, own) @ inverse @ (1.0 * (own[:, None] == rows))
+        corner, of_numerator = ((loading @ _block(m, rows, rows) @ loading.mT).sum(0) for m in (matrix, numerator))
+        return result + linalg.trace_of_product(linalg.inv(corner), of_numerator)
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class TiesAsData(Ties):
-    """Ties that are not compiled in, so that one program serves any. Matrices are dense, with room for every entry."""
 
-    slots: np.ndarray
-    free: np.ndarray
-    tied: np.ndarray
-    size: Any  # a NumPy integer on the host and a traced one in a program, where `Ties` has an int
-    joined: bool = field(metadata={"static": True})
-    arrow = separable = unconstrained = False
-    coupled = True
-    __eq__, __hash__ = object.__eq__, object.__hash__  # like any other data, it identifies no program
-
-    @classmethod
-    def of(cls, ties: Ties) -> "TiesAsData":
-        return cls(ties.slots, ties.free, ties.tied, np.int64(ties.size), ties.joined)
-
-    @property
-    def room(self) -> int:
-        return self.slots.size
-
-    def filled(self, matrix: Float[Array, "1 slots slots"]) -> Float[Array, "1 slots slots"]:
-        return linalg.keep(matrix, np.arange(self.room) < self.size)
+@lru_cache(maxsize=256)
+def no_ties(shape: tuple[int, ...], joined: bool) -> Ties:
+    return Ties(np.arange(math.prod(shape)).reshape(shape), joined=joined)
 
 
 def _summed(values: Tensor, index: Tensor, kept: Tensor, count: int) -> Array:
     """Return the sums of the kept values by index. The others may be NaN, so they go to the first sum as zeros."""
-    values = jnp.where(kept, values.reshape(kept.shape), 0.0)
+    values = xp.where(kept, values.reshape(kept.shape), 0.0)
     return sum_by(values.ravel(), (index * kept).ravel(), max(count, 1))[:count]
 
 
@@ -218,7 +204,7 @@ def _runs(rows: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _select(array: Array, rows: np.ndarray) -> Array:
-    return jnp.concatenate([array[..., start:stop] for start, stop in _runs(rows)], -1)
+    return xp.concatenate([array[..., start:stop] for start, stop in _runs(rows)], -1)
 
 
 def _block(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:

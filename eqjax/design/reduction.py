@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.linalg import outer
-from eqjax.backend.sums import sum_by
+from eqjax.backend.sums import joined, sum_by
 from eqjax.design.sample import Block, Sample
 
 _WIDE = 12
@@ -122,7 +122,7 @@ class Reduction:
 
     def _as_flat(self, parts: list[Vectors]) -> SameKind:
         tiers = [part.ravel() for part in parts[: len(self.tiers)]]
-        return tiers[0].__array_namespace__().concat(tiers)
+        return joined(tiers)
 
     def split(self, values: Values) -> list[Vectors]:
         """Return the vectors of each block."""

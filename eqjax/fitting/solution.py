@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import PyTree, Tensor
+from eqjax.backend.host.control import on_host
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
@@ -43,20 +44,6 @@ class Regression(NamedTuple):
     information: Float[Tensor, "groups columns columns"]  # X'V^-1 X
     pull: Float[Tensor, "groups columns 1"]  # X'V^-1 y
     change: Float[Tensor, "groups columns columns rows"]  # of the information, in each coordinate of the covariance
-
-
-@Program
-def _curvature(model: Parameterization, point: Point, sample: Sample) -> Curvature:
-    expansion = likelihood.expand(model, point, sample)
-    to_entries, entries = likelihood.entry_jacobian(model, point)
-    return Curvature(to_entries, entries, expansion.score, expansion.information, expansion.value.sum())
-
-
-@Program
-def _covariance_on_surface(
-    model: Parameterization, point: Point, at_edge: Array, information: Array, score: Array
-) -> Array:
-    return Tangent(model, point, ~at_edge).covariance(information, score)
 
 
 @Program
@@ -156,8 +143,11 @@ class Solution:
         return to_host(program(self.parameterization.untied(), self.point, argument))
 
     @cached_property
+    @float64()
+    @on_host()
     def curvature(self) -> Curvature:
-        return self._run(_curvature, self.sample)
+        value, score, information = likelihood.expand(self.parameterization, self.point, self.sample)
+        return Curvature(*likelihood.entry_jacobian(self.parameterization, self.point), score, information, value.sum())
 
     @cached_property
     def regression(self) -> Regression:
@@ -178,10 +168,11 @@ class Solution:
 
     @cached_property
     @float64()
+    @on_host()
     def inverse_information(self) -> Float[np.ndarray, "slots slots"]:
         """The covariance of the free coordinates. Those on a boundary are taken as known."""
         model = self.parameterization
         if model.equations is None:
-            return np.linalg.inv(model.ties.dense_on_host(self.information))
+            return np.linalg.inv(model.ties.dense(self.information)[0])
         information, score = self.curvature.information, self.curvature.score
-        return to_host(_covariance_on_surface(model, self.point, self.at_edge, information, score))
+        return Tangent(model, self.point, ~self.at_edge).covariance(information, score)

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eqjax.backend import batches
-from eqjax.backend.programs import Program
-from eqjax.core.analysis import Analysis, analyse
-from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL
+from eqjax.backend.host.control import together
+from eqjax.core.analysis import analyse
+from eqjax.core.search import CAREFUL, EXHAUSTIVE
 from eqjax.data.phrases import quoted
-from eqjax.design.omission import Blocks, Omissions
-from eqjax.design.sample import Sample
+from eqjax.design.omission import Omissions
 from eqjax.errors import DataError
 from eqjax.problem.solve import first_effort
 from eqjax.procedures.likelihood import asymptotic_pvalue, likelihood_test
@@ -24,22 +23,6 @@ from eqjax.report.document import LEVEL, p_is
 _SUSPECTS = 4  # for each way in which a subject can stand out
 _MOST_WORK = 3_000_000
 _RAISED, _LOWERED = 5, 300  # the factors by which a p-value must move, as well as cross the level
-
-Case = tuple[Sample, list[Blocks]]  # a sample, and the blocks of the null and the alternative
-
-
-@Program
-def _refit(
-    null: Parameterization,
-    alternative: Parameterization,
-    effort: Array,
-    sample: Sample,
-    blocks: list[Blocks],
-    *,
-    wanted: tuple[str, ...],
-) -> Analysis:
-    pair = replace(null, blocks=blocks[0]), replace(alternative, blocks=blocks[1])
-    return analyse(*pair, effort, sample, wanted=wanted, fits=False, persist=True)
 
 
 class Influence:
@@ -53,7 +36,6 @@ class Influence:
         self.observed, self.problem, self.names = observed, observed.problem, observed.data.readings.names
         self.layout, self.units = self.problem.layout, self.problem.layout.units
         self.omissions = Omissions(self.layout.reduction, observed.values, len(self.units.group))
-        self.whole: Case = self.problem.fitted(observed.sample), [model.blocks for model in self.problem.pair]
 
     def label(self, subject: int) -> dict[str, str]:
         group = "all" if self.units.span_groups else self.problem.groups[self.units.group[subject]]
@@ -61,21 +43,28 @@ class Influence:
             return {"group": group, "subject": self.units.name_of(subject)}
         return {"group": group, "subject": str(self.names[int(self.layout.subjects[subject])])}
 
-    def figures(self, subjects: Sequence[int | None]) -> Float[np.ndarray, "subjects 3"]:
-        """Return w, w* and the p-value without each of these subjects, or with all for None. A failed fit has NaN."""
+    def figures(
+        self, subjects: Sequence[int | None], wanted: tuple[str, ...], least: int, most: int
+    ) -> Float[np.ndarray, "subjects 3"]:
+        """Return w, w* and the p-value without each of these subjects, or with all for None. A failed fit has NaN.
+
+        The effort rises from the `least` to the `most`.
+        """
         problem, setting = self.problem, self.observed.setting
-        wanted = likelihood_test("w_star", setting).wanted
-        batch = batches.batch_for_few(problem.batch(sum(map(np.size, jax.tree.leaves(problem.null.blocks)))))
-        shared = *problem.pair, np.int64(min(first_effort(problem), CAREFUL))
-        parts = []
-        for span in batches.spans(range(len(subjects)), batch.capacity):
-            left_out = subjects[span.start : span.stop]
-            cases = [self.whole if one is None else self.omissions.without(one, *self.whole) for one in left_out]
-            analysis = _refit.over(batch, len(cases), shared, batches.stacked(cases, batch), wanted=wanted)
-            statistics = batches.fetch(analysis.statistics, slice(len(cases)))
-            w_star = statistics[setting.key("w_star")] if wanted else np.nan * statistics["w"]
-            parts.append(np.column_stack([statistics["w"], w_star, asymptotic_pvalue(setting, statistics)]))
-        return np.vstack(parts)
+        whole = problem.fitted(self.observed.sample), [model.blocks for model in problem.pair]
+        refit = partial(analyse, wanted=wanted, fits=False, trusting=most < EXHAUSTIVE, up_to=most)
+
+        def without(subject: int | None) -> tuple[object, ...]:
+            sample, blocks = whole if subject is None else self.omissions.without(subject, *whole)
+            pair = (replace(model, blocks=own) for model, own in zip(problem.pair, blocks, strict=True))
+            return *pair, np.int64(least), sample
+
+        batch = batches.on_host(problem.size(sum(map(np.size, jax.tree.leaves(problem.null.blocks)))))
+        spans = batches.spans(range(len(subjects)), batch.capacity)
+        analyses = [each for span in spans for each in together(refit, [without(subjects[index]) for index in span])]
+        statistics = {name: np.array([each.statistics[name] for each in analyses]) for name in analyses[0].statistics}
+        w_star = statistics.get(setting.key("w_star"), np.nan * statistics["w"])
+        return np.column_stack([statistics["w"], w_star, asymptotic_pvalue(setting, statistics)])
 
     def _suspects(self) -> list[int]:
         """Return the subjects whose level, or whose variation about it, is furthest above that of their group."""
@@ -88,18 +77,14 @@ class Influence:
             suspects += np.argsort(-share)[:_SUSPECTS].tolist()
         return list(dict.fromkeys(suspects))
 
-    def _pvalue_without(self, subject: int) -> float:
-        sample, blocks = self.omissions.without(subject, *self.whole)
-        null, alternative = (replace(model, blocks=own) for model, own in zip(self.problem.pair, blocks, strict=True))
-        analysis = self.observed.solved_quickly(replace(self.problem, null=null, alternative=alternative), sample)
-        return float(asymptotic_pvalue(self.observed.setting, analysis.statistics))
-
     def warning(self, rejected: bool) -> str | None:
-        """Name a subject who decides the verdict. Only the likeliest are tried, by a program that is compiled."""
+        """Name a subject who decides the verdict. Only the likeliest are tried."""
         with_all = _pvalue_with_all(self.observed)
         if (with_all <= LEVEL) != rejected or np.isnan(with_all):
             return None
-        without = {subject: self._pvalue_without(subject) for subject in self._suspects()}
+        suspects = self._suspects()
+        wanted = tuple(name for name in self.observed.workload.wanted if name.startswith("log_delta"))
+        without = dict(zip(suspects, self.figures(suspects, wanted, CAREFUL, CAREFUL)[:, -1].tolist(), strict=True))
         if rejected:
             deciding = [subject for subject, pvalue in without.items() if pvalue > max(_RAISED * with_all, LEVEL)]
         else:
@@ -126,7 +111,11 @@ def influence_rows(observed: Observed) -> Iterator[dict[str, object]]:
     sides = [Influence(side) for side in observed.sides]
     layout = sides[0].layout
     subjects = np.argsort(layout.subjects).tolist() if layout.joined_sets is None else range(len(layout.units.group))
-    by_side = np.array([side.figures([None, *subjects]) for side in sides])
+    wanted, least = (
+        likelihood_test("w_star", sides[0].observed.setting).wanted,
+        min(first_effort(sides[0].problem), CAREFUL),
+    )
+    by_side = np.array([side.figures([None, *subjects], wanted, least, EXHAUSTIVE) for side in sides])
     (*_, with_all), *without = by_side[by_side[..., -1].argmax(0), np.arange(len(subjects) + 1)]
     for subject, (w, w_star, pvalue) in zip(subjects, without, strict=True):
         changes_verdict = bool(np.isfinite(pvalue) and (pvalue <= LEVEL) != (with_all <= LEVEL))

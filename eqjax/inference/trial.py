@@ -1,8 +1,7 @@
-"""One attempt to test a question on some data: its tests chosen, their programs started, and then run."""
+"""One attempt to test a question on some data: its tests chosen, and then run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from eqjax.backend.compiling import compile_ahead
 from eqjax.data.container import Data
 from eqjax.errors import DataError
 from eqjax.inference.findings import Findings
@@ -41,13 +40,6 @@ class Trial:
             battery, results["w"] = battery.with_tests([last_resort]), last_resort.on_data(observed)
         return Findings(self.data, self.request, observed, battery, results, self.detours)
 
-    def rehearse(self) -> None:
-        """Run the tests that resample, and what their report needs, for `compile_ahead`."""
-        resampled = replace(self.battery, tests={test.name: test for test in self.battery.resampled})
-        stand_in = replace(self.observed)  # it forgets the rehearsal's fits, which are zeros
-        for solution in replace(self, observed=stand_in, battery=resampled).run().observed.solutions:
-            solution.curvature  # noqa: B018
-
 
 def prepare(data: Data, question: Question, request: Request) -> Trial:
     tested, problem, sample, detours = observe_or_difference(data, question)
@@ -64,7 +56,4 @@ def prepare(data: Data, question: Question, request: Request) -> Trial:
     battery = select(setting, request.tests)
     if not request.normal and ROBUST in battery.omitted:
         raise DataError(f"normal=False needs the test 'robust', which does not apply. {battery.omitted[ROBUST]}")
-    trial = Trial(data, request, Observed(tested, sample, setting, battery.workload), battery, detours)
-    if battery.resampled:
-        compile_ahead(trial.rehearse)
-    return trial
+    return Trial(data, request, Observed(tested, sample, setting, battery.workload), battery, detours)

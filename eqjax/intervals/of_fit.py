@@ -1,7 +1,6 @@
 """The intervals of one fitted model: for a parameter by its name, or for a function of the parameters."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 
 import numpy as np
 
@@ -9,8 +8,9 @@ from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
 from eqjax.fitting.solution import Solution
 from eqjax.intervals.limits import Confidence
+from eqjax.intervals.peaks import Peaks
 from eqjax.intervals.profile import Profile
-from eqjax.intervals.search import interval_of
+from eqjax.intervals.search import intervals_of
 from eqjax.intervals.targets import label_of_groups, of_groups
 from eqjax.models.functions import Function, checked_function, named_parameter
 from eqjax.problem.function_value import FunctionValue
@@ -48,7 +48,9 @@ def interval_rows(
         quantities = [(value, value.own_group or "all") for value in FunctionValue.all_of(function, groups)]
     else:
         raise DataError(f"interval takes a parameter's name, or a function of the parameters, not {of!r}.")
-    for quantity, label in quantities:
-        estimate = float(quantity.value(params, groups))
-        limits = interval_of(partial(Profile, data, model, solution.mean, quantity), estimate, confidence)
+    peaks = Peaks(data, model, solution.mean)
+    wanted = [(Profile(peaks, quantity), float(quantity.value(params, groups))) for quantity, _ in quantities]
+    for (quantity, label), (_, estimate), limits in zip(
+        quantities, wanted, intervals_of(wanted, confidence), strict=True
+    ):
         yield {"parameter": quantity.parameter, "groups": label, "estimate": estimate, **limits._asdict()}

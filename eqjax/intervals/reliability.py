@@ -9,9 +9,10 @@ from eqjax.design.mean_kinds import MeanKind
 from eqjax.errors import FitError
 from eqjax.fitting.estimates import estimates_of
 from eqjax.intervals.anova import anova_of
-from eqjax.intervals.limits import NO_LIMITS, Confidence, Limits
-from eqjax.intervals.rows import profile_of
-from eqjax.intervals.search import interval_of
+from eqjax.intervals.limits import Confidence, Limits
+from eqjax.intervals.profile import Profile
+from eqjax.intervals.rows import profiles_of
+from eqjax.intervals.search import intervals_of
 from eqjax.intervals.targets import ALTERNATIVE, Target, of_groups, of_instruments
 from eqjax.models import library
 from eqjax.problem.function_value import Settled
@@ -54,15 +55,22 @@ def _typical_readings(observed: Observed, correlation: Value) -> float:
     return float(sizes[0] if np.ptp(sizes) == 0 else subjects.sum() / (subjects / sizes).sum())
 
 
-def _by_profile(observed: Observed, target: Target, confidence: Confidence) -> tuple[float, Limits]:
+def _estimate_of(observed: Observed, target: Target, profile: Profile) -> float:
     try:
-        profile = profile_of(observed, target)
-        return profile.estimate, interval_of(lambda: profile, profile.estimate, confidence)
+        return profile.estimate
     except FitError:
-        return np.nan, NO_LIMITS
+        return np.nan
     except Settled:
-        value = float(target.quantity.value(estimates_of(observed.solutions[ALTERNATIVE]).params, observed.data.groups))
-        return value, Limits(value, value, "fixed")
+        return float(target.quantity.value(estimates_of(observed.solutions[ALTERNATIVE]).params, observed.data.groups))
+
+
+def _by_profile(
+    observed: Observed, targets: list[Target], confidence: Confidence
+) -> dict[Target, tuple[float, Limits]]:
+    profiles = profiles_of(observed, targets)
+    estimates = [_estimate_of(observed, *pair) for pair in zip(targets, profiles, strict=True)]
+    limits = intervals_of(zip(profiles, estimates, strict=True), confidence)
+    return dict(zip(targets, zip(estimates, limits, strict=True), strict=True))
 
 
 def spearman_brown(correlations: np.ndarray, readings: float) -> list[float]:
@@ -76,15 +84,17 @@ def reliability_rows(
 ) -> Iterator[dict[str, Any]]:
     """Yield two rows for each correlation: that of one reading, and that of a subject's mean."""
     single, average = forms(observed.problem.question.mean_kinds[1])
-    for correlation in intraclass_correlations(observed):
-        target = Target(ALTERNATIVE, correlation)
-        anova = anova_of(observed, target)
-        if anova is None and only_exact:
+    by_value = {correlation: Target(ALTERNATIVE, correlation) for correlation in intraclass_correlations(observed)}
+    anovas = {target: anova_of(observed, target) for target in by_value.values()}
+    profiled = [] if only_exact else [target for target, anova in anovas.items() if anova is None]
+    found = _by_profile(observed, profiled, confidence)
+    found |= {
+        target: (anova.estimate, anova.limits(confidence)) for target, anova in anovas.items() if anova is not None
+    }
+    for correlation, target in by_value.items():
+        if target not in found:
             continue
-        if anova is None:
-            point, limits = _by_profile(observed, target, confidence)
-        else:
-            point, limits = anova.estimate, anova.limits(confidence)
+        point, limits = found[target]
         labels = {"group": correlation.groups[0] if len(correlation.groups) == 1 else "common"}
         if correlation.indices:
             labels["instrument"] = observed.compared[correlation.indices[0]]

@@ -1,16 +1,14 @@
 """A test's table of intervals, and the profile behind one of its rows."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 
-from eqjax.backend.compiling import compile_ahead
 from eqjax.errors import DataError, require_choice
 from eqjax.fitting.estimates import Fit
 from eqjax.intervals.exact import limits_by_pivot
 from eqjax.intervals.limits import Confidence, Limits
+from eqjax.intervals.peaks import Peaks
 from eqjax.intervals.profile import Profile
-from eqjax.intervals.search import interval_of, values_across
+from eqjax.intervals.search import curve_of, intervals_of
 from eqjax.intervals.targets import Target, label_of, targets_of
 from eqjax.problem.function_value import Settled
 from eqjax.procedures.observed import Observed
@@ -18,15 +16,14 @@ from eqjax.procedures.observed import Observed
 Row = dict[str, object]
 
 
-def profile_of(observed: Observed, target: Target) -> Profile:
+def profiles_of(observed: Observed, targets: Iterable[Target]) -> list[Profile]:
     question = observed.problem.question
-    return Profile(observed.data, question.models[target.which], question.means[target.which], target.quantity)
+    peaks = [Peaks(observed.data, model, mean) for model, mean in zip(question.models, question.means, strict=True)]
+    return [Profile(peaks[target.which], target.quantity) for target in targets]
 
 
-def _row(observed: Observed, fit: Fit, target: Target, by_pivot: Limits | None, confidence: Confidence) -> Row:
+def _row(observed: Observed, target: Target, estimate: float, limits: Limits, confidence: Confidence) -> Row:
     quantity = target.quantity
-    estimate = float(quantity.value(fit.params, observed.data.groups))
-    limits = by_pivot or interval_of(partial(profile_of, observed, target), estimate, confidence)
     return {
         "parameter": quantity.parameter,
         "kind": quantity.kind,
@@ -41,16 +38,17 @@ def _row(observed: Observed, fit: Fit, target: Target, by_pivot: Limits | None, 
 def interval_rows(
     observed: Observed, fits: tuple[Fit, Fit], confidence: Confidence, contrasts: bool | Sequence[str]
 ) -> Iterator[Row]:
-    """Return the rows lazily. Their programs start to compile at once, so the caller can load pandas meanwhile."""
-    by_pivot = {target: limits_by_pivot(observed, target, confidence) for target in targets_of(observed, contrasts)}
-    if not by_pivot:
+    limits = {target: limits_by_pivot(observed, target, confidence) for target in targets_of(observed, contrasts)}
+    if not limits:
         raise DataError("Neither model has a scalar parameter to give an interval for. See `standard_errors` instead.")
-    profiled = [target for target, limits in by_pivot.items() if limits is None]
-    one_of_each_kind = {(target.which, target.quantity.parameter, target.quantity.kind): target for target in profiled}
-    for target in one_of_each_kind.values():
-        with suppress(Settled):
-            compile_ahead(profile_of(observed, target).rehearse)
-    return (_row(observed, fits[target.which], target, limits, confidence) for target, limits in by_pivot.items())
+    estimates = {
+        target: float(target.quantity.value(fits[target.which].params, observed.data.groups)) for target in limits
+    }
+    profiled = [target for target, by_pivot in limits.items() if by_pivot is None]
+    wanted = zip(profiles_of(observed, profiled), map(estimates.__getitem__, profiled), strict=True)
+    searched = iter(intervals_of(wanted, confidence))
+    for target, by_pivot in limits.items():
+        yield _row(observed, target, estimates[target], by_pivot or next(searched), confidence)
 
 
 def profile_rows(observed: Observed, parameter: str, label: str | None, level: float) -> Iterator[Row]:
@@ -63,11 +61,10 @@ def profile_rows(observed: Observed, parameter: str, label: str | None, level: f
     if label is None:
         label = "common" if "common" in by_label else next(iter(by_label))
     require_choice("entry of the column 'groups'", str(label), by_label)
-    target = by_label[str(label)]
+    (profile,) = profiles_of(observed, [by_label[str(label)]])
     try:
-        profile = profile_of(observed, target)
+        curve = curve_of(profile, level)
     except Settled:
         raise DataError(f"The model's constraints leave {parameter} one value, so it has no profile.") from None
-    for value in values_across(profile, level):
-        r, r_star, _ = profile.roots(value)
+    for value, (r, r_star, _) in curve:
         yield {"parameter": parameter, "groups": str(label), "value": value, "w": r * r, "r": r, "r_star": r_star}

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend.aliases import SameKind, Tensor
+from eqjax.backend.namespace import sigmoid, xp
 from eqjax.errors import DataError
 
 Size = int | Callable[[int], int] | None
@@ -112,10 +111,10 @@ class Positive(Domain):
         return 0.0, math.inf
 
     def forward(self, coordinates: Entries) -> Entries:
-        return jnp.exp(coordinates)
+        return xp.exp(coordinates)
 
     def backward(self, entries: Entries) -> Entries:
-        return jnp.log(jnp.where(entries > 0, entries, 0.1))
+        return xp.log(xp.where(entries > 0, entries, 0.1))
 
 
 @dataclass(frozen=True)
@@ -129,10 +128,10 @@ class Nonnegative(Positive):
     takes_data_size = True
 
     def forward(self, coordinates: Entries) -> Entries:
-        return jnp.expm1(coordinates)
+        return xp.expm1(coordinates)
 
     def backward(self, entries: Entries) -> Entries:
-        return jnp.log1p(jnp.maximum(entries, 0.0))
+        return xp.log1p(xp.maximum(entries, 0.0))
 
 
 @dataclass(frozen=True)
@@ -146,10 +145,10 @@ class Signed(Domain):
         return 0.05
 
     def forward(self, coordinates: Entries) -> Entries:
-        return jnp.sinh(coordinates)
+        return xp.sinh(coordinates)
 
     def backward(self, entries: Entries) -> Entries:
-        return jnp.arcsinh(entries)
+        return xp.arcsinh(entries)
 
 
 @dataclass(frozen=True)
@@ -163,11 +162,11 @@ class Interval(Domain):
         return lower, upper
 
     def forward(self, coordinates: Entries) -> Entries:
-        return jax.nn.sigmoid(coordinates)
+        return sigmoid(coordinates)
 
     def backward(self, entries: Entries) -> Entries:
-        inside = jnp.where(entries > 0, jnp.where(entries < 1, entries, 0.95), 0.05)
-        return jnp.log(inside / (1 - inside))
+        inside = xp.where(entries > 0, xp.where(entries < 1, entries, 0.95), 0.05)
+        return xp.log(inside / (1 - inside))
 
 
 def real(size: Size = None) -> Domain:

@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
+from eqjax.backend.namespace import scan, xp
 from eqjax.models.domains import Domain, Entries, Size
 
 
@@ -54,15 +53,15 @@ class CovarianceMatrix(SymmetricMatrix):
     def forward(self, coordinates: Entries) -> Entries:
         p = math.isqrt(2 * coordinates.shape[-1])
         square = self.unpack(coordinates, p)
-        triangle = jnp.where(np.tri(p, k=-1, dtype=bool), square, np.eye(p))
-        factor = triangle * jnp.exp(linalg.diagonal(square) / 2)[..., None, :]
+        triangle = xp.where(np.tri(p, k=-1, dtype=bool), square, np.eye(p))
+        factor = triangle * xp.exp(linalg.diagonal(square) / 2)[..., None, :]
         return self.pack(factor @ factor.mT, p)
 
     def backward(self, entries: Entries) -> Entries:
         p = math.isqrt(2 * entries.shape[-1])
         factor = linalg.cholesky(self.unpack(entries, p))
         root = linalg.diagonal(factor)[..., None, :]
-        return self.pack(jnp.where(linalg.eye(factor), 2 * jnp.log(root), factor / root), p)
+        return self.pack(xp.where(linalg.eye(factor), 2 * xp.log(root), factor / root), p)
 
 
 @dataclass(frozen=True)
@@ -76,11 +75,11 @@ class Semidefinite(SymmetricMatrix):
         return self.pack(np.eye(self.shape(0)[0], dtype=bool), 0)
 
     def _factor(self, coordinates: Entries) -> Array:
-        return jnp.where(np.tri(self.shape(0)[0], dtype=bool).T, self.unpack(coordinates, 0), 0.0)
+        return xp.where(np.tri(self.shape(0)[0], dtype=bool).T, self.unpack(coordinates, 0), 0.0)
 
     def _inverse_factor(self, coordinates: Entries) -> Array:
         factor = self._factor(coordinates)
-        return linalg.inv(jnp.where(linalg.eye(factor) & (jnp.abs(factor) < 1e-7), 1e-7, factor))
+        return linalg.inv(xp.where(linalg.eye(factor) & (xp.abs(factor) < 1e-7), 1e-7, factor))
 
     def clearance(self, coordinates: Entries) -> Entries:
         """Return the distances from a singular matrix, measured by the rows of U's inverse.
@@ -88,7 +87,7 @@ class Semidefinite(SymmetricMatrix):
         U's own diagonal will not do: beside a small entry of it, a fit leaves a zero one imprecise.
         """
         inverse = self._inverse_factor(coordinates)
-        return jnp.abs(self.pack(inverse @ inverse.mT, 0)) ** -0.5
+        return xp.abs(self.pack(inverse @ inverse.mT, 0)) ** -0.5
 
     def onto_boundary(self, coordinates: Entries) -> Entries:
         """Take from the most predictable variable the variance that the others leave it.
@@ -96,7 +95,7 @@ class Semidefinite(SymmetricMatrix):
         Where that variable has almost no variance at all, the way there is a long, flat and curved ridge in U.
         """
         precisions = (self._inverse_factor(coordinates) ** 2).sum(-2)
-        left = jnp.where(precisions == precisions.max(-1, keepdims=True), (1 - 1e-6) / precisions, 0.0)
+        left = xp.where(precisions == precisions.max(-1, keepdims=True), (1 - 1e-6) / precisions, 0.0)
         return self.backward(self.forward(coordinates) - self.pack(left[..., None] * np.eye(left.shape[-1]), 0))
 
     def contains(self, value: np.ndarray, p: int) -> bool:
@@ -113,7 +112,7 @@ class Semidefinite(SymmetricMatrix):
     def backward(self, entries: Entries) -> Entries:
         last_first = np.eye(self.shape(0)[0])[::-1]
         matrix = last_first @ self.unpack(entries, 0) @ last_first
-        factor = linalg.cholesky(jnp.where(linalg.eye(matrix), matrix * (1 + 1e-14) + 1e-30, matrix))
+        factor = linalg.cholesky(xp.where(linalg.eye(matrix), matrix * (1 + 1e-14) + 1e-30, matrix))
         return self.pack((last_first @ factor @ last_first).mT, 0)
 
 
@@ -136,7 +135,7 @@ def _products_to_the_end(factors: Array) -> Array:
     """Return each factor times all the later ones. Every round doubles the number that a product holds."""
     held = 1
     while held < factors.shape[-1]:
-        factors *= jnp.concatenate([factors[..., held:], jnp.ones_like(factors[..., :held])], -1)
+        factors = factors * xp.concatenate([factors[..., held:], xp.ones_like(factors[..., :held])], -1)
         held *= 2
     return factors
 
@@ -159,14 +158,14 @@ class Correlations(Domain):
         rows, columns = self._pairs
         position = np.zeros((rows[-1] + 1,) * 2, int)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-        return jnp.where(np.eye(len(position), dtype=bool), diagonal, entries[..., position])
+        return xp.where(np.eye(len(position), dtype=bool), diagonal, entries[..., position])
 
     def folds(self) -> bool | np.ndarray:
         rows, columns = self._pairs
         return rows == columns + 1
 
     def clearance(self, coordinates: Entries) -> Entries:
-        return jnp.abs(jnp.sin(coordinates))
+        return xp.abs(xp.sin(coordinates))
 
     def contains(self, value: np.ndarray, p: int) -> bool:
         return bool(np.linalg.eigvalsh(self.matrix(value))[0] > -1e-10)
@@ -176,19 +175,19 @@ class Correlations(Domain):
 
     def forward(self, coordinates: Entries) -> Entries:
         square = self.matrix(coordinates)
-        angles = jnp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
-        sines, cosines = jnp.sin(angles[..., :-1]), jnp.cos(angles[..., :-1])
+        angles = xp.where(np.tri(square.shape[-1], k=-1, dtype=bool), square, 0.0)
+        sines, cosines = xp.sin(angles[..., :-1]), xp.cos(angles[..., :-1])
         # A vector's component k is the sine of its angle k - 1, times the cosines of the later angles.
-        one = jnp.ones_like(square[..., :1])
-        vectors = jnp.concatenate([one, sines], -1) * jnp.concatenate([_products_to_the_end(cosines), one], -1)
+        one = xp.ones_like(square[..., :1])
+        vectors = xp.concatenate([one, sines], -1) * xp.concatenate([_products_to_the_end(cosines), one], -1)
         # XLA's GPU compiler fails on the derivatives of these products when they are written with @.
         return linalg.dot(vectors[..., :, None, :], vectors[..., None, :, :])[..., *self._pairs]
 
     def backward(self, entries: Entries) -> Entries:
         factor = linalg.cholesky(self.matrix(entries * (1 - 1e-14)))
-        earlier = jnp.sqrt((factor * factor) @ np.tri(factor.shape[-1]).T)
-        across = jnp.where(np.arange(factor.shape[-1]) == 0, factor, earlier)
-        return jnp.arctan2(factor[..., 1:], across[..., :-1])[..., *self._pairs]
+        earlier = xp.sqrt((factor * factor) @ np.tri(factor.shape[-1]).T)
+        across = xp.where(np.arange(factor.shape[-1]) == 0, factor, earlier)
+        return xp.arctan2(factor[..., 1:], across[..., :-1])[..., *self._pairs]
 
 
 @dataclass(frozen=True)
@@ -206,10 +205,10 @@ class Autocorrelations(Domain):
         return "the autocorrelations of a positive definite matrix"
 
     def forward(self, coordinates: Entries) -> Entries:
-        return _levinson(jnp.tanh(coordinates / 2), partial_given=True)
+        return _levinson(xp.tanh(coordinates / 2), partial_given=True)
 
     def backward(self, entries: Entries) -> Entries:
-        return 2 * jnp.arctanh(_levinson(entries, partial_given=False))
+        return 2 * xp.arctanh(_levinson(entries, partial_given=False))
 
 
 class _Prediction(NamedTuple):
@@ -225,12 +224,12 @@ def _levinson(given: Entries, *, partial_given: bool) -> Entries:
     """Return ordinary autocorrelations from partial ones, or the reverse (clipped into the valid range)."""
 
     def push(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first, rest[..., :-1]], -1)
+        return xp.concatenate([first, rest[..., :-1]], -1)
 
     def next_lag(state: _Prediction, value: Array) -> tuple[_Prediction, Array]:
         forward, backward, recent, residual = state
         predicted = linalg.dot(forward, recent)[..., None]
-        partial = value if partial_given else jnp.clip((value - predicted) / residual, -1 + 1e-9, 1 - 1e-9)
+        partial = value if partial_given else xp.clip((value - predicted) / residual, -1 + 1e-9, 1 - 1e-9)
         ordinary = predicted + partial * residual
         state = _Prediction(
             forward + partial * backward,
@@ -240,8 +239,8 @@ def _levinson(given: Entries, *, partial_given: bool) -> Entries:
         )
         return state, ordinary if partial_given else partial
 
-    zeros = jnp.zeros_like(given)
-    one = jnp.ones_like(given[..., :1])
+    zeros = xp.zeros_like(given)
+    one = xp.ones_like(given[..., :1])
     first = _Prediction(forward=zeros, backward=push(one, zeros), recent=zeros, residual=one)
-    _, by_lag = jax.lax.scan(next_lag, first, jnp.moveaxis(given, -1, 0)[..., None])
-    return jnp.moveaxis(by_lag[..., 0], 0, -1)
+    by_lag = scan(next_lag, first, xp.moveaxis(given, -1, 0)[..., None])
+    return xp.moveaxis(by_lag[..., 0], 0, -1)

@@ -6,16 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqjax.backend.programs import to_host
-from eqjax.core.analysis import project
-from eqjax.core.search import EXHAUSTIVE
 from eqjax.design.means.columns import Columns
 from eqjax.design.sample import times_power
 from eqjax.problem.equations import Equation, added_equations, assembled, spells_equations
 from eqjax.problem.parameterize import entries_of
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Cell
-from eqjax.problem.validity import probes
+from eqjax.problem.validity import probes, projections
 
 _SAME_ENTRY = 1e-6  # of two fits
 
@@ -88,8 +85,7 @@ def _constraints(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     if null.has_rows_of(alternative):
         return np.where(null.ties.free, np.nan, null.fixed), null.ties.slots[None].astype(float)
     points = probes(problem.question.models[0], null, np.ones(len(problem.groups)))
-    fits = (to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))[0] for point in points)
-    entries = np.array([entries_of(alternative, fit.point) for fit in fits])
+    entries = np.array([entries_of(alternative, fit.point) for fit, _ in projections(null, points, alternative)])
     values = np.where(np.abs(entries[0]) > _SAME_ENTRY, entries[0], 0.0)
     return np.where(np.ptp(entries, axis=0) <= _SAME_ENTRY, values, np.nan), entries
 

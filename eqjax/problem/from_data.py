@@ -47,15 +47,18 @@ def reduce(data: Data, question: Question, *, by_matrix: bool = False) -> Reduce
     return Reduced(question, design, rescaled(sample, unit), 1.0, variances * unit**2)
 
 
-def observe(data: Data, question: Question) -> tuple[Problem, Sample]:
-    reduced = reduce(data, question)
-    problem = formulate(
-        reduced.question, reduced.design, data.groups, reduced.unit, reduced.variances, data.instruments
-    )
+def problem_of(data: Data, reduced: Reduced) -> Problem:
+    question, design, sample, unit, variances = reduced
+    problem = formulate(question, design, data.groups, unit, variances, data.instruments)
     require_variation(data, reduced, problem.alternative.pooled)
     if problem.alternative.structure.saturated and question.mean_kinds[1].fits_every_cell:
-        _require_full_rank(problem, reduced.sample, data.occasions)
-    return problem, reduced.sample
+        _require_full_rank(problem, sample, data.occasions)
+    return problem
+
+
+def observe(data: Data, question: Question) -> tuple[Problem, Sample]:
+    reduced = reduce(data, question)
+    return problem_of(data, reduced), reduced.sample
 
 
 def accepts(data: Data, question: Question) -> bool:

@@ -83,10 +83,13 @@ class FunctionValue(Quantity):
         slope = reach.local_at(problem.null, problem.null.equations.anchor).sizes[-1]
         return float(slope) if 0 < slope < np.inf else 1.0
 
-    def held_at(self, problem: Problem, value: float) -> Problem | None:
+    def held_at(self, problem: Problem, value: float) -> Problem:
         null, equations = problem.null, problem.null.equations
         assert equations is not None
         targets = np.append(equations.targets[:-1], value)
-        null = replace(null, equations=replace(equations, targets=targets))
-        anchor = next(reach.landings(null, np.asarray(equations.anchor)), None)
-        return None if anchor is None else replace(problem, null=reach.with_anchor(null, anchor))
+        return replace(problem, null=replace(null, equations=replace(equations, targets=targets)))
+
+    def reached(self, held: Problem) -> Problem | None:
+        assert held.null.equations is not None
+        anchor = next(reach.landings(held.null, np.asarray(held.null.equations.anchor)), None)
+        return None if anchor is None else replace(held, null=reach.with_anchor(held.null, anchor))

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Int
 
 from eqjax import limits
 from eqjax.backend.aliases import Tensor
-from eqjax.backend.programs import to_host
-from eqjax.core.parameterization import Mask, Parameterization, entries_at
+from eqjax.backend.host.control import on_host
+from eqjax.core.parameterization import Mask, Parameterization
 from eqjax.core.ties import FIXED, Ties
 from eqjax.design.design import Design
 from eqjax.design.sample import BlockDesign
@@ -84,9 +84,10 @@ def _tie_means(
     labels[~is_used] = FIXED
 
 
+@on_host()
 def entries_of(model: Parameterization, point: Tensor) -> np.ndarray:
     """Return the parameters at a point, row for row."""
-    return to_host(entries_at(model.untied(), point))
+    return np.asarray(model.entries(point))
 
 
 def holding(model: Parameterization, held: Mask, values: np.ndarray) -> Parameterization:

@@ -96,11 +96,14 @@ class Problem:
         are_apart = self.design.levels is None or not self.design.levels.span_groups
         return is_otherwise_alike and are_apart and self.null.has_rows_of(self.alternative)
 
-    def batch(self, drawn: int = 0) -> Batch:
-        """Return the batch for its replicates, of which each may first draw this many measurements."""
+    def size(self, drawn: int = 0) -> int:
+        """Return roughly the numbers that a replicate takes, if it first draws this many measurements."""
         design = self.design
         work = self.work * design.strata[0].freedom.shape[1] / design.terms_drawn[0]  # the padding takes room too
-        return batch_for(max(round(work) // design.cost.largest_block, drawn // 4, 1))
+        return max(round(work) // design.cost.largest_block, drawn // 4, 1)
+
+    def batch(self, drawn: int = 0) -> Batch:
+        return batch_for(self.size(drawn))
 
 
 def formulate(

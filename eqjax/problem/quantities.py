@@ -1,7 +1,7 @@
 """The scalars that an interval or a one-sided test is about: a value, a difference or a ratio of a model's entries.
 
-A quantity gives the null that holds it still, and then sets the value that it is held at as data. So one pair of
-programs serves every value.
+A quantity gives the null that holds it still, and then sets the value that it is held at. Only numbers change from
+value to value, so the fits at many values can be found at once.
 """
 
 from abc import ABC, abstractmethod
@@ -81,8 +81,12 @@ class Quantity(ABC):
         return problem
 
     @abstractmethod
-    def held_at(self, problem: Problem, value: float) -> Problem | None:
-        """Return the problem with the null at this value, or None if the value proves to be out of range."""
+    def held_at(self, problem: Problem, value: float) -> Problem:
+        """Return the problem with the null at this value."""
+
+    def reached(self, held: Problem) -> Problem | None:
+        """Return a problem from `held_at`, ready for a search; or None if its value proves to be out of range."""
+        return held
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from eqjax.backend.aliases import Tensor
-from eqjax.backend.programs import Program, to_host
+from eqjax.backend.host.control import on_host, together
+from eqjax.backend.namespace import xp
+from eqjax.core.gaps import gaps_and_slopes
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.surface import onto_surface
 from eqjax.core.ties import Point
@@ -55,29 +55,18 @@ class Local(NamedTuple):
 
 
 def _with_fixed_entries(model: Parameterization, point: Point) -> Point:
-    return jnp.where(model.ties.free, point, model.coordinates(model.entries(jnp.zeros_like(point))))
+    return xp.where(model.ties.free, point, model.coordinates(model.entries(xp.zeros_like(point))))
 
 
-@Program
-def _gaps_and_slopes(model: Parameterization, point: Point) -> tuple[Array, Array]:
-    point = _with_fixed_entries(model, point)
-
-    def gaps(at: Point) -> Array:
-        return model.gaps(model.entries(at))
-
-    return gaps(point), jax.jacfwd(gaps)(point)
-
-
-@Program
 def _landing(model: Parameterization, start: Point) -> Point:
-    return onto_surface(model, lax.stop_gradient(_with_fixed_entries(model, start)))
+    return onto_surface(model, _with_fixed_entries(model, start))
 
 
+@on_host()
 def local_at(model: Parameterization, point: Tensor) -> Local:
-    gaps, by_entry = to_host(_gaps_and_slopes(model, point))
-    by_slot = np.zeros((model.ties.size + 1, len(gaps)))  # the last row takes the fixed entries
-    np.add.at(by_slot, model.ties.slots, np.moveaxis(by_entry, 0, -1))
-    return Local(gaps, by_entry, by_slot[:-1].T)
+    assert model.equations is not None
+    gaps, by_entry = gaps_and_slopes(model, _with_fixed_entries(model, point), model.equations)
+    return Local(gaps, by_entry, model.ties.gather_rows(by_entry))
 
 
 def _starts(model: Parameterization) -> Iterator[np.ndarray]:
@@ -102,10 +91,14 @@ def in_general_position(model: Parameterization) -> Local | None:
 
 def landings(model: Parameterization, *also_from: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the points at which the equations are found to hold."""
-    for start in (*also_from, *_starts(model)):
-        point = to_host(_landing(model, start))
-        if np.isfinite(point[model.ties.free]).all() and np.all(np.abs(point[model.bounded]) < _AT_OPEN_END):
-            yield point
+    first, *others = (*also_from, *_starts(model))
+    for starts in ([first], others):  # the first usually lands
+        yield from filter(partial(is_sound, model), together(_landing, [(model, start) for start in starts]))
+
+
+def is_sound(model: Parameterization, point: np.ndarray) -> bool:
+    """Say whether a landing is finite, and short of every open end."""
+    return bool(np.isfinite(point[model.ties.free]).all() and np.all(np.abs(point[model.bounded]) < _AT_OPEN_END))
 
 
 def _is_smooth(model: Parameterization, point: np.ndarray) -> bool:

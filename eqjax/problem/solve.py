@@ -1,19 +1,15 @@
-"""Runs the core on one data set or on a batch of replicates, giving more effort to those that need it.
-
-Where the fits are kept, the two halves of `analyse` are separate programs: they compile side by side, and tests that
-need only w share the first. A plain simulation runs faster with both in one.
-"""
+"""Runs the core on one data set or on a batch of replicates, giving more effort to those that need it."""
 
 from collections.abc import Hashable
 from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from eqjax.backend import batches
+from eqjax.backend.host.control import on_host
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import to_host
-from eqjax.core import em
+from eqjax.core import em, likelihood
 from eqjax.core.analysis import (
     ALTERNATIVE_FAILED,
     DOUBTFUL,
@@ -28,7 +24,7 @@ from eqjax.core.analysis import (
 )
 from eqjax.core.newton import underflows
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise
+from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise, settled_maximum
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, FitError
@@ -40,27 +36,8 @@ _SEARCH_WORK = 1_000_000
 AT_A_KINK = "The maximum may lie where a function of the parameters has a kink, or ceases to be defined."
 
 
-class Needs(NamedTuple):
-    """The statistics that one data set needs beside w, and the programs that it can share with its resamples."""
-
-    wanted: tuple[str, ...]
-    batch: Batch | None = None  # in which the resamples are fitted
-    statistics_in_batch: bool = False  # otherwise they come from a program for one data set, which compiles sooner
-
-
 def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Hashable) -> Analysis:
     return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
-
-
-def _completed(
-    problem: Problem, wanted: tuple[str, ...], sample: Sample, fitted: Analysis, count: int, batch: Batch | None
-) -> Analysis:
-    if not wanted:
-        return fitted
-    of_each_replicate = sample, fitted.points, fitted.status
-    if batch is None:
-        return fitted._replace(statistics=statistics_at(*problem.pair, *of_each_replicate, wanted=wanted))
-    return fitted._replace(statistics=statistics_at.over(batch, count, problem.pair, of_each_replicate, wanted=wanted))
 
 
 def solve_replicates(
@@ -77,18 +54,28 @@ def solve_replicates(
 
     Unless it is to `insist`, it gives up sooner: for replicates of which some are expected to be singular.
     """
+    most = EXHAUSTIVE if insist else CAREFUL
+    if batch.on_host:
+        return _in_batch(
+            problem, QUICK, sample, count, batch, wanted=wanted, fits=fits, trusting=not insist, up_to=most
+        )
+
+    # Where the fits are kept, the further statistics are a second program, so tests that need only w share the first.
     run = partial(_in_batch, problem, wanted=() if fits else wanted, fits=fits)
-    analysis = run(QUICK, sample, count, batch, closed_forms=True)
+    analysis = run(QUICK, sample, count, batch, trusting=True)
     status = to_host(analysis.status)[:count]
     confirmed = status & UNCONFIRMED == 0
-    for effort in (CAREFUL, EXHAUSTIVE) if insist else (CAREFUL,):
+    for effort in range(CAREFUL, most + 1):
         if not (doubtful := status & DOUBTFUL > 0).any():
             break
-        for closed_forms in (True, False) if insist else (True,):
-            hard = np.flatnonzero(doubtful & (confirmed == closed_forms))
-            analysis = batches.retry(partial(run, effort, closed_forms=closed_forms), sample, analysis, hard, batch)
+        for trusting in (True, False) if insist else (True,):
+            hard = np.flatnonzero(doubtful & (confirmed == trusting))
+            analysis = batches.retry(partial(run, effort, trusting=trusting), sample, analysis, hard, batch)
         status = to_host(analysis.status)[:count]
-    return _completed(problem, wanted, sample, analysis, count, batch) if fits else analysis
+    if not (fits and wanted):
+        return analysis
+    at_fits = sample, analysis.points, analysis.status
+    return analysis._replace(statistics=statistics_at.over(batch, count, problem.pair, at_fits, wanted=wanted))
 
 
 def _well_behaved(model: Parameterization) -> bool:
@@ -106,33 +93,11 @@ def first_effort(problem: Problem) -> int:
     return CAREFUL if problem.work > _SEARCH_WORK else EXHAUSTIVE
 
 
-def _ascent(model: Parameterization, sample: Sample) -> Point:
+def _ascent(model: Parameterization, sample: Sample, *, is_large: bool = False) -> Point:
+    """Return a start from L-BFGS. Only a large model repays a program for its score alone."""
     from eqjax.core.lbfgs import ascend  # Optax is slow to import, and most fits never need it
 
-    return to_host(ascend(model, sample))
-
-
-def solve_once(
-    problem: Problem, needs: Needs, sample: Sample, effort: int, hints: Hints | None = None, *, insist: bool = True
-) -> Analysis:
-    """Analyse one data set, and return it on the host.
-
-    Unless it is to `insist`, a closed form that is not the maximum is a failure, and no search is compiled for it.
-    """
-    few = None if needs.batch is None or hints is not None else batches.batch_for_few(needs.batch)
-    in_batch = None if few is None else batches.repeated(sample, few)
-    for closed_forms in (True, False):
-        static = {"wanted": (), "fits": True, "closed_forms": closed_forms}
-        if few is None or in_batch is None:
-            analysis = analyse(*problem.pair, np.int64(effort), sample, hints or (None, None), **static)
-        else:
-            analysis = _in_batch(problem, effort, in_batch, 1, few, **static)
-        if not to_host(analysis.status).flat[0] & UNCONFIRMED or not insist:
-            break
-    if in_batch is not None and needs.statistics_in_batch:
-        return batches.fetch(_completed(problem, needs.wanted, in_batch, analysis, 1, few), 0)
-    analysis = analysis if few is None else batches.fetch(analysis, 0)
-    return to_host(_completed(problem, needs.wanted, sample, analysis, 1, None))
+    return ascend(model, sample, likelihood.slope if is_large else likelihood.expand)
 
 
 def _require_representable(model: Parameterization, point: Point) -> None:
@@ -145,27 +110,25 @@ def _require_representable(model: Parameterization, point: Point) -> None:
         )
 
 
-def solve_observed(problem: Problem, needs: Needs, sample: Sample) -> Analysis:
+def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample) -> Analysis:
     """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
-    run = partial(solve_once, problem, needs, sample)
-    ascent = cache(partial(_ascent, sample=sample))
-
-    def first_hint(model: Parameterization) -> Point | None:
-        # An EM start is close already, and L-BFGS would be one more program to compile.
-        return None if em.helps(model) else ascent(model)
-
     least = first_effort(problem)
     is_large = problem.work > _LARGE_WORK and least > QUICK
-    hints = (first_hint(problem.null), first_hint(problem.alternative)) if is_large else None
-    for effort in range(least, EXHAUSTIVE + 1):
-        analysis = run(effort, hints)
-        if not analysis.status & DOUBTFUL:
-            return analysis
-        for model, point, failed in zip(problem.pair, analysis.points, (NULL_FAILED, ALTERNATIVE_FAILED), strict=False):
-            if analysis.status & failed:
-                _require_representable(model, point)
-    both_ascended = hints is not None and all(hint is not None for hint in hints)
-    if analysis.status & FAILED and not both_ascended:
+    ascent = cache(partial(_ascent, sample=sample, is_large=is_large))
+
+    @on_host()
+    def run(effort: int, hints: Hints) -> Analysis:
+        return analyse(*problem.pair, np.int64(effort), sample, hints, wanted=wanted, up_to=EXHAUSTIVE)
+
+    # An EM start is close already.
+    null_hint, alternative_hint = (
+        ascent(model) if is_large and not em.helps(model) else None for model in problem.pair
+    )
+    analysis = run(least, (null_hint, alternative_hint))
+    for model, point, failed in zip(problem.pair, analysis.points, (NULL_FAILED, ALTERNATIVE_FAILED), strict=False):
+        if analysis.status & failed:
+            _require_representable(model, point)
+    if analysis.status & FAILED and (null_hint is None or alternative_hint is None):
         analysis = run(EXHAUSTIVE, (ascent(problem.null), ascent(problem.alternative)))
     if analysis.status & FAILED:
         raise _failure(problem, int(analysis.status))
@@ -179,14 +142,14 @@ def effort_alone(work: int) -> int:
 
 def solve_model(model: Parameterization, sample: Sample, least: int = EXHAUSTIVE) -> Maximum:
     """Maximise one model alone, with more effort for as long as the fit is in doubt."""
-    for effort in range(least, EXHAUSTIVE + 1):
-        if (maximum := to_host(maximise(model, sample, np.int64(effort)))).settled:
-            break
-        if not maximum.converged:
-            _require_representable(model, maximum.point)
+    with on_host():
+        maximum = settled_maximum(model, sample, np.int64(least))
     if maximum.converged:
         return maximum
-    return to_host(maximise(model, sample, np.int64(EXHAUSTIVE), _ascent(model, sample)))
+    _require_representable(model, maximum.point)
+    hint = _ascent(model, sample)
+    with on_host():
+        return maximise(model, sample, np.int64(EXHAUSTIVE), hint)
 
 
 def _failure(problem: Problem, status: int) -> Exception:

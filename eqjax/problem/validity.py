@@ -1,19 +1,19 @@
 """Whether a model can be estimated, and whether the null lies within the alternative."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from eqjax.backend.aliases import Tensor
-from eqjax.backend.programs import Program, to_host
+from eqjax.backend.host.control import on_host, together
+from eqjax.backend.inverses import General
 from eqjax.core import likelihood
 from eqjax.core.analysis import project
-from eqjax.core.parameterization import Mask, Parameterization, entries_at
-from eqjax.core.search import EXHAUSTIVE
+from eqjax.core.parameterization import Mask, Parameterization
+from eqjax.core.search import EXHAUSTIVE, Maximum
 from eqjax.core.starts import GUESSES, guess
 from eqjax.core.surface import onto_surface, usable_start
 from eqjax.core.ties import Point, Ties
@@ -24,23 +24,22 @@ from eqjax.models.matrix_domains import Semidefinite
 from eqjax.models.model import Model
 from eqjax.models.question import Question
 from eqjax.problem.equations import spells_equations
+from eqjax.problem.parameterize import entries_of
 
 _PROBES = 8
 _ROUNDING = 1e-10
 
-_information = Program(likelihood.fisher_information)
 
-
-@Program
-def _probe(model: Parameterization, variances: Array, index: Array, move: Point) -> tuple[Point, Bool[Array, ""]]:
+@on_host()
+def _probe(model: Parameterization, variances: np.ndarray, index: int, move: Point) -> tuple[Point, bool]:
     """Return a point in general position that obeys the model, and whether it gives a covariance."""
     if model.structure.user_defined:
-        entries = jnp.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))
+        entries = np.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))
     else:
-        entries = model.entries(jnp.zeros_like(move))
+        entries = model.entries(np.zeros_like(move))
     point = model.coordinates(entries) + move
-    point = onto_surface(model, usable_start(model, jnp.where(model.closed, jnp.abs(point), point)))
-    return point, jnp.isfinite(likelihood.loglik(model, point, likelihood.expected_sample(model, point))).all()
+    point = onto_surface(model, usable_start(model, np.where(model.closed, np.abs(point), point)))
+    return point, all(np.isfinite(General(matrix).logdet).all() for _, matrix in likelihood.normals(model, point))
 
 
 def probes(model: Model, parameterized: Parameterization, variances: np.ndarray) -> Iterator[np.ndarray]:
@@ -53,7 +52,7 @@ def probes(model: Model, parameterized: Parameterization, variances: np.ndarray)
     if is_any_point_valid:
         yield from np.where(parameterized.closed, np.abs(moves), moves)
         return
-    tried = (to_host(_probe(parameterized, variances, np.int64(index), move)) for index, move in enumerate(moves))
+    tried = (_probe(parameterized, variances, index, move) for index, move in enumerate(moves))
     point = None
     for point in islice((point for point, valid in tried if valid), _PROBES):
         yield point
@@ -62,6 +61,13 @@ def probes(model: Model, parameterized: Parameterization, variances: np.ndarray)
             f"{model} returns no valid covariance: its matrix was not finite and positive definite at any "
             f"of {count} trial values of the parameters. Check the function, its domains and any fixed values."
         )
+
+
+def projections(
+    null: Parameterization, points: Iterable[np.ndarray], alternative: Parameterization
+) -> list[tuple[Maximum, bool]]:
+    """Return the alternative's fit to each of these points of the null, and whether it matches it."""
+    return together(project, [(null, point, alternative, np.int64(EXHAUSTIVE)) for point in points])
 
 
 def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
@@ -74,12 +80,13 @@ def _flat_direction(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
     return None if values[0] > 1e-11 else (np.abs(vectors[:, values <= 1e-11]) > 1e-3).any(1)
 
 
+@on_host()
 def _unidentified(
     ties: Ties, information: Float[np.ndarray, "parts rows rows"]
 ) -> tuple[np.ndarray, int | None] | None:
     """Return the rows that the data say nothing of, and their group if they are one group's."""
     if not ties.arrow:
-        matrix = ties.dense_on_host(information)
+        matrix = ties.dense(information)[0]
         flat = _flat_direction(matrix, np.diag(matrix))
         if flat is None:
             return None
@@ -121,17 +128,19 @@ def _with_known_mean(restricted: Parameterization) -> Parameterization:
     return replace(restricted, blocks=tuple(blocks))
 
 
+@on_host()
 def information_at(parameterized: Parameterization, point: np.ndarray) -> tuple[np.ndarray, Mask]:
     """Return the Fisher information, and the entries that would have some if the mean were known, but have none.
 
     REML leaves rounding errors in the place of what the mean uses up. They are set to 0 here.
     """
-    untied = parameterized.untied()
-    information = np.nan_to_num(to_host(_information(untied, point)))
+    information = np.nan_to_num(likelihood.fisher_information(parameterized, point))
     left = _diagonal(parameterized, information)
     if not parameterized.restricted or left.min() > _ROUNDING * max(left.max(), 1.0):
         return information, np.zeros(left.shape, bool)
-    whole = _diagonal(parameterized, np.nan_to_num(to_host(_information(_with_known_mean(untied), point))))
+    whole = _diagonal(
+        parameterized, np.nan_to_num(likelihood.fisher_information(_with_known_mean(parameterized), point))
+    )
     used_up = (left <= _ROUNDING * whole) & (whole > 0)
     kept = ~used_up.reshape(len(information), -1)
     return information * kept[:, None] * kept[..., None], used_up
@@ -263,12 +272,11 @@ def entries_held_at_edge(
         at_edge[:, rows] |= _singular(alternative, null.fixed, 1e-12)[:, rows] & ~null.ties.free[:, rows]
     elif nested and not holds_everything:
         at_edge[:] = True
-        for point in probes(question.models[0], null, variances):
-            projected, matched = to_host(project(null, point, alternative, np.int64(EXHAUSTIVE)))
+        for projected, matched in projections(null, probes(question.models[0], null, variances), alternative):
             # The score is zero at a matched boundary, so a fit may stop within rounding of it rather than on it.
             reached = (projected.at_edge & ~alternative.folded) | (alternative.closed & (projected.point < 1e-6))
             if alternative.folded.any():
-                reached |= _singular(alternative, to_host(entries_at(alternative, projected.point)), 1e-4)
+                reached |= _singular(alternative, entries_of(alternative, projected.point), 1e-4)
             at_edge &= reached
             if not (nested := bool(matched)):
                 break

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from eqjax.backend import policy
-from eqjax.backend.policy import Batch
+from eqjax.backend import batches
 from eqjax.classical.catalogue import PROCEDURES
 from eqjax.design.padding import with_spares
 from eqjax.errors import DataError, require_choice
@@ -14,9 +13,13 @@ from eqjax.procedures import calibrated, classical, likelihood, robust
 from eqjax.procedures.base import Test
 from eqjax.procedures.equivalence import Equivalence
 from eqjax.procedures.setting import Setting, Workload
-from eqjax.resampling.budget import FEW_RESAMPLES
+from eqjax.resampling.budget import MOST_ON_HOST
 
 _FAMILIES = calibrated, robust, likelihood, classical  # in the order of a report
+
+
+def _wanted_by(tests: Iterable[Test]) -> tuple[str, ...]:
+    return tuple(sorted({statistic for test in tests for statistic in test.wanted}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +49,17 @@ class Battery:
 
     @cached_property
     def workload(self) -> Workload:
-        problem = self.setting.sides[0].problem
-        wanted = tuple(sorted({statistic for test in self.tests.values() for statistic in test.wanted}))
-        of_resamples = wanted if any(test.wanted for test in self.resampled) else ()
+        problem, wanted = self.setting.sides[0].problem, _wanted_by(self.tests.values())
         if not self.resampled:
             return Workload(wanted, problem.batch())
-        width, capacity = problem.batch(with_spares(problem.design.observations) if self.needs_readings else 0)
+        drawn = with_spares(problem.design.observations) if self.needs_readings else 0
+        if self.setting.data is not None and (self.setting.resamples or 0) <= MOST_ON_HOST:
+            return Workload(wanted, batches.on_host(problem.size(drawn)), True, _wanted_by(self.resampled))
+        batch = problem.batch(drawn)
         if self.needs_readings or self.setting.data is not None:  # readings take room, and any batch may be the last
-            capacity = min(capacity, 4 * width)
-        batch = Batch(width, capacity)
-        takes_few = self.setting.data is not None and (self.setting.resamples or 0) <= FEW_RESAMPLES
-        if takes_few and all(test.is_slow for test in self.resampled):  # by default they stop early
-            batch = policy.current().soonest_compiled(batch)
-        return Workload(wanted, batch, is_resampled=True, of_resamples=of_resamples)
+            batch = batch._replace(capacity=min(batch.capacity, 4 * batch.width))
+        # One program then gives the statistics of the replicates and of their resamples.
+        return Workload(wanted, batch, True, wanted if _wanted_by(self.resampled) else ())
 
     def with_tests(self, more: Iterable[Test]) -> "Battery":
         return replace(self, tests={**self.tests, **{test.name: test for test in more}})

@@ -7,7 +7,6 @@ import numpy as np
 
 from eqjax.backend.precision import float64
 from eqjax.core.analysis import Analysis
-from eqjax.core.search import CAREFUL
 from eqjax.data.container import Data
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
@@ -15,7 +14,7 @@ from eqjax.fitting.solution import Solution
 from eqjax.problem.instruments import require_errors
 from eqjax.problem.problem import Problem
 from eqjax.problem.singularity import singularity
-from eqjax.problem.solve import Needs, solve_observed, solve_once
+from eqjax.problem.solve import solve_observed
 from eqjax.procedures.setting import Setting, Workload
 
 
@@ -44,17 +43,6 @@ class Observed:
         """The data under each null that is tested."""
         return (self,) if self.setting.margin is None else self._sides_at_margin
 
-    @property
-    def _needs(self) -> Needs:
-        workload = self.workload
-        if self.setting.margin is not None:  # the fits of equality only give estimates
-            return Needs(())
-        return Needs(workload.wanted, workload.batch if workload.is_resampled else None, bool(workload.of_resamples))
-
-    def solved_quickly(self, problem: Problem, sample: Sample) -> Analysis:
-        """Solve another problem of the same shapes, by the program that this one compiled."""
-        return solve_once(problem, self._needs, sample, CAREFUL, insist=False)
-
     @cached_property
     def values(self) -> np.ndarray:
         return self.problem.values_of(self.data)
@@ -70,9 +58,10 @@ class Observed:
     def analysis(self) -> Analysis:
         problem = self.problem
         self.require_errors()
+        wanted = self.workload.wanted if self.setting.margin is None else ()  # the fits of equality only give estimates
         with float64():
             try:
-                return solve_observed(problem, self._needs, problem.fitted(self.sample))
+                return solve_observed(problem, wanted, problem.fitted(self.sample))
             except FitError as error:
                 cause = singularity(problem, self.sample, self.data.occasions)
                 raise FitError(f"{error} {cause}" if cause else str(error)) from None

@@ -83,4 +83,4 @@ class Workload(NamedTuple):
     wanted: tuple[str, ...]  # the statistics beside w
     batch: Batch  # of their resamples
     is_resampled: bool = False
-    of_resamples: tuple[str, ...] = ()  # all of `wanted` if a resample needs any, so that one program serves both
+    of_resamples: tuple[str, ...] = ()  # the statistics that they take

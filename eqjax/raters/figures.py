@@ -1,6 +1,6 @@
 """The figures of one group's ratings, each with its interval."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from eqjax.backend.compiling import compile_ahead
 from eqjax.data.container import Data
 from eqjax.intervals.limits import Confidence, Limits
+from eqjax.intervals.peaks import Peaks
 from eqjax.intervals.profile import Profile
 from eqjax.intervals.reliability import reliability_rows, spearman_brown
-from eqjax.intervals.search import interval_of
+from eqjax.intervals.search import intervals_of
 from eqjax.intervals.targets import of_groups
 from eqjax.models import library
 from eqjax.models.functions import checked_function
@@ -58,7 +58,7 @@ _OF_RATERS = "consistency", "disagreement", "inconsistency", "within_raters", "i
 
 
 def of_raters(params: Mapping[str, Array]) -> Array:
-    """Return [groups, figures]. They are one function, so that one compiled program finds all their intervals."""
+    """Return [groups, figures]. They are one function, so that all their limits are found in one batch."""
     by_name = _of_raters(params)
     return jnp.stack([by_name[name] for name in _OF_RATERS], -1)
 
@@ -67,8 +67,14 @@ def _error_variance(params: Mapping[str, Array]) -> Array:
     return params["variance"] * (1 - params["correlation"])
 
 
-def figure_of(profile: Profile, confidence: Confidence) -> Figure:
-    return Figure(profile.estimate, interval_of(lambda: profile, profile.estimate, confidence))
+def figures_of(profiles: Sequence[Profile], confidence: Confidence) -> list[Figure]:
+    estimates = [profile.estimate for profile in profiles]
+    return list(map(Figure, estimates, intervals_of(zip(profiles, estimates, strict=True), confidence)))
+
+
+def _values_of(function: Callable[..., Array], peaks: Peaks) -> list[Profile]:
+    checked = checked_function(function, peaks.model.structure, peaks.data.p, 1)
+    return [Profile(peaks, value) for value in FunctionValue.all_of(checked, peaks.data.groups)]
 
 
 def transformed(figure: Figure, monotone: Callable[[np.ndarray], np.ndarray | list[float]]) -> Figure:
@@ -90,52 +96,53 @@ class GroupFigures:
     ratings: Ratings
     confidence: Confidence
 
-    def _agreement_profile(self, *, is_signed: bool) -> Profile:
-        data = self.ratings.data
-        model = Model(structure_for(data, is_signed=is_signed))
-        return Profile(data, model, "constant", Value(of_groups("agreement", data.groups)))
+    @property
+    def _needing_a_search(self) -> list[str]:
+        """Those of `of_raters` that are reported, and have no formula for their limits."""
+        has_gaps = self.ratings.table is None
+        names = ["consistency"] if has_gaps else []
+        if has_gaps or not self.confidence.normal:
+            names += ["disagreement", "inconsistency"]
+        return [*names, "within_raters", "errors", "interaction"] if self.ratings.is_replicated else names
+
+    def _profiles(self, *, is_signed: bool) -> dict[str, Profile]:
+        data, names = self.ratings.data, self._needing_a_search
+        peaks = Peaks(data, Model(structure_for(data, is_signed=is_signed)), "constant")
+        others = dict(zip(_OF_RATERS, _values_of(of_raters, peaks), strict=True)) if names else {}
+        return {"agreement": Profile(peaks, Value(of_groups("agreement", data.groups)))} | {
+            name: others[name] for name in names
+        }
+
+    def _figures(self, profiles: dict[str, Profile]) -> dict[str, Figure]:
+        return dict(zip(profiles, figures_of(list(profiles.values()), self.confidence), strict=True))
 
     @cached_property
-    def _signed_profile(self) -> Profile | None:
-        return None if differ_less_than_chance(self.ratings.data) else self._agreement_profile(is_signed=True)
-
-    @cached_property
-    def _signed_agreement(self) -> Figure | None:
-        """ICC(2,1) with components that may be negative. That takes a likelihood whose maxima can all be found."""
-        if self._signed_profile is None or not self._signed_profile.has_peak:
+    def _signed(self) -> dict[str, Figure] | None:
+        """The figures with components that may be negative. That takes a likelihood whose maxima can all be found."""
+        if differ_less_than_chance(self.ratings.data):
             return None
-        figure = figure_of(self._signed_profile, self.confidence)
-        return None if figure.limits.lost_a_fit else figure
+        if not (profiles := self._profiles(is_signed=True))["agreement"].has_peak:
+            return None
+        figures = self._figures(profiles)
+        return None if figures["agreement"].limits.lost_a_fit else figures
 
     @property
     def is_signed(self) -> bool:
-        return self.ratings.rater is None or self._signed_agreement is not None
+        return self.ratings.rater is None or self._signed is not None
+
+    @property
+    def agreement_profile(self) -> Profile:
+        return self._profiles(is_signed=self.is_signed)["agreement"]
 
     @cached_property
-    def agreement_profile(self) -> Profile:
-        return (self.is_signed and self._signed_profile) or self._agreement_profile(is_signed=False)
+    def _searched(self) -> dict[str, Figure]:
+        return self._signed or self._figures(self._profiles(is_signed=False))
 
     @cached_property
     def agreement(self) -> Figure:
         """ICC(2,1). On a complete table its estimate is that of the analysis of variance, even on a boundary."""
-        figure = self._signed_agreement or figure_of(self.agreement_profile, self.confidence)
-        squares = self.ratings.mean_squares
+        figure, squares = self._searched["agreement"], self.ratings.mean_squares
         return figure if squares is None else figure._replace(estimate=squares.agreement)
-
-    def compile_ahead(self) -> None:
-        """Start the programs of the longest searches side by side."""
-        if self.ratings.rater is not None and (likely := self._signed_profile) is not None:
-            compile_ahead(likely.rehearse)
-            if self.ratings.table is None:
-                compile_ahead(self._profile_of(self.ratings.data, likely.model, of_raters, 0).rehearse)
-
-    def _profile_of(self, data: Data, model: Model, function: Callable[..., Array], position: int) -> Profile:
-        checked = checked_function(function, model.structure, data.p, 1)
-        return Profile(data, model, "constant", FunctionValue(checked, position, data.groups))
-
-    def _searched(self, name: str) -> Figure:
-        profile = self._profile_of(self.ratings.data, self.agreement_profile.model, of_raters, _OF_RATERS.index(name))
-        return figure_of(profile, self.confidence)
 
     def _of_symmetry(self, data: Data, mean: str) -> Figure:
         """Return the correlation under compound symmetry, which has an F pivot if the subjects are alike."""
@@ -153,7 +160,7 @@ class GroupFigures:
             return
         yield 2, self.agreement
         if ratings.table is None:
-            yield 3, self._searched("consistency")
+            yield 3, self._searched["consistency"]
         else:
             yield 3, self._of_symmetry(Data.from_arrays([ratings.table]), "free")
 
@@ -165,20 +172,20 @@ class GroupFigures:
             within = ((ratings.values - averages[ratings.subject]) ** 2).sum() / df
             yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
         elif ratings.rater is None:
-            profile = self._profile_of(ratings.as_clusters, Model(library.compound_symmetry), _error_variance, 0)
-            yield "SEM", figure_of(profile, self.confidence)
+            peaks = Peaks(ratings.as_clusters, Model(library.compound_symmetry), "constant")
+            yield "SEM", figures_of(_values_of(_error_variance, peaks), self.confidence)[0]
         elif (squares := ratings.mean_squares) is not None and normal:
             yield "SEM", formulas.disagreement(squares, level)
             yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)
         else:
-            yield "SEM", self._searched("disagreement")
-            yield "SEM (consistency)", self._searched("inconsistency")
+            yield "SEM", self._searched["disagreement"]
+            yield "SEM (consistency)", self._searched["inconsistency"]
 
     def _of_replicates(self) -> Iterator[Row]:
-        yield Row("within-rater reliability", self._searched("within_raters"))
+        yield Row("within-rater reliability", self._searched["within_raters"])
         yield Row("between-rater reliability", self.agreement)
-        yield Row("repeatability SD", transformed(self._searched("errors"), _root))
-        yield Row("subject-by-rater variance", self._searched("interaction"))
+        yield Row("repeatability SD", transformed(self._searched["errors"], _root))
+        yield Row("subject-by-rater variance", self._searched["interaction"])
         yield Row("%GRR", transformed(self.agreement, lambda icc: 100 * _root(1 - np.maximum(icc, 0))))
         yield Row("distinct categories", transformed(self.agreement, _distinct_categories))
 

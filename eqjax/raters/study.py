@@ -15,6 +15,7 @@ from eqjax.design.levels import IDS_RESTART, Levels, has_repeated_ids
 from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError
 from eqjax.intervals.limits import Confidence
+from eqjax.intervals.peaks import Peaks
 from eqjax.intervals.profile import Profile
 from eqjax.intervals.targets import of_groups
 from eqjax.models import library
@@ -24,7 +25,7 @@ from eqjax.models.model import Model
 from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.quantities import Difference
 from eqjax.problem.raters import KEPT_NONNEGATIVE, structure_for
-from eqjax.raters.figures import GroupFigures, Row, figure_of
+from eqjax.raters.figures import GroupFigures, Row, figures_of
 from eqjax.raters.ratings import Ratings
 
 _MOST_GROUPS_PAIRED = 6
@@ -61,37 +62,32 @@ def _differences_of_errors(params: Mapping[str, Array]) -> Array:
     return errors[first] - errors[second]
 
 
-def _differences(
-    data: Data, groups: list[Ratings], confidence: Confidence, is_signed: bool
-) -> Iterator[tuple[str, list[Row]]]:
-    """Yield each pair's differences. They come from one model of all groups, since those may share their raters."""
+def _quantities_compared(data: Data, groups: list[Ratings], is_signed: bool) -> dict[str, list[Profile]]:
+    """Return each pair's difference in each figure. They are of one model, since the groups may share their raters."""
     pairs = list(combinations(data.groups, 2))
+
+    def differences(peaks: Peaks, parameter: str) -> list[Profile]:
+        return [Profile(peaks, Difference(of_groups(parameter, pair))) for pair in pairs]
+
     if any(ratings.rater is None for ratings in groups):
-        clusters, model = Ratings(data).as_clusters, Model(library.compound_symmetry)
-        for pair in pairs:
-            figure = figure_of(
-                Profile(clusters, model, "constant", Difference(of_groups("correlation", pair))), confidence
-            )
-            yield " - ".join(pair), [Row("ICC(1,1)", figure)]
-        return
+        peaks = Peaks(Ratings(data).as_clusters, Model(library.compound_symmetry), "constant")
+        return {"ICC(1,1)": differences(peaks, "correlation")}
     if len({ratings.is_replicated for ratings in groups}) > 1:
-        return
-    model = Model(structure_for(data))
-    if not (is_signed and Profile(data, model, "constant", Difference(of_groups("agreement", pairs[0]))).has_peak):
-        model = Model(structure_for(data, is_signed=False))
-    of_errors = checked_function(_differences_of_errors, model.structure, data.p, len(groups))
-    for index, pair in enumerate(pairs):
-        quantities = {
-            "ICC(2,1)": Difference(of_groups("agreement", pair)),
-            "SEM": FunctionValue(of_errors, index, data.groups),
-        }
-        yield (
-            " - ".join(pair),
-            [
-                Row(form, figure_of(Profile(data, model, "constant", quantity), confidence))
-                for form, quantity in quantities.items()
-            ],
-        )
+        return {}
+    peaks = Peaks(data, Model(structure_for(data)), "constant")
+    if not (is_signed and differences(peaks, "agreement")[0].has_peak):
+        peaks = Peaks(data, Model(structure_for(data, is_signed=False)), "constant")
+    of_errors = checked_function(_differences_of_errors, peaks.model.structure, data.p, len(groups))
+    errors = [Profile(peaks, value) for value in FunctionValue.all_of(of_errors, data.groups)]
+    return {"ICC(2,1)": differences(peaks, "agreement"), "SEM": errors}
+
+
+def _differences(data: Data, groups: list[Ratings], confidence: Confidence, is_signed: bool) -> dict[str, list[Row]]:
+    by_form = _quantities_compared(data, groups, is_signed)
+    by_pair = list(zip(*by_form.values(), strict=True))
+    figures = iter(figures_of([profile for profiles in by_pair for profile in profiles], confidence))
+    labels = [" - ".join(pair) for pair in combinations(data.groups, 2)] if by_form else []
+    return {label: [Row(form, next(figures)) for form in by_form] for label in labels}
 
 
 def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[str]:
@@ -111,14 +107,13 @@ def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
     ratings = [figures.ratings for figures in groups.values()]
     for label, own in zip(data.groups, ratings, strict=True):
         _require_ratings(label, own, len(groups))
-    groups[data.groups[0]].compile_ahead()
 
     rows = {label: list(figures.rows()) for label, figures in groups.items()}
     is_signed, are_paired = (
         all(figures.is_signed for figures in groups.values()),
         1 < len(groups) <= _MOST_GROUPS_PAIRED,
     )
-    differences = dict(_differences(data, ratings, confidence, is_signed)) if are_paired else {}
+    differences = _differences(data, ratings, confidence, is_signed) if are_paired else {}
     tails = heavy_tails_of(data, "Use normal=False (--no-normal)") if confidence.normal else None
     notes = [*_notes(data, ratings, bool(differences)), *([] if is_signed else [KEPT_NONNEGATIVE])]
     noted = replace(data, notes=(*data.notes, *notes))

@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eqjax.backend import batches
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.batches import ALONE
+from eqjax.backend.namespace import xp
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program
 from eqjax.core.analysis import FAILED, Analysis
 from eqjax.core.parameterization import Parameterization
+from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 from eqjax.problem.problem import Problem
 from eqjax.problem.solve import solve_replicates
@@ -30,8 +32,8 @@ def _under_reml(model: Parameterization) -> Parameterization:
 
 
 @Program
-def _unless_failed(status: Array, points: Points, otherwise: Points) -> Points:
-    return jnp.where(status & FAILED > 0, otherwise, points)
+def _unless_failed(status: Array, point: Point, otherwise: Point) -> Point:
+    return xp.where(status & FAILED > 0, otherwise, point)
 
 
 class Bootstrap(Resampler):
@@ -52,12 +54,11 @@ class Bootstrap(Resampler):
             return points
         by_reml = replace(problem, null=_under_reml(problem.null), alternative=_under_reml(problem.alternative))
         refit = solve_replicates(by_reml, (), sample, count, batch, fits=True)
-        return _unless_failed(refit.status, refit.points[0], points)
+        return _unless_failed.over(batch, count, (), (refit.status, refit.points[0], points))
 
     def source(self, sample: Sample, point: Tensor) -> Tensor:
         """Return the null to resample one data set from."""
-        few = batches.batch_for_few(self.batch)
-        return batches.fetch(self.sources(batches.repeated(sample, few), batches.repeated(point, few), 1, few), 0)
+        return batches.fetch(self.sources(*batches.repeated((sample, point), ALONE), 1, ALONE), 0)
 
     def _resampled(self, points: Points, span: range) -> tuple[Sample, Analysis]:
         batch, count = self.batch, len(span)

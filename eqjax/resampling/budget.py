@@ -1,7 +1,7 @@
 """How many resamples a test takes by default, and where it may stop early."""
 
 MOST_RESAMPLES = 9_999
-FEW_RESAMPLES = 1_999  # up to here, a slow model takes longer to compile for speed than to run
+MOST_ON_HOST = 30_000  # more resamples of one data set repay compiling their whole search
 STOPPING_POINTS = (199, 399, 999, 1_999, 3_999)
 SLOW_WORK = 300  # above it, compiling and running 9,999 resamples take more than a few seconds
 TOO_SLOW = "This model is too slow to resample by default. Ask for it with `resamples`, such as 99."

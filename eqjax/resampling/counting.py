@@ -25,7 +25,7 @@ ByLevel = Float[np.ndarray, "levels resamples"]  # the statistics of a bootstrap
 
 
 class Task(NamedTuple):
-    """The order that a resampler is given."""
+    """What a resampler is to compute, and how."""
 
     statistic: str  # its key in an `Analysis`
     resamples: int  # of each data set
@@ -85,7 +85,7 @@ class Resampler(ABC):
 
     def _statistics_of_one(self, source: PyTree, observed: float, may_stop: bool) -> ByLevel:
         step = self.batch.capacity
-        sources = batches.repeated(source, self.batch, step)
+        sources = batches.repeated(source, self.batch)
 
         def statistics(span: range) -> ByLevel:
             return np.array(batches.fetch(self.statistics(sources, span), slice(len(span))))

@@ -8,12 +8,13 @@ does, which makes the null true of them, and they are drawn with replacement.
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend import batches, linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.batches import ALONE
+from eqjax.backend.namespace import xp
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program
 from eqjax.core import subjects
@@ -93,8 +94,8 @@ def _examine(exchange: _Exchange, values: Values, points: tuple[Point, ...], w: 
 
     widened = spread(alternative, *projection) if projection else spread(null.constrained_as(alternative), tilde)
     scale = (widened - spread(null, tilde)) / (alternative.dimension - null.dimension)
-    scale = jnp.where(jnp.isnan(scale), 1.0, jnp.maximum(scale, 1e-3))
-    statistic = w / (scale if alternative.contrast is None else jnp.sqrt(scale))
+    scale = xp.where(xp.isnan(scale), 1.0, xp.maximum(scale, 1e-3))
+    statistic = w / (scale if alternative.contrast is None else xp.sqrt(scale))
 
     model, point = (null, tilde) if exchange.permutes else (alternative, hat)
     residuals = null_residuals if exchange.permutes else subjects.residuals(alternative, hat, reduction, parts)
@@ -129,8 +130,8 @@ class SubjectResampler(Resampler):
         return statistic, (standardised, analysis.points[0])
 
     def examine_one(self, values: np.ndarray, analysis: Analysis) -> tuple[float, Source]:
-        few, values = batches.batch_for_few(self.batch), lengthened(values, self.exchange.reduction.place.shape[1])
-        examined = self.examine(batches.repeated(values, few), batches.repeated(analysis, few), 1, few)
+        values = lengthened(values, self.exchange.reduction.place.shape[1])
+        examined = self.examine(*batches.repeated((values, analysis), ALONE), 1, ALONE)
         statistic, source = batches.fetch(examined, 0)
         return float(statistic), source
 

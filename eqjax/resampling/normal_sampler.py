@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import xp
 from eqjax.backend.programs import Program
+from eqjax.core import subjects
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.sample import AsFitted, Block, Sample, Stratum
@@ -87,14 +88,14 @@ class _Slots:
 
 
 def _draw_block(block: _Wishart, root: Array, stream: Stream, slots: _Slots) -> Block:
-    size, root = block.reached.shape[-1], jnp.where(block.observed[..., None], root, 0.0)
-    diagonal = jnp.where(block.reached, stream.chi_square(block.series, slots.take(block, size)), 0.0)[..., None]
+    size, root = block.reached.shape[-1], xp.where(block.observed[..., None], root, 0.0)
+    diagonal = xp.where(block.reached, stream.chi_square(block.series, slots.take(block, size)), 0.0)[..., None]
     if size == 1:
         scatter = root * root * diagonal
     else:
         is_below = np.tri(size, k=-1, dtype=bool) & block.reached[..., None, :]
-        normals = jnp.where(is_below, stream.normal(slots.take(block, size, size)), 0.0)
-        factor = root @ jnp.where(linalg.eye(root), jnp.sqrt(diagonal), normals)
+        normals = xp.where(is_below, stream.normal(slots.take(block, size, size)), 0.0)
+        factor = root @ xp.where(linalg.eye(root), xp.sqrt(diagonal), normals)
         scatter = factor @ factor.mT
     if block.mean_scale is None:
         return Block(None, scatter)
@@ -112,5 +113,5 @@ def draw(sampler: NormalSampler, roots: tuple[Array, ...], key: Array, index: Ar
 
 @Program
 def draw_from_null(sampler: NormalSampler, key: Array, point: Point, index: Array) -> Drawn:
-    roots = tuple(linalg.cholesky(covariance) for _, covariance in sampler.null.normals(point))
+    roots = tuple(subjects.roots(sampler.null, point))
     return draw(sampler, roots, key, index)

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import take, xp
 from eqjax.design.layout import Units
 from eqjax.design.padding import lengthened
 from eqjax.resampling.variates import Stream
@@ -66,11 +65,8 @@ class SizeClasses(NamedTuple):
             return self.first + ((stream.centred(places + 1) + 1) / 2 * self.members).astype(np.int32)
         random = stream.bits(places + 1) >> (64 - _RANDOM_BITS)
         keys = (self.size_class.astype(np.uint64) << _RANDOM_BITS | random) << _INDEX_BITS | places
-        return (lax.sort(keys, is_stable=False) & (1 << _INDEX_BITS) - 1).astype(np.int32)
+        return (xp.sort(keys, stable=False) & (1 << _INDEX_BITS) - 1).astype(np.int32)
 
     def shuffled(self, values: Tensor, stream: Stream, *, replace: bool) -> Array:
-        def take(array: Tensor, index: Tensor) -> Array:
-            return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
         starts = take(self.start, self._donors(stream, replace=replace))
         return take(values, take(self.line, take(starts, self.place) + self.position))

@@ -9,13 +9,13 @@ import math
 from collections.abc import Callable
 from functools import cache, lru_cache
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt64
 from numpy.polynomial import chebyshev
 from scipy import special
 
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import xp
 from eqjax.backend.policy import Batch
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -52,12 +52,12 @@ class Stream:
 
     def centred(self, slots: Int[Tensor, "*shape"]) -> Float[Array, "*shape"]:
         """Return uniform variates between -1 and 1, and never either of those or 0."""
-        return ((self.bits(slots) >> 12).astype(jnp.int64) + 0.5) * 2.0**-51 - 1
+        return ((self.bits(slots) >> 12).astype(xp.int64) + 0.5) * 2.0**-51 - 1
 
     def _variates(self, series: Tensor, slots: Tensor) -> Array:
         centred = self.centred(slots)
-        t = jnp.abs(jnp.log((1 - centred) * (1 + centred)))
-        x = jnp.sqrt(t / (t + _KNEE)) * jnp.where(centred < 0, -1 / _END, 1 / _END)
+        t = xp.abs(xp.log((1 - centred) * (1 + centred)))
+        x = xp.sqrt(t / (t + _KNEE)) * xp.where(centred < 0, -1 / _END, 1 / _END)
         y = 2 * x * x - 1
         even, odd = series[-2], series[-1]
         for k in range(_DEGREE - 3, -1, -2):
@@ -69,7 +69,7 @@ class Stream:
 
     def chi_square(self, series: Float[Tensor, "coefficients *#shape"], slots: Int[Tensor, "*shape"]) -> Array:
         """Return chi-square variates, whose degrees of freedom are those of each `chi_square_series`."""
-        return jnp.exp(self._variates(series, slots))
+        return xp.exp(self._variates(series, slots))
 
 
 def _series(quantile: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:

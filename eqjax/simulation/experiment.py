@@ -11,7 +11,6 @@ import numpy as np
 
 from eqjax.arguments import reusable, seed_of
 from eqjax.backend import batches
-from eqjax.backend.compiling import compile_ahead
 from eqjax.backend.devices import in_parallel, worker_devices
 from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
@@ -172,21 +171,9 @@ class Experiment:
         }
         return Tally(count, failures, sum(of_test.failed_resamples for of_test in outcomes.values()), records)
 
-    @float64()
-    def _compile_ahead(self) -> None:
-        source = self.source  # it is made from programs' real results, which a rehearsal would not give
-
-        def rehearse() -> None:
-            replicates = self.replicates(source, range(1))
-            for test in self.battery.resampled:
-                test.on_replicates(replicates)
-
-        if len(set(worker_devices())) == 1:  # each device has programs of its own
-            compile_ahead(rehearse)
-
     def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterable[range]:
         """Return the parts of a span that go to a device at a time. `resampled` replicates take longer."""
-        least, most = self.batch
+        least, most = self.batch.width, self.batch.capacity
         if resampled and self.battery.resampled:
             least, most = 1, max(1, 8 * most // self.battery.resampled[0].resamples)
         size = chunk_size or min(most, max(least, -(-len(span) // len(worker_devices()))))
@@ -207,6 +194,6 @@ class Experiment:
                 yield tally
                 advance(tally.replicates)
 
-        self._compile_ahead()
+        self.source  # noqa: B018 (it is made once, before the threads ask for it)
         with closing(tallies()) as parts:
             return Tally.joined(parts, len(span))

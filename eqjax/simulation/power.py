@@ -51,7 +51,7 @@ def _nearest_null(experiment: Experiment) -> Source:
         null = problem.question.hypothesis.null
         raise FitError(f"The null, {null}, could not be fitted to the truth, so it gives no critical value.")
     sampler = NormalSampler.of(problem, keeps_whole=experiment.battery.needs_whole_sample)
-    key, points = key_of(experiment.seed, _NULL_STREAM), repeated(nearest.point, batch, batch.capacity)
+    key, points = key_of(experiment.seed, _NULL_STREAM), repeated(nearest.point, batch)
     return lambda span: draw_from_null.over(batch, len(span), (sampler, key), (points, indices(span, batch)))
 
 

@@ -1,4 +1,4 @@
-"""The linear algebra of ties, compiled in or given as data, against a matrix that selects the free parameters."""
+"""The linear algebra of ties, in a program and on the host, against a matrix that selects the free parameters."""
 
 import jax
 import numpy as np
@@ -6,12 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
+from eqjax.backend.host.control import on_host
 from eqjax.backend.precision import float64
 from eqjax.backend.sums import sum_by
-from eqjax.core.ties import FIXED, Ties, TiesAsData
+from eqjax.core.ties import FIXED, Ties
 
 
-@pytest.mark.parametrize("form", [lambda ties: ties, TiesAsData.of], ids=["compiled in", "as data"])
+@pytest.mark.parametrize("form", [jax.jit, on_host()], ids=["in a program", "on the host"])
 @pytest.mark.parametrize(
     "labels", [[[0, 3], [1, 3], [2, 3]], [[0, 3], [0, 4], [FIXED, FIXED]], [[FIXED, 1], [0, 1], [0, 2]]], ids=str
 )
@@ -24,9 +25,15 @@ def test_solutions_and_determinants(labels, form):
     whole = select.T @ linalg.block_diag(*blocks) @ select
     expected = select @ np.linalg.solve(whole, select.T @ vector.ravel())
 
+    numerator = np.einsum("gi,gj->gij", vector, vector)
+    trace = np.trace(np.linalg.solve(whole, select.T @ linalg.block_diag(*numerator) @ select))
+
     blocks[labels == FIXED] = vector[labels == FIXED] = np.nan  # as a derivative on a boundary can be
-    both = jax.jit(lambda ties, blocks, vector: (*ties.solve(blocks, vector), ties.logdet(blocks)))
-    step, definite, logdet = both(form(Ties(labels)), blocks, vector)
+    ties = Ties(labels)
+    step, definite, logdet, ratio = form(
+        lambda blocks, vector: (*ties.solve(blocks, vector), ties.logdet(blocks), ties.trace_of_ratio(blocks, numerator))
+    )(blocks, vector)
+    assert_allclose(ratio, trace)
     assert_allclose(step.ravel(), expected, atol=1e-12)
     assert_allclose(logdet, np.linalg.slogdet(whole)[1])
     assert definite.all()

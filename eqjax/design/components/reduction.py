@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Float, Int
 
 from eqjax.backend.aliases import SameKind, Tensor
-from eqjax.backend.sums import sum_by
+from eqjax.backend.sums import joined, sum_by
 from eqjax.design.reduction import Reduction, Values, Vectors
 
 
@@ -35,7 +35,7 @@ class TurnedReduction(Reduction):
         along_joint: SameKind = values @ self.joint
         rest = values - self.joint @ along_joint
         by_cell = sum_by(self.weight[0] * rest, self.place[0], self.cells)
-        sources = by_cell.__array_namespace__().concat([by_cell, along_joint])
+        sources = joined([by_cell, along_joint])
         flat = sum_by(self.turn_weight * sources[self.turn_from], self.turn_to, self.tier_rows)
         return self._as_vectors(flat, rest - self.weight[0] * by_cell[self.place[0]])
 

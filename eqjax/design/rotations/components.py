@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import DiagonalPlusLowRank, Inverse
+from eqjax.backend.namespace import while_loop, xp
 from eqjax.design.rotations.rotation import (
     SUBJECT,
     Covariance,
@@ -51,12 +50,12 @@ class Components(Rotation):
 
     def _variances(self, structure: Covariance, params: Params) -> Float[Array, "groups variances"]:
         if structure.by_term is not None:
-            by_term, errors = structure.by_term(**params), jnp.asarray(params["error_variance"])
+            by_term, errors = structure.by_term(**params), xp.asarray(params["error_variance"])
         else:
             assert structure.effects is not None
             effects, error_variances = structure.effects(**params)
             by_term, errors = {SUBJECT: effects[:, 0, 0]}, error_variances[:, 0]
-        return jnp.stack([*(by_term.get(term, jnp.zeros_like(errors)) for term in self.terms), errors], -1)
+        return xp.stack([*(by_term.get(term, xp.zeros_like(errors)) for term in self.terms), errors], -1)
 
     def _weights(self, variances: Array) -> Float[Array, "#groups 1 variances"]:
         """Return the weight of each matrix in a pattern."""
@@ -73,7 +72,7 @@ class Components(Rotation):
         def of_low_rank(form: LowRank, observed: Tensor | None) -> Inverse:
             weights = self._weights(self._variances(model.structure, params))
             is_seen = np.ones(1, bool) if observed is None else observed
-            diagonal = jnp.where(is_seen, (weights[..., None] * form.diagonals).sum(2), 1.0)
+            diagonal = xp.where(is_seen, (weights[..., None] * form.diagonals).sum(2), 1.0)
             core = (weights[..., None, None] * form.cores).sum(2) * is_seen[..., :1, None]  # a term may only pad
             return DiagonalPlusLowRank(diagonal, form.directions * is_seen[..., None], core)
 
@@ -84,8 +83,8 @@ class Components(Rotation):
         groups, count = len(spreads[0]), model.patterns[0].shape[2]
         first_variance = np.arange(groups) * (len(self.terms) + 1) if self.links_groups else np.zeros(groups, int)
         own_errors = first_variance + len(self.terms)
-        of_errors = jnp.broadcast_to(np.eye(count)[own_errors, None, :, None], (*spreads[-1].shape[:2], count, 1))
-        loadings = [*(linalg.diagonal(jnp.asarray(matrices)) for matrices in model.patterns), of_errors]
+        of_errors = xp.broadcast_to(np.eye(count)[own_errors, None, :, None], (*spreads[-1].shape[:2], count, 1))
+        loadings = [*(linalg.diagonal(xp.asarray(matrices)) for matrices in model.patterns), of_errors]
         copies, fitted = [], []
         for block, spread in zip(model.blocks, spreads, strict=True):
             is_seen = np.ones(spread.shape[:-1]) if block.observed is None else block.observed
@@ -93,11 +92,11 @@ class Components(Rotation):
             fitted.append(copies[-1] * (0.0 if block.regressors is None else (block.regressors**2).sum(-1)))
 
         def in_a_row(by_block: Sequence[Tensor]) -> Array:
-            return jnp.concatenate([part.reshape(groups, -1, *part.shape[3:]) for part in by_block], 1)
+            return xp.concatenate([part.reshape(groups, -1, *part.shape[3:]) for part in by_block], 1)
 
         # The mean's columns are orthogonal with a mean square of 1, so these are the leverages.
-        freedom = jnp.maximum(in_a_row(copies) - in_a_row(fitted) / in_a_row(copies).sum(), 0.0)
-        squares = in_a_row([linalg.diagonal(jnp.asarray(spread)) for spread in spreads])
+        freedom = xp.maximum(in_a_row(copies) - in_a_row(fitted) / in_a_row(copies).sum(), 0.0)
+        squares = in_a_row([linalg.diagonal(xp.asarray(spread)) for spread in spreads])
         return in_a_row([part.mT for part in loadings]), squares, freedom
 
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:
@@ -108,25 +107,25 @@ class Components(Rotation):
 
         def total(by_row: Array) -> Array:
             own = by_row.sum(1, keepdims=True)
-            own = jnp.where(takes_all.reshape(-1, *[1] * (own.ndim - 1)), own.sum(0), own)
-            return ratio(own, jnp.ones_like(own))
+            own = xp.where(takes_all.reshape(-1, *[1] * (own.ndim - 1)), own.sum(0), own)
+            return ratio(own, xp.ones_like(own))
 
         even = (total(squares) / total(freedom * loadings.sum(-1)))[:, None] * np.ones(count)
 
         def reweighted(state: tuple[Array, Array]) -> tuple[Array, Array]:
             done, variances = state
-            expected = linalg.matvec(loadings, jnp.maximum(variances, 1e-6 * even))
-            weighted = loadings / jnp.where(expected > 0, expected, 1.0)[..., None] ** 2
+            expected = linalg.matvec(loadings, xp.maximum(variances, 1e-6 * even))
+            weighted = loadings / xp.where(expected > 0, expected, 1.0)[..., None] ** 2
             normal = total(linalg.outer(freedom[..., None] * weighted, loadings))
             ridge = 1e-9 * linalg.diagonal(normal) + 1e-9 / even**2  # it settles what the rows leave open
             inverse, _ = linalg.inverse_and_logdet(normal + ridge[..., None] * np.eye(count))
             return done + 1, linalg.matvec(inverse, total(squares[..., None] * weighted) + ridge * even)
 
-        _, variances = lax.while_loop(lambda state: state[0] < _REWEIGHTINGS, reweighted, (jnp.int32(0), even))
+        _, variances = while_loop(lambda state: state[0] < _REWEIGHTINGS, reweighted, (xp.int32(0), even))
         variances = (variances[0] if self.links_groups else variances).reshape(groups, -1)
         if any(matrices.shape[-1] > 1 for matrices in model.patterns):  # a negative estimate is then only rough
-            variances = jnp.maximum(variances, variances / 2)
-        errors = jnp.maximum(variances[:, -1], 1e-6 * even[:, -1])
+            variances = xp.maximum(variances, variances / 2)
+        errors = xp.maximum(variances[:, -1], 1e-6 * even[:, -1])
         by_term = dict(zip(self.terms, variances.T, strict=False))
-        of_subjects = jnp.maximum(by_term.get(SUBJECT, 0 * errors), 0.0)
+        of_subjects = xp.maximum(by_term.get(SUBJECT, 0 * errors), 0.0)
         return Moments(errors + of_subjects, of_subjects, errors[:, None, None], by_term)

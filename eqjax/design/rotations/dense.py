@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eqjax import limits
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import Chain, Equicorrelated, Inverse
+from eqjax.backend.namespace import xp
 from eqjax.design.counts import ByTerm, Counts
 from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
@@ -104,24 +104,24 @@ class Dense(CountedRotation):
         seen = np.ones((1, 1, len(model.times))) if observed is None else observed.astype(float)
         sizes = seen.sum(-1, keepdims=True).clip(1)
         level, error = structure.rotation.covariances(structure, params, [sizes], None)
-        return (Equicorrelated(jnp.asarray(level[..., 0, 0]), jnp.asarray(error[..., 0, 0]), seen),)
+        return (Equicorrelated(xp.asarray(level[..., 0, 0]), xp.asarray(error[..., 0, 0]), seen),)
 
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:
         (spread,), (block,) = spreads, model.blocks
         p = len(model.times)
         patterns = np.ones((1, 1, p)) if block.observed is None else block.observed.astype(float)
         pairs = block.copies[..., None, None] * linalg.outer(patterns, patterns)
-        matrix, squares = ratio(spread, pairs), linalg.diagonal(jnp.asarray(spread))
+        matrix, squares = ratio(spread, pairs), linalg.diagonal(xp.asarray(spread))
         variance = ratio(squares.sum(-1), linalg.diagonal(pairs).sum(-1))
         variances = linalg.diagonal(matrix)
-        variances = jnp.where(variances > 1e-20 * variance[:, None], variances, variance[:, None])
+        variances = xp.where(variances > 1e-20 * variance[:, None], variances, variance[:, None])
         # Correlations from the same subjects as their variances stay within bounds when there are gaps.
         among = ratio(linalg.outer(squares, patterns), pairs)
-        correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(among * among.mT + 1e-200))
+        correlation = xp.where(linalg.eye(matrix), 1.0, matrix / xp.sqrt(among * among.mT + 1e-200))
         if block.copies.shape[1] > 1 or model.structure.least_freedom(p) > 1:
             correlation = made_definite(correlation)
         average = (correlation.sum((-2, -1)) - p) / max(p * (p - 1), 1)
-        deviations = jnp.sqrt(variances)
+        deviations = xp.sqrt(variances)
         return Moments(variance, variance * average, correlation * linalg.outer(deviations, deviations))
 
 

@@ -7,12 +7,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import xp
 from eqjax.design.counts import ByTerm, Counts
 from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
@@ -116,7 +116,7 @@ class Exchangeable(_Levels):
         subjects = blocks[0].copies
         covariance = (between - within) / ratio(subjects * patterns[..., 0], subjects)
         if subjects.shape[1] > 1:  # keep clear of the end where unequal clusters' likelihood is unbounded
-            covariance = jnp.maximum(covariance, -0.5 * within / patterns.max())
+            covariance = xp.maximum(covariance, -0.5 * within / patterns.max())
         return Moments(within + covariance, covariance, covariance[:, None, None])
 
 
@@ -135,7 +135,7 @@ class Instruments(_Levels):
         return grid.instrument_of[grid.readings.occasion] == np.arange(self.count)[:, None]
 
     def loaded(self, patterns: Tensor, effects: Tensor) -> Tensor:
-        return jnp.sqrt(linalg.outer(patterns, patterns)) * effects
+        return xp.sqrt(linalg.outer(patterns, patterns)) * effects
 
     def first_occasions(self, sizes: np.ndarray, p: int, instrument_of: np.ndarray | None) -> np.ndarray:
         assert instrument_of is not None
@@ -175,23 +175,23 @@ class Instruments(_Levels):
         (patterns,) = model.patterns
         levels, *error_blocks = model.blocks
         level_spread, *error_spreads = spreads
-        matrix = ratio(level_spread, levels.copies[..., None, None] * jnp.sqrt(linalg.outer(patterns, patterns)))
+        matrix = ratio(level_spread, levels.copies[..., None, None] * xp.sqrt(linalg.outer(patterns, patterns)))
         totals = linalg.diagonal(matrix)
-        covariance = jnp.where(linalg.eye(matrix), 0.0, matrix).sum((-2, -1)) / (self.count * (self.count - 1))
+        covariance = xp.where(linalg.eye(matrix), 0.0, matrix).sum((-2, -1)) / (self.count * (self.count - 1))
 
         # An instrument that read no subject twice gets what the covariance with the others leaves of its variance.
-        unexplained = jnp.maximum(totals - jnp.maximum(covariance, 0.0)[:, None], 0.01 * totals)
-        is_repeated = jnp.stack([ratio(block.copies, levels.copies) > 0 for block in error_blocks], -1)
+        unexplained = xp.maximum(totals - xp.maximum(covariance, 0.0)[:, None], 0.01 * totals)
+        is_repeated = xp.stack([ratio(block.copies, levels.copies) > 0 for block in error_blocks], -1)
         pairs = zip(error_blocks, error_spreads, strict=True)
-        within = jnp.stack([ratio(spread[..., 0, 0], block.copies) for block, spread in pairs], -1)
-        errors = jnp.where(is_repeated, within, unexplained)
+        within = xp.stack([ratio(spread[..., 0, 0], block.copies) for block, spread in pairs], -1)
+        errors = xp.where(is_repeated, within, unexplained)
 
         readings = ratio(levels.copies[..., None] * patterns, levels.copies[..., None] * (patterns > 0))
         if self.count > _FEW_INSTRUMENTS and model.has_semidefinite_matrix:
             errors, effects = errors_and_effects(matrix, errors, readings, partial(model.with_ties, "error_variance"))
             return Moments(errors, covariance, effects)
-        deviations = jnp.sqrt(jnp.maximum(totals - errors / readings, 0.1 * totals))
-        correlation = jnp.where(linalg.eye(matrix), 1.0, matrix / jnp.sqrt(linalg.outer(totals, totals)))
+        deviations = xp.sqrt(xp.maximum(totals - errors / readings, 0.1 * totals))
+        correlation = xp.where(linalg.eye(matrix), 1.0, matrix / xp.sqrt(linalg.outer(totals, totals)))
         return Moments(errors, covariance, made_definite(correlation) * linalg.outer(deviations, deviations))
 
 

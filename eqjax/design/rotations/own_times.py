@@ -5,13 +5,13 @@ from itertools import combinations
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from eqjax import limits
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import Chain, Inverse
+from eqjax.backend.namespace import xp
 from eqjax.design.grid import Grid
 from eqjax.design.rotations.dense import DENSE
 from eqjax.design.rotations.rotation import (
@@ -97,7 +97,7 @@ class OwnTimes(Rotation):
         for block, times in zip(model.blocks, model.patterns, strict=True):
             variances, neighbours = _by_term(model.structure.chain, params, times)
             seen = np.ones(times.shape[-1], bool) if block.observed is None else block.observed
-            inverses.append(Chain(jnp.where(seen, variances, 1.0), jnp.where(seen[..., 1:], neighbours, 0.0)))
+            inverses.append(Chain(xp.where(seen, variances, 1.0), xp.where(seen[..., 1:], neighbours, 0.0)))
         return inverses
 
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:
@@ -111,12 +111,12 @@ class OwnTimes(Rotation):
                 seen = 1.0 if block.observed is None else block.observed[..., None] & block.observed[..., None, :]
                 sums.append((spread * mask).sum((-2, -1)))
                 counts.append(block.copies * (seen * mask).sum((-2, -1)))
-            return ratio(jnp.concatenate(sums, 1), jnp.concatenate(counts, 1))
+            return ratio(xp.concatenate(sums, 1), xp.concatenate(counts, 1))
 
         variance = average(lambda lags: lags == 0)
-        neighbours = jnp.clip(average(lambda lags: lags == 1), 0.0, 0.98 * variance)
-        covariance = jnp.clip(average(lambda lags: lags > 0), 0.0, 0.98 * variance)
-        matrix = jnp.where(np.eye(2, dtype=bool), variance[:, None, None], neighbours[:, None, None])
+        neighbours = xp.clip(average(lambda lags: lags == 1), 0.0, 0.98 * variance)
+        covariance = xp.clip(average(lambda lags: lags > 0), 0.0, 0.98 * variance)
+        matrix = xp.where(np.eye(2, dtype=bool), variance[:, None, None], neighbours[:, None, None])
         return Moments(variance, covariance, matrix)
 
 

@@ -1,10 +1,10 @@
 """The random effects that are a line: each subject's own intercept and slope, with Z = [1, times]."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.namespace import xp
 from eqjax.design.grid import Grid
 from eqjax.design.rotations.random_effects import Factorisation, RandomEffects
 from eqjax.design.rotations.rotation import Moments, Ratio, RotatedModel, Rotation
@@ -12,9 +12,9 @@ from eqjax.design.rotations.rotation import Moments, Ratio, RotatedModel, Rotati
 
 def _triangles(patterns: Tensor) -> Tensor:
     """Return R."""
-    size, centre, spread = jnp.unstack(patterns, axis=-1)
-    root = jnp.sqrt(size)
-    return jnp.stack([jnp.stack([root, root * centre], -1), jnp.stack([0 * spread, spread], -1)], -2)
+    size, centre, spread = xp.unstack(patterns, axis=-1)
+    root = xp.sqrt(size)
+    return xp.stack([xp.stack([root, root * centre], -1), xp.stack([0 * spread, spread], -1)], -2)
 
 
 class Slopes(RandomEffects):
@@ -51,19 +51,19 @@ class Slopes(RandomEffects):
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:
         """Return as the matrix the covariance of the subjects' lines at the model's two times."""
         (lines, errors), times = model.blocks, model.times
-        to_coefficients = linalg.inv(jnp.stack([jnp.ones(2), times], -1))
+        to_coefficients = linalg.inv(xp.stack([xp.ones(2), times], -1))
         design, copies = _triangles(model.patterns[0]) @ to_coefficients, lines.copies[..., None, None]
         inverse = linalg.positive_inverse(ratio(copies * (design.mT @ design), copies) + 1e-9 * np.eye(2))[0]
         matrix = inverse @ ratio(design.mT @ spreads[0] @ design, copies) @ inverse
         level = matrix.mean((-2, -1))
         error = ratio(spreads[1][..., 0, 0], errors.copies)
-        error = jnp.where(error > 1e-20 * level, error, level / 2)
-        covariance = jnp.maximum(level - error * inverse.mean((-2, -1)), 0.0)
+        error = xp.where(error > 1e-20 * level, error, level / 2)
+        covariance = xp.maximum(level - error * inverse.mean((-2, -1)), 0.0)
         # The fitted lines vary by their errors too. Most of that is taken off, so long as the rest is definite.
-        matrix += 0.01 * error[:, None, None] * inverse
+        matrix = matrix + 0.01 * error[:, None, None] * inverse
         noise = error[:, None, None] * inverse
         share = linalg.trace_of_product(linalg.positive_inverse(matrix)[0], noise)
-        return Moments(covariance + error, covariance, matrix - noise * jnp.minimum(1, 0.9 / share)[:, None, None])
+        return Moments(covariance + error, covariance, matrix - noise * xp.minimum(1, 0.9 / share)[:, None, None])
 
 
 SLOPES = Slopes()

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Domain, Nonnegative, Positive
 from eqjax.models.structure import Params, Structure
@@ -37,12 +37,12 @@ def heterogeneous(base: Structure, example: str) -> Structure:
     """Return the same correlations with a variance for each occasion. `example` writes a half, for the docstring."""
 
     def covariance(times: Array, variance: Array, correlation: Array) -> Array:
-        return linalg.outer(jnp.sqrt(variance), jnp.sqrt(variance)) * base.function(times, 1.0, correlation)
+        return linalg.outer(xp.sqrt(variance), xp.sqrt(variance)) * base.function(times, 1.0, correlation)
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         assert base.starts is not None
         matrix, p = correlations(moments), len(moments.matrix)
-        standardised = Moments(jnp.ones(()), (matrix.sum() - p) / max(p * (p - 1), 1), matrix)
+        standardised = Moments(xp.ones(()), (matrix.sum() - p) / max(p * (p - 1), 1), matrix)
         return [{**start, "variance": linalg.diagonal(moments.matrix)} for start in base.starts(standardised, times)]
 
     covariance.__name__ = f"heterogeneous_{base.name}"
@@ -63,9 +63,9 @@ def lags_of(p: int) -> np.ndarray:
 
 
 def correlations(moments: Moments) -> Array:
-    deviations = jnp.sqrt(linalg.diagonal(moments.matrix))
+    deviations = xp.sqrt(linalg.diagonal(moments.matrix))
     return moments.matrix / linalg.outer(deviations, deviations)
 
 
 def at_lag(matrix: Array, lag: int) -> Array:
-    return jnp.where(np.eye(len(matrix), k=lag, dtype=bool), matrix, 0.0).sum() / max(len(matrix) - lag, 1)
+    return xp.where(np.eye(len(matrix), k=lag, dtype=bool), matrix, 0.0).sum() / max(len(matrix) - lag, 1)

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Any, NoReturn
 
-import jax.numpy as jnp
 from jax import Array
 
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.components import Components
 from eqjax.design.rotations.rotation import GROUP, RATER, SUBJECT, SUBJECT_BY_RATER, Moments, Term
 from eqjax.errors import DataError
@@ -34,7 +34,7 @@ def _of_terms(
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         assert moments.by_term is not None
-        own = {parameter: jnp.maximum(moments.by_term[term], 0.0) for parameter, term in terms.items()}
+        own = {parameter: xp.maximum(moments.by_term[term], 0.0) for parameter, term in terms.items()}
         return [{**own, "error_variance": _errors_of(moments)}]
 
     return Structure(
@@ -121,7 +121,7 @@ def agreement(replicated: bool = False, has_group_means: bool = True, is_signed:
         # A null can explain a low agreement by alike subjects or by unlike raters, and each way has its own maximum.
         unlike_raters = {
             **own,
-            "rater_variance": _MUCH_LARGER * (jnp.abs(moments.by_term[SUBJECT]) + disagreement(own)),
+            "rater_variance": _MUCH_LARGER * (xp.abs(moments.by_term[SUBJECT]) + disagreement(own)),
         }
         valid_below_zero = {**own, **dict.fromkeys(terms, 0 * moments.variance), "error_variance": disagreement(own)}
         return [own, valid_below_zero, unlike_raters]

@@ -1,10 +1,10 @@
 """The unstructured matrix, and the nulls of sphericity within it."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Domain
 from eqjax.models.library.common import VARIANCE, builtin
@@ -33,7 +33,7 @@ def unstructured(times: Array, covariance: Array) -> Array:
 
 def _huynh_feldt_starts(moments: Moments, times: Array) -> list[Params]:
     p = len(moments.matrix)
-    rotation = jnp.asarray(_helmert(p))
+    rotation = xp.asarray(_helmert(p))
     rotated = rotation @ moments.matrix @ rotation.T
     last = linalg.inverse_and_logdet(rotated)[0][0]
     contrast = linalg.diagonal(rotated)[1:].mean()
@@ -54,9 +54,9 @@ def _helmert(p: int) -> np.ndarray:
 )
 def huynh_feldt(times: Array, contrast_variance: Array, level_variance: Array, slopes: Array) -> Array:
     """Return the matrix of spherical Helmert contrasts, and a subject's level regressed on them without restriction."""
-    rotation = jnp.asarray(_helmert(len(times)))
-    level, contrasts = rotation[0], rotation[1:] + jnp.outer(slopes, rotation[0])
-    return level_variance * jnp.outer(level, level) + contrast_variance * contrasts.T @ contrasts
+    rotation = xp.asarray(_helmert(len(times)))
+    level, contrasts = rotation[0], rotation[1:] + xp.outer(slopes, rotation[0])
+    return level_variance * xp.outer(level, level) + contrast_variance * contrasts.T @ contrasts
 
 
 def _difference_starts(moments: Moments, times: Array) -> list[Params]:
@@ -67,4 +67,4 @@ def _difference_starts(moments: Moments, times: Array) -> list[Params]:
 @builtin({"contrast_variance": VARIANCE}, starts=_difference_starts, exact_start=True)
 def spherical_differences(times: Array, contrast_variance: Array) -> Array:
     """Return the covariance of the differences from one occasion, where the contrasts are spherical."""
-    return contrast_variance * (1 + jnp.eye(len(times)))
+    return contrast_variance * (1 + xp.eye(len(times)))

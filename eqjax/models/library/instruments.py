@@ -5,11 +5,11 @@ from functools import cache
 from math import comb
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.levels import Instruments
 from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Domain, Interval, Nonnegative, Positive
@@ -24,8 +24,8 @@ def _structure(
     """`effects(**parameters)` is the covariance of a subject's effects on the instruments."""
 
     def covariance(times: Array, **params: Array) -> Array:
-        member = 1.0 * (jnp.asarray(times)[:, None] == np.arange(count))
-        return member @ effects(**params) @ member.T + jnp.diag(member @ params["error_variance"])
+        member = 1.0 * (xp.asarray(times)[:, None] == np.arange(count))
+        return member @ effects(**params) @ member.T + xp.diag(member @ params["error_variance"])
 
     def effects_and_errors(**params: Array) -> tuple[Array, Array]:
         return effects(**params), params["error_variance"]
@@ -43,7 +43,7 @@ def instruments(count: int) -> Structure:
 
     def starts(moments: Moments, times: Array) -> list[Params]:
         # The likelihood can peak with the subjects' variation credited to either instrument, or to neither.
-        errors, subject, shares = moments.variance, jnp.maximum(moments.covariance, 0.0), np.array([0.2, 2.0])
+        errors, subject, shares = moments.variance, xp.maximum(moments.covariance, 0.0), np.array([0.2, 2.0])
         tilted = [
             {"subject_variance": subject + errors[i] / 2, "error_variance": errors * share}
             for i, share in enumerate((shares, shares[::-1]))
@@ -96,7 +96,7 @@ def instrument_reliabilities(count: int) -> Structure:
         return [{"reliability": own / (own + errors), "error_variance": errors, "subject_correlation": between}]
 
     def effects(reliability: Array, error_variance: Array, subject_correlation: Array) -> Array:
-        deviations = jnp.sqrt(error_variance * reliability / (1 - reliability))
+        deviations = xp.sqrt(error_variance * reliability / (1 - reliability))
         return linalg.outer(deviations, deviations) * pairs.matrix(subject_correlation)
 
     domains = {

@@ -3,11 +3,11 @@
 from functools import cache
 from numbers import Integral
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eqjax.backend import linalg
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.rotation import Moments
 from eqjax.errors import DataError
 from eqjax.models.domains import Domain, Interval
@@ -18,9 +18,9 @@ from eqjax.models.structure import Params, Structure
 
 def _powers(base: Array, exponents: np.ndarray) -> Array:
     """Return the powers by repeated squaring, which unlike a power is smooth at 0."""
-    result = jnp.ones(exponents.shape)
+    result = xp.ones(exponents.shape)
     for bit in range(int(exponents.max()).bit_length()):
-        result, base = result * jnp.where(exponents >> bit & 1, base, 1.0), base * base
+        result, base = result * xp.where(exponents >> bit & 1, base, 1.0), base * base
     return result
 
 
@@ -33,8 +33,8 @@ def _ar1_starts(moments: Moments, times: Array) -> list[Params]:
     starts=_ar1_starts,
     reads="steps",
     chain=lambda times, variance, correlation: (
-        variance * jnp.ones(len(times)),
-        correlation * jnp.ones(len(times) - 1),
+        variance * xp.ones(len(times)),
+        correlation * xp.ones(len(times) - 1),
     ),
 )
 def ar1(times: Array, variance: Array, correlation: Array) -> Array:
@@ -52,8 +52,8 @@ def ar1(times: Array, variance: Array, correlation: Array) -> Array:
 
 
 def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
-    neighbours = jnp.clip(at_lag(correlations(moments), 1), 0.05, 1.0)
-    spacing = jnp.abs(jnp.diff(times)).mean()
+    neighbours = xp.clip(at_lag(correlations(moments), 1), 0.05, 1.0)
+    spacing = xp.abs(xp.diff(times)).mean()
     return [{"variance": moments.variance, "correlation": neighbours ** (1 / spacing)}]
 
 
@@ -63,8 +63,8 @@ def _continuous_ar1_starts(moments: Moments, times: Array) -> list[Params]:
     reads="times",
     pointwise=True,
     chain=lambda times, variance, correlation: (
-        variance * jnp.ones(len(times)),
-        jnp.exp(jnp.log(correlation) * jnp.diff(times)),
+        variance * xp.ones(len(times)),
+        xp.exp(xp.log(correlation) * xp.diff(times)),
     ),
 )
 def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
@@ -76,13 +76,13 @@ def continuous_ar1(times: Array, variance: Array, correlation: Array) -> Array:
         >>> structures.continuous_ar1(np.array([0.0, 1.0, 3.0]), variance=8.0, correlation=0.5)[0].round().tolist()
         [8.0, 4.0, 1.0]
     """
-    return variance * jnp.exp(jnp.log(correlation) * jnp.abs(times[:, None] - times[None, :]))
+    return variance * xp.exp(xp.log(correlation) * xp.abs(times[:, None] - times[None, :]))
 
 
 def _toeplitz_starts(moments: Moments, times: Array) -> list[Params]:
     first = at_lag(correlations(moments), 1)
     lags = np.arange(1, len(moments.matrix))
-    average = jnp.full(len(lags), moments.covariance / moments.variance)
+    average = xp.broadcast_to(moments.covariance / moments.variance, lags.shape)
     return [{"variance": moments.variance, "correlation": guess} for guess in (first**lags, average)]
 
 
@@ -100,7 +100,7 @@ def toeplitz(times: Array, variance: Array, correlation: Array) -> Array:
         >>> structures.toeplitz(np.arange(3), variance=4.0, correlation=np.array([0.25, 0.5]))[0].tolist()
         [4.0, 1.0, 2.0]
     """
-    return variance * jnp.append(1.0, correlation)[lags_of(len(times))]
+    return variance * xp.append(1.0, correlation)[lags_of(len(times))]
 
 
 heterogeneous_ar1 = heterogeneous(ar1, example="0.5")
@@ -108,8 +108,8 @@ heterogeneous_toeplitz = heterogeneous(toeplitz, example="np.array([0.5])")
 
 
 def _arma11_starts(moments: Moments, times: Array) -> list[Params]:
-    first = jnp.clip(at_lag(correlations(moments), 1), -0.95, 0.95)
-    guesses = (first, first), (jnp.abs(first), (3 + jnp.abs(first)) / 4)  # AR(1), and nearly compound symmetry
+    first = xp.clip(at_lag(correlations(moments), 1), -0.95, 0.95)
+    guesses = (first, first), (xp.abs(first), (3 + xp.abs(first)) / 4)  # AR(1), and nearly compound symmetry
     return [{"variance": moments.variance, "correlation": lag_one, "decay": decay} for lag_one, decay in guesses]
 
 
@@ -129,7 +129,7 @@ def arma11(times: Array, variance: Array, correlation: Array, decay: Array) -> A
         [8.0, 2.0, 1.0]
     """
     lags = lags_of(len(times))
-    return variance * jnp.where(lags == 0, 1.0, correlation * _powers(decay, np.maximum(lags - 1, 0)))
+    return variance * xp.where(lags == 0, 1.0, correlation * _powers(decay, np.maximum(lags - 1, 0)))
 
 
 def antedependence(order: int) -> Structure:
@@ -157,7 +157,7 @@ def _antedependence(order: int) -> Structure:
 
     def covariance(times: Array, innovation_variance: Array, coefficients: Array) -> Array:
         p = len(times)
-        power, effects = jnp.zeros((p, p)).at[band(p).nonzero()].set(coefficients), jnp.eye(p)
+        power, effects = xp.zeros((p, p)).at[band(p).nonzero()].set(coefficients), xp.eye(p)
         for _ in range((p - 1).bit_length()):  # (I - B)^-1 = (I + B)(I + B^2)(I + B^4)..., since B^p = 0
             power, effects = power @ power, effects + power @ effects
         return (effects * innovation_variance) @ effects.T

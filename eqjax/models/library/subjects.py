@@ -1,8 +1,8 @@
 """The structures of random effects of a subject, and independent errors."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from eqjax.backend.namespace import xp
 from eqjax.design.rotations.levels import EXCHANGEABLE
 from eqjax.design.rotations.rotation import Moments
 from eqjax.design.rotations.slopes import SLOPES
@@ -25,7 +25,7 @@ def _intercept(subject_variance: Array, error_variance: Array) -> tuple[Array, A
     rotation=EXCHANGEABLE,
     pointwise=True,
     exact_start=True,
-    effects=lambda variance: _intercept(jnp.zeros_like(variance), variance),
+    effects=lambda variance: _intercept(xp.zeros_like(variance), variance),
 )
 def spherical(times: Array, variance: Array) -> Array:
     """Return the matrix of independent measurements with one `variance`.
@@ -36,7 +36,7 @@ def spherical(times: Array, variance: Array) -> Array:
         >>> structures.spherical(np.arange(2), variance=3.0).tolist()
         [[3.0, 0.0], [0.0, 3.0]]
     """
-    return variance * jnp.eye(len(times))
+    return variance * xp.eye(len(times))
 
 
 @builtin(
@@ -56,11 +56,11 @@ def compound_symmetry(times: Array, variance: Array, correlation: Array) -> Arra
         >>> structures.compound_symmetry(np.arange(3), variance=4.0, correlation=0.5)[0].tolist()
         [4.0, 2.0, 2.0]
     """
-    return variance * jnp.where(jnp.eye(len(times), dtype=bool), 1.0, correlation)
+    return variance * xp.where(xp.eye(len(times), dtype=bool), 1.0, correlation)
 
 
 def _random_effects_starts(moments: Moments, times: Array) -> list[Params]:
-    subject = jnp.maximum(moments.covariance, 0.0)
+    subject = xp.maximum(moments.covariance, 0.0)
     return [{"subject_variance": subject, "error_variance": moments.variance - subject}]
 
 
@@ -80,7 +80,7 @@ def random_effects(times: Array, subject_variance: Array, error_variance: Array)
         >>> structures.random_effects(np.arange(2), subject_variance=3.0, error_variance=1.0).tolist()
         [[4.0, 3.0], [3.0, 4.0]]
     """
-    return subject_variance + error_variance * jnp.eye(len(times))
+    return subject_variance + error_variance * xp.eye(len(times))
 
 
 heterogeneous_compound_symmetry = heterogeneous(compound_symmetry, example="0.5")
@@ -88,9 +88,9 @@ heterogeneous_compound_symmetry = heterogeneous(compound_symmetry, example="0.5"
 
 def _random_slope_starts(moments: Moments, times: Array) -> list[Params]:
     centred = times - times.mean()
-    slope = centred / jnp.maximum(centred @ centred, 1e-300)
-    to_line = jnp.stack([1 / len(times) - times.mean() * slope, slope])
-    error = jnp.maximum(moments.variance - moments.covariance, 1e-6 * moments.variance)
+    slope = centred / xp.maximum(centred @ centred, 1e-300)
+    to_line = xp.stack([1 / len(times) - times.mean() * slope, slope])
+    error = xp.maximum(moments.variance - moments.covariance, 1e-6 * moments.variance)
     return [{"coefficient_covariance": to_line @ moments.matrix @ to_line.T, "error_variance": error}]
 
 
@@ -114,5 +114,5 @@ def random_slope(times: Array, coefficient_covariance: Array, error_variance: Ar
         >>> structures.random_slope(np.arange(2), coefficient_covariance=np.eye(2), error_variance=1.0).tolist()
         [[2.0, 1.0], [1.0, 3.0]]
     """
-    design = jnp.stack([jnp.ones(len(times)), jnp.asarray(times, float)], -1)
-    return design @ jnp.asarray(coefficient_covariance) @ design.T + error_variance * jnp.eye(len(times))
+    design = xp.stack([xp.ones(len(times)), xp.asarray(times, float)], -1)
+    return design @ xp.asarray(coefficient_covariance) @ design.T + error_variance * xp.eye(len(times))
