@@ -63,8 +63,7 @@ def panel(random: Random) -> pd.DataFrame:
 def sparse_last(random: Random) -> pd.DataFrame:
     """Return a trial whose last visit has one subject in each arm."""
     table = readings(random, 2, 50, visit=7)
-    attended = random.integers(1, 7, 100)
-    attended[::50] = 7
+    attended = np.tile(np.repeat(np.arange(1, 8), [6, 8, 8, 9, 9, 9, 1]), 2)
     table["base"] = random.normal(size=100)[table["id"]]
     return table[table["visit"] < attended[table["id"]]]
 

@@ -1,38 +1,74 @@
 """The programs that code on the host calls. Each is compiled once, for a fixed number of cases."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from eqjax.backend import policy
 from eqjax.backend.aliases import PyTree, Tensor
-from eqjax.backend.host.arrays import Cases, Many, cases_of, filled
+from eqjax.backend.host.arrays import Cases, Many, cases_of, for_cases
 from eqjax.backend.namespace import is_on_host
 from eqjax.backend.policy import Batch, CompilerOptions
 from eqjax.backend.programs import Call, Program
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Packing:
+    """How a tree of arrays lies in the rows of one matrix, which has a column for each case.
+
+    Each array that a program takes or gives costs as much as the arithmetic of a small one.
+    """
+
+    tree: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def rows(self) -> list[slice]:
+        return _rows(self.shapes)
+
+    def unpacked(self, matrix: Tensor) -> list[Any]:
+        pairs = zip(self.rows, self.shapes, strict=True)
+        return [matrix[rows].reshape(*shape, matrix.shape[-1]) for rows, shape in pairs]
+
+
+@lru_cache(maxsize=1024)
+def _rows(shapes: tuple[tuple[int, ...], ...]) -> list[slice]:
+    stops = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    return list(map(slice, [0, *stops], stops))
+
+
 class Kernel(Program):
-    """A function of what the cases usually share, and of what is each one's own. In a trace it is traced.
+    """A function of what the cases usually share, and of the real numbers that are each one's own.
 
     `size` is roughly the numbers that one case takes. If cases differ in what is `shared`, they take a call each.
     """
 
+    def __init__(self, function: Callable[[PyTree, PyTree], PyTree], *, seldom: bool = False) -> None:
+        super().__init__(function)
+        self.seldom = seldom
+
     def at(self, size: int, shared: PyTree, own: PyTree) -> PyTree:
+        """Return the function's value: on the host for each case, and in a trace for the one that is traced."""
         if not is_on_host():
             return self.traced(shared, own)
-        shared_leaves, own_leaves, call = self._arguments(size, shared, own)
-        run, width = self._executable(call), call.shapes[-1][0][-1]
-        if (cases := cases_of(shared_leaves + own_leaves)) is None:
-            results = _fetched(
-                run(*shared_leaves, *(np.asarray(leaf)[..., None].repeat(width, -1) for leaf in own_leaves))
-            )
-            return jax.tree.map(lambda result: result[..., 0], results)
-        tiles = _one_by_one if cases_of(shared_leaves) else _in_tiles
-        values = tiles(run, shared_leaves, [filled(leaf, cases) for leaf in own_leaves], cases, width)
-        return jax.tree.map(lambda result: Many(result, cases), values)
+        common, arrays, call = self._arguments(size, shared, own)
+        run, (height, width) = self._executable(call), call.shapes[-1][0]
+        cases = cases_of(common + arrays)
+        matrix = _packed(arrays, cases, height)
+        if cases is None or cases_of(common) is None:
+            parts = [run(*common, _tile(matrix, start, width)) for start in range(0, matrix.shape[1], width)]
+            packing, columns = parts[0][0], [np.asarray(part) for _, part in parts]
+        else:
+            packing, columns = _one_by_one(run, common, matrix, cases, width)
+        results = packing.unpacked(np.concatenate(columns, 1)[:, : matrix.shape[1]])
+        return packing.tree.unflatten(own[..., 0] if cases is None else Many(own, cases) for own in results)
 
     def prepare(self, size: int, shared: PyTree, own: PyTree) -> None:
         """Start to compile, so that the caller can trace the next kernel meanwhile."""
@@ -40,47 +76,48 @@ class Kernel(Program):
             self._started(self._arguments(size, shared, own)[-1])
 
     def _arguments(self, size: int, shared: PyTree, own: PyTree) -> tuple[list[Any], list[Any], Call]:
-        current = policy.current()
-        width = current.cases_at_once(size)
-        leaves, tree = jax.tree.flatten((shared, own))
-        first_own = tree.children()[0].num_leaves
-        shapes = [
-            (leaf.shape if place < first_own else (*leaf.shape, width), leaf.dtype) for place, leaf in enumerate(leaves)
-        ]
-        return leaves[:first_own], leaves[first_own:], Call(current, Batch(width, width), (), tree, tuple(shapes))
+        current, (common, tree), (arrays, own_tree) = policy.current(), jax.tree.flatten(shared), jax.tree.flatten(own)
+        width, packing = (
+            1 if self.seldom else current.cases_at_once(size),
+            Packing(own_tree, tuple(array.shape for array in arrays)),
+        )
+        shapes = *((leaf.shape, leaf.dtype) for leaf in common), ((packing.rows[-1].stop, width), np.dtype(float))
+        return common, arrays, Call(current, Batch(width, width), (("packing", packing),), tree, shapes)
 
     def _options(self, call: Call) -> CompilerOptions:
         assert call.batch is not None
-        return call.policy.kernel_options(call.batch.width)
+        return call.policy.kernel_options(call.batch.width, seldom=self.seldom)
 
-    def _evaluate(self, call: Call, *leaves: Tensor) -> PyTree:
-        shared, own = call.tree.unflatten(leaves)
-        assert call.batch is not None
-        if call.batch.width == 1:
-            return jax.tree.map(lambda x: x[..., None], self.traced(shared, jax.tree.map(lambda x: x[..., 0], own)))
-        return jax.vmap(self.traced, (None, -1), -1)(shared, own)
-
-
-def _fetched(results: PyTree) -> PyTree:
-    """Return the results on the host. `jax.device_get` takes longer than a small kernel does."""
-    return jax.tree.map(np.asarray, results)
+    def _evaluate(self, call: Call, *leaves: Tensor) -> tuple[Packing, Tensor]:
+        (*common, matrix), ((_, packing),) = leaves, call.static
+        assert isinstance(packing, Packing)
+        shared, own = call.tree.unflatten(common), packing.tree.unflatten(packing.unpacked(matrix))
+        results, tree = jax.tree.flatten(call.policy.map_kernel(self.traced, shared, own, matrix.shape[1]))
+        packed = jnp.concatenate([result.reshape(-1, matrix.shape[1]) for result in results])
+        return Packing(tree, tuple(result.shape[:-1] for result in results)), packed
 
 
-def _in_tiles(run: Callable[..., PyTree], shared: list[Any], own: list[np.ndarray], cases: Cases, width: int) -> PyTree:
-    if cases.count > 2 * width:
-        shared = jax.device_put(shared)
-    tiles = (np.arange(start, start + width) for start in range(0, cases.count, width))
-    parts = [run(*shared, *(leaf.take(tile, -1, mode="clip") for leaf in own)) for tile in tiles]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., : cases.count], *_fetched(parts))
+def _packed(arrays: Sequence[Any], cases: Cases | None, height: int) -> np.ndarray:
+    matrix, start = np.empty((height, 1 if cases is None else cases.count)), 0
+    for array in arrays:
+        values = array if cases is None else for_cases(array, cases)
+        matrix[start : (start := start + array.size)] = values.reshape(array.size, -1 if array.size else 1)
+    return matrix
+
+
+def _tile(matrix: np.ndarray, start: int, width: int) -> np.ndarray:
+    """Return so many columns. Any that are lacking repeat the last, and so are valid too."""
+    tile, used = np.empty((len(matrix), width)), min(width, matrix.shape[1] - start)
+    tile[:, :used], tile[:, used:] = matrix[:, start : start + used], matrix[:, -1:]
+    return tile
 
 
 def _one_by_one(
-    run: Callable[..., PyTree], shared: list[Any], own: list[np.ndarray], cases: Cases, width: int
-) -> PyTree:
-    def of_case(case: int) -> PyTree:
-        its_shared = (filled(leaf, cases)[..., case] if type(leaf) is Many else leaf for leaf in shared)
-        return _fetched(run(*its_shared, *(leaf[..., case, None].repeat(width, -1) for leaf in own)))
-
-    return jax.tree.map(
-        lambda *pieces: np.stack([piece[..., 0] for piece in pieces], -1), *map(of_case, range(cases.count))
-    )
+    run: Callable[..., PyTree], common: list[Any], matrix: np.ndarray, cases: Cases, width: int
+) -> tuple[Packing, list[np.ndarray]]:
+    columns = []
+    for case in range(cases.count):
+        its_own = (for_cases(leaf, cases)[..., case] if type(leaf) is Many else leaf for leaf in common)
+        packing, results = run(*its_own, _tile(matrix[:, case, None], 0, width))
+        columns.append(np.asarray(results)[:, :1].copy())
+    return packing, columns

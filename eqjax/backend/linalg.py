@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from eqjax.backend import lapack
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
+from eqjax.backend.host import functions
 from eqjax.backend.namespace import at, is_on_host, unless, while_loop, xp
 
 _WRITTEN_OUT = 3
@@ -29,7 +30,7 @@ def eye(matrix: Tensor) -> Bool[np.ndarray, "rows rows"]:
 
 
 def diagonal(matrix: Matrices) -> Vectors:
-    return xp.where(eye(matrix), matrix, 0.0).sum(-1)
+    return functions.diagonal(matrix) if is_on_host() else xp.where(eye(matrix), matrix, 0.0).sum(-1)
 
 
 def outer(left: Tensor, right: Tensor) -> SameKind:
@@ -93,7 +94,9 @@ def _sweep(matrix: Matrices, *, repair: bool) -> tuple[Matrices, Vectors]:
             pivot = xp.maximum(xp.abs(pivot), 1e-14 * xp.abs(original) + 1e-150)
         return 1 / pivot
 
-    if size <= _WRITTEN_OUT:
+    if size == 1 and is_on_host():
+        return reciprocal(matrix, matrix), matrix[..., 0]
+    if size <= (2 if is_on_host() else _WRITTEN_OUT):  # each operation on the host costs as much as many entries
         swept = _entries(matrix)
         pivots = []
         for k in range(size):

@@ -80,16 +80,17 @@ def unless(is_done: Array, done: State, otherwise: Callable[[], State]) -> State
 
 
 def in_rounds(
-    rounds: Sequence[int],
+    rounds: Sequence[Sequence[int]],
     count: Tensor | int,
     task: Callable[[State, Array], PyTree],
     work: Callable[[PyTree], PyTree],
     record: Callable[[State, Array, PyTree], State],
     state: State,
 ) -> State:
-    """Make `count` tasks from the state, work on each, and record its result. `rounds` are their numbers in turn.
+    """Make `count` tasks from the state, work on each, and record the results in order.
 
-    No task depends on another of its round, so the host works on those at once. A program has one copy of the work.
+    `rounds` are the indices of tasks that can be made before any of them is recorded, so the host works on those at
+    once. A program takes them one by one, and has one copy of the work.
     """
     if not is_on_host():
 
@@ -98,8 +99,13 @@ def in_rounds(
             return index + 1, record(state, index, work(task(state, index)))
 
         return lax.while_loop(lambda carry: carry[0] < count, advance, (jnp.zeros((), int), state))[1]
-    for indices in np.split(np.arange(count), np.cumsum(rounds)):
-        results = control.together(work, [(task(state, index),) for index in indices])
-        for index, result in zip(indices, results, strict=True):
-            state = record(state, index, result)
+    results: dict[int, PyTree] = {}
+    for index in np.arange(count):
+        if index not in results:
+            (its_round,) = (np.array(indices) for indices in rounds if index in indices)
+            indices = its_round[its_round < count]
+            results.update(
+                zip(indices, control.together(work, [(task(state, each),) for each in indices]), strict=True)
+            )
+        state = record(state, index, results.pop(index))
     return state

@@ -19,6 +19,9 @@ from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
 _SMALL = 2**12
+# A call from the host takes so many cases of up to this size. Their arithmetic then costs about as much as the call.
+_WIDTHS = (2**7, 512), (2**9, 128), (2**11, 32), (2**14, 8)
+_WIDE = 128  # so many cases repay the time that `lanes` takes to trace
 # The simplifier would undo the kernels of `lanes`. The others are slow to find that it has left them nothing to do.
 _NOT_FOR_LANES = (
     "algsimp",
@@ -64,12 +67,9 @@ class Policy:
 
     def cases_at_once(self, size: int) -> int:
         """Return how many cases a call from the host takes, if each takes about `size` numbers."""
-        budget, most = (
-            (int(os.environ.get("BUDGET", 2**16)), int(os.environ.get("MOST", 2**8)))
-            if devices.platform() == "cpu"
-            else (2**22, 2**11)
-        )
-        return min(most, fitting(budget, size))
+        if devices.platform() != "cpu":
+            return min(2**11, fitting(2**22, size))
+        return next((width for largest, width in _WIDTHS if size <= largest), 1)
 
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         """Return `function(shared, replicate)` for at least the first `count` of the `replicates`."""
@@ -79,8 +79,15 @@ class Policy:
         """Return the compiler's options, given whether the program maps replicates and how many numbers it takes."""
         return {}
 
-    def kernel_options(self, width: int) -> CompilerOptions:
-        """Return the compiler's options for a program that the host calls, on so many cases at once."""
+    def map_kernel(self, function: Function, shared: PyTree, cases: PyTree, width: int) -> PyTree:
+        """Return `function(shared, case)` for all the cases of a call from the host."""
+        return _alone(function, shared, cases) if width == 1 else jax.vmap(function, (None, -1), -1)(shared, cases)
+
+    def kernel_options(self, width: int, *, seldom: bool) -> CompilerOptions:
+        """Return the compiler's options for a program that the host calls, on so many cases at once.
+
+        One that is `seldom` called does best to compile soon, however slowly it then runs.
+        """
         return {}
 
     @property
@@ -129,12 +136,21 @@ class CpuPolicy(Policy):
             options["xla_cpu_prefer_vector_width"] = 512
         return options
 
-    def kernel_options(self, width: int) -> CompilerOptions:
-        options = self.options(batched=False, size=0)
-        options |= {"xla_backend_optimization_level": int(width < int(os.environ.get("O0", 256))), "xla_llvm_disable_expensive_passes": True}
-        if width > 1:
-            options |= {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
-        return options | eval(os.environ.get("XO", "{}"))
+    def map_kernel(self, function: Function, shared: PyTree, cases: PyTree, width: int) -> PyTree:
+        from eqjax.backend.lanes.interpreter import map_lanes
+
+        return (
+            map_lanes(function, shared, cases) if width >= _WIDE else super().map_kernel(function, shared, cases, width)
+        )
+
+    def kernel_options(self, width: int, *, seldom: bool) -> CompilerOptions:
+        options = self.options(batched=width >= _WIDE, size=2 * _SMALL) | {"xla_llvm_disable_expensive_passes": True}
+        if 1 < width < _WIDE:
+            options |= {
+                "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+                "xla_cpu_experimental_ynn_fusion_type": "",
+            }
+        return options | ({"xla_backend_optimization_level": 0} if seldom else {})
 
     @property
     def fallback(self) -> Policy:
@@ -163,11 +179,12 @@ def _in_tiles(mapped: Function, shared: PyTree, replicates: PyTree, count: Array
 def one_by_one(function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
     """Map by a loop. It also serves a function that prints, since `vmap` would copy the print for every replicate."""
 
-    def alone(shared: PyTree, tile: PyTree) -> PyTree:
-        replicate = jax.tree.map(lambda x: x[..., 0], tile)
-        return jax.tree.map(lambda x: x[..., None], function(shared, replicate))
+    return _in_tiles(partial(_alone, function), shared, replicates, count, Batch(1, batch.capacity))
 
-    return _in_tiles(alone, shared, replicates, count, Batch(1, batch.capacity))
+
+def _alone(function: Function, shared: PyTree, tile: PyTree) -> PyTree:
+    replicate = jax.tree.map(lambda x: x[..., 0], tile)
+    return jax.tree.map(lambda x: x[..., None], function(shared, replicate))
 
 
 def _release() -> str:

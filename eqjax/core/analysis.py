@@ -3,12 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, UInt8
 
 from eqjax.backend.namespace import stop_gradient, xp
 from eqjax.backend.programs import Program
 from eqjax.core.gaps import rise
-from eqjax.core.likelihood import expected_sample, height
+from eqjax.core.likelihood import expand, expect, expected_sample, height
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import CAREFUL, Effort, Maximum, maximise, stationary, with_rising_effort
 from eqjax.core.statistics import Expanded, Scalar, further_statistics, rounding_of, signed_roots
@@ -102,6 +103,15 @@ def statistics_at(
         excess = rise(alternative, hat, alternative.contrast) - rise(*at_tilde, alternative.contrast)
         statistics |= signed_roots(statistics, xp.sign(excess))
     return statistics
+
+
+def prepare(null: Parameterization, alternative: Parameterization, sample: Sample, wanted: tuple[str, ...]) -> None:
+    """Start to compile what `analyse` needs most on the host. One program is then traced while another compiles."""
+    at_null, at_alternative = ((model, np.zeros(model.origin.shape)) for model in (null, alternative))
+    for at_model in (at_null, at_alternative):
+        expand.prepare(*at_model, sample)
+    for at_model in (at_alternative, at_null) if wanted else ():
+        expect.prepare(*at_model, *at_alternative)
 
 
 def analyse_maxima(

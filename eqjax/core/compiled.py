@@ -12,6 +12,8 @@ from eqjax.backend.kernels import Kernel
 from eqjax.core.parameterization import Parameterization
 from eqjax.design.reduction import Reduction
 
+_ALONE = 2**62  # a size that gives each case a call, for a structure that may print or call back
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -22,12 +24,12 @@ class CompiledOnce(Generic[Arguments, Result]):
     The null, the alternative, an interval's models and a fit without a subject differ only in numbers that it takes.
     """
 
-    def __init__(self, function: Callable[Arguments, Result]) -> None:
+    def __init__(self, function: Callable[Arguments, Result], *, seldom: bool = False) -> None:
         @wraps(function)
         def of_parts(shared: tuple[PyTree, ...], own: tuple[PyTree, ...]) -> Result:
             return function(*map(_joined, shared, own))  # type: ignore[call-arg]
 
-        self.kernel = Kernel(of_parts)
+        self.kernel = Kernel(of_parts, seldom=seldom)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
@@ -40,7 +42,7 @@ class CompiledOnce(Generic[Arguments, Result]):
 
 def _split(argument: Any) -> tuple[PyTree, PyTree]:
     """Return what the cases of a batch usually share of an argument, and what is each one's own."""
-    if isinstance(argument, Reduction):
+    if isinstance(argument, tuple) and isinstance(argument[0], Reduction):
         return argument, None
     if not isinstance(argument, Parameterization):
         return None, argument
@@ -58,4 +60,6 @@ def _joined(shared: Any, own: PyTree) -> Any:
 
 def _in_parts(arguments: tuple[Any, ...]) -> tuple[int, tuple[PyTree, ...], tuple[PyTree, ...]]:
     shared, own = zip(*map(_split, arguments), strict=True)
-    return arguments[0].directions * sum(leaf.size for leaf in jax.tree.leaves((shared, own))), shared, own
+    model = arguments[0]
+    size = model.directions * sum(leaf.size for leaf in jax.tree.leaves((model.frame, own)))
+    return (_ALONE if model.structure.opaque else size), shared, own

@@ -79,16 +79,17 @@ def _scatter(model: Parameterization) -> Float[Tensor, "starts groups rows"]:
 def _search(model: Parameterization, sample: Sample, effort: Effort, hint: Point | None, last: Point | None) -> Maximum:
     """Return the highest maximum that the climbs reach.
 
-    The climbs come in rounds: from each start; two and then one at each stop; from a singular matrix near the best so
-    far; and from each scattered start, of which REML's first may lie near a bound, and from `last`.
+    The climbs are, in order: from each start; three at each stop; from a singular matrix near the best so far;
+    and from each scattered start, of which REML's first may lie near a bound, and from `last`.
 
     `hint` replaces the first start. Effort decides how far down that list the search goes.
     """
     ties, starts, moves = model.ties, starting_points(model, sample), _scatter(model)
     bracketed, folds = model.has_rivals and bool(ties.tied.any()), bool(model.folded.any())
-    at_stops = [2, 1] * (_STOPS + 1) if bracketed else []
-    rounds = [len(starts), *at_stops, 1 if folds else 0, _SCATTERED + (last is not None)]
-    stopping, careful = len(starts) + sum(at_stops), sum(rounds[:-1])  # the climbs up to the end of these stages
+    # These count the climbs up to the end of each stage.
+    stopping = len(starts) + 3 * (_STOPS + 1) * bracketed
+    careful = stopping + folds
+    exhaustive = careful + _SCATTERED + (last is not None)
 
     def stage(done: Array) -> tuple[Array, Array, Array]:
         """Return a climb's stop, its place there, and whether it holds the tied parameters."""
@@ -152,7 +153,11 @@ def _search(model: Parameterization, sample: Sample, effort: Effort, hint: Point
     )
     if bracketed:
         first = first._replace(ends=(point, point), branch=_Branch(point, value))
-    climbs = _choose(effort, [len(starts), careful, sum(rounds)])
+    # Most climbs need no other's result. Those that hold the tied parameters need only the two ends, but for the last.
+    holding = [done for done in range(len(starts), stopping - 3) if (done - len(starts)) % 3 < 2]
+    rounds = [[*range(len(starts)), *range(careful, exhaustive)], holding]
+    rounds += [[done] for done in range(careful) if not any(done in indices for indices in rounds)]
+    climbs = _choose(effort, [len(starts), careful, exhaustive])
     state = in_rounds(rounds, climbs, next_start, climb_from, record, first)
 
     height = ties.by_unit(state.best.value)

@@ -1,13 +1,14 @@
 """The likelihood subject by subject: residuals, scores, and how much more the scores vary than normal ones would."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
-from eqjax.backend.namespace import xp
+from eqjax.backend.namespace import is_on_host, xp
 from eqjax.backend.sums import sum_by
 from eqjax.core.compiled import CompiledOnce
 from eqjax.core.derivatives import Matrix, jacobian
@@ -21,7 +22,12 @@ from eqjax.design.sample import Block, Sample
 _ENTRIES_AT_ONCE = 2**21
 _INWARD = 1e-6
 
-InGroup = Float[Tensor, "groups subjects"]
+
+class Subjects(NamedTuple):
+    """How the readings are split into blocks, and whose they are."""
+
+    reduction: Reduction
+    in_group: Float[Tensor, "groups subjects"]
 
 
 def sample_of(model: Parameterization, reduction: Reduction, parts: list[Vectors]) -> Sample:
@@ -65,9 +71,8 @@ def subject_logliks(
 
 
 @CompiledOnce
-def _score_squares(
-    model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
-) -> Matrix:
+def _score_squares(model: Parameterization, point: Point, subjects: Subjects, parts: list[Vectors]) -> Matrix:
+    reduction, in_group = subjects
     at_once = max(_ENTRIES_AT_ONCE // sum(part.size * part.shape[-1] for part in parts), 1)
 
     def logliks(at: Array) -> Array:
@@ -93,11 +98,28 @@ def _off_singular(model: Parameterization, point: Point) -> Point:
     return xp.where((model.folded & (model.clearance(point) ** 2 < _INWARD)).any(), inside, point)
 
 
-def score_spread(
-    model: Parameterization, point: Point, reduction: Reduction, parts: list[Vectors], in_group: InGroup
-) -> Float[Array, ""]:
-    """Return tr I^-1 K, where K sums the squares of the subjects' scores. Normal data give about one a parameter."""
-    point = _off_singular(model, point)
-    squares, information = _score_squares(model, point, reduction, parts, in_group), fisher_information(model, point)
+def _information_on_covariance(model: Parameterization, point: Point) -> Matrix:
+    """Return the Fisher information of `of_covariance`. Under ML it is a block of what the host has compiled already."""
+    rows = model.covariance_rows
+    if is_on_host() and not (model.restricted or model.ties.joined):
+        return fisher_information(model, point)[:, :rows, :rows]
+    return fisher_information(of_covariance(model), point[:, :rows])
+
+
+def score_spreads(
+    models: list[Parameterization], point: Point, subjects: Subjects, parts: list[Vectors], *, with_means: bool
+) -> list[Float[Array, ""]]:
+    """Return tr I^-1 K for some models that differ only in their ties and equations.
+
+    K sums the squares of the subjects' scores. Normal data give about one a parameter. Unless they are `with_means`,
+    the parts are residuals, and only the covariance's parameters count.
+    """
+    point = _off_singular(models[0], point)
+    if with_means:
+        information = fisher_information(models[0], point)
+    else:
+        information = _information_on_covariance(models[0], point)
+        point, models = point[:, : models[0].covariance_rows], list(map(of_covariance, models))
+    squares = _score_squares(models[0], point, subjects, parts)
     information = xp.where(linalg.eye(information), information * (1 + 1e-10) + 1e-100, information)  # on a boundary
-    return Tangent(model, point).trace_of_ratio(information, squares)
+    return [Tangent(model, point).trace_of_ratio(information, squares) for model in models]

@@ -144,7 +144,7 @@ class Ties:
         """Return these rows back in their places, with zeros for the rest."""
         whole = xp.zeros((len(part), self.slots.shape[1]))
         done = 0
-        for start, stop in _runs(rows):
+        for start, stop in _runs(tuple(rows.tolist())):
             whole = whole + xp.pad(part[:, done : done + stop - start], ((0, 0), (start, whole.shape[1] - stop)))
             done += stop - start
         return whole
@@ -197,14 +197,16 @@ def _summed(values: Tensor, index: Tensor, kept: Tensor, count: int) -> Array:
     return sum_by(values.ravel(), (index * kept).ravel(), max(count, 1))[:count]
 
 
-def _runs(rows: np.ndarray) -> list[tuple[int, int]]:
+@lru_cache(maxsize=1024)
+def _runs(rows: tuple[int, ...]) -> list[tuple[int, int]]:
     """Return the start and the stop of each run of consecutive rows."""
     breaks = np.flatnonzero(np.diff(rows) > 1) + 1
-    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, breaks)]
+    return [(int(run[0]), int(run[-1]) + 1) for run in np.split(np.array(rows), breaks)]
 
 
 def _select(array: Array, rows: np.ndarray) -> Array:
-    return xp.concatenate([array[..., start:stop] for start, stop in _runs(rows)], -1)
+    runs = [array[..., start:stop] for start, stop in _runs(tuple(rows.tolist()))]
+    return runs[0] if len(runs) == 1 else xp.concatenate(runs, -1)
 
 
 def _block(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:

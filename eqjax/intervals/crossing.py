@@ -14,6 +14,7 @@ _AT_THE_END = 1e-4
 _FINEST_AFTER_FAILURE = 0.02  # fits that fail are slow
 _AS_GOOD_AS_ENDLESS = 14.0  # a million typical steps; further out, rounding may end a range that has no end
 _NARROW, _NEGLIGIBLE = 1e-10, 1e-9  # a bracket, and a root's distance from its quantile
+_NEARLY = 1e-6  # from this distance, interpolation leaves a negligible one
 
 Curve = Callable[[float], Steps[float]]
 
@@ -40,6 +41,8 @@ def _zero_between(curve: Curve, a: float, b: float) -> Steps[float]:
         along, rise, share = (a - b) / (c - b), (f_a - f_b) / (f_c - f_b), 0.5
         if rise * rise < along and (1 - rise) * (1 - rise) < 1 - along:
             share = f_a / (f_b - f_a) * f_c / (f_b - f_c) + (c - a) / (b - a) * f_a / (f_c - f_a) * f_b / (f_c - f_b)
+            if abs(f_a) < _NEARLY:
+                return a + share * (b - a)
     return a if abs(f_a) < abs(f_b) else b
 
 

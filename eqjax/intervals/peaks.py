@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqjax.backend.host.control import on_host
+from eqjax.core.analysis import prepare
 from eqjax.core.search import Maximum
 from eqjax.core.starts import starting_points
 from eqjax.data.container import Data
@@ -20,6 +21,7 @@ from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
 from eqjax.problem.solve import first_effort, solve_model
 
+CORRECTION = ("log_delta",)  # the one statistic that a profile needs beside w
 _FEW_ENTRIES = 200  # of all the groups; up to here, carrying the other groups costs less than a program without them
 
 
@@ -100,5 +102,6 @@ class Peaks:
         if are_others_held:
             problem = _with_groups_held(problem, sample, np.isin(problem.groups, others))
         if summit.hat is None:
+            prepare(*problem.pair, sample, CORRECTION)
             summit.hat = solve_model(problem.alternative, sample, first_effort(problem))
         return Peak(problem, sample, summit.hat, summit)

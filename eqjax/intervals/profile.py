@@ -10,9 +10,10 @@ from eqjax.backend.aliases import Tensor
 from eqjax.core.analysis import FAILED, Analysis, analyse_maxima
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import QUICK, Effort, Maximum, nearest_maximum, settled_maximum
+from eqjax.design.rotations.rotation import GROUP
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
-from eqjax.intervals.peaks import Peak, Peaks
+from eqjax.intervals.peaks import CORRECTION, Peak, Peaks
 from eqjax.intervals.tasks import Steps, done
 from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.parameterize import entries_of
@@ -21,7 +22,7 @@ from eqjax.problem.quantities import Quantity
 from eqjax.problem.reach import is_sound
 from eqjax.problem.solve import first_effort, solve_observed
 
-_WANTED = ("log_delta",)
+_MANY_LEVELS = 50  # a term with so many says too much of its variance for that to grow at little cost
 
 
 class Starts(IntEnum):
@@ -44,13 +45,13 @@ def _from_neighbour(
     null: Parameterization, alternative: Parameterization, sample: Sample, hat: Maximum, entries: Tensor
 ) -> Analysis:
     tilde = nearest_maximum(null, sample, null.coordinates(entries))
-    return analyse_maxima(null, alternative, sample, tilde, hat, wanted=_WANTED)
+    return analyse_maxima(null, alternative, sample, tilde, hat, wanted=CORRECTION)
 
 
 def _from_own_starts(
     null: Parameterization, alternative: Parameterization, sample: Sample, hat: Maximum, least: Effort
 ) -> Analysis:
-    return analyse_maxima(null, alternative, sample, settled_maximum(null, sample, least), hat, wanted=_WANTED)
+    return analyse_maxima(null, alternative, sample, settled_maximum(null, sample, least), hat, wanted=CORRECTION)
 
 
 class Profile:
@@ -97,7 +98,11 @@ class Profile:
     @property
     def may_turn_back(self) -> bool:
         """Whether r* may fall below a quantile again further out, as it does where few raters give a second maximum."""
-        return bool(self.peaks.model.structure.terms)
+        levels = self.peak.problem.design.levels
+        if levels is None or not self.peaks.model.structure.terms:
+            return False
+        pairs = zip(levels.terms, levels.codes, strict=True)
+        return any(codes.max() < _MANY_LEVELS for term, codes in pairs if term != GROUP)
 
     def reaches(self, value: float) -> bool:
         return (
@@ -108,31 +113,39 @@ class Profile:
         """Return the roots at a value, or NaN if it is out of range."""
         if value == self.estimate:
             return Roots(0.0, 0.0)
-        problem = self.quantity.held_at(self.peak.problem, value)
-        analysis = (yield from self._near(problem, value)) if starts is Starts.NEIGHBOUR else None
-        if analysis is None and (analysis := (yield from self._searched(problem, max(starts, Starts.OWN)))) is None:
-            return Roots(np.nan, np.nan)
-        self._fits[value] = problem.null, analysis.points[0]
+        held = self.quantity.held_at(self.peak.problem, value)
+        analysis = yield from self._analysed(held, value, starts)
+        if analysis.status & FAILED or not is_sound(held.null, analysis.points[0]):
+            if (problem := self.quantity.reached(held)) is None:
+                return Roots(np.nan, np.nan)
+            if problem is not held or starts is Starts.NEIGHBOUR:
+                analysis = yield from self._analysed(problem, value, max(starts, Starts.OWN))
+            if analysis.status & FAILED:  # the alternative may yet climb from the null's fit; or else this says why not
+                analysis = solve_observed(problem, CORRECTION, self.peak.sample)
+        self._fits[value] = held.null, analysis.points[0]
         r = np.sign(self.estimate - value) * np.sqrt(analysis.statistics["w"])
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r
         is_corrected = bool(np.isfinite(r_star))
         return Roots(float(r), float(r_star if is_corrected else r), is_corrected)
 
-    def _near(self, problem: Problem, value: float) -> Steps[Analysis | None]:
-        """Return the analysis from one climb, if that is sound."""
-        nearest = min([self.estimate, *self._fits], key=lambda known: abs(known - value))
-        entries = self._at_peak if nearest == self.estimate else entries_of(*self._fits[nearest])
-        analysis = yield from done(
-            Starts.NEIGHBOUR, _from_neighbour, *problem.pair, self.peak.sample, self.peak.hat, entries
+    def _analysed(self, problem: Problem, value: float, starts: Starts) -> Steps[Analysis]:
+        given = *problem.pair, self.peak.sample, self.peak.hat
+        if starts is Starts.NEIGHBOUR:
+            return done(starts, _from_neighbour, *given, self._foreseen(value))
+        return done(
+            starts, _from_own_starts, *given, np.int64(QUICK if starts is Starts.OWN else first_effort(problem))
         )
-        return analysis if not analysis.status & FAILED and is_sound(problem.null, analysis.points[0]) else None
 
-    def _searched(self, held: Problem, starts: Starts) -> Steps[Analysis | None]:
-        """Return the analysis from a search, or None if no parameters reach the value."""
-        if (problem := self.quantity.reached(held)) is None:
-            return None
-        sample, least = self.peak.sample, np.int64(QUICK if starts is Starts.OWN else first_effort(problem))
-        analysis = yield from done(starts, _from_own_starts, *problem.pair, sample, self.peak.hat, least)
-        # The alternative may yet climb from the null's fit; or else this says why not.
-        return solve_observed(problem, _WANTED, sample) if analysis.status & FAILED else analysis
+    def _foreseen(self, value: float) -> np.ndarray:
+        """Return the entries of the fit at the nearest value so far; or between two values, those between theirs."""
+
+        def entries_at(known: float) -> np.ndarray:
+            return self._at_peak if known == self.estimate else entries_of(*self._fits[known])
+
+        known = self.estimate, *self._fits
+        below, above = [each for each in known if each <= value], [each for each in known if each > value]
+        if not (below and above):
+            return entries_at(max(below) if below else min(above))
+        share = (value - max(below)) / (min(above) - max(below))
+        return (1 - share) * entries_at(max(below)) + share * entries_at(min(above))

@@ -20,6 +20,7 @@ from eqjax.core.analysis import (
     Analysis,
     Hints,
     analyse,
+    prepare,
     statistics_at,
 )
 from eqjax.core.newton import underflows
@@ -112,6 +113,7 @@ def _require_representable(model: Parameterization, point: Point) -> None:
 
 def solve_observed(problem: Problem, wanted: tuple[str, ...], sample: Sample) -> Analysis:
     """Analyse one data set, with more effort for as long as the fits are in doubt. Raise if they fail."""
+    prepare(*problem.pair, sample, wanted)
     least = first_effort(problem)
     is_large = problem.work > _LARGE_WORK and least > QUICK
     ascent = cache(partial(_ascent, sample=sample, is_large=is_large))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -72,8 +72,12 @@ def figures_of(profiles: Sequence[Profile], confidence: Confidence) -> list[Figu
     return list(map(Figure, estimates, intervals_of(zip(profiles, estimates, strict=True), confidence)))
 
 
-def _values_of(function: Callable[..., Array], peaks: Peaks) -> list[Profile]:
-    checked = checked_function(function, peaks.model.structure, peaks.data.p, 1)
+_checked = cache(checked_function)  # unlike a user's function, one of ours computes the same every time
+
+
+def values_of(function: Callable[..., Array], peaks: Peaks) -> list[Profile]:
+    """Return the profile of each value of one of this package's functions of scalar parameters."""
+    checked = _checked(function, peaks.model.structure, 2, len(peaks.data.groups))
     return [Profile(peaks, value) for value in FunctionValue.all_of(checked, peaks.data.groups)]
 
 
@@ -108,7 +112,7 @@ class GroupFigures:
     def _profiles(self, *, is_signed: bool) -> dict[str, Profile]:
         data, names = self.ratings.data, self._needing_a_search
         peaks = Peaks(data, Model(structure_for(data, is_signed=is_signed)), "constant")
-        others = dict(zip(_OF_RATERS, _values_of(of_raters, peaks), strict=True)) if names else {}
+        others = dict(zip(_OF_RATERS, values_of(of_raters, peaks), strict=True)) if names else {}
         return {"agreement": Profile(peaks, Value(of_groups("agreement", data.groups)))} | {
             name: others[name] for name in names
         }
@@ -173,7 +177,7 @@ class GroupFigures:
             yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
         elif ratings.rater is None:
             peaks = Peaks(ratings.as_clusters, Model(library.compound_symmetry), "constant")
-            yield "SEM", figures_of(_values_of(_error_variance, peaks), self.confidence)[0]
+            yield "SEM", figures_of(values_of(_error_variance, peaks), self.confidence)[0]
         elif (squares := ratings.mean_squares) is not None and normal:
             yield "SEM", formulas.disagreement(squares, level)
             yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)

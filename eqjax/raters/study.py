@@ -19,13 +19,11 @@ from eqjax.intervals.peaks import Peaks
 from eqjax.intervals.profile import Profile
 from eqjax.intervals.targets import of_groups
 from eqjax.models import library
-from eqjax.models.functions import checked_function
 from eqjax.models.library.components import disagreement
 from eqjax.models.model import Model
-from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.quantities import Difference
 from eqjax.problem.raters import KEPT_NONNEGATIVE, structure_for
-from eqjax.raters.figures import GroupFigures, Row, figures_of
+from eqjax.raters.figures import GroupFigures, Row, figures_of, values_of
 from eqjax.raters.ratings import Ratings
 
 _MOST_GROUPS_PAIRED = 6
@@ -77,9 +75,7 @@ def _quantities_compared(data: Data, groups: list[Ratings], is_signed: bool) -> 
     peaks = Peaks(data, Model(structure_for(data)), "constant")
     if not (is_signed and differences(peaks, "agreement")[0].has_peak):
         peaks = Peaks(data, Model(structure_for(data, is_signed=False)), "constant")
-    of_errors = checked_function(_differences_of_errors, peaks.model.structure, data.p, len(groups))
-    errors = [Profile(peaks, value) for value in FunctionValue.all_of(of_errors, data.groups)]
-    return {"ICC(2,1)": differences(peaks, "agreement"), "SEM": errors}
+    return {"ICC(2,1)": differences(peaks, "agreement"), "SEM": values_of(_differences_of_errors, peaks)}
 
 
 def _differences(data: Data, groups: list[Ratings], confidence: Confidence, is_signed: bool) -> dict[str, list[Row]]:

@@ -12,13 +12,14 @@ from scipy import special
 
 from eqjax.backend import batches
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
-from eqjax.backend.devices import in_parallel
+from eqjax.backend.devices import cores, in_parallel
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
 from eqjax.report.progress import waiting
 from eqjax.resampling.budget import STOPPING_POINTS
 
 _USUAL_LEVELS = np.array([0.01, 0.05, 0.10])
+_FEW_AT_ONCE = 2**9
 _ROUNDING = 1e-9  # a resample that is this close to the observed statistic ties with it
 
 ByLevel = Float[np.ndarray, "levels resamples"]  # the statistics of a bootstrap, and of a double one's second level
@@ -84,7 +85,8 @@ class Resampler(ABC):
         )
 
     def _statistics_of_one(self, source: PyTree, observed: float, may_stop: bool) -> ByLevel:
-        step = self.batch.capacity
+        # On the host, threads would only wait for each other unless nearly all their time is the programs'.
+        has_threads = not self.batch.on_host or self.batch.capacity <= _FEW_AT_ONCE
         sources = batches.repeated(source, self.batch)
 
         def statistics(span: range) -> ByLevel:
@@ -94,7 +96,11 @@ class Resampler(ABC):
         drawn = np.zeros((self.levels, 0))
         with waiting("resampling", self.resamples) as advance:
             for start, stop in pairwise([0, *stopping_points, self.resamples]):
-                with closing(in_parallel(statistics, batches.spans(range(start, stop), step))) as parts:
+                step = min(self.batch.capacity, -(-(stop - start) // cores())) if has_threads else self.batch.capacity
+                spans = batches.spans(range(start, stop), step)
+                with closing(
+                    in_parallel(statistics, spans) if has_threads else (statistics(span) for span in spans)
+                ) as parts:
                     for part in parts:
                         drawn = np.hstack([drawn, part])
                         advance(part.shape[1])

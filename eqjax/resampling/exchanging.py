@@ -6,6 +6,7 @@ does, which makes the null true of them, and they are drawn with replacement.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import numpy as np
@@ -86,14 +87,17 @@ def _examine(exchange: _Exchange, values: Values, points: tuple[Point, ...], w: 
     parts, (tilde, hat, *projection) = reduction.split(values), points
     null_residuals = subjects.residuals(null, tilde, reduction, parts)
 
-    def spread(model: Parameterization, point: Point) -> Array:
-        if null.narrower_mean:
-            return subjects.score_spread(model, point, reduction, parts, exchange.in_group)
-        of_covariance, own_point = subjects.of_covariance(model), point[:, : model.covariance_rows]
-        return subjects.score_spread(of_covariance, own_point, reduction, null_residuals, exchange.in_group)
-
-    widened = spread(alternative, *projection) if projection else spread(null.constrained_as(alternative), tilde)
-    scale = (widened - spread(null, tilde)) / (alternative.dimension - null.dimension)
+    spreads = partial(
+        subjects.score_spreads,
+        subjects=subjects.Subjects(reduction, exchange.in_group),
+        parts=parts if null.narrower_mean else null_residuals,
+        with_means=null.narrower_mean,
+    )
+    if projection:
+        (widened,), (narrow,) = spreads([alternative], *projection), spreads([null], tilde)
+    else:
+        widened, narrow = spreads([null.constrained_as(alternative), null], tilde)
+    scale = (widened - narrow) / (alternative.dimension - null.dimension)
     scale = xp.where(xp.isnan(scale), 1.0, xp.maximum(scale, 1e-3))
     statistic = w / (scale if alternative.contrast is None else xp.sqrt(scale))
 

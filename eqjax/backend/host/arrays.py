@@ -43,7 +43,7 @@ def filled(array: Any, cases: Cases) -> np.ndarray:
     """Return an array with a last axis of the cases."""
     if type(array) is Many:
         return for_cases(array, cases)
-    return np.broadcast_to(np.asarray(array)[..., None], (*np.shape(array), cases.count))
+    return np.asarray(array)[..., None].repeat(cases.count, -1)
 
 
 def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,12 +55,28 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
+def _binary(function: Callable[[Any, Any], Any]) -> Callable[["Many", Any], "Many"]:
+    """Return an operator. It is `elementwise`, with short cuts for the usual operands."""
+    in_general = elementwise(function)
+
+    def apply(many: "Many", other: Any) -> "Many":
+        if type(other) is Many:
+            if other.cases is not many.cases:
+                return in_general(many, other)
+            other = other.values
+        elif type(other) is np.ndarray:
+            other = other[..., None]
+        return Many(function(many.values, other), many.cases)
+
+    return apply
+
+
 def _reflected(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda right, left: function(left, right)
 
 
-def _operators(function: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    return elementwise(function), _reflected(elementwise(function))
+def _operators(function: Callable[[Any, Any], Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _binary(function), _binary(_reflected(function))
 
 
 def axis_of_values(axis: int) -> int:
@@ -70,8 +86,9 @@ def axis_of_values(axis: int) -> int:
 
 def _reduction(function: Callable[..., np.ndarray]) -> Callable[..., "Many"]:
     def reduce(array: "Many", axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> "Many":
-        axes = range(array.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
-        return Many(function(array.values, tuple(map(axis_of_values, axes)), keepdims=keepdims), array.cases)
+        axes = tuple(range(array.ndim)) if axis is None else axis
+        of_values = tuple(map(axis_of_values, axes)) if isinstance(axes, tuple) else axis_of_values(axes)
+        return Many(function(array.values, of_values, keepdims=keepdims), array.cases)
 
     return reduce
 

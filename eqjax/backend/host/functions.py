@@ -1,6 +1,7 @@
 """The functions of `jax.numpy` that the shared code uses, for NumPy's arrays and for `Many`. Add one when it needs it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -49,7 +50,13 @@ def _joining(join: Callable[..., np.ndarray]) -> Callable[..., Any]:
     return joined
 
 
-concatenate, stack = _joining(np.concatenate), _joining(np.stack)
+concatenate = _joining(np.concatenate)
+
+
+def stack(arrays: Sequence[Any], axis: int = 0) -> Any:
+    cases = cases_of(arrays)
+    stacked = np.array(arrays) if cases is None else Many(np.array([filled(array, cases) for array in arrays]), cases)
+    return moveaxis(stacked, 0, axis)
 
 
 def append(array: Any, more: Any) -> Any:
@@ -67,13 +74,22 @@ def pad(array: Any, widths: Sequence[tuple[int, int]]) -> Any:
 
 
 def moveaxis(array: Any, source: int, destination: int) -> Any:
+    order = list(range(array.ndim))
+    order.insert(destination % array.ndim, order.pop(source))
     if type(array) is Many:
-        return Many(np.moveaxis(array.values, axis_of_values(source), axis_of_values(destination)), array.cases)
-    return np.moveaxis(array, source, destination)
+        return Many(array.values.transpose(*order, array.ndim), array.cases)
+    return array.transpose(order)
 
 
 def unstack(array: Any, *, axis: int = 0) -> tuple[Any, ...]:
     return tuple(moveaxis(array, axis, 0))
+
+
+def diagonal(matrix: Any) -> Any:
+    """Return the diagonal of the last two axes."""
+    if type(matrix) is Many:
+        return Many(matrix.values.diagonal(0, -3, -2).mT, matrix.cases)
+    return matrix.diagonal(0, -2, -1)
 
 
 def diff(array: Any) -> Any:
@@ -97,12 +113,14 @@ def take(vector: Any, index: Any) -> Any:
 
 def _or_nan(routine: Callable[[np.ndarray], Any], stack: np.ndarray) -> Any:
     """Return the routine's results, with NaN for a matrix that it refuses, as JAX gives."""
-    try:
+    with suppress(np.linalg.LinAlgError):
         return routine(stack)
-    except np.linalg.LinAlgError:
-        if stack.ndim == 2:
-            return jax.tree.map(lambda result: nan * result, routine(np.eye(len(stack))))
-        return jax.tree.map(lambda *results: np.stack(results), *(_or_nan(routine, part) for part in stack))
+    matrices = stack.reshape(-1, *stack.shape[-2:])
+    results = [jax.tree.map(lambda result: nan * result, routine(np.eye(stack.shape[-1])))] * len(matrices)
+    for index, matrix in enumerate(matrices if len(matrices) > 1 else ()):
+        with suppress(np.linalg.LinAlgError):
+            results[index] = routine(matrix)
+    return jax.tree.map(lambda *parts: np.reshape(parts, stack.shape[:-2] + parts[0].shape), *results)
 
 
 def _by_lapack(routine: Callable[[np.ndarray], Any], stack: Any) -> Any:
