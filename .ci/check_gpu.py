@@ -27,7 +27,7 @@ from eqjax.backend import batches, devices
 from eqjax.backend.policy import Batch, CpuPolicy, Policy, one_by_one
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import Call, Program
-from eqjax.core import lbfgs
+from eqjax.core import lbfgs, likelihood
 
 LONGEST_LOOP = 31  # pivots and guesses stay below it, and every batch here is larger
 ALL_TESTS = ["calibrated", "robust", "w", "w_star", "w_star_star", "score", "wald"]
@@ -40,7 +40,10 @@ A100 = topologies.get_topology_desc("a100", "cuda", target_config=DESCRIPTION, t
 class SoonestCompiled(CpuPolicy):
     """For the answers, which take a few replicates each."""
 
-    map = staticmethod(one_by_one)
+    map, map_kernel = staticmethod(one_by_one), Policy.map_kernel
+
+    def kernel_options(self, width: int, *, seldom: bool) -> dict[str, Any]:
+        return self.options()
 
     def options(self, **_: Any) -> dict[str, Any]:
         return super().options(batched=False, size=0)
@@ -85,7 +88,7 @@ def compound_symmetry() -> None:
         eqjax.simulate("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=4, **population)
     with float64():  # the fallback, which no sound data need
         problem = result.findings.observed.problem
-        lbfgs.ascend(problem.null, problem.fitted(result.findings.observed.sample))
+        lbfgs.ascend(problem.null, problem.fitted(result.findings.observed.sample), likelihood.slope)
     eqjax.power("equal_variance", design=eqjax.example(), truth=TRUTH, replicates=200, progress=False)
 
 
@@ -174,11 +177,18 @@ def main(names: list[str]) -> None:
 
     def lower(program: Program, call: Call, _: Any) -> Any:
         assert type(call.policy) is Policy
-        checks.append(pool.submit(check, program.__name__, call.batch, lower_for(program, call, A100)))
+        checks.append(
+            pool.submit(
+                check,
+                program.__name__,
+                None if getattr(program, "seldom", False) else call.batch,
+                lower_for(program, call, A100),
+            )
+        )
         return lower_for(program, call._replace(policy=SoonestCompiled()), None)
 
     def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:
-        return retry(redo, inputs, results, np.union1d(hard, [0]) if redo.keywords["closed_forms"] else hard, batch)
+        return retry(redo, inputs, results, np.union1d(hard, [0]) if redo.keywords["trusting"] else hard, batch)
 
     found = []
     with (

@@ -14,6 +14,7 @@ from benchmarks.parallel import in_processes
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
 from eqjax.intervals.limits import Confidence
+from eqjax.intervals.tasks import finish
 from eqjax.raters.figures import GroupFigures
 from eqjax.raters.formulas import shrout_and_fleiss
 from eqjax.raters.ratings import Ratings
@@ -83,7 +84,7 @@ def _searched(cell: Cell) -> tuple[int, int, int, int]:
         figures = GroupFigures(Ratings(data), Confidence(0.95))
         (lower, upper, _), root = figures.agreement.limits, np.nan
         with suppress(eqjax.FitError):
-            root = figures.agreement_profile.roots(cell.icc).r_star
+            root = finish(figures.agreement_profile.roots(cell.icc)).r_star
         is_above, is_below = lower > cell.icc, upper < cell.icc
         counts += is_above, is_below, (is_above, is_below) != (root > Z, root < -Z), not np.isfinite(lower + upper)
     return tuple(counts.tolist())

@@ -105,7 +105,9 @@ KINDS = {
         panel, f"{RATERS}, occasion='trial'", "eqjax.hypotest(data, 'equal_repeatability')"
     ),
     "compare by REML, a sparse last visit": Kind(
-        sparse_last, f"{VISITS}, covariates='base'", "eqjax.compare(data, mean='~ base + arm * C(visit)', estimator='reml')"
+        sparse_last,
+        f"{VISITS}, covariates='base'",
+        "eqjax.compare(data, mean='~ base + arm * C(visit)', estimator='reml')",
     ),
 }
 

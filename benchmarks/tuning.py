@@ -52,7 +52,9 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "The interpreter": with_vmap,
     "Its kernels with many results": partial(without_option, "xla_disable_hlo_passes"),
     "Its logarithm": partial(mock.patch.object, interpreter, "SUBSTITUTES", {}),
-    "Tiles": lambda: mock.patch.object(CpuPolicy, "batch", lambda self, size: Batch(*[_batch(self, size)[1]] * 2)),
+    "Tiles": lambda: mock.patch.object(
+        CpuPolicy, "batch", lambda self, size: Batch(capacity := _batch(self, size).capacity, capacity)
+    ),
     "512-bit vectors": partial(without_option, "xla_cpu_prefer_vector_width"),
     "The older emitters": partial(without_option, "xla_cpu_use_fusion_emitters"),
     "Threads": partial(mock.patch.object, devices, "worker_devices", lambda: [None]),

@@ -8,7 +8,7 @@ import numpy as np
 
 from eqjax.backend.batches import fetch
 from eqjax.backend.precision import float64
-from eqjax.core import analysis, search
+from eqjax.core import analysis, climbs
 from tests.oracles.dense import symmetric
 
 EQUICORRELATION = ("equal_correlation", "equal_variance", "equal_covariance")
@@ -64,12 +64,11 @@ def compilations():
 def evaluations(monkeypatch, limits):
     """Fits with these limits on Newton's method, in programs of their own."""
     with monkeypatch.context() as patch:
-        patch.setattr(search, "EVALUATIONS", limits)
+        patch.setattr(climbs, "EVALUATIONS", limits)
         patch.setenv("EQJAX_CACHE_DIR", "")
-        for program in (analysis.analyse,):
-            patch.setattr(program, "_slots", type(program._slots)())
-            fresh = type(program)(wraps(program.function)(partial(program.function)))
-            patch.setattr(program, "traced", fresh.traced)
+        program = analysis.analyse
+        patch.setattr(program, "_slots", type(program._slots)())
+        patch.setattr(program, "traced", type(program)(wraps(program.function)(partial(program.function))).traced)
         yield
 
 

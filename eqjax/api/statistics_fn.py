@@ -11,7 +11,7 @@ from eqjax.backend.aliases import SameKind
 from eqjax.backend.precision import float64, is_traced, require_float64_if_traced
 from eqjax.backend.programs import Program, to_host
 from eqjax.core.analysis import FAILED, analyse
-from eqjax.core.search import EXHAUSTIVE
+from eqjax.core.climbs import EXHAUSTIVE
 from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
 from eqjax.models.model import Hypothesis

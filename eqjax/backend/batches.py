@@ -1,6 +1,5 @@
 """Moving replicates within and between batches, on the device. The replicates are the last axis of every array."""
 
-import os
 from collections.abc import Callable, Iterator
 
 import jax
@@ -22,7 +21,7 @@ def batch_for(size: int) -> Batch:
 
 def on_host(size: int) -> Batch:
     """Return the host's batch for replicates that each take about `size` numbers."""
-    capacity = min(int(os.environ.get("CAP", 2**11)), policy.fitting(int(os.environ.get("HB", 2**21)), size))
+    capacity = min(2**12, policy.fitting(2**21, size))
     return Batch(capacity, capacity, on_host=True)
 
 

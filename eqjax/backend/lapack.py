@@ -14,6 +14,7 @@ from jax.extend import core
 from jaxtyping import Array, Float
 
 from eqjax.backend.aliases import PyTree
+from eqjax.backend.host.functions import on_matrices
 from eqjax.backend.namespace import is_on_host
 
 _ROUTINES = frozenset(
@@ -33,7 +34,7 @@ def is_called_by(jaxpr: "core.Jaxpr | core.ClosedJaxpr") -> bool:
 def on_stack(routine: Callable[[Array], PyTree], stack: Float[Array, "*stack rows rows"]) -> PyTree:
     """Return `routine(stack)`, computed on a CPU for each matrix in turn; under `vmap` too."""
     if is_on_host():
-        return routine(stack)
+        return on_matrices(routine, stack)
 
     def in_turn(matrices: Array) -> PyTree:
         results = sequential_vmap(partial(lax.map, routine))(matrices.reshape(-1, *stack.shape[-2:]))

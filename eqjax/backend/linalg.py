@@ -170,7 +170,12 @@ def positive_inverse(matrix: Matrices) -> tuple[Matrices, Scalars, Bool[Array, "
 
     def repaired(stack: Matrices) -> tuple[Matrices, Vectors]:
         inverse, pivots = _by_cholesky(stack)  # it takes a fifth of the time
-        return unless((diagonal(inverse) < 1e12).all(), (inverse, pivots), lambda: by_eigenvalues(stack))
+        is_sound = (diagonal(inverse) < 1e12).all(-1)
+        if not is_on_host():
+            return unless(is_sound.all(), (inverse, pivots), lambda: by_eigenvalues(stack))
+        if not is_sound.all():
+            inverse[~is_sound], pivots[~is_sound] = by_eigenvalues(stack[~is_sound])
+        return inverse, pivots
 
     if matrix.shape[-1] <= _LOOPED:
         inverse, pivots = _sweep(matrix, repair=True)

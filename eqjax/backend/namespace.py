@@ -5,6 +5,7 @@ NumPy's and Python's, and nothing is compiled. NumPy changes an array in place, 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from eqjax.backend.aliases import PyTree, Tensor
 from eqjax.backend.host import control, functions
+from eqjax.backend.host.arrays import Many
 
 State = TypeVar("State")
 
@@ -90,7 +92,8 @@ def in_rounds(
     """Make `count` tasks from the state, work on each, and record the results in order.
 
     `rounds` are the indices of tasks that can be made before any of them is recorded, so the host works on those at
-    once. A program takes them one by one, and has one copy of the work.
+    once. A program takes them one by one, and has one copy of the work. If the count differs among the host's
+    cases, the work on a case's surplus tasks is ignored.
     """
     if not is_on_host():
 
@@ -100,12 +103,15 @@ def in_rounds(
 
         return lax.while_loop(lambda carry: carry[0] < count, advance, (jnp.zeros((), int), state))[1]
     results: dict[int, PyTree] = {}
-    for index in np.arange(count):
+    most = np.max(count.values if isinstance(count, Many) else count)
+    for index in np.arange(most):
         if index not in results:
-            (its_round,) = (np.array(indices) for indices in rounds if index in indices)
-            indices = its_round[its_round < count]
+            (indices,) = (
+                np.array([each for each in its_round if each < most]) for its_round in rounds if index in its_round
+            )
             results.update(
                 zip(indices, control.together(work, [(task(state, each),) for each in indices]), strict=True)
             )
-        state = record(state, index, results.pop(index))
+        recorded = record(state, index, results.pop(index))
+        state = jax.tree.map(partial(xp.where, index < count), recorded, state) if isinstance(count, Many) else recorded
     return state

@@ -19,8 +19,6 @@ from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
 _SMALL = 2**12
-# A call from the host takes so many cases of up to this size. Their arithmetic then costs about as much as the call.
-_WIDTHS = (2**7, 512), (2**9, 128), (2**11, 32), (2**14, 8)
 _WIDE = 128  # so many cases repay the time that `lanes` takes to trace
 # The simplifier would undo the kernels of `lanes`. The others are slow to find that it has left them nothing to do.
 _NOT_FOR_LANES = (
@@ -67,9 +65,9 @@ class Policy:
 
     def cases_at_once(self, size: int) -> int:
         """Return how many cases a call from the host takes, if each takes about `size` numbers."""
-        if devices.platform() != "cpu":
-            return min(2**11, fitting(2**22, size))
-        return next((width for largest, width in _WIDTHS if size <= largest), 1)
+        # On a CPU their arithmetic then costs about as much as the call.
+        budget, most = (2**16, 2**9) if devices.platform() == "cpu" else (2**22, 2**11)
+        return min(max(fitting(budget, size), 8), most) if 4 * size <= budget else 1
 
     def map(self, function: Function, shared: PyTree, replicates: PyTree, count: Array, batch: Batch) -> PyTree:
         """Return `function(shared, replicate)` for at least the first `count` of the `replicates`."""

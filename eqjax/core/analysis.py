@@ -8,10 +8,11 @@ from jaxtyping import Array, Bool, UInt8
 
 from eqjax.backend.namespace import stop_gradient, xp
 from eqjax.backend.programs import Program
+from eqjax.core.climbs import CAREFUL, Effort
 from eqjax.core.gaps import rise
 from eqjax.core.likelihood import expand, expect, expected_sample, height
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL, Effort, Maximum, maximise, stationary, with_rising_effort
+from eqjax.core.search import Maximum, maximise, stationary, with_rising_effort
 from eqjax.core.statistics import Expanded, Scalar, further_statistics, rounding_of, signed_roots
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
@@ -58,8 +59,8 @@ def analyse(
     """Fit both models to a sample, and return the test statistics with a status.
 
     There is always w. `wanted` adds score, wald, log_delta or log_delta_untied, the last two with their w* and w**.
-    For `trusting`, see `maximise`. The effort rises for as long as the fits are in doubt, `up_to` some limit. A compiled
-    batch does better to gather the few replicates that need that, and call again.
+    For `trusting`, see `maximise`. The effort rises for as long as the fits are in doubt, `up_to` some limit.
+    A compiled batch does better to gather the few replicates that need that, and call again.
     """
     attempt = partial(_fit, null, alternative, stop_gradient(sample), hints, trusting)
     (tilde, hat, projected), status = (

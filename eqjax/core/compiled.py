@@ -9,7 +9,9 @@ import jax
 
 from eqjax.backend.aliases import PyTree
 from eqjax.backend.kernels import Kernel
+from eqjax.backend.namespace import is_on_host
 from eqjax.core.parameterization import Parameterization
+from eqjax.design.padding import padded_sample
 from eqjax.design.reduction import Reduction
 
 _ALONE = 2**62  # a size that gives each case a call, for a structure that may print or call back
@@ -22,22 +24,32 @@ class CompiledOnce(Generic[Arguments, Result]):
     """A function of a model and a point, and perhaps more. On the host it is compiled, and in a program traced, once.
 
     The null, the alternative, an interval's models and a fit without a subject differ only in numbers that it takes.
+    If it `pads` them, so do most models of similar designs. Its result must then have no axis of terms or readings.
     """
 
-    def __init__(self, function: Callable[Arguments, Result], *, seldom: bool = False) -> None:
+    def __init__(self, function: Callable[Arguments, Result], *, seldom: bool = False, pads: bool = False) -> None:
         @wraps(function)
         def of_parts(shared: tuple[PyTree, ...], own: tuple[PyTree, ...]) -> Result:
             return function(*map(_joined, shared, own))  # type: ignore[call-arg]
 
-        self.kernel = Kernel(of_parts, seldom=seldom)
+        self.kernel, self.pads = Kernel(of_parts, seldom=seldom), pads
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
-        return self.kernel.at(*_in_parts(arguments))
+        return self.kernel.at(*_in_parts(_padded(arguments) if self.pads and is_on_host() else arguments))
 
     def prepare(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
         """Start to compile for arguments of these shapes."""
-        self.kernel.prepare(*_in_parts(arguments))
+        self.kernel.prepare(*_in_parts(_padded(arguments) if self.pads else arguments))
+
+
+def _padded(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    def padded(argument: Any) -> Any:
+        if isinstance(argument, Parameterization):
+            return argument.padded
+        return padded_sample(argument, arguments[0].padded.blocks) if isinstance(argument, tuple) else argument
+
+    return arguments if arguments[0].padded is arguments[0] else tuple(map(padded, arguments))
 
 
 def _split(argument: Any) -> tuple[PyTree, PyTree]:

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from eqjax.backend.aliases import PyTree, Tensor
+from eqjax.backend.aliases import PyTree, SameKind, Tensor
 
-Vector = Float[Array, "parts rows"]
-Matrix = Float[Array, "parts rows columns"]
+Vector = Float[SameKind, "parts rows"]
+Matrix = Float[SameKind, "parts rows columns"]
 
 
 def gradient(function: Callable[[Vector], Float[Array, " parts"]], point: Vector) -> tuple[Vector, Array]:

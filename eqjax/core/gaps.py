@@ -4,13 +4,13 @@ import jax
 from jaxtyping import Array, Float
 
 from eqjax.backend import linalg
-from eqjax.backend.aliases import Tensor
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.core.compiled import CompiledOnce
 from eqjax.core.equations import Equations
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 
-Gaps = Float[Array, " equations"]
+Gaps = Float[SameKind, " equations"]
 
 
 def _gaps(model: Parameterization, point: Point, equations: Equations) -> Gaps:
@@ -31,7 +31,7 @@ def _bend(model: Parameterization, point: Point, equations: Equations, multiplie
 
 def gaps_and_slopes(
     model: Parameterization, point: Point, equations: Equations
-) -> tuple[Gaps, Float[Array, "equations groups rows"]]:
+) -> tuple[Gaps, Float[SameKind, "equations groups rows"]]:
     """Return the gaps, and their slopes as if nothing were tied or fixed."""
     return _gaps_and_slopes(model.without_design, point, equations)
 

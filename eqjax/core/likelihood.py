@@ -6,6 +6,7 @@ groups, or all of them as one where REML's shared regressors join them. Derivati
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Array, Float
@@ -147,7 +148,7 @@ class Expansion(NamedTuple):
     information: Matrix  # J, the observed one
 
 
-@CompiledOnce
+@partial(CompiledOnce, pads=True)
 def expand(model: Parameterization, point: Point, sample: Sample) -> Expansion:
     changes, there = _jacobian(model, lambda at: slope(model, at, sample), point)
     return Expansion(there.value, there.score, -changes.score)
@@ -161,7 +162,7 @@ class Expectation(NamedTuple):
     absorbed_logdet: Float[Array, ""]  # of the information at b on the absorbed means, up to a constant
 
 
-@CompiledOnce
+@partial(CompiledOnce, pads=True)
 def expect(truth: Parameterization, a: Point, model: Parameterization, b: Point) -> Expectation:
     changes, _ = _jacobian(truth, lambda at: slope(model, b, expected_sample(truth, at)), a)
     return Expectation(changes.value, changes.score.mT, _absorbed_logdet(model, b))

@@ -67,7 +67,7 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
     return step, plane.slope_along(step, at.score), definite
 
 
-def climb(model: Parameterization, sample: Sample, start: Point, limit: Array, held: Array) -> Climb:
+def climb(model: Parameterization, sample: Sample, start: Point, limit: Array | int, held: Array) -> Climb:
     """Climb from `start`, for at most `limit` evaluations.
 
     While `held`, a model with rival maxima keeps its tied parameters still.

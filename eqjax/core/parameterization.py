@@ -15,6 +15,7 @@ from eqjax.backend.inverses import General, Inverse
 from eqjax.backend.namespace import xp
 from eqjax.core.equations import Equations
 from eqjax.core.ties import Point, Ties, no_ties
+from eqjax.design.padding import padded_tier
 from eqjax.design.rotations.rotation import Rotation
 from eqjax.design.sample import BlockDesign, times_power
 from eqjax.models.domains import Domain, Interval, Positive
@@ -165,6 +166,14 @@ class Parameterization:
         absent: dict[str, Any] = dict.fromkeys(("origin", "width", "fixed", "subjects"))
         blocks = tuple(block._replace(copies=absent["origin"]) for block in self.blocks)
         return replace(self.untied(), blocks=blocks, **absent)
+
+    @cached_property
+    def padded(self) -> "Parameterization":
+        """The same likelihood in shapes that similar designs have too. Only those of crossed effects differ much."""
+        if not self.rotation.terms or all(tier.shape[-1] == 1 for tier in self.patterns):
+            return self
+        patterns, blocks = zip(*map(padded_tier, self.patterns, self.blocks), strict=True)
+        return replace(self, patterns=patterns, blocks=(*blocks, *self.blocks[len(blocks) :]))
 
     @cached_property
     def without_design(self) -> "Parameterization":

@@ -125,7 +125,7 @@ def starting_points(model: Parameterization, sample: Sample) -> list[Point]:
 
 
 def guess(
-    model: Parameterization, variance: Float[Array, " #groups"], index: Array | int
+    model: Parameterization, variance: Float[Tensor, " #groups"], index: Array | int
 ) -> Float[Array, "groups entries"]:
     """Return one of GUESSES values of a structure's entries, sized by the data's variance and the times' spacing."""
 

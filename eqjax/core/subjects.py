@@ -99,7 +99,7 @@ def _off_singular(model: Parameterization, point: Point) -> Point:
 
 
 def _information_on_covariance(model: Parameterization, point: Point) -> Matrix:
-    """Return the Fisher information of `of_covariance`. Under ML it is a block of what the host has compiled already."""
+    """Return the Fisher information of `of_covariance`. Under ML the host has a program that holds it."""
     rows = model.covariance_rows
     if is_on_host() and not (model.restricted or model.ties.joined):
         return fisher_information(model, point)[:, :rows, :rows]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
-from eqjax.backend.aliases import Tensor
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.namespace import stop_gradient, while_loop, xp
 from eqjax.core.derivatives import Matrix, Vector
 from eqjax.core.gaps import Gaps, bend_of, gaps_and_slopes
@@ -28,7 +28,7 @@ _OFF_BOUNDARY = 0.05
 _AT_BOUNDARY = 1e-4
 _RIDGE = 1e-11  # on a boundary, equations may lose their hold on the parameters that still move
 
-Slopes = Float[Array, "equations slots"]
+Slopes = Float[SameKind, "equations slots"]
 
 
 def slopes_and_gaps(model: Parameterization, point: Point) -> tuple[Slopes, Gaps]:
@@ -140,6 +140,7 @@ class Tangent:
     @cached_property
     def _normals(self) -> tuple[Slopes, Gaps]:
         """The equations' slopes as unit vectors, and their lengths."""
+        assert self._slopes is not None
         slopes = xp.where(self._moving_slots, self._slopes, 0.0)
         lengths = _lengths(slopes)
         return slopes / lengths[:, None], lengths
@@ -151,8 +152,12 @@ class Tangent:
         return inverse @ self._normals[0], logdet / 2
 
     @cached_property
+    def _across(self) -> Float[Array, "slots slots"]:
+        return self._normals[0].T @ self._duals[0]
+
+    @cached_property
     def _projector(self) -> Float[Array, "slots slots"]:
-        return xp.eye(self.ties.size) - self._normals[0].T @ self._duals[0]
+        return xp.eye(self.ties.size) - self._across
 
     def vector(self, vector: Vector) -> Vector:
         return vector if self.is_flat else linalg.matvec(self._projector, vector)
@@ -164,10 +169,11 @@ class Tangent:
         """Return a matrix within the plane. Its columns may belong to the same model's plane at another point."""
         if self.is_flat:
             return matrix
-        other = of_columns or self
-        (duals, volume), (normals, _) = self._duals, other._normals
-        to_unit_volume = xp.exp((volume - other._duals[1]) / len(normals))
-        return self._projector @ matrix @ other._projector + to_unit_volume * duals.T @ normals
+        if of_columns is None:
+            return self._projector @ matrix @ self._projector + self._across
+        (duals, volume), (normals, _) = self._duals, of_columns._normals
+        to_unit_volume = xp.exp((volume - of_columns._duals[1]) / len(normals))
+        return self._projector @ matrix @ of_columns._projector + to_unit_volume * duals.T @ normals
 
     def information(self, information: Matrix, score: Vector) -> Matrix:
         """Return the observed information along the surface, to which the surface's own bend contributes."""
@@ -223,6 +229,6 @@ class Tangent:
         step = self.ties.spread(self.vector(linalg.matvec(inverse, self.vector(self.ties.gather(vector)))))
         return (step if damping is None else step * damping(step).min()), definite
 
-    def covariance(self, information: Matrix, score: Vector) -> Float[Array, "slots slots"]:
+    def covariance(self, information: Matrix, score: Vector) -> Matrix:
         """Return the inverse of the observed information along the surface, with no variance across it."""
         return self.columns(self.columns(linalg.inv(self._whole(information, score))).mT)[0]

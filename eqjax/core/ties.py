@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from eqjax.backend import linalg
-from eqjax.backend.aliases import Tensor
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.namespace import xp
 from eqjax.backend.sums import sum_by
 from eqjax.core.derivatives import Matrix, Vector
 
 FIXED = -1
 
-Point = Float[Array, "groups rows"]
+Point = Float[SameKind, "groups rows"]
 
 
 @jax.tree_util.register_static
@@ -64,11 +64,11 @@ class Ties:
         """Return the sums over each unit: the groups that have to be fitted together."""
         return values if self.separable else values.sum(0, keepdims=True)
 
-    def gather(self, vector: Tensor) -> Float[Array, "1 slots"]:
+    def gather(self, vector: Tensor) -> Vector:
         """Return the sum over each free parameter's entries."""
         return _summed(vector, self.slots, self.free, self.size)[None]
 
-    def gather_rows(self, vectors: Float[Tensor, "count groups rows"]) -> Float[Array, "count slots"]:
+    def gather_rows(self, vectors: Float[Tensor, "count groups rows"]) -> Float[SameKind, "count slots"]:
         """Return those sums for each of several vectors."""
         return xp.where(self.free, vectors, 0.0).reshape(len(vectors), -1) @ self._membership
 
@@ -76,7 +76,7 @@ class Ties:
     def _membership(self) -> Float[np.ndarray, "entries slots"]:
         return 1.0 * (self.slots.reshape(-1, 1) == np.arange(self.size))
 
-    def spread(self, vector: Float[Array, "1 slots"]) -> Point:
+    def spread(self, vector: Float[Tensor, "1 slots"]) -> Point:
         """Return the slots' values by group and row, with zero where an entry is fixed."""
         return xp.append(vector[0], 0.0)[self.slots]
 
@@ -86,7 +86,7 @@ class Ties:
             return xp.where(self.free, self.spread(self.gather(vector)), vector.reshape(self.slots.shape))
         return xp.where(self.tied[0], vector.sum(0), vector)
 
-    def dense(self, matrix: Tensor, columns: "Ties | None" = None) -> Float[Array, "1 slots slots"]:
+    def dense(self, matrix: Tensor, columns: "Ties | None" = None) -> Matrix:
         """Return the whole matrix in the free parameters. Its columns may belong to other ties."""
         other = self if columns is None else columns
         down, across = self.slots.reshape(len(matrix), -1), other.slots.reshape(len(matrix), -1)

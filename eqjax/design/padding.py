@@ -3,7 +3,11 @@
 import numpy as np
 
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.host import functions
 from eqjax.design.reduction import Members, Reduction
+from eqjax.design.sample import Block, BlockDesign, Sample
+
+_SMALL_BLOCK, _LARGE_BLOCK = 12, 96  # rows
 
 
 def padded(count: int) -> int:
@@ -54,3 +58,36 @@ def with_room(reduction: Reduction) -> Reduction:
     count = with_spares(place.shape[1])
     errors = tuple(map(_with_spare_members, reduction.errors))
     return Reduction(lengthened(place, count, 1), lengthened(reduction.weight, count, 1), tiers, errors)
+
+
+def _to_shape(array: Tensor, shape: tuple[int, ...]) -> np.ndarray:
+    return functions.pad(array, [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)])
+
+
+def padded_tier(matrices: Tensor, block: BlockDesign) -> tuple[Tensor, BlockDesign]:
+    """Return a tier of variance components with spare terms and rows, which are not observed. A large one stays."""
+    groups, terms, variances, size, _ = matrices.shape
+    if size > _LARGE_BLOCK:
+        return matrices, block
+    shape = (groups, roomy(terms, 8), 1) if size == 1 else (groups, padded(terms), max(padded(size), _SMALL_BLOCK))
+    observed = np.ones((groups, terms, size), bool) if block.observed is None else block.observed
+    regressors = block.regressors
+    return _to_shape(matrices, (*shape[:2], variances, shape[2], shape[2])), BlockDesign(
+        copies=_to_shape(block.copies, shape[:2]),
+        absorbed=_to_shape(block.absorbed, shape[:2]),
+        observed=_to_shape(observed, shape),
+        regressors=None if regressors is None else _to_shape(regressors, (*shape, regressors.shape[-1])),
+    )
+
+
+def padded_sample(sample: Sample, designs: tuple[BlockDesign, ...]) -> Sample:
+    """Return a sample with zeros for any spare terms and rows of these blocks."""
+
+    def padded_block(block: Block, design: BlockDesign) -> Block:
+        if design.observed is None or (shape := design.observed.shape) == block.scatter.shape[:-1]:
+            return block
+        return Block(
+            None if block.mean is None else _to_shape(block.mean, shape), _to_shape(block.scatter, (*shape, shape[-1]))
+        )
+
+    return tuple(map(padded_block, sample, designs))

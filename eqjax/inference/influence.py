@@ -11,7 +11,7 @@ from jaxtyping import Float
 from eqjax.backend import batches
 from eqjax.backend.host.control import together
 from eqjax.core.analysis import analyse
-from eqjax.core.search import CAREFUL, EXHAUSTIVE
+from eqjax.core.climbs import CAREFUL, EXHAUSTIVE
 from eqjax.data.phrases import quoted
 from eqjax.design.omission import Omissions
 from eqjax.errors import DataError

@@ -10,9 +10,10 @@ import numpy as np
 
 from eqjax.backend import batches
 from eqjax.backend.host.control import on_host, together
+from eqjax.core.climbs import QUICK
 from eqjax.core.likelihood import expect
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import QUICK, Maximum, nearest_maximum
+from eqjax.core.search import Maximum, nearest_maximum
 from eqjax.design.omission import Omissions
 from eqjax.design.sample import Sample, times_power
 from eqjax.errors import DataError, FitError
@@ -59,7 +60,7 @@ def _refits(peak: Peak) -> Refits:
         units = np.flatnonzero(problem.alternative.ties.free.any(1)[problem.layout.units.group])
         rests, groups = _without(peak, units.tolist()), problem.layout.units.group[units]
     at_once = batches.on_host(sum(map(np.size, jax.tree.leaves((problem.alternative, peak.sample))))).capacity
-    fits = []
+    fits: list[tuple[np.ndarray, bool]] = []
     while some := list(islice(rests, at_once)):
         fits += _fitted(peak, some)
     # Raters' refits have designs of their own, and only the whole data's boundary counts there.

@@ -8,8 +8,9 @@ import numpy as np
 
 from eqjax.backend.aliases import Tensor
 from eqjax.core.analysis import FAILED, Analysis, analyse_maxima
+from eqjax.core.climbs import QUICK, Effort
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import QUICK, Effort, Maximum, nearest_maximum, settled_maximum
+from eqjax.core.search import Maximum, nearest_maximum, settled_maximum
 from eqjax.design.rotations.rotation import GROUP
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
@@ -26,7 +27,7 @@ _MANY_LEVELS = 50  # a term with so many says too much of its variance for that 
 
 
 class Starts(IntEnum):
-    """Where a constrained fit climbs from. All but the last may stop at a lower maximum, which makes a root too large."""
+    """Where a constrained fit climbs from. With few starts it may miss the maximum, and make a root too large."""
 
     NEIGHBOUR = 0  # the fit at the nearest value so far
     OWN = 1
@@ -134,7 +135,7 @@ class Profile:
         if starts is Starts.NEIGHBOUR:
             return done(starts, _from_neighbour, *given, self._foreseen(value))
         return done(
-            starts, _from_own_starts, *given, np.int64(QUICK if starts is Starts.OWN else first_effort(problem))
+            Starts.OWN, _from_own_starts, *given, np.int64(QUICK if starts is Starts.OWN else first_effort(problem))
         )
 
     def _foreseen(self, value: float) -> np.ndarray:

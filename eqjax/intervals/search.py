@@ -51,18 +51,21 @@ class _Search:
     def _r_star(self, starts: Starts, x: float) -> Steps[float]:
         return (yield from self._roots(starts, x)).r_star
 
-    def _is_inside(self, side: int, x: float) -> Steps[bool]:
+    def _unless_failed(self, starts: Starts, x: float) -> Steps[float]:
         try:
-            return -side * (yield from self._r_star(Starts.OWN, x)) < self.quantile
+            return (yield from self._r_star(starts, x))
         except FitError:
-            return False
+            return np.nan
 
     def _outermost(self, side: int, starts: Starts) -> Steps[Crossing]:
         first = yield from crossing(partial(self._r_star, starts), side, self.quantile)
         if not self.profile.may_turn_back or first.is_end_of_range:
             return first
+        # The fit that will probably confirm the limit joins the batch of those further out.
         further = first.x * _FURTHER_OUT
-        for x in further[(yield from side_by_side(self._is_inside(side, x) for x in further))]:
+        fits = [self._unless_failed(Starts.WIDEST, first.x), *(self._unless_failed(Starts.OWN, x) for x in further)]
+        _, *roots = yield from side_by_side(fits)
+        for x in further[-side * np.array(roots) < self.quantile]:
             with suppress(FitError):
                 return (yield from crossing(partial(self._r_star, Starts.OWN), side, self.quantile, x))
         return first

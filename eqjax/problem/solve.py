@@ -23,9 +23,10 @@ from eqjax.core.analysis import (
     prepare,
     statistics_at,
 )
+from eqjax.core.climbs import CAREFUL, EXHAUSTIVE, QUICK
 from eqjax.core.newton import underflows
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import CAREFUL, EXHAUSTIVE, QUICK, Maximum, maximise, settled_maximum
+from eqjax.core.search import Maximum, maximise, settled_maximum
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, FitError

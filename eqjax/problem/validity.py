@@ -12,8 +12,9 @@ from eqjax.backend.host.control import on_host, together
 from eqjax.backend.inverses import General
 from eqjax.core import likelihood
 from eqjax.core.analysis import project
+from eqjax.core.climbs import EXHAUSTIVE
 from eqjax.core.parameterization import Mask, Parameterization
-from eqjax.core.search import EXHAUSTIVE, Maximum
+from eqjax.core.search import Maximum
 from eqjax.core.starts import GUESSES, guess
 from eqjax.core.surface import onto_surface, usable_start
 from eqjax.core.ties import Point, Ties
@@ -34,7 +35,7 @@ _ROUNDING = 1e-10
 def _probe(model: Parameterization, variances: np.ndarray, index: int, move: Point) -> tuple[Point, bool]:
     """Return a point in general position that obeys the model, and whether it gives a covariance."""
     if model.structure.user_defined:
-        entries = np.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))
+        entries: Point = np.pad(guess(model, variances, index), ((0, 0), (0, model.mean_rows)))
     else:
         entries = model.entries(np.zeros_like(move))
     point = model.coordinates(entries) + move

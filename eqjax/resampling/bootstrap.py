@@ -58,7 +58,8 @@ class Bootstrap(Resampler):
 
     def source(self, sample: Sample, point: Tensor) -> Tensor:
         """Return the null to resample one data set from."""
-        return batches.fetch(self.sources(*batches.repeated((sample, point), ALONE), 1, ALONE), 0)
+        samples, points = batches.repeated((sample, point), ALONE)
+        return batches.fetch(self.sources(samples, points, 1, ALONE), 0)
 
     def _resampled(self, points: Points, span: range) -> tuple[Sample, Analysis]:
         batch, count = self.batch, len(span)

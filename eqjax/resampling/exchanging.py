@@ -135,7 +135,7 @@ class SubjectResampler(Resampler):
 
     def examine_one(self, values: np.ndarray, analysis: Analysis) -> tuple[float, Source]:
         values = lengthened(values, self.exchange.reduction.place.shape[1])
-        examined = self.examine(*batches.repeated((values, analysis), ALONE), 1, ALONE)
+        examined = self.examine(batches.repeated(values, ALONE), batches.repeated(analysis, ALONE), 1, ALONE)
         statistic, source = batches.fetch(examined, 0)
         return float(statistic), source
 

@@ -31,7 +31,11 @@ def test_solutions_and_determinants(labels, form):
     blocks[labels == FIXED] = vector[labels == FIXED] = np.nan  # as a derivative on a boundary can be
     ties = Ties(labels)
     step, definite, logdet, ratio = form(
-        lambda blocks, vector: (*ties.solve(blocks, vector), ties.logdet(blocks), ties.trace_of_ratio(blocks, numerator))
+        lambda blocks, vector: (
+            *ties.solve(blocks, vector),
+            ties.logdet(blocks),
+            ties.trace_of_ratio(blocks, numerator),
+        )
     )(blocks, vector)
     assert_allclose(ratio, trace)
     assert_allclose(step.ravel(), expected, atol=1e-12)

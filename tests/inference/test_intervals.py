@@ -8,12 +8,12 @@ from scipy import stats
 
 import eqjax
 from benchmarks.coverage import coverage
-from eqjax.core import analysis, search
-from eqjax.intervals.profile import Roots
-from eqjax.intervals.search import limits_of
+from eqjax.intervals.limits import Confidence
+from eqjax.intervals.profile import Roots, Starts
+from eqjax.intervals.search import intervals_of
 from eqjax.intervals.targets import of_groups
 from eqjax.problem.quantities import Difference
-from tests.helpers import assert_rate, draw
+from tests.helpers import assert_rate, compilations, draw
 from tests.oracles.dense import Reference, symmetric
 from tests.oracles.equicorrelation import Groups
 
@@ -91,27 +91,24 @@ def test_another_groups_boundary_does_not_cost_a_group_its_correction():
     assert_limits_of_one_group(row, inside, lambda a, b: a + b * np.eye(3), lambda value, x: [x[0], value], 0.7)
 
 
-def test_every_kind_of_target_shares_its_programs(monkeypatch):
-    programs = search.maximise, analysis.analyse_maxima
-    for program in programs:
-        monkeypatch.setattr(program, "_slots", type(program._slots)())
-    rows = eqjax.hypotest(draw(0), "equal_covariance", tests="w").intervals()
+def test_every_kind_of_target_shares_the_programs_of_the_test():
+    result = eqjax.hypotest(draw(0), "equal_covariance", tests="w_star")
+    with compilations() as names:
+        rows = result.intervals()
     assert set(rows["kind"]) == {"value", "difference", "ratio"}
-    assert [len(program._slots) for program in programs] == [1, 1]
+    assert not names
 
 
-@pytest.mark.parametrize("seen_quickly", [False, True])
-def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_quickly):
-    def roots(value, *, quickly):
-        leapt = value > 1 and (seen_quickly or not quickly)
-        return Roots(-value / 2, -9.0) if leapt else Roots(-value, -value)
+@pytest.mark.parametrize("seen_from", Starts)
+def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_from):
+    def roots(value, starts):
+        yield from ()
+        return Roots(-value / 2, -9.0) if value > 1 and starts >= seen_from else Roots(-value, -value)
 
-    limits = limits_of(
-        SimpleNamespace(
-            roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True, may_turn_back=False, typical_step=1.0
-        ),
-        stats.norm.ppf(0.975),
+    profile = SimpleNamespace(
+        roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True, may_turn_back=False, typical_step=1.0
     )
+    (limits,) = intervals_of([(profile, 0.0)], Confidence(0.95))
     assert_allclose(limits[:2], stats.norm.ppf([0.025, 0.975]) * [1, 2])
     assert "irregular" in limits.method
 

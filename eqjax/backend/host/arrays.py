@@ -100,6 +100,8 @@ def matmul(left: Any, right: Any) -> Any:
         return matmul(left[None], right)[..., 0, :] if right.ndim > 1 else (left * right).sum()
     if right.ndim == 1:
         return matmul(left, right[:, None])[..., 0]
+    if left.shape[-1] == 1:
+        return left * right
     if type(right) is not Many:
         return Many(right.mT[..., None, :, :] @ left.values, cases)
     if type(left) is not Many:
@@ -108,8 +110,8 @@ def matmul(left: Any, right: Any) -> Any:
     first, second = for_cases(left, cases), for_cases(right, cases)
     if math.prod(left.shape[-2:]) * right.shape[-1] <= _SMALL_PRODUCT:
         return Many(np.einsum("...ikn,...kjn->...ijn", first, second), cases)
-    first, second = (np.ascontiguousarray(np.moveaxis(values, -1, -3)) for values in (first, second))
-    return Many(np.ascontiguousarray(np.moveaxis(first @ second, -3, -1)), cases)
+    first, second = (np.ascontiguousarray(values.swapaxes(-1, -2).swapaxes(-2, -3)) for values in (first, second))
+    return Many(np.ascontiguousarray((first @ second).swapaxes(-3, -2).swapaxes(-2, -1)), cases)
 
 
 class Many:

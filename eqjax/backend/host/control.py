@@ -98,7 +98,7 @@ def together(function: Callable[..., PyTree], arguments: Sequence[tuple[PyTree, 
     for index, each in enumerate(arguments):
         leaves, tree = jax.tree.flatten(each)
         alike.setdefault((tree, *map(np.shape, leaves)), []).append((index, leaves))
-    results = {}
+    results: dict[int, PyTree] = {}
     with on_host():
         for members in alike.values():
             indices, leaves = zip(*members, strict=True)
@@ -124,7 +124,7 @@ def _at_once(function: Callable[..., PyTree], tree: Any, arguments: Sequence[lis
         return function(*tree.unflatten([own.get(place, leaf) for place, leaf in enumerate(arguments[0])]))
 
     results, form = jax.tree.flatten(vmap(of_one, differing))
-    return [form.unflatten([leaf[index] for leaf in results]) for index in range(len(arguments))]
+    return [jax.tree.unflatten(form, [leaf[index] for leaf in results]) for index in range(len(arguments))]
 
 
 def over_last_axis(function: Callable[[PyTree], PyTree], replicates: PyTree, count: int) -> PyTree:

@@ -1,4 +1,4 @@
-"""The functions of `jax.numpy` that the shared code uses, for NumPy's arrays and for `Many`. Add one when it needs it."""
+"""The functions of `jax.numpy` that the shared code uses, for NumPy's arrays and for `Many`."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,13 +12,15 @@ from numpy import arange, bool_, eye, full, inf, int32, int64, nan, ones, uint8,
 
 from eqjax.backend.host.arrays import Many, axis_of_values, cases_of, elementwise, filled, for_cases
 
-where, maximum, minimum, fmax, clip = map(elementwise, (np.where, np.maximum, np.minimum, np.fmax, np.clip))
-abs, sign, sqrt, exp, expm1, log, log1p = map(
-    elementwise, (np.abs, np.sign, np.sqrt, np.exp, np.expm1, np.log, np.log1p)
-)
-sin, cos, arctan2, sinh, arcsinh = map(elementwise, (np.sin, np.cos, np.arctan2, np.sinh, np.arcsinh))
-tanh, arctanh = map(elementwise, (np.tanh, np.arctanh))
-isfinite, isnan, nan_to_num = map(elementwise, (np.isfinite, np.isnan, np.nan_to_num))
+
+def __getattr__(name: str) -> Callable[..., Any]:
+    """Return any of NumPy's elementwise functions. Every other that the shared code needs must be written here."""
+    if not isinstance(function := getattr(np, name, None), np.ufunc):
+        raise AttributeError(f"The host has no {name}. Add it to {__name__}.")
+    return globals().setdefault(name, elementwise(function))
+
+
+where, clip, nan_to_num = elementwise(np.where), elementwise(np.clip), elementwise(np.nan_to_num)
 
 
 def asarray(array: Any, dtype: Any = None) -> Any:
@@ -111,25 +113,29 @@ def take(vector: Any, index: Any) -> Any:
     return Many(np.take_along_axis(for_cases(vector, cases), for_cases(index, cases), 0), cases)
 
 
-def _or_nan(routine: Callable[[np.ndarray], Any], stack: np.ndarray) -> Any:
+def _or_nan(routine: Callable[[np.ndarray], Any], matrices: np.ndarray) -> Any:
     """Return the routine's results, with NaN for a matrix that it refuses, as JAX gives."""
     with suppress(np.linalg.LinAlgError):
-        return routine(stack)
-    matrices = stack.reshape(-1, *stack.shape[-2:])
-    results = [jax.tree.map(lambda result: nan * result, routine(np.eye(stack.shape[-1])))] * len(matrices)
+        return routine(matrices)
+    results = [jax.tree.map(lambda result: nan * result, routine(np.eye(matrices.shape[-1])))] * len(matrices)
     for index, matrix in enumerate(matrices if len(matrices) > 1 else ()):
         with suppress(np.linalg.LinAlgError):
             results[index] = routine(matrix)
-    return jax.tree.map(lambda *parts: np.reshape(parts, stack.shape[:-2] + parts[0].shape), *results)
+    return jax.tree.map(lambda *parts: np.array(parts), *results)
 
 
-def _by_lapack(routine: Callable[[np.ndarray], Any], stack: Any) -> Any:
-    if type(stack) is not Many:
-        return _or_nan(routine, stack)
-    results = _or_nan(routine, np.moveaxis(stack.values, -1, 0))
-    return jax.tree.map(lambda result: Many(np.ascontiguousarray(np.moveaxis(result, 0, -1)), stack.cases), results)
-
-
+# These take a plain list of matrices, as `on_matrices` makes.
 linalg = SimpleNamespace(
-    **{name: partial(_by_lapack, getattr(np.linalg, name)) for name in ("cholesky", "eigh", "inv", "slogdet")}
+    **{name: partial(_or_nan, getattr(np.linalg, name)) for name in ("cholesky", "eigh", "inv", "slogdet")}
 )
+
+
+def on_matrices(routine: Callable[..., Any], stack: Any) -> Any:
+    """Return a routine's results for a stack. It is given every case's matrices as one array [matrices, rows, rows]."""
+    values = np.moveaxis(stack.values, -1, 0) if type(stack) is Many else stack
+
+    def as_stack(result: np.ndarray) -> Any:
+        result = result.reshape(values.shape[:-2] + result.shape[1:])
+        return Many(np.ascontiguousarray(np.moveaxis(result, 0, -1)), stack.cases) if type(stack) is Many else result
+
+    return jax.tree.map(as_stack, routine(np.ascontiguousarray(values).reshape(-1, *stack.shape[-2:])))
