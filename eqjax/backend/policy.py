@@ -19,7 +19,7 @@ from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
 _SMALL = 2**12
-_WIDE = 128  # so many cases repay the time that `lanes` takes to trace
+_WIDE = 256  # so many cases repay the time that `lanes` takes to trace
 # The simplifier would undo the kernels of `lanes`. The others are slow to find that it has left them nothing to do.
 _NOT_FOR_LANES = (
     "algsimp",

@@ -46,7 +46,7 @@ def ascend(model: Parameterization, sample: Sample, evaluate: Evaluate) -> Point
         point = np.where(model.closed, root**2, start + moves)
         value, slope = evaluate(model, point, sample)[:2]
         slope = model.ties.gather(slope.reshape(point.shape) * np.where(model.closed, 2 * root, 1.0))
-        return point, slope / model.subjects.sum(), value.sum() / model.subjects.sum()
+        return point, slope / model.subjects.sum(), float(value.sum() / model.subjects.sum())
 
     offsets = np.zeros((1, model.ties.size))
     shapes = jax.eval_shape(_PRECONDITIONER.init, offsets)

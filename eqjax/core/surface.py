@@ -6,6 +6,7 @@ A model without equations has no direction across, and nothing changes.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,10 +17,12 @@ from jaxtyping import Array, Bool, Float, Int
 from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.namespace import stop_gradient, while_loop, xp
+from eqjax.core.compiled import CompiledOnce
 from eqjax.core.derivatives import Matrix, Vector
+from eqjax.core.equations import Equations
 from eqjax.core.gaps import Gaps, bend_of, gaps_and_slopes
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.ties import Point
+from eqjax.core.ties import Point, Ties
 
 _CLOSE = 1e-7  # from this distance, one more step reaches the surface to within rounding
 _LONGEST_STEP = 2.0
@@ -72,8 +75,13 @@ def _step_to_surface(model: Parameterization, point: Point, slopes: Slopes, gaps
 
 def onto_surface(model: Parameterization, start: Point) -> Point:
     """Return a point near `start` at which the equations hold, by Gauss and Newton's method; NaN if it finds none."""
-    if (equations := model.equations) is None:
-        return start
+    return start if model.equations is None else _descent(model.without_design, start, model.equations, model.ties)
+
+
+@CompiledOnce
+def _descent(untied: Parameterization, start: Point, equations: Equations, ties: Ties) -> Point:
+    """It takes many steps within each of a climb's, and needs no likelihood, so the host has it compiled whole."""
+    model = replace(untied, ties=ties, equations=equations)
 
     def advance(state: _Descent) -> _Descent:
         trial = model.moved(state.point, state.length * state.step)

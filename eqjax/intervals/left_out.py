@@ -44,7 +44,8 @@ def without_each_unit(profile: Profile) -> Steps[LeftOut]:
         peak.summit.refits = _refits(peak)
     entries, groups, is_on_boundary = peak.summit.refits
     values = [profile.quantity.at(peak.problem, without_one) for without_one in entries]
-    roots = yield from side_by_side(profile.roots(value, Starts.NEIGHBOUR) for value in values)
+    starts = Starts.OWN if profile.is_quick_to_search else Starts.NEIGHBOUR
+    roots = yield from side_by_side(profile.roots(value, starts) for value in values)
     unseen = _share_of_raters(profile) if peak.problem.question.of_agreement else 0.0
     return LeftOut(np.array([root.r for root in roots]), groups, is_on_boundary, unseen)
 

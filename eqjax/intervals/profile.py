@@ -8,7 +8,7 @@ import numpy as np
 
 from eqjax.backend.aliases import Tensor
 from eqjax.core.analysis import FAILED, Analysis, analyse_maxima
-from eqjax.core.climbs import QUICK, Effort
+from eqjax.core.climbs import CAREFUL, QUICK, Effort
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum, nearest_maximum, settled_maximum
 from eqjax.design.rotations.rotation import GROUP
@@ -42,14 +42,14 @@ class Roots(NamedTuple):
     is_corrected: bool = True
 
 
-def _from_neighbour(
+def _by_one_climb(
     null: Parameterization, alternative: Parameterization, sample: Sample, hat: Maximum, entries: Tensor
 ) -> Analysis:
     tilde = nearest_maximum(null, sample, null.coordinates(entries))
     return analyse_maxima(null, alternative, sample, tilde, hat, wanted=CORRECTION)
 
 
-def _from_own_starts(
+def _by_a_search(
     null: Parameterization, alternative: Parameterization, sample: Sample, hat: Maximum, least: Effort
 ) -> Analysis:
     return analyse_maxima(null, alternative, sample, settled_maximum(null, sample, least), hat, wanted=CORRECTION)
@@ -105,6 +105,10 @@ class Profile:
         pairs = zip(levels.terms, levels.codes, strict=True)
         return any(codes.max() < _MANY_LEVELS for term, codes in pairs if term != GROUP)
 
+    @property
+    def is_quick_to_search(self) -> bool:
+        return first_effort(self.peak.problem) != CAREFUL
+
     def reaches(self, value: float) -> bool:
         return (
             value == self.estimate or self.quantity.reached(self.quantity.held_at(self.peak.problem, value)) is not None
@@ -115,14 +119,13 @@ class Profile:
         if value == self.estimate:
             return Roots(0.0, 0.0)
         held = self.quantity.held_at(self.peak.problem, value)
-        analysis = yield from self._analysed(held, value, starts)
-        if analysis.status & FAILED or not is_sound(held.null, analysis.points[0]):
+        analysis = (yield from self._from_neighbours(held, value)) if starts is Starts.NEIGHBOUR else None
+        if analysis is None:
             if (problem := self.quantity.reached(held)) is None:
                 return Roots(np.nan, np.nan)
-            if problem is not held or starts is Starts.NEIGHBOUR:
-                analysis = yield from self._analysed(problem, value, max(starts, Starts.OWN))
-            if analysis.status & FAILED:  # the alternative may yet climb from the null's fit; or else this says why not
-                analysis = solve_observed(problem, CORRECTION, self.peak.sample)
+            analysis = yield from self._from_own_starts(
+                problem, first_effort(problem) if starts is Starts.WIDEST else QUICK
+            )
         self._fits[value] = held.null, analysis.points[0]
         r = np.sign(self.estimate - value) * np.sqrt(analysis.statistics["w"])
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -130,13 +133,17 @@ class Profile:
         is_corrected = bool(np.isfinite(r_star))
         return Roots(float(r), float(r_star if is_corrected else r), is_corrected)
 
-    def _analysed(self, problem: Problem, value: float, starts: Starts) -> Steps[Analysis]:
-        given = *problem.pair, self.peak.sample, self.peak.hat
-        if starts is Starts.NEIGHBOUR:
-            return done(starts, _from_neighbour, *given, self._foreseen(value))
-        return done(
-            Starts.OWN, _from_own_starts, *given, np.int64(QUICK if starts is Starts.OWN else first_effort(problem))
-        )
+    def _from_neighbours(self, problem: Problem, value: float) -> Steps[Analysis | None]:
+        """Return the analysis from one climb, if that is sound."""
+        given = *problem.pair, self.peak.sample, self.peak.hat, self._foreseen(value)
+        analysis = yield from done(Starts.NEIGHBOUR, _by_one_climb, *given)
+        return None if analysis.status & FAILED or not is_sound(problem.null, analysis.points[0]) else analysis
+
+    def _from_own_starts(self, problem: Problem, least: int) -> Steps[Analysis]:
+        sample = self.peak.sample
+        analysis = yield from done(Starts.OWN, _by_a_search, *problem.pair, sample, self.peak.hat, np.int64(least))
+        # The alternative may yet climb from the null's fit; or else this says why not.
+        return solve_observed(problem, CORRECTION, sample) if analysis.status & FAILED else analysis
 
     def _foreseen(self, value: float) -> np.ndarray:
         """Return the entries of the fit at the nearest value so far; or between two values, those between theirs."""

@@ -18,6 +18,7 @@ from eqjax.problem.function_value import Settled
 
 _FURTHER_OUT = np.array([1.35, 1.2, 1.1, 1.04])
 _SAME_ROOT = 1e-4
+_CLOSE = 1e-3  # to a limit, whose own fit then speaks for the point too
 _SIDES = -1, 1  # below the estimate, and above it
 
 
@@ -57,29 +58,42 @@ class _Search:
         except FitError:
             return np.nan
 
-    def _outermost(self, side: int, starts: Starts) -> Steps[Crossing]:
-        first = yield from crossing(partial(self._r_star, starts), side, self.quantile)
-        if not self.profile.may_turn_back or first.is_end_of_range:
+    def _further_out(self, first: Crossing) -> np.ndarray:
+        return first.x * _FURTHER_OUT if self.profile.may_turn_back and not first.is_end_of_range else np.zeros(0)
+
+    def _by_neighbours(self, side: int) -> Steps[Crossing | None]:
+        """Return the crossing of fits that follow each other, unless their own starts lead to another maximum."""
+        first = yield from crossing(partial(self._r_star, Starts.NEIGHBOUR), side, self.quantile)
+        if first.is_end_of_range:  # a higher maximum would only keep the root further from its quantile
             return first
-        # The fit that will probably confirm the limit joins the batch of those further out.
-        further = first.x * _FURTHER_OUT
-        fits = [self._unless_failed(Starts.WIDEST, first.x), *(self._unless_failed(Starts.OWN, x) for x in further)]
-        _, *roots = yield from side_by_side(fits)
+        tried = [x for x, starts in self._known if starts is Starts.NEIGHBOUR and side * x > 0]
+        checked = [x for x in tried if abs(x - first.x) > _CLOSE and self.profile.is_quick_to_search]
+        # The fits that the next steps will ask for join this batch.
+        at_once = [(Starts.WIDEST, first.x), *((Starts.OWN, x) for x in (*checked, *self._further_out(first)))]
+        at_limit, *others = yield from side_by_side(self._unless_failed(*fit) for fit in at_once)
+        expected = [-side * self.quantile, *(self._known[x, Starts.NEIGHBOUR].r_star for x in checked)]
+        are_same = np.allclose([at_limit, *others[: len(checked)]], expected, rtol=0, atol=_SAME_ROOT, equal_nan=True)
+        return first if are_same else None
+
+    def _outermost(self, side: int) -> Steps[Crossing]:
+        r_star = partial(self._r_star, Starts.OWN)
+        first = (yield from self._by_neighbours(side)) or (yield from crossing(r_star, side, self.quantile))
+        further = self._further_out(first)
+        roots = yield from side_by_side(self._unless_failed(Starts.OWN, x) for x in further)
         for x in further[-side * np.array(roots) < self.quantile]:
             with suppress(FitError):
-                return (yield from crossing(partial(self._r_star, Starts.OWN), side, self.quantile, x))
+                return (yield from crossing(r_star, side, self.quantile, x))
         return first
 
     def _by_roots(self, side: int) -> Steps[Crossing]:
         """Where the constrained fit leaps to another maximum, r* leaps too and means little. Then r also counts."""
-        for starts in (Starts.NEIGHBOUR, Starts.OWN):
-            by_r_star = yield from self._outermost(side, starts)
-            if by_r_star.is_end_of_range:
-                return by_r_star
-            confirmed = yield from self._roots(Starts.WIDEST, by_r_star.x)
-            if abs(side * confirmed.r_star + self.quantile) < _SAME_ROOT:
-                self.lacks_r_star |= not confirmed.is_corrected
-                return by_r_star
+        by_r_star = yield from self._outermost(side)
+        if by_r_star.is_end_of_range:
+            return by_r_star
+        confirmed = yield from self._roots(Starts.WIDEST, by_r_star.x)
+        if abs(side * confirmed.r_star + self.quantile) < _SAME_ROOT:
+            self.lacks_r_star |= not confirmed.is_corrected
+            return by_r_star
         self.is_irregular = True
         by_r = yield from crossing(self._r, side, self.quantile)
         return max(by_r_star, by_r, key=lambda found: side * found.x)

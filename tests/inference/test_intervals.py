@@ -106,7 +106,13 @@ def test_a_leap_to_another_maximum_does_not_cut_an_interval_short(seen_from):
         return Roots(-value / 2, -9.0) if value > 1 and starts >= seen_from else Roots(-value, -value)
 
     profile = SimpleNamespace(
-        roots=roots, estimate=0.0, range=(-np.inf, np.inf), is_corrected=True, may_turn_back=False, typical_step=1.0
+        roots=roots,
+        estimate=0.0,
+        range=(-np.inf, np.inf),
+        is_corrected=True,
+        may_turn_back=False,
+        is_quick_to_search=True,
+        typical_step=1.0,
     )
     (limits,) = intervals_of([(profile, 0.0)], Confidence(0.95))
     assert_allclose(limits[:2], stats.norm.ppf([0.025, 0.975]) * [1, 2])
