@@ -177,14 +177,7 @@ def main(names: list[str]) -> None:
 
     def lower(program: Program, call: Call, _: Any) -> Any:
         assert type(call.policy) is Policy
-        checks.append(
-            pool.submit(
-                check,
-                program.__name__,
-                None if getattr(program, "seldom", False) else call.batch,
-                lower_for(program, call, A100),
-            )
-        )
+        checks.append(pool.submit(check, program.__name__, call.batch, lower_for(program, call, A100)))
         return lower_for(program, call._replace(policy=SoonestCompiled()), None)
 
     def always_retry(redo: Any, inputs: Any, results: Any, hard: np.ndarray, batch: Batch) -> Any:

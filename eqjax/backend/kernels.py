@@ -1,7 +1,9 @@
 """The programs that code on the host calls. Each is compiled once, for a fixed number of cases."""
 
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -16,6 +18,25 @@ from eqjax.backend.host.arrays import Cases, Many, cases_of, for_cases
 from eqjax.backend.namespace import is_on_host
 from eqjax.backend.policy import Batch, CompilerOptions
 from eqjax.backend.programs import Call, Program
+
+_LITTLE_WORK = 2**24  # numbers in all of a kernel's calls; optimising it would take longer than they do
+
+
+class _Expected(threading.local):
+    calls: float = math.inf
+
+
+_expected = _Expected()
+
+
+@contextmanager
+def expecting(calls: int) -> Iterator[None]:
+    """Say that this thread's kernels will take only about so many cases in all, so that small ones compile sooner."""
+    before, _expected.calls = _expected.calls, calls
+    try:
+        yield
+    finally:
+        _expected.calls = before
 
 
 @jax.tree_util.register_static
@@ -50,10 +71,6 @@ class Kernel(Program):
     `size` is roughly the numbers that one case takes. If cases differ in what is `shared`, they take a call each.
     """
 
-    def __init__(self, function: Callable[[PyTree, PyTree], PyTree], *, seldom: bool = False) -> None:
-        super().__init__(function)
-        self.seldom = seldom
-
     def at(self, size: int, shared: PyTree, own: PyTree) -> PyTree:
         """Return the function's value: on the host for each case, and in a trace for the one that is traced."""
         if not is_on_host():
@@ -76,20 +93,19 @@ class Kernel(Program):
             self._started(self._arguments(size, shared, own)[-1])
 
     def _arguments(self, size: int, shared: PyTree, own: PyTree) -> tuple[list[Any], list[Any], Call]:
-        current, (common, tree), (arrays, own_tree) = policy.current(), jax.tree.flatten(shared), jax.tree.flatten(own)
-        width, packing = (
-            1 if self.seldom else current.cases_at_once(size),
-            Packing(own_tree, tuple(array.shape for array in arrays)),
-        )
+        (common, tree), (arrays, own_tree) = jax.tree.flatten(shared), jax.tree.flatten(own)
+        current, packing = policy.current(), Packing(own_tree, tuple(array.shape for array in arrays))
+        width = current.cases_at_once(size)
         shapes = *((leaf.shape, leaf.dtype) for leaf in common), ((packing.rows[-1].stop, width), np.dtype(float))
-        return common, arrays, Call(current, Batch(width, width), (("packing", packing),), tree, shapes)
+        static = ("packing", packing), ("seldom", size * _expected.calls <= _LITTLE_WORK)
+        return common, arrays, Call(current, Batch(width, width), static, tree, shapes)
 
     def _options(self, call: Call) -> CompilerOptions:
         assert call.batch is not None
-        return call.policy.kernel_options(call.batch.width, seldom=self.seldom)
+        return call.policy.kernel_options(call.batch.width, seldom=bool(dict(call.static)["seldom"]))
 
     def _evaluate(self, call: Call, *leaves: Tensor) -> tuple[Packing, Tensor]:
-        (*common, matrix), ((_, packing),) = leaves, call.static
+        (*common, matrix), packing = leaves, dict(call.static)["packing"]
         assert isinstance(packing, Packing)
         shared, own = call.tree.unflatten(common), packing.tree.unflatten(packing.unpacked(matrix))
         results, tree = jax.tree.flatten(call.policy.map_kernel(self.traced, shared, own, matrix.shape[1]))

@@ -27,12 +27,12 @@ class CompiledOnce(Generic[Arguments, Result]):
     If it `pads` them, so do most models of similar designs. Its result must then have no axis of terms or readings.
     """
 
-    def __init__(self, function: Callable[Arguments, Result], *, seldom: bool = False, pads: bool = False) -> None:
+    def __init__(self, function: Callable[Arguments, Result], *, pads: bool = False) -> None:
         @wraps(function)
         def of_parts(shared: tuple[PyTree, ...], own: tuple[PyTree, ...]) -> Result:
             return function(*map(_joined, shared, own))  # type: ignore[call-arg]
 
-        self.kernel, self.pads = Kernel(of_parts, seldom=seldom), pads
+        self.kernel, self.pads = Kernel(of_parts), pads
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:

@@ -168,20 +168,13 @@ def expect(truth: Parameterization, a: Point, model: Parameterization, b: Point)
     return Expectation(changes.value, changes.score.mT, _absorbed_logdet(model, b))
 
 
-def _expected_information(model: Parameterization, point: Point) -> Matrix:
-    return expect(model, point, model, point).score_covariance
-
-
-_restricted_information = CompiledOnce(_expected_information, seldom=True)  # it shows whether a model is identified
-
-
 def fisher_information(model: Parameterization, point: Point) -> Matrix:
     """Return I(a). It is also the observed information of the expected sample, which needs no further program.
 
     That does not hold under REML, where the expected sample has another form than an observed one.
     """
     if model.restricted:
-        return _restricted_information(model, point)
+        return expect(model, point, model, point).score_covariance
     return expand(model, point, expected_sample(model, point)).information
 
 

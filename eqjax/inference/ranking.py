@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from eqjax.backend.devices import in_parallel
+from eqjax.backend.kernels import expecting
 from eqjax.checks.occasions import is_evenly_spaced
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import usual_mean
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_OCCASIONS = 12  # beyond it, a parameter for each occasion is slow to fit and seldom wanted
+_EVALUATIONS_OF_A_STRUCTURE = 64  # of its likelihood, roughly
 _FIGURES = ("loglik", "parameters", "aic", "bic")
 
 
@@ -73,6 +75,7 @@ def rank(data: Data, models: Iterable[Model | Structure | str] | None, mean: str
         raise DataError("REML cannot compare models with different means. Use estimator='ml'.")
     usable = usable_rows(data, means, [model.structure for model in chosen])
 
+    @expecting(_EVALUATIONS_OF_A_STRUCTURE)
     def attempt(model: Model) -> Estimation | str:
         try:
             return estimate(usable, model, model.mean or mean, estimator)

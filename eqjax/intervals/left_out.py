@@ -11,7 +11,7 @@ import numpy as np
 from eqjax.backend import batches
 from eqjax.backend.host.control import on_host, together
 from eqjax.core.climbs import QUICK
-from eqjax.core.likelihood import expect
+from eqjax.core.likelihood import fisher_information
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum, nearest_maximum
 from eqjax.design.omission import Omissions
@@ -122,7 +122,7 @@ def _share_of_raters(profile: Profile) -> float:
     moved = (entries_of(model, point + _STEP * (ties.slots == slot)) for slot in range(ties.size))
     slopes = (np.array([profile.quantity.at(problem, entries) for entries in moved]) - profile.estimate) / _STEP
     with on_host():
-        information = np.asarray(ties.dense(expect(model, point, model, point).score_covariance)[0])
+        information = np.asarray(ties.dense(fisher_information(model, point))[0])
 
     def variance(free: np.ndarray) -> float:
         return float(slopes[free] @ np.linalg.solve(information[np.ix_(free, free)], slopes[free]))

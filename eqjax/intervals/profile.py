@@ -1,5 +1,6 @@
 """The profile of one quantity, as the test of a hypothesis that holds it at a value."""
 
+from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.parameterize import entries_of
 from eqjax.problem.problem import Problem
 from eqjax.problem.quantities import Quantity
-from eqjax.problem.reach import is_sound
+from eqjax.problem.reach import is_sound, landing, with_anchor
 from eqjax.problem.solve import first_effort, solve_observed
 
 _MANY_LEVELS = 50  # a term with so many says too much of its variance for that to grow at little cost
@@ -121,17 +122,26 @@ class Profile:
         held = self.quantity.held_at(self.peak.problem, value)
         analysis = (yield from self._from_neighbours(held, value)) if starts is Starts.NEIGHBOUR else None
         if analysis is None:
-            if (problem := self.quantity.reached(held)) is None:
+            if (problem := (yield from self._reached(held))) is None:
                 return Roots(np.nan, np.nan)
             analysis = yield from self._from_own_starts(
                 problem, first_effort(problem) if starts is Starts.WIDEST else QUICK
             )
-        self._fits[value] = held.null, analysis.points[0]
+        if starts is Starts.NEIGHBOUR:
+            self._fits[value] = held.null, analysis.points[0]
         r = np.sign(self.estimate - value) * np.sqrt(analysis.statistics["w"])
         with np.errstate(divide="ignore", invalid="ignore"):
             r_star = r - analysis.statistics["log_delta"] / r
         is_corrected = bool(np.isfinite(r_star))
         return Roots(float(r), float(r_star if is_corrected else r), is_corrected)
+
+    def _reached(self, held: Problem) -> Steps[Problem | None]:
+        """Return what the quantity's `reached` does. Its first try, which seldom fails, can join a batch."""
+        if (equations := held.null.equations) is not None:
+            anchor = yield from done(Starts.NEIGHBOUR, landing, held.null, equations.anchor)
+            if is_sound(held.null, anchor):
+                return replace(held, null=with_anchor(held.null, anchor))
+        return self.quantity.reached(held)
 
     def _from_neighbours(self, problem: Problem, value: float) -> Steps[Analysis | None]:
         """Return the analysis from one climb, if that is sound."""

@@ -18,6 +18,7 @@ from eqjax.problem.function_value import Settled
 
 _FURTHER_OUT = np.array([1.35, 1.2, 1.1, 1.04])
 _SAME_ROOT = 1e-4
+_TRIES = 2
 _CLOSE = 1e-3  # to a limit, whose own fit then speaks for the point too
 _SIDES = -1, 1  # below the estimate, and above it
 
@@ -61,28 +62,39 @@ class _Search:
     def _further_out(self, first: Crossing) -> np.ndarray:
         return first.x * _FURTHER_OUT if self.profile.may_turn_back and not first.is_end_of_range else np.zeros(0)
 
-    def _by_neighbours(self, side: int) -> Steps[Crossing | None]:
-        """Return the crossing of fits that follow each other, unless their own starts lead to another maximum."""
-        first = yield from crossing(partial(self._r_star, Starts.NEIGHBOUR), side, self.quantile)
-        if first.is_end_of_range:  # a higher maximum would only keep the root further from its quantile
-            return first
-        tried = [x for x, starts in self._known if starts is Starts.NEIGHBOUR and side * x > 0]
+    def _best_known(self, x: float) -> Steps[float]:
+        return self._r_star(Starts.OWN if (x, Starts.OWN) in self._known else Starts.NEIGHBOUR, x)
+
+    def _is_upheld(self, side: int, first: Crossing) -> Steps[bool]:
+        """Say whether wider searches give the roots that fits from their neighbours gave, at a limit and on the way."""
+        tried = [
+            x
+            for x, starts in self._known
+            if side * x > 0 and (x, Starts.OWN) not in self._known and starts is Starts.NEIGHBOUR
+        ]
         checked = [x for x in tried if abs(x - first.x) > _CLOSE and self.profile.is_quick_to_search]
-        # The fits that the next steps will ask for join this batch.
+        # The fits that the next step will ask for join this batch.
         at_once = [(Starts.WIDEST, first.x), *((Starts.OWN, x) for x in (*checked, *self._further_out(first)))]
-        at_limit, *others = yield from side_by_side(self._unless_failed(*fit) for fit in at_once)
+        found = yield from side_by_side(self._unless_failed(*fit) for fit in at_once)
         expected = [-side * self.quantile, *(self._known[x, Starts.NEIGHBOUR].r_star for x in checked)]
-        are_same = np.allclose([at_limit, *others[: len(checked)]], expected, rtol=0, atol=_SAME_ROOT, equal_nan=True)
-        return first if are_same else None
+        return np.allclose(found[: len(expected)], expected, rtol=0, atol=_SAME_ROOT, equal_nan=True)
+
+    def _innermost(self, side: int) -> Steps[Crossing]:
+        """Return the crossing that fits from their own starts would give. Most of the way, neighbours can stand in."""
+        for _ in range(_TRIES):
+            first = yield from crossing(self._best_known, side, self.quantile)
+            # A higher maximum would only keep a root further from a quantile that it does not reach.
+            if first.is_end_of_range or (yield from self._is_upheld(side, first)):
+                return first
+        return (yield from crossing(partial(self._r_star, Starts.OWN), side, self.quantile))
 
     def _outermost(self, side: int) -> Steps[Crossing]:
-        r_star = partial(self._r_star, Starts.OWN)
-        first = (yield from self._by_neighbours(side)) or (yield from crossing(r_star, side, self.quantile))
+        first = yield from self._innermost(side)
         further = self._further_out(first)
         roots = yield from side_by_side(self._unless_failed(Starts.OWN, x) for x in further)
         for x in further[-side * np.array(roots) < self.quantile]:
             with suppress(FitError):
-                return (yield from crossing(r_star, side, self.quantile, x))
+                return (yield from crossing(partial(self._r_star, Starts.OWN), side, self.quantile, x))
         return first
 
     def _by_roots(self, side: int) -> Steps[Crossing]:

@@ -58,7 +58,7 @@ def _with_fixed_entries(model: Parameterization, point: Point) -> Point:
     return xp.where(model.ties.free, point, model.coordinates(model.entries(xp.zeros_like(point))))
 
 
-def _landing(model: Parameterization, start: Point) -> Point:
+def landing(model: Parameterization, start: Point) -> Point:
     return onto_surface(model, _with_fixed_entries(model, start))
 
 
@@ -93,7 +93,7 @@ def landings(model: Parameterization, *also_from: np.ndarray) -> Iterator[np.nda
     """Yield the points at which the equations are found to hold."""
     first, *others = (*also_from, *_starts(model))
     for starts in ([first], others):  # the first usually lands
-        yield from filter(partial(is_sound, model), together(_landing, [(model, start) for start in starts]))
+        yield from filter(partial(is_sound, model), together(landing, [(model, start) for start in starts]))
 
 
 def is_sound(model: Parameterization, point: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from eqjax.problem import solve
 from eqjax.procedures import battery
 from tests.helpers import draw, with_gaps
 
-OF_THE_LIKELIHOOD = "loglik", "slope", "expand", "expect", "_expected_information"
+OF_THE_LIKELIHOOD = "loglik", "slope", "expand", "expect"
 SEARCHES = "analyse", "statistics_at", "_examine"
 
 

@@ -20,7 +20,7 @@ INDEX = np.array([2, 0, 2])
 # Each takes the array library, and two arrays [2, 3, 3]. There are three cases too, so that a mix-up has no excuse.
 EXPRESSIONS = {
     "broadcasting": lambda lib, a, b: FIXED[0] - a[0, :, :1] * b / (2 + FIXED**2) + 2 ** a.sum(),
-    "choosing": lambda lib, a, b: lib.where((a > 0) & ~(FIXED <= b), lib.maximum(a, FIXED), lib.exp(-b)),
+    "choosing": lambda lib, a, b: lib.where((a > 0) & ~(b >= FIXED), lib.maximum(a, FIXED), lib.exp(-b)),
     "reducing": lambda lib, a, b: a.sum((0, -1)) + b.max(-2, keepdims=True).min(0) + a.mean() + (a > 1).any(1)[0],
     "products": lambda lib, a, b: a @ b + FIXED @ a.mT + b[:, :1] @ FIXED + a[..., :1] @ b[:, :1],
     "vectors": lambda lib, a, b: a @ FIXED[0] + b[0, 0] @ a + a[0, 0] @ b[1, 1],
