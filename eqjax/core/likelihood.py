@@ -169,13 +169,8 @@ def expect(truth: Parameterization, a: Point, model: Parameterization, b: Point)
 
 
 def fisher_information(model: Parameterization, point: Point) -> Matrix:
-    """Return I(a). It is also the observed information of the expected sample, which needs no further program.
-
-    That does not hold under REML, where the expected sample has another form than an observed one.
-    """
-    if model.restricted:
-        return expect(model, point, model, point).score_covariance
-    return expand(model, point, expected_sample(model, point)).information
+    """Return I(a) = S(a, a). Unlike the expected sample's Hessian, it is exactly 0 in a coordinate that is unused."""
+    return expect(model, point, model, point).score_covariance
 
 
 def height(model: Parameterization, point: Point, sample: Sample) -> Float[Array, " parts"]:
