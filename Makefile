@@ -5,7 +5,7 @@ NEWEST ?= 3.13
 BIN := $(VENV)/bin
 # Most of the tests' time is compiling, so their processes share what they have compiled.
 SHARE := EQJAX_CACHE_DIR=$(abspath $(VENV))/programs
-PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-oldest test-newest test-reference lint docs notebooks check-package check-gpu \
 	check check-all bench accuracy clean
@@ -17,7 +17,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not shared and not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow --dist load
+	$(PYTEST) -m slow
 
 # `make test` with every dependency at its lower bound. JAX's is the usual one, so the compiled programs are shared.
 test-oldest: $(VENV)-oldest/.ready
@@ -29,7 +29,7 @@ test-newest:
 
 # Real data against nlme and lavaan, and the papers' tables; these skip without the folder ../shared.
 test-reference: $(VENV)/.test
-	$(PYTEST) -m "shared and not slow" --dist load -rs
+	$(PYTEST) -m "shared and not slow" -rs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -69,6 +69,8 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.breakdown
 	$(BIN)/python -m benchmarks.tuning
+	$(BIN)/python -m benchmarks.kinds_of_study
+	$(BIN)/python -m benchmarks.release
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.regression

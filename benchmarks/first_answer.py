@@ -22,10 +22,6 @@ more, p, n = {more}, {p}, {n}
 generator = np.random.default_rng(more)
 groups = [generator.normal(size=(each + more, p)) + generator.normal(size=(each + more, 1)) for each in n]
 """
-DROPOUTS = """
-for x in groups:
-    x[np.arange(p) >= np.where(generator.random(len(x)) < 0.3, generator.integers(2, p, len(x)), p)[:, None]] = np.nan
-"""
 CLUSTERS = """
 sizes = iter(generator.permutation(sum(map(len, groups))) + 3)
 for x in groups:
@@ -58,9 +54,7 @@ print(eqjax.compare(data, [*names, "antedependence", "unstructured"],
 TEST = "result = eqjax.hypotest(groups, 'equal_correlation', {}); print(result)\n"
 USUAL = 5, (9, 10, 11)
 CASES = {
-    "equal_correlation": (*USUAL, TEST.format("")),
     "AR(1), shared correlation, free means": (*USUAL, TEST.format("structure='ar1', mean='free'")),
-    "equal_correlation, free means, dropouts": (*USUAL, DROPOUTS + TEST.format("mean='free'")),
     "20 clusters of 20 sizes, REML, with intervals": (
         26,
         (7, 7, 6),

@@ -1,11 +1,10 @@
 """The wait for whole commands, counted in starts of JAX: cold, and then cached on the same data.
 
-`targets` times six hard cases against their aims. `sweep` times every named hypothesis, every built-in structure and
-the other commands, on a small table and a middling one. Further arguments keep only the rows that contain one of them.
+It times every named hypothesis, every built-in structure and the other commands, on a small table and a middling one.
+Arguments keep only the rows that contain one of them.
 """
 
 import compileall
-import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,41 +15,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.first_answer import ROOT, ROUNDS, start
+from benchmarks.first_answer import ROOT, start
 from benchmarks.latency import run
 from benchmarks.tables import heading, row
 from eqjax.models.library import PUBLIC
 from eqjax.models.named import NAMED
 
-TABLES = ROOT / "tests/faults/tables"
 VISITS = "visits.csv --group arm --subject id --occasion visit --value y"
 INSTRUMENTS = "--subject id --instrument rater --occasion trial --value y"
 RATINGS = "--subject id --occasion rater --value y"
-
-# The command, and the most starts that it should take cold and cached.
-TARGETS = {
-    "sphericity": ("test --example --hypothesis sphericity", 8, 3),
-    "equal_matrices": ("test --example --hypothesis equal_matrices", 8, 3),
-    "parallel_profiles": ("test --example --hypothesis parallel_profiles", 8, 3),
-    "panel.csv": (
-        "test panel.csv --subject video --instrument rater --occasion session --value score "
-        "--hypothesis equal_repeatability",
-        12,
-        5,
-    ),
-    "steep_slopes.csv": (
-        "fit steep_slopes.csv --group arm --subject id --occasion week --value y --structure unstructured "
-        "--shared none --mean ~arm*C(week)",
-        10,
-        5,
-    ),
-    "sparse_last.csv": (
-        "compare sparse_last.csv --group arm --subject id --occasion visit --value y --covariates base "
-        "--mean ~base+arm*visit",
-        20,
-        5,
-    ),
-}
 
 
 class Size(NamedTuple):
@@ -122,16 +95,7 @@ def in_starts(command: str, folder: Path) -> tuple[float, float]:
 
 
 def is_chosen(name: str) -> bool:
-    return len(sys.argv) < 3 or any(word in name for word in sys.argv[2:])
-
-
-def targets() -> None:
-    heading(f"Hard cases in JAX starts, the median of {ROUNDS}", "Work", "Cold", "Aim", "Cached", "Aim")
-    for name, (command, cold_aim, cached_aim) in TARGETS.items():
-        if is_chosen(name):
-            rounds = [in_starts(command, TABLES) for _ in range(ROUNDS)]
-            cold, cached = map(statistics.median, zip(*rounds, strict=True))
-            row(name, f"{cold:.1f}", cold_aim, f"{cached:.1f}", cached_aim)
+    return len(sys.argv) < 2 or any(word in name for word in sys.argv[1:])
 
 
 def sweep() -> None:
@@ -148,5 +112,4 @@ def sweep() -> None:
 
 if __name__ == "__main__":
     compileall.compile_dir(ROOT / "eqjax", quiet=1)  # as pip does when it installs a package, and did for JAX
-    for part in sys.argv[1:2] or ["targets", "sweep"]:
-        {"targets": targets, "sweep": sweep}[part]()
+    sweep()

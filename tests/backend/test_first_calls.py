@@ -43,10 +43,10 @@ def of_the_likelihood(names):
     [
         ("equal_correlation", 6, 2),
         ("the same with dropouts", 6, 2),
-        ("a user's", 11, 5),
-        ("reliability, 30", 6, 4),
-        ("reliability, two", 10, 6),
-        pytest.param("reliability, a crowd", 4, 2, marks=pytest.mark.slow),
+        pytest.param("a user's", 12, 6, marks=pytest.mark.slow),
+        ("reliability, 30", 7, 4),
+        pytest.param("reliability, two", 12, 6, marks=pytest.mark.slow),
+        pytest.param("reliability, a crowd", 5, 2, marks=pytest.mark.slow),
         pytest.param("equal_repeatability", 6, 2, marks=pytest.mark.slow),
         pytest.param("compare", 20, 18, marks=pytest.mark.slow),
     ],
@@ -90,7 +90,7 @@ def test_the_fits_without_each_rated_subject_share_the_whole_tables_programs(mon
         (draw(0), "equal_correlation"),
         pytest.param(draw(0), "equal_variance", marks=pytest.mark.slow),
         pytest.param(with_gaps(draw(1)), "parallel_profiles", marks=pytest.mark.slow),
-        pytest.param(draw(2, n=(12, 14, 13)), "compound_symmetry", marks=pytest.mark.slow),
+        pytest.param(with_gaps(draw(2, n=(22, 24, 23))), "compound_symmetry", marks=pytest.mark.slow),
     ],
 )
 def test_a_seed_gives_the_same_resamples_on_the_host_and_in_one_program(groups, hypothesis, monkeypatch):

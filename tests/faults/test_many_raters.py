@@ -51,7 +51,6 @@ def spread(covariance, tie):
     return np.linalg.solve(information, scores.T @ scores).trace()
 
 
-@pytest.mark.slow
 def test_the_statistics_at_a_singular_fit_are_those_of_the_dense_likelihood():
     data = eqjax.read(TABLE, subject="video", instrument="rater", occasion="session", value="score")
     result = eqjax.hypotest(data, "equal_repeatability", tests=["w", "robust"], resamples=19)

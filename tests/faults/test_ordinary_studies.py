@@ -13,13 +13,13 @@ from eqjax.backend.precision import float64
 from eqjax.models.named import ask
 from eqjax.problem.from_data import observe
 from eqjax.problem.singularity import singularity
+from eqjax.procedures import battery
 from tests.faults.cases import COLUMNS, INPUTS, RIGHT, study, warned
 from tests.helpers import FIVE, assert_rate, draw, statistics, with_gaps
 
 SYMMETRIC = structures.compound_symmetry
 
 
-@pytest.mark.slow
 def test_a_cluster_trial_gets_an_answer_and_is_told_how():
     data = study("cluster_trial", occasion=None)
     result = eqjax.hypotest(data, "equal_correlation", resamples=999)
@@ -29,8 +29,9 @@ def test_a_cluster_trial_gets_an_answer_and_is_told_how():
 
 
 @pytest.mark.slow
-def test_cluster_trials_never_fail_and_hold_their_level():
+def test_cluster_trials_never_fail_and_hold_their_level(monkeypatch):
     """Each trial has its own resamples. With the same 99 for all, their error would not average out."""
+    monkeypatch.setattr(battery, "MOST_ON_HOST", 0)  # so many trials repay a program, which draws the same resamples
     results = (
         eqjax.hypotest(trial(seed), "equal_correlation", tests="calibrated", resamples=99, seed=seed)
         for seed in range(1_000)
@@ -41,7 +42,6 @@ def test_cluster_trials_never_fail_and_hold_their_level():
         assert_rate(np.mean([test.pvalue <= level for test in tests]), level, len(tests))
 
 
-@pytest.mark.slow
 def test_explicit_ml_stays_ml_but_a_depleted_pvalue_is_not_recommended():
     failed = depleted = 0
     for seed in range(10):
@@ -57,13 +57,12 @@ def test_explicit_ml_stays_ml_but_a_depleted_pvalue_is_not_recommended():
     assert failed and depleted
 
 
-@pytest.mark.slow
 def test_sound_data_keep_ml():
     result = eqjax.hypotest(with_gaps(draw(1, n=(9, 9, 9), variance=1, correlation=0.6)), "equal_covariance")
     assert (result.estimator, result.warnings) == ("ml", ())
 
 
-@pytest.mark.parametrize("name", [pytest.param("change_from_baseline", marks=pytest.mark.slow), "square"])
+@pytest.mark.parametrize("name", ["change_from_baseline", "square"])
 def test_sphericity_needs_only_the_contrasts(name):
     data = study(name)
     result = eqjax.hypotest(data, "sphericity")
@@ -74,7 +73,6 @@ def test_sphericity_needs_only_the_contrasts(name):
     assert "those of the differences" in " ".join(str(result).split())
 
 
-@pytest.mark.slow
 def test_centring_subjects_or_summarising_them_changes_no_test_of_sphericity():
     (values,) = draw(4, n=(12,), variance=1, correlation=0.3)
     centred = values - values.mean(1, keepdims=True)
@@ -104,7 +102,6 @@ def test_changes_from_baseline_with_a_dropout():
     assert_allclose(eqjax.hypotest([changes], "sphericity", tests="w").statistic, null.fun - full.fun, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_group_of_single_subjects_needs_only_its_correlation_fixed_or_shared():
     data, fixed = study("unclustered_arm", occasion=None), {"correlation": {"A": 0}}
     hypothesis = Hypothesis(Model(SYMMETRIC, shared="variance", fixed=fixed), Model(SYMMETRIC, fixed=fixed))
@@ -161,7 +158,6 @@ def test_the_same_subjects_in_two_groups_draw_a_warning():
     assert f"p = {found.pvalue:.1e}" in text
 
 
-@pytest.mark.slow
 def test_ids_that_only_restart_rarely_draw_that_warning():
     group, subject, occasion = np.indices((3, 8, 4)).reshape(3, -1)
     frame = pd.DataFrame({"group": group, "subject": subject, "occasion": occasion})

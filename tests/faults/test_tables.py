@@ -18,7 +18,6 @@ from eqjax import DataError, FitError, cli
 from tests.faults.cases import warned
 from tests.studies import profile_loglik
 
-slow = pytest.mark.slow
 TABLES = Path(__file__).with_name("tables")
 RIGHT = json.loads((TABLES / "right.json").read_text())
 TRIAL = {"group": "arm", "subject": "id", "occasion": "visit", "value": "y"}
@@ -98,7 +97,6 @@ def test_a_retest_keeps_the_visits_and_the_free_mean():
         eqjax.fit(data, "ar1")
 
 
-@slow
 def test_a_retest_under_every_mean_of_a_test():
     data, rows = table("repeated_visit", **TRIAL, time="day"), frame("repeated_visit")
     same = rows["id"].to_numpy()[:, None] == rows["id"].to_numpy()
@@ -137,8 +135,7 @@ def test_fit_and_compare_warn_of_the_same_subjects_in_two_groups():
         eqjax.compare(data, ["random_effects"])
 
 
-@pytest.mark.parametrize("structure", ["heterogeneous_ar1", pytest.param("unstructured", marks=slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["heterogeneous_ar1", "unstructured"])
 def test_a_variance_that_the_mean_uses_up_is_not_estimable(structure):
     mean, rows = "~ base + arm * visit", frame("sparse_last")
     data = eqjax.read(rows, **TRIAL, covariates="base")
@@ -168,14 +165,12 @@ def test_a_variance_that_the_mean_uses_up_is_not_estimable(structure):
         eqjax.fit(data, structure, mean=mean, estimator="ml")
 
 
-@slow
 @pytest.mark.parametrize("mean", ["free", "~ base + arm * visit"])
 def test_no_test_counts_a_parameter_that_the_mean_uses_up(mean):
     with pytest.raises(DataError, match="'covariance' is not identified: the mean fits"):
         eqjax.hypotest(table("sparse_last", **TRIAL, covariates="base"), "compound_symmetry", mean=mean, tests="w")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["wide", "long"])
 def test_k_is_the_harmonic_mean_of_the_ratings(layout):
     wide, right = frame("sparse_raters"), RIGHT["sparse_raters"]
@@ -187,7 +182,6 @@ def test_k_is_the_harmonic_mean_of_the_ratings(layout):
     assert rows["readings"][1] == pytest.approx(right["k"])
 
 
-@pytest.mark.slow
 def test_the_difficulties_of_items_are_no_errors():
     data = table("paired_alphas", subject="person", instrument="form", value=[f"item{i}" for i in range(1, 6)])
     assert "Use mean='free'" in warned(eqjax.hypotest(data, "equal_reliability", tests="w"))
@@ -213,8 +207,7 @@ def test_errors_that_correlate_within_a_replicate():
 MANY = {"subject": "video", "instrument": "rater", "occasion": "session", "value": "score"}
 
 
-@pytest.mark.parametrize("tests", ["bartlett", pytest.param(None, marks=slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("tests", ["bartlett", None])
 def test_many_raters_get_bartletts_test(tests):
     result = eqjax.hypotest(table("many_raters", **MANY), "equal_repeatability", tests=tests)
     expected = bartlett(frame("many_raters"), "rater", "video", "score")
@@ -265,7 +258,6 @@ def test_clusters_get_the_constant_mean():
     assert result.reliability()["estimate"][0] == pytest.approx((f - 1) / (f + 9))
 
 
-@pytest.mark.slow
 def test_operators_with_batches_of_their_own():
     data = table("nested_gauge", subject="batch", instrument="operator", occasion="trial", value="value")
     result = eqjax.hypotest(data, "equal_repeatability", tests=["bartlett", "w"], estimator="reml")
@@ -283,7 +275,6 @@ def test_a_far_cell_costs_no_memory():
     ("name", "readings"),
     [("rated_once", 60), ("gauge", 90), ("cluster_null", 120), ("site_ids", 192), ("nested_gauge", 45)],
 )
-@pytest.mark.slow
 def test_the_proposed_command_runs_and_uses_every_reading(name, readings, capsys):
     with pytest.raises(DataError, match="--value"):
         cli.app(["test", str(TABLES / f"{name}.csv"), "--tests", "w", "--json"], standalone_mode=False)
@@ -294,7 +285,6 @@ def test_the_proposed_command_runs_and_uses_every_reading(name, readings, capsys
     assert sum(data["n"]) * len(data["occasions"]) == readings
 
 
-@pytest.mark.slow
 def test_a_nearly_singular_matrix_with_dropouts():
     """With monotone dropout, the maximum is that of each visit's regression on the earlier ones."""
     expected = 0.0

@@ -45,7 +45,6 @@ def test_a_users_structure_is_told_of_a_guess_too():
     assert "brownian depends on that" in warned(result)
 
 
-@pytest.mark.slow
 def test_ar1_and_toeplitz_warn_of_uneven_steps():
     data = study("skipped_visit")
     for structure in (structures.ar1, structures.toeplitz):

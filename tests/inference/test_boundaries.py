@@ -46,6 +46,7 @@ def test_a_null_on_the_boundary_uses_the_mixture():
     assert "boundary of its range" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_the_mixture_has_its_size_at_large_n():
     hypothesis = Hypothesis(Model(structures.spherical), Model(RANDOM))
     found = eqjax.simulate(hypothesis, n=[100_000] * 2, p=4, truth={"variance": 1}, replicates=20_000)
@@ -75,7 +76,7 @@ def test_an_open_end_is_reported_as_a_boundary():
     assert result.tests["score"].pvalue is None
 
 
-@pytest.mark.parametrize(("p", "q"), [(1, 1), (1, 3), (2, 2), (3, 5)])
+@pytest.mark.parametrize(("p", "q"), [(1, 3), (3, 5), *(pytest.param(p, p, marks=pytest.mark.slow) for p in (1, 2))])
 def test_instruments_against_the_closed_forms(p, q):
     on_boundary = 0
     for seed in range(60):

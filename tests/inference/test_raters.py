@@ -60,7 +60,7 @@ def test_the_published_example():
     assert "More raters, and not more subjects" in text
 
 
-@pytest.mark.parametrize("kept", [1, pytest.param(0.8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kept", [1, 0.8])
 def test_the_limits_of_agreement_are_where_the_dense_references_r_star_reaches_its_quantile(kept):
     table = ratings(1, n=10, raters=4, groups=1, kept=kept)
     rows = rows_of(read(table))
@@ -81,7 +81,6 @@ def test_raters_who_differ_less_than_chance_keep_the_correction():
     assert row["estimate"] > rows_of([table])["estimate"]["ICC(3,1)"]
 
 
-@pytest.mark.slow
 def test_a_gauge_study_has_the_components_of_its_analysis_of_variance():
     table = ratings(0, n=10, groups=1, replicates=2)
     cube = table.sort_values(["id", "rater"])["y"].to_numpy().reshape(10, 3, 2)
@@ -106,7 +105,6 @@ def test_a_gauge_study_has_the_components_of_its_analysis_of_variance():
     assert_allclose(rows.loc["repeatability SD", ["lower", "upper"]].astype(float), exact, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_two_instruments_have_the_exact_limits_of_agreement(tmp_path):
     table = ratings(0, n=17, raters=2, groups=1)
     wide = table.pivot(index="id", columns="rater", values="y")
@@ -124,7 +122,6 @@ def test_two_instruments_have_the_exact_limits_of_agreement(tmp_path):
     assert "limits of agreement" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.slow
 def test_replicates_do_not_narrow_the_limits_of_agreement():
     table = ratings(0, n=12, raters=2, groups=1, replicates=3)
     cube = table.sort_values(["id", "rater"])["y"].to_numpy().reshape(12, 2, 3)
@@ -134,7 +131,6 @@ def test_replicates_do_not_narrow_the_limits_of_agreement():
     assert limit == pytest.approx(differences.mean() + stats.norm.ppf(0.975) * np.sqrt(variance))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 def test_groups_are_compared_in_one_model(shared):
     table = ratings(2, n=8, raters=4, shared=shared)
@@ -160,11 +156,14 @@ def test_groups_are_compared_in_one_model(shared):
     assert any("taken as one rater" in note for note in report.data.notes) == shared
 
 
-@pytest.mark.slow
-def test_a_given_agreement_is_rejected_at_the_limit_and_can_be_planned_for():
+def test_a_given_agreement_is_rejected_at_the_limit():
     lower = rows_of([JUDGES])["lower"]["ICC(2,1)"]
     result = eqjax.hypotest([JUDGES], "given_agreement", correlation=lower, alternative="greater", tests="w_star")
     assert result.pvalue == pytest.approx(0.025, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_given_agreement_can_be_planned_for():
     setting = {"correlation": 0.5, "alternative": "greater", "p": 4, "replicates": 2_000}
     at_null, good = (
         {"subject_variance": subjects, "rater_variance": 0.2, "error_variance": 1} for subjects in (1.2, 4.8)
@@ -179,7 +178,6 @@ def test_a_given_agreement_is_rejected_at_the_limit_and_can_be_planned_for():
     assert abs(rate["calibrated"] - found.power) < 4 * np.hypot(found.standard_error, np.sqrt(0.16 / 2_000))
 
 
-@pytest.mark.slow
 def test_without_normality_the_raters_uncertainty_stays():
     data = read(ratings(0, n=40, groups=1))
     normal, robust = (rows_of(data, normal=choice).loc["ICC(2,1)"] for choice in (True, False))
@@ -194,7 +192,6 @@ def test_clusters_without_raters_have_the_first_case_alone():
     assert rows["estimate"]["SEM"] ** 2 == pytest.approx(table.groupby("id")["y"].var().mean())
 
 
-@pytest.mark.slow
 def test_ids_that_restart_in_each_group_are_different_subjects():
     table = ratings(2, n=8, raters=4)
     distinct, restarting = (
@@ -219,7 +216,6 @@ def test_what_has_no_reliability_is_refused():
         eqjax.hypotest(eqjax.read(ratings(0), group="arm", subject="id", value="y"), "equal_agreement")
 
 
-@pytest.mark.slow
 def test_two_raters_with_exactly_the_same_mean_get_an_answer():
     table = np.array([[1, 2], [2, 1], [3, 3], [5, 4], [4, 5], [7, 6], [6, 7], [9, 9]], float)
     subjects, error = 2 * table.mean(1).var(ddof=1), np.diff(table).var(ddof=1) / 2
@@ -232,7 +228,6 @@ def test_two_raters_with_exactly_the_same_mean_get_an_answer():
     assert at_limit.pvalue == pytest.approx(0.025, rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("by_components", [False, True])
 def test_a_low_agreement_may_be_due_to_raters_who_seem_alike(by_components):
     """The null has two maxima. With the scale profiled out, it is a curve in the raters' variance over the errors'."""
@@ -254,12 +249,12 @@ def test_a_low_agreement_may_be_due_to_raters_who_seem_alike(by_components):
         assert result.statistic == pytest.approx(deviances.min(), abs=1e-5)
 
 
-@pytest.mark.slow
-def test_two_raters_with_gaps_always_get_limits():
+@pytest.mark.parametrize("tables", [7, pytest.param(40, marks=pytest.mark.slow)])
+def test_two_raters_with_gaps_always_get_limits(tables):
     """With gaps, a negative variance of the raters often leaves the likelihood without a maximum."""
     cell, kept_nonnegative = Cell(30, 2, 0.75, 0.1, True), 0
     with float64():
-        for data in cell.tables(40):
+        for data in cell.tables(tables):
             figures = GroupFigures(Ratings(data), Confidence(0.95))
             estimate, (lower, upper, _) = figures.agreement
             assert -1 < lower < estimate < upper < 1
@@ -267,7 +262,6 @@ def test_two_raters_with_gaps_always_get_limits():
     assert kept_nonnegative > 0
 
 
-@pytest.mark.slow
 def test_r_star_exists_where_the_general_formula_divides_two_negative_numbers():
     """The oracle is the formula of r* for one parameter, which has no matrix M."""
     *_, data = Cell(30, 2, 0.75, 4, True).tables(466)

@@ -15,6 +15,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = "effects", "extending", "raters", "simulation", "tutorial"
 
 
 def blocks(page):
@@ -23,11 +24,7 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("extending", "raters", "tutorial")))
-        for page in PAGES
-        if blocks(page)
-    ],
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES)) for page in PAGES if blocks(page)],
     ids=lambda page: page.name,
 )
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
