@@ -13,7 +13,10 @@ import eqjax
 from benchmarks.parallel import in_processes
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
-from eqjax.intervals.limits import Confidence
+from eqjax.intervals.estimands import Estimand
+from eqjax.intervals.estimate import Confidence
+from eqjax.intervals.quantities import Value
+from eqjax.intervals.targets import of_groups
 from eqjax.intervals.tasks import finish
 from eqjax.raters.figures import GroupFigures
 from eqjax.raters.formulas import shrout_and_fleiss
@@ -82,9 +85,10 @@ def _searched(cell: Cell) -> tuple[int, int, int, int]:
     counts = np.zeros(4, int)
     for data in cell.tables(cell.searched):
         figures = GroupFigures(Ratings(data), Confidence(0.95))
-        (lower, upper, _), root = figures.agreement.limits, np.nan
+        (lower, upper), root = figures.agreement[1:3], np.nan
+        estimand = Estimand(data, figures.of_random_raters.model, Value(of_groups("agreement", data.groups)))
         with suppress(eqjax.FitError):
-            root = finish(figures.agreement_profile.roots(cell.icc)).r_star
+            root = finish(estimand.profile().roots(cell.icc)).r_star
         is_above, is_below = lower > cell.icc, upper < cell.icc
         counts += is_above, is_below, (is_above, is_below) != (root > Z, root < -Z), not np.isfinite(lower + upper)
     return tuple(counts.tolist())
@@ -92,7 +96,7 @@ def _searched(cell: Cell) -> tuple[int, int, int, int]:
 
 def _usual(cell: Cell) -> tuple[float, float]:
     squares = (Ratings(data).mean_squares for data in cell.tables(3_000))
-    lower, upper = np.transpose([shrout_and_fleiss(own, 0.95).limits[:2] for own in squares if own])
+    lower, upper = np.transpose([shrout_and_fleiss(own, 0.95)[1:3] for own in squares if own])
     return float(np.mean(lower > cell.icc)), float(np.mean(upper < cell.icc))
 
 

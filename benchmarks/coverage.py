@@ -14,8 +14,8 @@ from scipy import special
 import eqjax
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
+from eqjax.intervals.quantities import Difference, OfEntries, Ratio, Value
 from eqjax.intervals.targets import of_groups
-from eqjax.problem.quantities import Difference, OfEntries, Ratio, Value
 from eqjax.procedures.battery import select
 from eqjax.simulation.experiment import Experiment
 

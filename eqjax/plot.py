@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from eqjax.errors import DataError, import_extra, require_choice
-from eqjax.figures.effects import draw_estimates
-from eqjax.figures.labels import add_legend, literal
-from eqjax.figures.raters import draw_agreement, draw_correlations
-from eqjax.figures.readings import draw_readings
-from eqjax.figures.resamples import draw_resamples
+from eqjax.output.figures.effects import draw_estimates
+from eqjax.output.figures.labels import add_legend, literal
+from eqjax.output.figures.raters import draw_agreement, draw_correlations
+from eqjax.output.figures.readings import draw_readings
+from eqjax.output.figures.resamples import draw_resamples
 from eqjax.report.document import LEVEL
 
 if TYPE_CHECKING:

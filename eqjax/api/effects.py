@@ -1,17 +1,18 @@
 """What a `FittedModel` tells of its mean: Type III tests, marginal means, differences and contrasts."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from eqjax.arguments import fraction
-from eqjax.effects.analysis import MeanAnalysis
-from eqjax.effects.contrasts import values_of, weights_of
 from eqjax.errors import DataError
+from eqjax.fitting.effects.analysis import MeanAnalysis
+from eqjax.fitting.effects.contrasts import values_of, weights_of
 from eqjax.inference.estimation import Estimation
+from eqjax.output.words import effects
+from eqjax.output.words.effects import EffectTable
 from eqjax.report.progress import waiting
-from eqjax.words import effects
-from eqjax.words.effects import EffectTable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,15 +38,17 @@ class EffectTables:
         return effects.anova_table(self.estimation, self.analysis.term_tests(method), method)
 
     @waiting("Finding the means")
-    def means(self, factor: str, by: Names, at: At, method: str, level: float) -> EffectTable:
+    def means(self, factor: str, by: Names, at: At, method: str, level: float, weights: str = "equal") -> EffectTable:
         names, level = _shown(factor, by), fraction("level", level)
-        grid = self.analysis.grid(names, at)
+        grid = self.analysis.grid(names, at, weights)
         return effects.means_table(self.estimation, grid, names, self.analysis.means(grid, method), method, level)
 
     @waiting("Finding the differences")
-    def differences(self, factor: str, by: Names, at: At, control: object, method: str, level: float) -> EffectTable:
+    def differences(
+        self, factor: str, by: Names, at: At, control: object, method: str, level: float, weights: str = "equal"
+    ) -> EffectTable:
         names, level = _shown(factor, by), fraction("level", level)
-        grid = self.analysis.grid(names, at)
+        grid = self.analysis.grid(names, at, weights)
         pairs = self.analysis.pairs(grid, control)
         differences = self.analysis.differences(grid, pairs, method)
         return effects.differences_table(self.estimation, grid, names, pairs, differences, method, level)
@@ -70,14 +73,19 @@ def _shown(factor: str, by: Names) -> list[str]:
     return [factor, *others]
 
 
-class InferenceOnTheMean:
+class InferenceOnTheMean(ABC):
     """The part of a `FittedModel` that rests on REML. A fit by ML is refitted for it, with a note.
 
-    `method` is "kenward_roger" or "satterthwaite". Each frame prints its notes, and has them in `attrs["notes"]`.
+    `method` is "kenward_roger" or "satterthwaite". Each frame prints its notes and the fit's warnings, and has them in
+    `attrs["notes"]`.
     """
 
     def __init__(self, estimation: Estimation) -> None:
         self.effect_tables = EffectTables(estimation)
+
+    @property
+    @abstractmethod
+    def warnings(self) -> tuple[str, ...]: ...
 
     def anova(self, method: str = DEFAULT_METHOD) -> "pd.DataFrame":
         """Return the Type III test of each term: `f`, `df`, `denominator_df` and `pvalue`.
@@ -90,20 +98,28 @@ class InferenceOnTheMean:
             >>> fitted.anova()["denominator_df"].round().to_dict()
             {'group': 25.0, 'occasion': 75.0, 'group:occasion': 75.0}
         """
-        return self.effect_tables.anova(method).frame().set_index("term")
+        return self.effect_tables.anova(method).frame(self.warnings).set_index("term")
 
     def means(
-        self, factor: str, by: Names = None, at: At = None, method: str = DEFAULT_METHOD, level: float = 0.95
+        self,
+        factor: str,
+        by: Names = None,
+        at: At = None,
+        method: str = DEFAULT_METHOD,
+        level: float = 0.95,
+        weights: str = "equal",
     ) -> "pd.DataFrame":
         """Return the marginal mean at each level of a column: `estimate`, `standard_error`, `df`, `lower`, `upper`.
 
-        The mean's other categories are averaged with equal weights, and its other numbers are held at their means.
+        The mean's other categories are averaged over, and its other numbers are held at their means. Only what could
+        occur counts: nested categories stay nested, and a number that other columns determine follows them.
 
         Args:
             factor: A column that the mean reads. One of numbers has a mean at each value that occurs.
             by: One or more further columns, at each of whose levels the means are given.
             at: One value or several for any column, such as `{"baseline": 50}`.
             level: The confidence level.
+            weights: "equal" for the levels that are averaged over, or "proportional" to their numbers of readings.
 
         Example:
             >>> import eqjax
@@ -111,7 +127,7 @@ class InferenceOnTheMean:
             >>> fitted.means("group")["estimate"].round(2).tolist()
             [24.97, 22.65]
         """
-        return self.effect_tables.means(factor, by, at, method, level).frame()
+        return self.effect_tables.means(factor, by, at, method, level, weights).frame(self.warnings)
 
     def differences(
         self,
@@ -121,6 +137,7 @@ class InferenceOnTheMean:
         control: object = None,
         method: str = DEFAULT_METHOD,
         level: float = 0.95,
+        weights: str = "equal",
     ) -> "pd.DataFrame":
         """Return each of the `means` less each earlier one, which `minus` names; or each less that of a `control`.
 
@@ -132,7 +149,7 @@ class InferenceOnTheMean:
             >>> fitted.differences("group", by="occasion")["estimate"].round(2).tolist()
             [-1.69, -1.59, -2.63, -3.38]
         """
-        return self.effect_tables.differences(factor, by, at, control, method, level).frame()
+        return self.effect_tables.differences(factor, by, at, control, method, level, weights).frame(self.warnings)
 
     @waiting("Testing the contrast")
     def contrast(
@@ -142,7 +159,7 @@ class InferenceOnTheMean:
 
         A row is a dict from the names in `coefficients` to weights, or one weight for each coefficient in their
         order. `rows` is one row, a list of them, a matrix or a frame. The answer has the columns of `anova`; for one
-        row, also `estimate`, `standard_error`, `lower` and `upper`.
+        row, also `estimate`, `standard_error`, `lower` and `upper`. What an empty cell leaves not estimable is NaN.
 
         Example:
             >>> import eqjax
@@ -151,9 +168,9 @@ class InferenceOnTheMean:
             [1.75]
         """
         tables, level = self.effect_tables, fraction("level", level)
-        weights = weights_of(rows, tables.analysis.columns.names)
+        weights = weights_of(rows, tables.analysis.columns.names, tables.analysis.columns.aliased)
         test, each = tables.analysis.contrast(weights, values_of(value, len(weights)), method)
-        return effects.contrast_table(tables.estimation, test, each, method, level).frame()
+        return effects.contrast_table(tables.estimation, test, each, method, level).frame(self.warnings)
 
     @property
     def coefficient_covariance(self) -> "pd.DataFrame":

@@ -18,15 +18,15 @@ from eqjax.intervals.of_fit import interval_rows
 from eqjax.models.functions import Function
 from eqjax.models.model import Model
 from eqjax.models.structure import Structure
-from eqjax.page import page_of_fit
+from eqjax.output.page import page_of_fit
+from eqjax.output.words.effects import caution_on_coefficients
+from eqjax.output.words.estimates import on_estimates_of_intervals, tables_of_one_fit
+from eqjax.output.words.phrases import circumstances, described
+from eqjax.output.words.warnings import warnings_of_fit
 from eqjax.problem.from_data import DataLike, as_data
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame, frame_table
 from eqjax.report.progress import waiting
-from eqjax.words.effects import caution_on_coefficients
-from eqjax.words.estimates import tables_of_one_fit
-from eqjax.words.phrases import circumstances, described
-from eqjax.words.warnings import warnings_of_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,17 +104,21 @@ class FittedModel(InferenceOnTheMean, Printable):
         """Return the confidence interval of a parameter, by its name, or of a function of the parameters.
 
         A function is written with `jax.numpy`, and receives what `params` holds. There is one row for each value,
-        with its `estimate`, `lower`, `upper` and `method`. The limits invert r* of the residual likelihood, whichever
-        estimator the fit used. With `normal=False` a jackknife over the subjects sets their width.
+        with its `estimate`, `lower`, `upper` and `method`. They are exact where a pivot exists. Otherwise the estimate
+        is REML's and the limits invert its r*, whichever estimator the fit used. With `normal=False` a jackknife over
+        the subjects sets their width.
 
         Example:
             >>> import eqjax
             >>> fitted = eqjax.fit(eqjax.example(), "compound_symmetry", estimator="reml")
             >>> fitted.interval("correlation")[["groups", "method"]].values.tolist()
-            [['common', 'r*']]
+            [['common', 'exact']]
         """
+        from eqjax.report.noted_frame import noted
+
         confidence = confidence_for(self.data, level, normal)
-        return as_frame(interval_rows(self.data, self._estimation.solution, self.params, of, confidence))
+        rows = interval_rows(self.data, self._estimation.solution, of, confidence)
+        return noted(list(rows), on_estimates_of_intervals(self.estimator))
 
     def residuals(self) -> "pd.DataFrame":
         """Return one row a reading: its `fitted` mean, its `residual`, and that `normalised` to N(0, 1) by the model.
@@ -131,9 +135,13 @@ class FittedModel(InferenceOnTheMean, Printable):
         """Return the observed variances and covariances beside the fitted ones, by group and by occasion or time."""
         return self._determined(lambda solution: covariance_rows(Residuals(self.data, solution)))
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Doubtful assumptions and estimates on a boundary, in plain words."""
+        return self._warnings
+
+    @cached_property
+    def _warnings(self) -> tuple[str, ...]:
         open_terms = self.coefficients.index[self.coefficients["standard_error"].isna()] if self.unidentified else ()
         return tuple(warnings_of_fit(self._estimation, list(open_terms)))
 

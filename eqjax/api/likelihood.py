@@ -27,8 +27,7 @@ from eqjax.models import library
 from eqjax.models.domains import Domain
 from eqjax.models.matrix_domains import SymmetricMatrix
 from eqjax.models.model import Model
-from eqjax.models.named import of_one_model
-from eqjax.models.question import Question
+from eqjax.models.specification import OneModel
 from eqjax.models.structure import Structure
 from eqjax.problem.choice import design_for
 from eqjax.problem.from_data import DataLike, as_data
@@ -86,11 +85,11 @@ def _expected_information(model: Parameterization, sample: Sample, point: Point)
     return model.ties.dense(likelihood.fisher_information(model, point))[0]
 
 
-def _design_as_written(data: Data, question: Question) -> Design:
+def _design_as_written(data: Data, specification: OneModel) -> Design:
     """Return a design in which every coefficient of the mean has a row, and means what the user takes it for."""
-    mean, structure = question.mean, question.hypothesis.null.structure
+    mean, structure = specification.mean, specification.model.structure
     needs_occasions = kind_of(mean).fits_every_cell and structure.rotation.is_exchangeable
-    design = design_for(question, data, [library.unstructured] if needs_occasions else [])
+    design = design_for(specification, data, [library.unstructured] if needs_occasions else [])
     return replace(design, means={mean: design.means[mean].as_written()})
 
 
@@ -130,10 +129,10 @@ class Likelihood:
 
     @float64()
     def __init__(self, data: DataLike, structure: Structure, *, mean: str = "constant", estimator: str = "ml") -> None:
-        question = of_one_model(Model(structure), mean, estimator)
-        data = reported_rows(as_data(data), question)
-        design = _design_as_written(data, question)
-        model = question.at(design.structure_times, len(design.n)).hypothesis.null
+        specification = OneModel.of(Model(structure), mean, estimator)
+        data = reported_rows(as_data(data), specification)
+        design = _design_as_written(data, specification)
+        model = specification.at(design.structure_times, len(design.n)).model
         mapped = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)
         limits.require_parameters(str(model), 0, 0, mapped.ties.size)
 

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from eqjax.backend.precision import float64
 from eqjax.intervals.jackknife import confidence_for
-from eqjax.page import page_of_raters
+from eqjax.output.page import page_of_raters
+from eqjax.output.words import raters
+from eqjax.output.words.phrases import described
 from eqjax.problem.from_data import DataLike, as_data
 from eqjax.raters.figures import Row
 from eqjax.raters.study import RaterStudy, study_raters
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, as_frame
 from eqjax.report.progress import waiting
-from eqjax.words import raters
-from eqjax.words.phrases import described
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,14 +42,9 @@ class Reliability(Printable):
 
     def _records(self, by_label: Iterable[tuple[str, Iterable[Row]]]) -> Iterator[dict[str, object]]:
         for label, rows in by_label:
-            for form, (estimate, limits), readings in rows:
-                yield dict(
-                    zip(
-                        _COLUMNS,
-                        (label, form, float(readings), estimate, *limits, self.study.confidence.level),
-                        strict=True,
-                    )
-                )
+            for form, estimate, readings in rows:
+                named = {"group": label, "form": form, "readings": float(readings)}
+                yield {**named, **estimate.columns, "level": self.study.confidence.level}
 
     def _rows(self) -> list[dict[str, object]]:
         return list(self._records([*self.study.rows.items(), *self.study.differences.items()]))

@@ -15,14 +15,15 @@ from eqjax.inference.pairwise import pairwise_rows
 from eqjax.intervals.jackknife import confidence_for
 from eqjax.intervals.reliability import intraclass_correlations, reliability_rows
 from eqjax.intervals.rows import interval_rows, profile_rows
-from eqjax.page import page
+from eqjax.output.page import page
+from eqjax.output.words import layouts
+from eqjax.output.words.estimates import on_estimates_of_intervals
+from eqjax.output.words.phrases import described
+from eqjax.output.words.warnings import warnings_of_test
 from eqjax.procedures.answer import TestResult
 from eqjax.report import files
 from eqjax.report.document import Document, Printable, Text, as_frame
 from eqjax.report.progress import waiting
-from eqjax.words import layouts
-from eqjax.words.phrases import described
-from eqjax.words.warnings import warnings_of_test
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,11 +97,16 @@ class Result(Printable):
         """Return confidence intervals for each group's parameters, their common value, and contrasts of two groups.
 
         For normal data they are exact where an F pivot exists, and otherwise invert r* of the residual likelihood.
+        Each estimate belongs to its limits: it is the pivot's or REML's, whichever estimator the test used.
         With `normal=False` a jackknife over the subjects sets their width. `contrasts` is True for every pair of up to
         six groups, False for none, or the labels of one pair. The intervals are not adjusted for their number.
         """
-        fits, confidence = (self.null, self.alternative), confidence_for(self.data, level, normal)
-        return as_frame(interval_rows(self.findings.observed, fits, confidence, contrasts))
+        from eqjax.report.noted_frame import noted
+
+        rows = interval_rows(self.findings.observed, confidence_for(self.data, level, normal), contrasts)
+        return noted(
+            list(rows), on_estimates_of_intervals(self.estimator, of_errors=self.findings.question.of_instruments)
+        )
 
     @float64()
     @waiting("Profiling")

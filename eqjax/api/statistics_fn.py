@@ -18,11 +18,12 @@ from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
 from eqjax.models.structure import Structure
 from eqjax.problem.planned import Sizes, plan
+from eqjax.problem.posing import ScaledDesign
 from eqjax.problem.problem import formulate
-from eqjax.problem.solve import first_effort
 from eqjax.procedures import likelihood
 from eqjax.procedures.battery import Battery, select
 from eqjax.procedures.setting import setting_of
+from eqjax.solving.data_set import first_effort
 
 
 def statistics_fn(
@@ -71,7 +72,7 @@ def statistics_fn(
     with float64():
         asked = ask(hypothesis, mean, estimator, structure, correlation)
         question, planned, labels, like = plan(asked, Sizes(n, p, q, times), design)
-        problem = formulate(question, planned, labels, 1.0, np.ones(len(labels)))
+        problem = formulate(question, ScaledDesign(planned, labels, 1.0, np.ones(len(labels))))
     battery = select(setting_of(problem), tests, likelihood.NAMES)
     for name, test in battery.tests.items():
         if name != "w" and (reason := test.why_no_law()):  # only w still has a statistic there

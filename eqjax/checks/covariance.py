@@ -1,12 +1,13 @@
 """Checks of the covariance structure: by the sample covariance where there is one, and by the residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
 
 from eqjax.checks.fitted_data import STRONG, FittedData, complete_cases
 from eqjax.data.container import Data
+from eqjax.design.levels import has_replicates
 from eqjax.fitting.residuals import Residuals
 from eqjax.fitting.solution import Solution
 from eqjax.models.named import ask
@@ -19,9 +20,11 @@ _FEWEST_SUBJECTS = 10
 
 
 def covariance_structure(fitted: FittedData) -> str | None:
-    data, solution = fitted.data, fitted.solution
-    if solution.model.structure.saturated:
+    if fitted.has_random_raters:
+        return None if has_replicates(fitted.data) else _unlike_raters(fitted)
+    if fitted.model.structure.saturated or not fitted.solutions:
         return None
+    data, solution = fitted.data, fitted.solution
     if solution.columns is None:
         return _far_from_the_sample(fitted)
     on_occasions = not data.has_own_times and len(solution.design.structure_times) == data.p
@@ -39,29 +42,64 @@ def _scatters(data: Data, unit: float) -> Iterator[tuple[int, np.ndarray, int, n
         yield group, seen, len(values) - 1, centred.T @ centred
 
 
-def _far_from_the_sample(fitted: FittedData) -> str | None:
-    """Apply John's (1971) sphericity statistic to the data whitened by the fit. It allows n < p."""
-    data, model = fitted.data, fitted.solution.parameterization
-    if data.exchangeable or data.p > _LARGEST_MATRIX or model.structure.errors_alone:
+def _pvalue_of_distance(
+    data: Data, unit: float, fitted_matrix: Callable[[int, np.ndarray, np.ndarray], np.ndarray], parameters: float
+) -> float | None:
+    """Apply John's (1971) sphericity statistic to the data whitened by a fit, which allows n < p.
+
+    The fit takes a group, its occasions and their scatter, and has so many parameters a group. The result is None
+    unless the evidence is strong and the distance matters.
+    """
+    if data.exchangeable or data.p > _LARGEST_MATRIX:
         return None
     if min(data.n) <= 2 * len(data.instruments or ()):  # their effects' covariance is then too rough to whiten by
         return None
     statistic = df = weight = 0.0
-    for group, seen, freedom, scatter in _scatters(fitted.adjusted, fitted.solution.unit):
-        matrix = fitted.solution.matrices[group][np.ix_(seen, seen)]
+    for group, seen, freedom, scatter in _scatters(data, unit):
+        matrix = fitted_matrix(group, seen, scatter)
         whitened, p = np.linalg.solve(matrix, scatter), len(seen)
         if not np.trace(whitened) > 1e-12:  # the mean leaves these subjects no residuals
             continue
         spread = p * np.sum(whitened * whitened.T) / np.trace(whitened) ** 2 - 1
         statistic += spread * (freedom * p + 2) / 2  # scaled so that its mean is the degrees of freedom
-        df += _spare_entries(fitted, p)
+        df += max(p * (p + 1) / 2 - parameters, 0)
         weight += freedom * p / 2
     if df == 0 or statistic - df < _MATTERS * weight:
         return None
-    pvalue = special.chdtrc(df, statistic)
-    if pvalue >= STRONG / 2:
-        return None
+    pvalue = float(special.chdtrc(df, statistic))
+    return pvalue if pvalue < STRONG / 2 else None
 
+
+def _symmetric_part(_: int, seen: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Return the compound symmetry that fits a scatter matrix, kept just short of singular."""
+    p, variance = len(seen), np.trace(scatter) / len(seen)
+    covariance = (scatter.sum() - p * variance) / (p * (p - 1))
+    return covariance + (variance - covariance + 1e-12 * variance + 1e-300) * np.eye(p)
+
+
+def _unlike_raters(fitted: FittedData) -> str | None:
+    """Given the raters' biases, single ratings are compound symmetric."""
+    if (pvalue := _pvalue_of_distance(fitted.adjusted, fitted.unit, _symmetric_part, 2)) is None:
+        return None
+    return (
+        f"The covariance is far from compound_symmetry ({p_is(pvalue)}): the raters differ in their variances or "
+        "correlations. The model takes them to be alike, so its p-values and intervals may mislead."
+    )
+
+
+def _far_from_the_sample(fitted: FittedData) -> str | None:
+    data, solution, model = fitted.data, fitted.solution, fitted.solution.parameterization
+    slots = model.ties.slots[:, : model.covariance_rows]
+    # Groups that share parameters share their cost, and the statistic is free of each group's scale.
+    parameters = max(len(np.unique(slots[slots >= 0])) / len(slots), 1)
+
+    def fitted_matrix(group: int, seen: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return solution.matrices[group][np.ix_(seen, seen)]
+
+    if model.structure.errors_alone:
+        return None
+    if (pvalue := _pvalue_of_distance(fitted.adjusted, solution.unit, fitted_matrix, parameters)) is None:
+        return None
     advice = " eqjax.compare ranks other structures" if data.readings else " Try a wider structure"
     if fitted.question is not None and not data.instruments and accepts(data, ask("equal_matrices")):
         advice += ", and equal_matrices assumes none"
@@ -70,14 +108,6 @@ def _far_from_the_sample(fitted: FittedData) -> str | None:
         f"The covariance is far from {model.structure.name} ({p_is(pvalue)}){assumed}, so "
         f"the p-values may mislead.{'' if data.instruments else advice + '.'}"
     )
-
-
-def _spare_entries(fitted: FittedData, p: int) -> float:
-    """Return the degrees of freedom of one group's statistic. Groups that share parameters share their cost."""
-    model = fitted.solution.parameterization
-    slots = model.ties.slots[:, : model.covariance_rows]
-    used = max(len(np.unique(slots[slots >= 0])) / len(slots), 1)  # the statistic is free of each group's scale
-    return max(p * (p + 1) / 2 - used, 0)
 
 
 def _leftover_dependence(data: Data, solution: Solution) -> str | None:

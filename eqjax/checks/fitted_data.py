@@ -7,8 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.design.mean_kinds import CONSTANT, MeanKind, kind_of
+from eqjax.design.levels import columns_of_term
+from eqjax.design.mean_kinds import BY_INSTRUMENT, CONSTANT, FREE, MeanKind, is_formula, kind_of
+from eqjax.design.means.columns import columns_of
+from eqjax.design.rotations.rotation import RATER
+from eqjax.design.sample import power_of_two
 from eqjax.fitting.solution import Solution
+from eqjax.models.model import Model
 from eqjax.models.question import Question
 
 STRONG = 0.002  # the p-value below which a check speaks
@@ -17,23 +22,49 @@ STRONG = 0.002  # the p-value below which a check speaks
 @dataclass(frozen=True, eq=False)
 class FittedData:
     data: Data
-    solutions: tuple[Solution, ...]  # the last is the one whose assumptions matter: the alternative, or the best model
+    model: Model  # that whose assumptions matter, with its mean: the alternative, or the best of several
+    solutions: tuple[Solution, ...] = ()  # the last is that model's. A model of raters needs none
     question: Question | None = None  # of a test
+
+    @classmethod
+    def of(cls, data: Data, solutions: tuple[Solution, ...], question: Question | None = None) -> "FittedData":
+        return cls(data, replace(solutions[-1].model, mean=solutions[-1].mean), solutions, question)
 
     @property
     def solution(self) -> Solution:
         return self.solutions[-1]
 
+    @cached_property
+    def unit(self) -> float:
+        """A size of the data, by which they are divided so that their squares stay within a float."""
+        if self.data.readings is None:
+            return self.solution.unit
+        return power_of_two(np.abs(CONSTANT.residuals_of(self.adjusted)).max())
+
+    @cached_property
+    def has_random_raters(self) -> bool:
+        """Whether the raters have a variance component, and their replicates have none."""
+        data, terms = self.data, self.model.structure.rotation.terms
+        if data.table is None or not data.instruments or RATER in terms:
+            return RATER in terms
+        read = {name for term in terms for name in columns_of_term(data, term)}
+        return data.table.roles.instrument in read and data.table.roles.occasion not in read
+
     @property
     def mean(self) -> MeanKind:
-        return kind_of(self.solution.mean)
+        """The model's mean; or with random raters, one that has their effects in it."""
+        assert self.model.mean is not None
+        kind = kind_of(self.model.mean)
+        if not self.has_random_raters:
+            return kind
+        return FREE if not self.data.instruments else BY_INSTRUMENT if kind.is_flat else kind
 
     @cached_property
     def adjusted(self) -> Data:
         """The data less the least squares mean if that is a formula, with one reading of each repeated occasion."""
-        data, columns = self.data, self.solution.columns
-        if self.mean.is_formula and columns is not None and data.readings is not None:
-            values = np.asarray(columns.residuals(data.readings.values))
+        data, mean = self.data, self.model.mean
+        if mean is not None and is_formula(mean) and data.readings is not None:
+            values = np.asarray(columns_of(data, mean).residuals(data.readings.values))
             data = replace(data, readings=replace(data.readings, values=values))
         if data.readings is None or not data.has_repeats:
             return data

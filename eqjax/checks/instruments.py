@@ -18,9 +18,9 @@ _MATTERS = 0.1
 def instrument_biases(fitted: FittedData) -> str | None:
     """Test that the differences between two instruments' means on a subject vary by the errors alone."""
     data = fitted.adjusted
-    if fitted.solution.model.structure is not library.instruments(2) or (readings := data.readings) is None:
+    if fitted.model.structure is not library.instruments(2) or (readings := data.readings) is None:
         return None
-    values = BY_INSTRUMENT.residuals_of(data) / fitted.solution.unit
+    values = BY_INSTRUMENT.residuals_of(data) / fitted.unit
     cell = 2 * readings.subject + np.asarray(data.instrument_of)[readings.occasion]
     counts = np.bincount(cell, minlength=2 * len(readings.group))
     means = np.bincount(cell, values, len(counts)) / np.maximum(counts, 1)
@@ -59,7 +59,7 @@ def linked_errors(fitted: FittedData) -> str | None:
         return None
     grid = np.full(shape, np.nan)
     cells = instrument_of[readings.occasion], readings.subject, replicate_of[readings.occasion]
-    grid[cells] = BY_INSTRUMENT.residuals_of(data) / fitted.solution.unit
+    grid[cells] = BY_INSTRUMENT.residuals_of(data) / fitted.unit
 
     pairs = (_correlation(first, second, readings.group) for first, second in combinations(grid[:_MOST_INSTRUMENTS], 2))
     if not (tested := [pair for pair in pairs if pair is not None]):
@@ -73,9 +73,9 @@ def linked_errors(fitted: FittedData) -> str | None:
     return (
         f"The instruments' errors are correlated within a replicate (r = {average:.2f}, {p_is(pvalue)}), as when they "
         "read at the same moments and the true value drifts. The models take errors to be independent, so that drift "
-        "counts as each instrument's error, and their p-values are not valid. To compare the instruments' precision, "
-        "make each moment a subject: list the subject's and the replicate's columns in subject, leave occasion out, "
-        "and test equal_precision, two instruments at a time."
+        "counts as each instrument's error, and their p-values and intervals are not valid. To compare the "
+        "instruments' precision, make each moment a subject: list the subject's and the replicate's columns in "
+        "subject, leave occasion out, and test equal_precision, two instruments at a time."
     )
 
 

@@ -46,7 +46,7 @@ def _by_instrument(data: Data, unit: float) -> Iterator[_Squares]:
 
 def occasion_means(fitted: FittedData) -> str | None:
     """Combine an F test for each group, or for each instrument, by Fisher's method."""
-    data, mean, unit = fitted.adjusted, fitted.mean, fitted.solution.unit
+    data, mean, unit = fitted.adjusted, fitted.mean, fitted.unit
     if mean.by_occasion or data.exchangeable or data.p < 2:
         return None
     within_instruments = data.instruments is not None and not mean.is_flat
@@ -74,14 +74,17 @@ def occasion_means(fitted: FittedData) -> str | None:
     where = "occasions"
     if within_instruments:
         where = "an instrument's replicates or items, as practice or harder items make them"
+    counter = "the model" if fitted.has_random_raters else f"mean={mean.name!r}"
     return (
-        f"The means differ between {where} ({p_is(pvalue)}), but mean={mean.name!r} counts that as error. In "
+        f"The means differ between {where} ({p_is(pvalue)}), but {counter} counts that as error. In "
         f"{tables[worst].place} it turns an intraclass correlation of {free[worst]:.2f} into {flat[worst]:.2f}."
         f"{_advice(fitted, [FREE] if within_instruments else [FREE, PARALLEL])}"
     )
 
 
 def _advice(fitted: FittedData, means: list[MeanKind]) -> str:
+    if fitted.has_random_raters:
+        return ""
     if (question := fitted.question) is not None:
         means = [mean for mean in means if accepts(fitted.data, question.with_mean(mean.name))]
     return f" Use {' or '.join(f'mean={mean.name!r}' for mean in means)}." if means else ""

@@ -35,7 +35,7 @@ def shared_subjects(fitted: FittedData) -> str | None:
     if not pvalue < _SAME_SUBJECTS:
         return None
     advice = "To compare their means, leave group out, and list that column in covariates for a formula."
-    if fitted.solution.design.repeated.all() and not data.instruments:
+    if np.bincount(readings.group, readings.sizes > 1).all() and not data.instruments:
         advice = (
             "Read that column as `instrument` instead, and test equal_reliability or equal_repeatability; "
             "or name it in a formula, to compare their means."
@@ -43,5 +43,6 @@ def shared_subjects(fitted: FittedData) -> str | None:
     return (
         f"{len(sizes):,} ids occur in several groups, and their values correlate across the groups "
         f"(r = {(ratio - 1) / (ratio + sizes.mean() - 1):.2f}, {p_is(pvalue)}), so they seem to be the same subjects. "
-        f"Every model here takes the groups to be independent, and its p-values are then not valid. {advice}"
+        f"Every model here takes the groups to be independent, and its p-values and intervals are then not valid. "
+        f"{advice}"
     )

@@ -9,7 +9,7 @@ from eqjax.classical import bartlett, han, intraclass, kallenberg, multivariate,
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
 from eqjax.classical.pooled_laws import MEANS, PooledDesign
 from eqjax.classical.quadrature import Curve
-from eqjax.classical.records import Counts, Eigensums, Errors, Moments, Paired, Procedure
+from eqjax.classical.records import Counts, Eigensums, Errors, OccasionSums, Paired, Procedure
 
 PROCEDURES: dict[str, dict[str, Procedure]] = {
     "equal_correlation": {
@@ -49,11 +49,11 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
     "equal_repeatability": {
         "bartlett": Procedure(Errors, bartlett.equal_errors, is_preferred=True, may_stay_two_sided=True)
     },
-    "random_effects": {"modified": Procedure(Moments, multivariate.modified_random_effects)},
-    "sphericity": {"mauchly": Procedure(Moments, multivariate.mauchly)},
-    "spherical_differences": {"mauchly": Procedure(Moments, multivariate.mauchly_of_differences)},
-    "parallel_profiles": {"wilks": Procedure(Moments, multivariate.wilks)},
-    "equal_matrices": {"box_m": Procedure(Moments, multivariate.box_m)},
+    "random_effects": {"modified": Procedure(OccasionSums, multivariate.modified_random_effects)},
+    "sphericity": {"mauchly": Procedure(OccasionSums, multivariate.mauchly)},
+    "spherical_differences": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_differences)},
+    "parallel_profiles": {"wilks": Procedure(OccasionSums, multivariate.wilks)},
+    "equal_matrices": {"box_m": Procedure(OccasionSums, multivariate.box_m)},
 }
 """The tests of each hypothesis, by name."""
 

@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from eqjax.classical import checks
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
 from eqjax.classical.pooled_laws import MEANS, PooledDesign, mixture_df, mixture_pvalue
-from eqjax.classical.records import Floats, Moments, Options, Outcome
+from eqjax.classical.records import Floats, OccasionSums, Options, Outcome
 from eqjax.errors import require_choice
 
 _SINGULAR = "the covariance matrix is singular. Remove occasions that are constant or derived from others."
 
 
-def mauchly(moments: Moments, options: Options) -> Outcome:
+def mauchly(moments: OccasionSums, options: Options) -> Outcome:
     """Test the sphericity of the pooled covariance of the contrasts, and estimate the two epsilons."""
     design = _design(moments, options, "free", least_occasions=3, rank=moments.means.shape[-1] - 1)
     dimension = design.p - 1
@@ -32,15 +32,15 @@ def mauchly(moments: Moments, options: Options) -> Outcome:
     return _corrected(-df * log_w, design.sphericity_law(), details)
 
 
-def mauchly_of_differences(moments: Moments, options: Options) -> Outcome:
+def mauchly_of_differences(moments: OccasionSums, options: Options) -> Outcome:
     """Run Mauchly's test on the differences from one occasion, by putting that occasion back as all zeros."""
     unpadded_axes = [(0, 0)] * (moments.means.ndim - 1)
     means = np.pad(moments.means, [*unpadded_axes, (1, 0)])
     scatters = np.pad(moments.scatters, [*unpadded_axes, (1, 0), (1, 0)])
-    return mauchly(Moments(moments.n, means, scatters), options)
+    return mauchly(OccasionSums(moments.n, means, scatters), options)
 
 
-def wilks(moments: Moments, options: Options) -> Outcome:
+def wilks(moments: OccasionSums, options: Options) -> Outcome:
     """Test parallel against free mean profiles, with one unstructured covariance (Yokoyama's 4.2)."""
     checks.require_groups(moments.n)
     design = _design(moments, options, "free", least_occasions=2, rank=moments.means.shape[-1] - 1)
@@ -52,7 +52,7 @@ def wilks(moments: Moments, options: Options) -> Outcome:
     return _corrected(-design.subjects * log_lambda, design.parallel_profiles_law(), details)
 
 
-def box_m(moments: Moments, options: Options) -> Outcome:
+def box_m(moments: OccasionSums, options: Options) -> Outcome:
     """Test that the groups' unstructured covariance matrices are equal."""
     p = moments.means.shape[-1]
     df = moments.n - 1
@@ -68,7 +68,7 @@ def box_m(moments: Moments, options: Options) -> Outcome:
     return _corrected(m, GammaLaw(bartlett_factors(df, p)), details)
 
 
-def modified_random_effects(moments: Moments, options: Options) -> Outcome:
+def modified_random_effects(moments: OccasionSums, options: Options) -> Outcome:
     """Test by Yokoyama's criterion with degrees of freedom for sample sizes, which is the REML ratio."""
     require_choice("mean", options.mean, MEANS)
     design = _design(moments, options, options.mean, least_occasions=2, rank=moments.means.shape[-1])
@@ -104,7 +104,7 @@ def modified_random_effects(moments: Moments, options: Options) -> Outcome:
     )
 
 
-def _design(moments: Moments, options: Options, mean: str, least_occasions: int, rank: int) -> PooledDesign:
+def _design(moments: OccasionSums, options: Options, mean: str, least_occasions: int, rank: int) -> PooledDesign:
     """Return the design of `moments`, after refusing a one-sided alternative and too few occasions or subjects."""
     checks.require_two_sided(options)
     design = PooledDesign(moments.n, moments.means.shape[-1], mean, reml=True)
@@ -131,13 +131,13 @@ def _rotation(p: int) -> Floats:
     return np.linalg.qr(np.ones((p, 1)), mode="complete").Q
 
 
-def _rotated_scatter(moments: Moments) -> Floats:
+def _rotated_scatter(moments: OccasionSums) -> Floats:
     """Return the pooled sums of squares and products of the subject mean and then the contrasts."""
     rotation = _rotation(moments.means.shape[-1])
     return rotation.T @ moments.scatters.sum(axis=-3) @ rotation
 
 
-def _lack_of_fit(moments: Moments, mean: str) -> Floats:
+def _lack_of_fit(moments: OccasionSums, mean: str) -> Floats:
     """Return what the mean model adds to the contrasts' sums of squares and products."""
     contrasts = moments.means @ _rotation(moments.means.shape[-1])[:, 1:]
     common = np.average(contrasts, axis=-2, weights=moments.n, keepdims=True)
@@ -160,7 +160,7 @@ def _log_determinant(matrices: Floats) -> tuple[Floats, NDArray[np.bool_]]:
     return log_determinant, singular
 
 
-def _pooled_log_determinant(rotated: Floats, moments: Moments) -> Floats:
+def _pooled_log_determinant(rotated: Floats, moments: OccasionSums) -> Floats:
     log_determinant, singular = _log_determinant(rotated)
     # The rotation leaves rounding error, not 0, in a direction that has no variance.
     total = np.trace(moments.scatters, axis1=-2, axis2=-1).sum(axis=-1)

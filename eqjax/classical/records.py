@@ -31,7 +31,7 @@ class Eigensums:
 
 
 @dataclass(frozen=True)
-class Moments:
+class OccasionSums:
     """Each group's occasion means, and its sums of squares and products about them."""
 
     n: Counts

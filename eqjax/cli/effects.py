@@ -10,7 +10,7 @@ from eqjax.errors import DataError
 
 if TYPE_CHECKING:
     from eqjax.api.effects import EffectTables
-    from eqjax.words.effects import EffectTable
+    from eqjax.output.words.effects import EffectTable
 
 Anova = Annotated[bool, Option("--anova", help="Add the Type III test of each term of the mean.")]
 Means = Annotated[str | None, Option(help="Add the marginal means at the levels of this column.")]
@@ -19,6 +19,7 @@ At = Annotated[list[str] | None, Option(help="Hold a column at a value, or at se
 Differences = Annotated[bool, Option("--differences", help="Add the differences between those means.")]
 Control = Annotated[str | None, Option(help="Give only the differences from this level.")]
 Method = Annotated[str, Option(help="For those tests and intervals: kenward_roger or satterthwaite.")]
+Weights = Annotated[str, Option(help="Of the levels that those means average over: equal or proportional.")]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Asked:
     differences: bool
     control: str | None
     method: str
+    weights: str
 
     def __post_init__(self) -> None:
         if self.means is None and (self.by or self.at or self.differences or self.control is not None):
@@ -53,7 +55,7 @@ class Asked:
         tables = {"anova": of_fit.anova(self.method)} if self.anova else {}
         if self.means is not None:
             grid = self.means, options.names(self.by), self.settings()
-            tables["means"] = of_fit.means(*grid, self.method, 0.95)
+            tables["means"] = of_fit.means(*grid, self.method, 0.95, self.weights)
             if self.differences or self.control is not None:
-                tables["differences"] = of_fit.differences(*grid, self.control, self.method, 0.95)
+                tables["differences"] = of_fit.differences(*grid, self.control, self.method, 0.95, self.weights)
         return tables

@@ -38,6 +38,7 @@ def fit(
     differences: effects.Differences = False,
     control: effects.Control = None,
     method: effects.Method = "kenward_roger",
+    weights: effects.Weights = "equal",
     residuals: Annotated[
         Path | None, Option(help="Also write each reading's residuals to this .csv or .json file.")
     ] = None,
@@ -50,11 +51,11 @@ def fit(
     """Fit one covariance structure and a mean; test its terms, and compare its marginal means."""
     import eqjax
     from eqjax.models import library
-    from eqjax.page import page_of_fit
+    from eqjax.output.page import page_of_fit
+    from eqjax.output.words.effects import document_of
     from eqjax.report import files
-    from eqjax.words.effects import document_of
 
-    asked = effects.Asked(anova, means, by, at, differences, control, method)
+    asked = effects.Asked(anova, means, by, at, differences, control, method, weights)
     output.check_destinations(output_file, plot, page=True)
     output.check_destinations(residuals)
     structure = options.structure_of(structure, components) or "compound_symmetry"
@@ -68,14 +69,14 @@ def fit(
     if intervals:
         frame = _scalar_intervals(fitted, normal)
         content["intervals"] = frame.to_dict("records")
-        document = [*document, frame_table(output.title_of_intervals(normal), frame)]
+        document = [*document, frame_table(output.title_of_intervals(normal), frame), *frame.attrs["notes"]]
     of_mean = asked.tables(fitted.effect_tables)
     content |= {name: each.content() for name, each in of_mean.items()}
     shown = list(of_mean.values())
 
     def page() -> str:
         in_report = shown or fitted.effect_tables.for_a_report(method)
-        return page_of_fit(fitted.effect_tables.estimation, document, in_report, method)
+        return page_of_fit(fitted.effect_tables.estimation, document, in_report, method, weights if shown else "equal")
 
     for_csv = shown[-1].frame if shown else fitted.coefficients.reset_index
     output.emit(content, for_csv, as_text([*document, *document_of(shown)]), as_json, output_file, page)
@@ -116,8 +117,8 @@ def compare(
     from eqjax.inference.estimation import default_mean
     from eqjax.inference.ranking import rank, shared_and_by_group, suitable
     from eqjax.models import library
+    from eqjax.output.words.phrases import mean_words
     from eqjax.problem.usable_rows import usable_rows
-    from eqjax.words.phrases import mean_words
 
     output.check_destinations(output_file)
     data = tables.load(file, example, table.with_columns_of(components))

@@ -26,8 +26,8 @@ def reliability(
 ) -> None:
     """Estimate the ICC forms and the error of measurement of some ratings, with intervals."""
     import eqjax
-    from eqjax.page import page_of_raters
-    from eqjax.words import raters
+    from eqjax.output.page import page_of_raters
+    from eqjax.output.words import raters
 
     output.check_destinations(output_file, plot, page=True)
     report = eqjax.reliability(tables.load(file, example, table), level, normal)

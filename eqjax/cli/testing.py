@@ -7,7 +7,7 @@ from typer import Option
 
 from eqjax.cli import options, output, tables
 from eqjax.errors import DataError
-from eqjax.report.document import Table, as_text, frame_table
+from eqjax.report.document import Document, Table, as_text, frame_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +59,7 @@ def test(
 ) -> None:
     """Test covariance hypotheses on a table of measurements."""
     import eqjax
-    from eqjax.page import page
+    from eqjax.output.page import page
 
     output.check_destinations(output_file, plot, page=True)
     structure = options.structure_of(structure, components)
@@ -127,7 +127,11 @@ def _usual(data: "Data", structure: str | None, correlation: float | None) -> li
 class _Report(NamedTuple):
     result: "Result"
     content: dict[str, Any]  # for JSON
-    tables: dict[str, Table]  # the further ones that were asked for
+    tables: dict[str, Document]  # the further ones that were asked for, each with its notes
+
+    @property
+    def further(self) -> Document:
+        return [part for table in self.tables.values() for part in table]
 
 
 def _report(result: "Result", intervals: bool, influence: bool, pairwise: bool | None) -> _Report:
@@ -143,12 +147,13 @@ def _report(result: "Result", intervals: bool, influence: bool, pairwise: bool |
         if is_wanted:
             frame = table_of()
             content[name] = frame.to_dict("records")
-            tables[name] = frame_table(title, frame.drop(columns=["level", "assumes"], errors="ignore"))
+            shown = frame.drop(columns=["level", "assumes"], errors="ignore")
+            tables[name] = [frame_table(title, shown), *frame.attrs.get("notes", ())]
     return _Report(result, content, tables)
 
 
 def _text(reports: list[_Report], everything: bool) -> str:
-    from eqjax.words import layouts
+    from eqjax.output.words import layouts
 
     def hints(shown: list[_Report]) -> layouts.Hints:
         return layouts.Hints("--all", None if any("pairwise" in report.tables for report in shown) else "--pairwise")
@@ -156,13 +161,13 @@ def _text(reports: list[_Report], everything: bool) -> str:
     findings = [report.result.findings for report in reports]
     if not everything and layouts.are_alike(findings):
         tables = [
-            table._replace(title=f"{report.result.hypothesis}: {table.title}")
+            part._replace(title=f"{report.result.hypothesis}: {part.title}") if isinstance(part, Table) else part
             for report in reports
-            for table in report.tables.values()
+            for part in report.further
         ]
         return as_text([*layouts.side_by_side(findings, hints(reports)), *tables])
     documents = (
-        [*layouts.document(report.result.findings, hints([report]), brief=not everything), *report.tables.values()]
+        [*layouts.document(report.result.findings, hints([report]), brief=not everything), *report.further]
         for report in reports
     )
     return f"\n\n{'-' * 100}\n\n".join(map(as_text, documents))

@@ -117,7 +117,8 @@ class Climbs:
         limit = xp.where(index < self.count, _choose(self.effort, EVALUATIONS), 0)
         start = _choose(index, [first if self.hint is None else self.hint, *others, first])
         start = start + at(self.moves, xp.clip(index + 1 - self.careful, 0, _SCATTERED))
-        if model.folded.any():  # the way back from there is slow, so a maximum that was reached only repeats itself
+        if model.folded.any():
+            # One climb starts at a singular matrix. It is slow, so it starts at the best point if that has converged.
             singular = xp.where(best.converged[:, None], best.point, model.onto_boundary(best.point))
             start = xp.where(index == self.stopping, singular, start)
         if model.restricted and model.rotation.is_exchangeable:

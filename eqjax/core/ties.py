@@ -21,6 +21,7 @@ from eqjax.core.derivatives import Matrix, Vector
 FIXED = -1
 
 Point = Float[SameKind, "groups rows"]
+Cell = tuple[int, int]  # a group and a row
 
 
 @jax.tree_util.register_static

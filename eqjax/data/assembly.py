@@ -1,10 +1,12 @@
 """Arrange the cells of a long or wide table into `Data`. A reading is one observed cell; a wide row has several."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from eqjax.data import row_checks
 from eqjax.data.arrays import Floats, Integers
@@ -12,8 +14,9 @@ from eqjax.data.column_types import ColumnReader
 from eqjax.data.container import ONLY_GROUP, Data
 from eqjax.data.labelled_codes import doubtful_codes
 from eqjax.data.labels import Labels, read_labels
-from eqjax.data.layout import Layout
+from eqjax.data.layout import ColumnRoles
 from eqjax.data.long_table import LongTable, Roles
+from eqjax.data.misspellings import misspellings
 from eqjax.data.numerals import read_values
 from eqjax.data.occasions import Occasions, by_instrument
 from eqjax.data.options import Spelling
@@ -22,6 +25,7 @@ from eqjax.data.readings import Readings
 from eqjax.data.repeats import many_repeats, note_repeated_visits, two_values
 from eqjax.data.schedule import Schedule
 from eqjax.data.subjects import combined_ids, shared_ids, subject_numbers
+from eqjax.data.summary_rows import summary_rows
 from eqjax.data.table import SourceTable
 from eqjax.data.table_schedule import long_schedule, wide_schedule
 from eqjax.data.typed_table import typed_table, with_header_columns
@@ -47,18 +51,21 @@ class _Origins(NamedTuple):
         return len(self.instruments) * self.subject + self.instrument
 
 
-def assemble(table: SourceTable, layout: Layout, spelling: Spelling, notes: list[str]) -> Data:
+def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes: list[str]) -> Data:
     """Return the table's values as `Data`, with a note on whatever was skipped or decided."""
     roles = layout.roles
     cautions: list[str] = []
     table, copies = weighted(table, roles, layout.is_wide, spelling, notes, cautions)
-    matrix = read_values(table, [table.columns[name] for name in layout.values], spelling, notes)
+    matrix, labels, on_cells = _cells(table, layout, spelling)
+    if (is_summary := summary_rows(table, matrix, labels, roles.group, cautions)).any():
+        kept = np.flatnonzero(~is_summary)
+        table, copies = table.take(kept), copies and replace(copies, codes=copies.codes[kept])
+        matrix, labels, on_cells = _cells(table, layout, spelling)
+    notes += on_cells
     observed = ~np.isnan(matrix)
     if not observed.any():
         raise DataError(f"There are no values in {listed(map(quoted, layout.values))}. Check the columns.")
     rows, columns = np.nonzero(observed)
-
-    labels = {name: read_labels(table.columns[name], spelling.case_sensitive, notes) for name in layout.labelled}
     ids = _checked_ids(table, layout, labels, copies, np.count_nonzero(observed, axis=1) > 0, notes)
     origins = _origins(roles, labels, ids, rows, notes)
 
@@ -82,6 +89,7 @@ def assemble(table: SourceTable, layout: Layout, spelling: Spelling, notes: list
         long_table = with_header_columns(long_table, schedule.occasions, order)
 
     cautions += doubtful_codes(table, _numeric_columns(layout, matrix, long_table))
+    cautions += _misspellings(labels, rows, long_table)
     cautions += many_repeats(readings, long_table, schedule.is_positional)
     note_repeated_visits(readings, occasions.labels, notes)
     return Data(
@@ -101,9 +109,28 @@ def assemble(table: SourceTable, layout: Layout, spelling: Spelling, notes: list
     )
 
 
+def _cells(table: SourceTable, layout: ColumnRoles, spelling: Spelling) -> tuple[Floats, dict[str, Labels], list[str]]:
+    """Return the value columns as numbers, the labels of the columns with a role, and the notes on reading them."""
+    notes: list[str] = []
+    matrix = read_values(table, [table.columns[name] for name in layout.values], spelling, notes)
+    labels = {name: read_labels(table.columns[name], spelling.case_sensitive, notes) for name in layout.labelled}
+    return matrix, labels, notes
+
+
+def _misspellings(labels: dict[str, Labels], rows: Integers, long_table: LongTable) -> Iterator[str]:
+    for name, own in labels.items():
+        if not own.column.is_numeric and name != long_table.roles.time:
+            uses = np.bincount(own.codes[rows], minlength=len(own.names))
+            yield from misspellings(name, own.names, uses, are_times=name == long_table.roles.occasion)
+    for name in long_table.roles.covariates:
+        if levels := (covariate := long_table[name]).levels:
+            codes = covariate.values[~np.isnan(covariate.values)].astype(int)
+            yield from misspellings(name, pa.array(levels), np.bincount(codes, minlength=len(levels)))
+
+
 def _checked_ids(
     table: SourceTable,
-    layout: Layout,
+    layout: ColumnRoles,
     labels: dict[str, Labels],
     copies: Labels | None,
     has_value: np.ndarray,
@@ -195,7 +222,7 @@ def _sorted_readings(
     )
 
 
-def _stores_numbers(table: SourceTable, layout: Layout) -> bool:
+def _stores_numbers(table: SourceTable, layout: ColumnRoles) -> bool:
     """Return whether the source stores any measurement as a number, as a text file does not."""
     columns = [table.columns[name] for name in layout.values]
     return any(column.is_numeric or column.has_stored_numbers for column in columns)
@@ -207,7 +234,7 @@ def _level_orders(roles: Roles, origins: _Origins, schedule: Schedule) -> dict[s
     return {name: levels for name, levels in orders.items() if name is not None}
 
 
-def _numeric_columns(layout: Layout, matrix: Floats, long_table: LongTable) -> dict[str, Floats]:
+def _numeric_columns(layout: ColumnRoles, matrix: Floats, long_table: LongTable) -> dict[str, Floats]:
     """Return the value columns and the covariates that were read as numbers, by name."""
     numbers = {name: matrix[:, index] for index, name in enumerate(layout.values)}
     for name in layout.roles.covariates:

@@ -12,7 +12,7 @@ from eqjax.errors import DataError
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """The roles of a table's columns. A wide table has several `values`, whose names are its occasions."""
 
     roles: Roles
@@ -33,7 +33,7 @@ class Layout:
         return [*self.labelled, *self.roles.covariates, *self.values]
 
 
-def layout_of(value: object, subject: object, covariates: object, **one_column_roles: object) -> Layout:
+def layout_of(value: object, subject: object, covariates: object, **one_column_roles: object) -> ColumnRoles:
     """Return the layout that these names of columns describe, or refuse roles that do not go together."""
     for role, name in one_column_roles.items():
         if isinstance(name, list | set):
@@ -71,4 +71,4 @@ def layout_of(value: object, subject: object, covariates: object, **one_column_r
     taken = set(map(folded, with_role))
     further = {folded(name): name for name in as_texts(covariates) if folded(name) not in taken}
     roles = Roles(value="value" if is_wide else values[0], subject=ids, covariates=tuple(further.values()), **names)
-    return Layout(roles, values, is_wide)
+    return ColumnRoles(roles, values, is_wide)

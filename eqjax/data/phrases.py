@@ -8,6 +8,8 @@ import numpy as np
 Place = Callable[[int | np.integer], str]
 """A function that words an index as the user would find it, such as "line 12"."""
 
+DIFFERENT_IN_EACH_GROUP = "occur in several groups, and are a different subject in each."
+
 _LONGEST_QUOTE = 60
 _LONGEST_LIST = 5
 

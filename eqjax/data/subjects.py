@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from eqjax.data.arrays import Integers
 from eqjax.data.labels import Labels, natural_ranks
+from eqjax.data.phrases import DIFFERENT_IN_EACH_GROUP
 from eqjax.data.table import Column
 
 
@@ -42,5 +43,5 @@ def shared_ids(ids: Labels, row_of_subject: Integers, notes: list[str]) -> Integ
     if not shared.any():
         return None
     example = ids.at(row_of_subject[np.argmax(shared)])
-    notes.append(f"Ids such as {example} occur in several groups, and are a different subject in each.")
+    notes.append(f"Ids such as {example} {DIFFERENT_IN_EACH_GROUP}")
     return codes

@@ -41,8 +41,8 @@ class Design:
         terms_drawn: For each stratum, the terms that take random numbers. Padding must not change what a seed draws.
         means: The question's means, by name.
         structure_times: Times at which the structures give a whole matrix.
-        model_times: The times that a parameterization holds. Where blocks know no occasions, they are a typical two,
-            so that one program serves any p.
+        model_times: The times that a parameterization holds. A rotation that ignores the occasions gets just two
+            typical times, so that one program serves any p.
         largest: The most readings that a subject of each group has.
         aligned: Whether the subjects of a group all have the same occasions and the same mean.
         complete: Whether those are all the occasions.

@@ -8,11 +8,11 @@ import numpy as np
 from eqjax.data.container import Data
 from eqjax.design.counts import Counts
 from eqjax.design.design import Cost, Design
-from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import kind_of
 from eqjax.design.means.cell_mean import CellMean
 from eqjax.design.padding import roomy
 from eqjax.design.rotations.rotation import CountedRotation
+from eqjax.design.timetable import Timetable
 
 _CHEAP = 100_000  # beyond this work, running the padding would cost more than compiling again
 
@@ -73,7 +73,7 @@ def observed_counts(rotation: CountedRotation, data: Data) -> Counts:
         return complete_counts(rotation, n, data.occasions_by_group, data.times, data.instrument_of)
 
     rotation.require_size(data.p, len(n))
-    keys = rotation.keys(Grid.of(data))
+    keys = rotation.keys(Timetable.of(data))
     order = np.lexsort((*keys, readings.group))
     ordered = np.vstack([keys, readings.group])[:, order]
     first = np.flatnonzero(np.append(True, np.any(ordered[:, 1:] != ordered[:, :-1], axis=0)))  # subject of each term

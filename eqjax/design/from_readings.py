@@ -13,7 +13,6 @@ from eqjax.data.container import Data
 from eqjax.data.readings import Readings
 from eqjax.design.compression import Bases, compress, members_of, span
 from eqjax.design.design import Cost, Design
-from eqjax.design.grid import Grid
 from eqjax.design.layout import Layout, Summariser
 from eqjax.design.mean_kinds import kind_of
 from eqjax.design.means.columns import Columns, columns_of
@@ -21,6 +20,7 @@ from eqjax.design.means.matrix_mean import MatrixMean, SubjectsMean
 from eqjax.design.reduction import Members, Reduction
 from eqjax.design.rotations.rotation import Basis, Rotation, Tier
 from eqjax.design.sample import BlockDesign, Stratum
+from eqjax.design.timetable import Timetable
 
 
 class RotatedBlock(NamedTuple):
@@ -30,11 +30,11 @@ class RotatedBlock(NamedTuple):
 
 
 def design_of_readings(rotation: Rotation, data: Data, means: Iterable[str]) -> Design:
-    grid = Grid.of(data)
-    readings, groups = grid.readings, len(data.n)
+    timetable = Timetable.of(data)
+    readings, groups = timetable.readings, len(data.n)
     if rotation.knows_occasions:
-        limits.require_dense(grid.p, len(readings.group) // grid.p)
-    basis = rotation.basis(grid)
+        limits.require_dense(timetable.p, len(readings.group) // timetable.p)
+    basis = rotation.basis(timetable)
     columns = {mean: columns_of(data, mean) for mean in means}
     tiers, errors = _blocks(basis, readings, groups, np.hstack([matrix.basis for matrix in columns.values()]))
     blocks = [*tiers, *errors]
@@ -45,7 +45,7 @@ def design_of_readings(rotation: Rotation, data: Data, means: Iterable[str]) -> 
     layout = Layout(
         Summariser(reduction, errors_have_means=True), readings, np.arange(len(readings.group)), slice(None)
     )
-    is_new_time = np.diff(grid.reading_times, prepend=np.nan) != 0
+    is_new_time = np.diff(timetable.reading_times, prepend=np.nan) != 0
     is_new_time[readings.starts[:-1]] = True
     occasions_seen = np.add.reduceat(is_new_time, readings.starts[:-1], dtype=int)
     fills_its_block: np.ndarray = np.ones(len(readings.group), bool)
@@ -65,8 +65,8 @@ def assemble(
     make_mean: Callable[..., MatrixMean],
 ) -> Design:
     """Return the design with these blocks, whose regressors are those of all the means side by side."""
-    grid, strata = Grid.of(data), tuple(_stratum(block, index) for index, block in enumerate(blocks))
-    readings, fitted_means, start = grid.readings, {}, 0
+    timetable, strata = Timetable.of(data), tuple(_stratum(block, index) for index, block in enumerate(blocks))
+    readings, fitted_means, start = timetable.readings, {}, 0
     for mean, matrix in columns.items():
         own = slice(start, start + len(matrix.triangle))
         terms = tuple(block.terms._replace(regressors=np.asarray(block.terms.regressors)[..., own]) for block in blocks)
@@ -78,10 +78,10 @@ def assemble(
         patterns=tuple(block.patterns for block in blocks if block.patterns is not None),
         terms_drawn=tuple(stratum.freedom.shape[1] for stratum in strata),
         means=fitted_means,
-        times=grid.times,
-        structure_times=_structure_times(rotation, grid),
+        times=timetable.times,
+        structure_times=_structure_times(rotation, timetable),
         model_times=model_times,
-        instrument_of=grid.instrument_of,
+        instrument_of=timetable.instrument_of,
         n=np.array(data.n),
         largest=np.maximum.reduceat(readings.sizes, np.searchsorted(readings.group, np.arange(len(data.n)))),
         observations=len(readings.values),
@@ -92,11 +92,11 @@ def assemble(
     )
 
 
-def _structure_times(rotation: Rotation, grid: Grid) -> np.ndarray:
-    if rotation.knows_occasions or grid.instrument_of is not None:
-        return rotation.times(grid.times, grid.instrument_of)
-    starts, fullest = grid.readings.starts, int(grid.readings.sizes.argmax())
-    return grid.reading_times[starts[fullest] : starts[fullest + 1]]
+def _structure_times(rotation: Rotation, timetable: Timetable) -> np.ndarray:
+    if rotation.knows_occasions or timetable.instrument_of is not None:
+        return rotation.times(timetable.times, timetable.instrument_of)
+    starts, fullest = timetable.readings.starts, int(timetable.readings.sizes.argmax())
+    return timetable.reading_times[starts[fullest] : starts[fullest + 1]]
 
 
 def _cost(strata: tuple[Stratum, ...], columns: int) -> Cost:

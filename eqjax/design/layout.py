@@ -10,11 +10,11 @@ from jaxtyping import Int
 
 from eqjax.data.readings import Readings
 from eqjax.design.counts import Counts
-from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.reduction import Members, Reduction, Values
 from eqjax.design.rotations.rotation import CountedRotation
 from eqjax.design.sample import Block, Sample
+from eqjax.design.timetable import Timetable
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +82,7 @@ def layout_of_counts(rotation: CountedRotation, counts: Counts, mean: MeanKind) 
     ]
     starts = np.append(0, np.cumsum(sizes))
     readings = Readings(np.zeros(starts[-1]), np.concatenate(occasions), starts, term // shape[1], np.arange(len(term)))
-    basis = rotation.basis(Grid(readings, counts.times, counts.instrument_of))
+    basis = rotation.basis(Timetable(readings, counts.times, counts.instrument_of))
 
     (tier,) = basis.tiers
     scale = (subjects_by_term > 0) / np.sqrt(np.maximum(subjects_by_term, 1))

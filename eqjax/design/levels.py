@@ -147,6 +147,28 @@ class Levels:
         order = np.lexsort([*coarsest_last, self.sets])
         return Units(self.sets, group, order, self.span_groups, obstacle, lambda unit: self._name_of_set(first[unit]))
 
+    @cached_property
+    def _joining_subjects(self) -> list[Term]:
+        """The terms that take equal ids in different groups for one subject, where the data took them for two."""
+        assert self.data.table is not None
+        ids = set(self.data.table.roles.subject)
+        return (
+            [term for term in self.terms if ids & columns_of_term(self.data, term).keys() and self.linked_groups(term)]
+            if has_repeated_ids(self.data)
+            else []
+        )
+
+    def caution(self) -> str | None:
+        if not self._joining_subjects:
+            return None
+        assert self.data.table is not None
+        names, group = [":".join(term.columns) for term in self._joining_subjects], self.data.table.roles.group
+        return (
+            f"The same labels of {quoted(names[0])} occur in several groups, and the components take each as one "
+            "level, as lme4 does. If the labels restart in each group, the standard errors may be far too small: "
+            f"write {' and '.join(quoted(f'{group}:{name}') for name in names)}."
+        )
+
     def notes(self) -> list[str]:
         """Say how labels that occur in several groups were read."""
         assert self.data.table is not None
@@ -154,7 +176,7 @@ class Levels:
         if SUBJECT in self.terms and has_repeated_ids(self.data):
             notes.append(IDS_RESTART)
         for term, codes in zip(self.terms, self.codes, strict=True):
-            if not self.linked_groups(term):
+            if not self.linked_groups(term) or term in self._joining_subjects:
                 continue
             pairs = np.unique(combined(codes, self.group), return_index=True)[1]
             spanning = int((np.bincount(codes[pairs]) > 1).sum())

@@ -12,13 +12,15 @@ from eqjax.backend.precision import float64
 from eqjax.core.search import Maximum
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import CONSTANT, usual_mean
-from eqjax.errors import FitError
 from eqjax.fitting.estimates import Fit, estimates_of
 from eqjax.fitting.one_model import solve_one_model
 from eqjax.fitting.solution import Solution
 from eqjax.models import library
 from eqjax.models.model import Model
+from eqjax.models.specification import OneModel
 from eqjax.models.structure import Structure
+from eqjax.problem.fallbacks import TO_REML, Route, with_fallbacks
+from eqjax.problem.usable_rows import usable_rows
 from eqjax.report.progress import waiting
 
 
@@ -81,13 +83,13 @@ def estimate(data: Data, model: Model, mean: str | None, estimator: str | None) 
     """Fit a model. With no estimator named, ML gives way to REML if it has no maximum."""
     if mean is None:
         mean = model.mean or default_mean(data, [model])
-    try:
-        return Estimation(*solve_one_model(data, model, mean, "ml" if estimator is None else estimator))
-    except FitError:
-        if estimator is not None:
-            raise
-    why = "This fit is by REML, because the ML likelihood of these data has no sound maximum."
-    return Estimation(*solve_one_model(data, model, mean, "reml"), detours=(why,))
+    asked = OneModel.of(model, mean, "ml" if estimator is None else estimator)
+    route = Route(usable_rows(data, asked.means, asked.structures), asked)
+    return with_fallbacks(_attempt, route, [TO_REML] if estimator is None else [])
+
+
+def _attempt(route: Route[OneModel]) -> Estimation:
+    return Estimation(*solve_one_model(route.data, route.specification), route.detours)
 
 
 @float64()
@@ -95,5 +97,7 @@ def estimate(data: Data, model: Model, mean: str | None, estimator: str | None) 
 def assumption_warnings(fits: Sequence[Estimation]) -> list[str]:
     """Run the checks of `hypotest` on fits of the same data. The mean and covariance checked are the last fit's."""
     data = fits[-1].data
-    warnings = checks.check(checks.FittedData(data, tuple(fit.solution for fit in fits)), "Consider a transformation")
+    warnings = checks.check(
+        checks.FittedData.of(data, tuple(fit.solution for fit in fits)), "Consider a transformation"
+    )
     return [*data.cautions, *filter(None, warnings.values())]

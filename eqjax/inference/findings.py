@@ -12,7 +12,7 @@ from eqjax.fitting.estimates import Fit, estimates_of
 from eqjax.inference.influence import deciding_subject
 from eqjax.inference.request import Request
 from eqjax.intervals import jackknife
-from eqjax.intervals.limits import Confidence
+from eqjax.intervals.estimate import Confidence
 from eqjax.intervals.reliability import reliability_rows
 from eqjax.models.question import Question
 from eqjax.problem.margins import Margin
@@ -114,7 +114,7 @@ class Findings:
         elif ROBUST in self.battery.omitted:
             advice = "Consider a transformation"
         deciding = None if self.is_disowned(self.recommended) else deciding_subject(observed, self.pvalue)
-        of_assumptions = checks.check(checks.FittedData(observed.data, observed.solutions, self.question), advice)
+        of_assumptions = checks.check(checks.FittedData.of(observed.data, observed.solutions, self.question), advice)
         return {**of_assumptions, "One subject that decides the verdict": deciding}
 
     @property

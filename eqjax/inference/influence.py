@@ -15,10 +15,10 @@ from eqjax.core.climbs import CAREFUL, EXHAUSTIVE
 from eqjax.data.phrases import quoted
 from eqjax.design.omission import Omissions
 from eqjax.errors import DataError
-from eqjax.problem.solve import first_effort
 from eqjax.procedures.likelihood import asymptotic_pvalue, likelihood_test
 from eqjax.procedures.observed import Observed
 from eqjax.report.document import LEVEL, p_is
+from eqjax.solving.data_set import first_effort
 
 _SUSPECTS = 4  # for each way in which a subject can stand out
 _MOST_WORK = 3_000_000

@@ -1,16 +1,17 @@
 """The intraclass correlation of subjects who all have the same number of readings, by the analysis of variance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from eqjax.intervals.estimate import Confidence, Estimate, Status
 from eqjax.intervals.jackknife import widened_quantile
-from eqjax.intervals.limits import Confidence, Limits
-from eqjax.intervals.targets import Target
-from eqjax.models import library
-from eqjax.problem.quantities import Value
-from eqjax.procedures.observed import Observed
+from eqjax.intervals.quantities import Quantity
+from eqjax.problem.from_data import Reduced
+
+_ROUNDING = 1e-12
 
 SumOfSquares = tuple[float, float]  # with its degrees of freedom
 
@@ -25,8 +26,7 @@ def ratio_limits(top: SumOfSquares, bottom: SumOfSquares, tail: float) -> np.nda
 
 @dataclass(frozen=True, eq=False)
 class Anova:
-    observed: Observed
-    mean: str
+    reduced: Reduced[Any]
     groups: list[int]
     instrument: int | None
     between: SumOfSquares
@@ -37,30 +37,30 @@ class Anova:
         least = -np.inf if self.instrument is None else 0.0
         return np.maximum(1 - self.readings / (ratio + self.readings - 1), least)
 
-    @property
-    def estimate(self) -> float:
-        """The intraclass correlation. It is REML's estimate too."""
+    def estimate(self, confidence: Confidence) -> Estimate:
+        """Return the intraclass correlation. Its estimate is REML's too."""
         (between, between_df), (within, within_df) = self.between, self.within
-        return float(self._correlation(between / between_df * within_df / within))
-
-    def limits(self, confidence: Confidence) -> Limits:
-        tail, method = (1 - confidence.level) / 2, "exact"
+        value = float(self._correlation(between / between_df * within_df / within))
+        tail = (1 - confidence.level) / 2
         if not confidence.normal:
-            quantile = widened_quantile(*self._roots_without_each(), confidence.level)
-            tail, method = special.ndtr(-quantile), "jackknife of F"
+            roots, groups = self._roots_without_each()
+            if not np.isfinite(roots).all():
+                return Estimate(value, float(self._correlation(0.0)), 1.0, "", Status.NO_JACKKNIFE)
+            tail = special.ndtr(-widened_quantile(roots, groups, confidence.level))
         lower, upper = self._correlation(ratio_limits(self.between, self.within, tail)).tolist()
-        return Limits(lower, upper, method)
+        basis = "exact" if confidence.normal else "F"
+        return Estimate(value, lower, upper, basis, is_jackknifed=not confidence.normal)
 
     def _roots_without_each(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal score of F at the estimate without each subject, and the subjects' groups."""
-        design, data = self.observed.problem.design, self.observed.data
-        mean = design.means[self.mean]
+        data, specification, design, _, unit = self.reduced
+        mean = design.means[specification.means[-1]]
         assert data.readings is not None
         residuals, readings = np.asarray(mean.residuals(data.readings.values[mean.layout.rows])), mean.layout.readings
         is_used = np.isin(readings.group[readings.subject], self.groups)
         if self.instrument is not None and design.instrument_of is not None:
             is_used &= design.instrument_of[readings.occasion] == self.instrument
-        by_subject = residuals[is_used].reshape(-1, self.readings) / self.observed.problem.unit
+        by_subject = residuals[is_used].reshape(-1, self.readings) / unit
         levels = by_subject.mean(1)
 
         # A subject takes one degree of freedom from between subjects, and all but one of its readings from within.
@@ -73,38 +73,35 @@ class Anova:
 
 
 def _mean_square_left(squares: np.ndarray, df: float, df_of_one: int) -> np.ndarray:
-    """Return the mean square without each subject, over that with all. The mean is fitted again each time."""
-    for_refitting = len(squares) * df_of_one / df
-    return np.maximum(1 - for_refitting * squares / squares.sum(), 1e-100) * df / (df - df_of_one)
+    """Return the mean square without each subject, over that with all. It is NaN where none is left."""
+    for_refitting = len(squares) * df_of_one / df  # the mean is fitted again each time
+    left = 1 - for_refitting * squares / squares.sum()
+    return np.where(left > _ROUNDING, left, np.nan) * df / (df - df_of_one)
 
 
-def anova_of(observed: Observed, target: Target) -> Anova | None:
-    """Return the analysis of variance that gives a target, if that is an intraclass correlation and has one."""
-    which, quantity = target
-    problem, design = observed.problem, observed.problem.design
-    model, mean = problem.question.models[which], problem.question.means[which]
-    groups = [problem.groups.index(label) for label in quantity.groups]
-    if not isinstance(quantity, Value) or problem.question.has_formula:
-        return None
-    if quantity.indices:
-        index, *others = quantity.indices
-        if quantity.parameter != "reliability" or others:
+def anova_of(reduced: Reduced[Any], quantity: Quantity) -> Anova | None:
+    """Return the analysis of variance that gives an intraclass correlation of the widest model, if it has one."""
+    data, specification, design, sample, _ = reduced
+    model, mean = specification.models[-1], specification.means[-1]
+    groups, (index,) = [data.groups.index(label) for label in quantity.groups], quantity.indices or (0,)
+    if not quantity.indices:
+        is_alone = len(groups) == 1 and not model.shared
+        if not (design.rotation.is_exchangeable and (is_alone or _is_pooled(reduced))):
             return None
-    else:
-        is_symmetric = model.structure is library.compound_symmetry and design.rotation.is_exchangeable
-        has_one_covariance = problem.pair[which].pooled or (len(groups) == 1 and not model.shared)
-        if not (quantity.parameter == "correlation" and is_symmetric and has_one_covariance) or model.fixed:
-            return None
-        index = 0
     has_subjects = np.asarray(design.strata[0].copies)[groups] > 0
     sizes = design.patterns[0][groups, :, index][has_subjects]
     if quantity.indices:
-        is_balanced = len(sizes) == 1 or observed.data.complete
+        is_balanced = len(sizes) == 1 or data.complete
     else:
         is_balanced = design.counts is not None and np.ptp(sizes) == 0
     if not is_balanced or sizes[0] < 2:
         return None
-    between = design.subject_squares(observed.sample, mean, index).of_groups(groups)
-    within = design.error_squares(observed.sample, mean)[index].of_groups(groups)
+    between = design.subject_squares(sample, mean, index).of_groups(groups)
+    within = design.error_squares(sample, mean)[index].of_groups(groups)
     instrument = index if quantity.indices else None
-    return Anova(observed, mean, groups, instrument, between, within, int(sizes[0])) if within[1] else None
+    return Anova(reduced, groups, instrument, between, within, int(sizes[0])) if within[1] else None
+
+
+def _is_pooled(reduced: Reduced[Any]) -> bool:
+    specification = reduced.specification
+    return reduced.scaled.parameterized(specification.models[-1], specification.means[-1], reml=False).pooled

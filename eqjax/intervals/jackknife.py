@@ -11,7 +11,7 @@ from scipy import special
 from eqjax.arguments import fraction, true_or_false
 from eqjax.data.container import Data
 from eqjax.errors import DataError
-from eqjax.intervals.limits import Confidence
+from eqjax.intervals.estimate import Confidence
 
 _FEWEST_SUBJECTS = 3
 

@@ -1,20 +1,19 @@
 """The intervals of one fitted model: for a parameter by its name, or for a function of the parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
 from eqjax.fitting.solution import Solution
-from eqjax.intervals.limits import Confidence
-from eqjax.intervals.peaks import Peaks
-from eqjax.intervals.profile import Profile
-from eqjax.intervals.search import intervals_of
+from eqjax.intervals.estimands import Estimand, estimate_each
+from eqjax.intervals.estimate import Confidence
+from eqjax.intervals.function_value import FunctionValue
+from eqjax.intervals.quantities import Quantity, Value
 from eqjax.intervals.targets import label_of_groups, of_groups
 from eqjax.models.functions import Function, checked_function, named_parameter
-from eqjax.problem.function_value import FunctionValue
-from eqjax.problem.quantities import Quantity, Value
 
 
 def _of_parameter(solution: Solution, name: str, groups: tuple[str, ...]) -> Iterator[tuple[Quantity, str]]:
@@ -38,9 +37,9 @@ def _of_parameter(solution: Solution, name: str, groups: tuple[str, ...]) -> Ite
 
 
 def interval_rows(
-    data: Data, solution: Solution, params: Mapping[str, np.ndarray], of: str | Function, confidence: Confidence
+    data: Data, solution: Solution, of: str | Function, confidence: Confidence
 ) -> Iterator[dict[str, object]]:
-    model, groups = solution.model, data.groups
+    model, groups = replace(solution.model, mean=solution.mean), data.groups
     if isinstance(of, str):
         quantities = list(_of_parameter(solution, of, groups))
     elif callable(of):
@@ -48,9 +47,6 @@ def interval_rows(
         quantities = [(value, value.own_group or "all") for value in FunctionValue.all_of(function, groups)]
     else:
         raise DataError(f"interval takes a parameter's name, or a function of the parameters, not {of!r}.")
-    peaks = Peaks(data, model, solution.mean)
-    wanted = [(Profile(peaks, quantity), float(quantity.value(params, groups))) for quantity, _ in quantities]
-    for (quantity, label), (_, estimate), limits in zip(
-        quantities, wanted, intervals_of(wanted, confidence), strict=True
-    ):
-        yield {"parameter": quantity.parameter, "groups": label, "estimate": estimate, **limits._asdict()}
+    estimates = estimate_each((Estimand(data, model, quantity) for quantity, _ in quantities), confidence)
+    for (quantity, label), estimate in zip(quantities, estimates, strict=True):
+        yield {"parameter": quantity.parameter, "groups": label, **estimate.columns}

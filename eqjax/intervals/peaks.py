@@ -1,25 +1,27 @@
 """One model's fit to one data set, from which the profiles of all its quantities start. It is by REML."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from eqjax.backend.host.control import on_host
 from eqjax.core.analysis import prepare
+from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum
 from eqjax.core.starts import starting_points
 from eqjax.data.container import Data
-from eqjax.design.mean_kinds import kind_of
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
-from eqjax.models.model import Hypothesis, Model
-from eqjax.models.named import ask
-from eqjax.problem.from_data import Reduced, problem_of, reduce
+from eqjax.intervals.quantities import Quantity
+from eqjax.models.model import Model
+from eqjax.models.specification import OneModel
+from eqjax.problem.choice import plainest_means
+from eqjax.problem.from_data import Reduced, reduce, require_variation
 from eqjax.problem.parameterize import holding
-from eqjax.problem.problem import Problem
-from eqjax.problem.quantities import Quantity
-from eqjax.problem.solve import first_effort, solve_model
+from eqjax.problem.problem import Nested
+from eqjax.solving.data_set import first_effort, solve_model
 
 CORRECTION = ("log_delta",)  # the one statistic that a profile needs beside w
 _FEW_ENTRIES = 200  # of all the groups; up to here, carrying the other groups costs less than a program without them
@@ -30,43 +32,60 @@ class Refits(NamedTuple):
 
     entries: list[np.ndarray]
     groups: np.ndarray  # of those units
-    is_on_boundary: bool  # some fit is
+    is_on_boundary: bool  # whether any of the fits lies on a boundary
 
 
 @dataclass(eq=False)
-class Summit:
-    """What the quantities of the same groups and instruments have in common."""
+class Peak:
+    """A model at its maximum. The quantities of the same groups and instruments share one."""
 
-    data: Data
-    reduced: Reduced
-    hat: Maximum | None = None
-    refits: Refits | None = None  # once a jackknife has made them
+    reduced: Reduced[OneModel]
+    model: Parameterization
+    sample: Sample  # as the likelihood takes it
+    held_groups: np.ndarray  # those that are fixed at any valid values, and so cancel from a likelihood ratio
+    refits: Refits | FitError | None = None  # once a jackknife has tried them
 
+    def around(self, null: Parameterization) -> Nested:
+        data, specification, design, _, unit = self.reduced
+        mean = specification.mean
+        return Nested(design=design, groups=data.groups, unit=unit, mean=mean, null=null, alternative=self.model)
 
-class Peak(NamedTuple):
-    problem: Problem  # its null holds the quantity
-    sample: Sample
-    hat: Maximum  # the fit without the constraint
-    summit: Summit
+    @cached_property
+    def hat(self) -> Maximum:
+        prepare(self.model, self.model, self.sample, CORRECTION)
+        return solve_model(self.model, self.sample, first_effort(self.around(self.model)))
 
-
-@on_host()
-def _with_groups_held(problem: Problem, sample: Sample, is_held: np.ndarray) -> Problem:
-    """Return the problem with some groups fixed in both models, so that they cancel from the likelihood ratio."""
-    entries = np.asarray(problem.alternative.entries(starting_points(problem.alternative, sample)[0]))
-    null, alternative = (holding(model, is_held[:, None], entries) for model in problem.pair)
-    return replace(problem, null=null, alternative=alternative)
+    def holding(self, quantity: Quantity) -> Nested:
+        """Return the model within which a null holds the quantity. Its instruments must come first."""
+        specification = self.reduced.specification
+        model, null = specification.model, self.model
+        if (held := quantity.held_in(model, self.reduced.data.p)) is not model:
+            null = self.reduced.scaled.parameterized(held, specification.mean, reml=True)
+            null = (
+                holding(null, self.held_groups[:, None], np.asarray(self.model.fixed))
+                if self.held_groups.any()
+                else null
+            )
+        return quantity.near(quantity.completed(self.around(null), model), np.asarray(self.hat.point))
 
 
 class Peaks:
-    def __init__(self, data: Data, model: Model, mean: str) -> None:
-        self.data, self.model, self.mean = data, replace(model, mean=None), mean
-        self._summits: dict[tuple[tuple[str, ...], tuple[int, ...], int], Summit] = {}
+    """The peaks of one model, which has its mean, on one data set."""
+
+    def __init__(self, data: Data, model: Model) -> None:
+        asked = OneModel.of(model, None, "reml")
+        self.data, self.specification = data, replace(asked, means=plainest_means(data, asked))
+        self.model = self.specification.model
+        self._peaks: dict[tuple[tuple[str, ...], tuple[int, ...], int], Peak] = {}
+
+    @cached_property
+    def whole(self) -> Reduced[OneModel]:
+        return reduce(self.data, self.specification)
 
     @property
     def _groups_are_separate(self) -> bool:
         """Whether a group's parameters tell nothing of another's."""
-        model, kind = self.model, kind_of(self.mean)
+        model, (kind,) = self.model, self.specification.mean_kinds
         return not (model.shared or model.fixed or model.structure.terms or kind.shares_profile or kind.is_formula)
 
     def of(self, quantity: Quantity) -> Peak:
@@ -79,29 +98,26 @@ class Peaks:
             peak = self._with(quantity, [])  # another group's trouble is not the quantity's
         if not peak.hat.converged:
             raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
-        return peak._replace(problem=quantity.renumbered().near(peak.problem, np.asarray(peak.hat.point)))
+        return peak
 
     def _with(self, quantity: Quantity, others: list[str]) -> Peak:
         """The quantity's groups come first, so that every choice of them has the same ties and joins one batch."""
-        groups, renumbered = (*quantity.groups, *others), quantity.renumbered()
-        held = renumbered.held_in(self.model, self.data.p)
-        question = replace(ask(Hypothesis(held, self.model), self.mean, "reml"), is_of_one_model=held is self.model)
-        are_others_held = bool(others) and self._groups_are_separate
-        place = groups, quantity.indices, len(others) if are_others_held else 0
-        if (summit := self._summits.get(place)) is None:
+        groups, held = (*quantity.groups, *others), others if self._groups_are_separate else []
+        if (place := (groups, quantity.indices, len(held))) not in self._peaks:
             data = self.data
             if quantity.indices:
                 rest = [index for index in range(len(data.instruments or ())) if index not in quantity.indices]
                 data = data.of_instruments([*quantity.indices, *rest])
-            data = data.select(groups)
-            summit = self._summits[place] = Summit(data, reduce(data, question))
-        design = summit.reduced.design
-        reduced = summit.reduced._replace(question=question.at(design.structure_times, len(design.n)))
-        problem = renumbered.completed(problem_of(summit.data, reduced))
-        sample = problem.fitted(reduced.sample)
-        if are_others_held:
-            problem = _with_groups_held(problem, sample, np.isin(problem.groups, others))
-        if summit.hat is None:
-            prepare(*problem.pair, sample, CORRECTION)
-            summit.hat = solve_model(problem.alternative, sample, first_effort(problem))
-        return Peak(problem, sample, summit.hat, summit)
+            self._peaks[place] = _peak_of(reduce(data.select(groups), self.specification), held)
+        return self._peaks[place]
+
+
+def _peak_of(reduced: Reduced[OneModel], held: list[str]) -> Peak:
+    mean, is_held = reduced.specification.mean, np.isin(reduced.data.groups, held)
+    model = reduced.scaled.posed(reduced.specification.model, mean, reml=True).parameterization
+    require_variation(reduced, model)
+    sample = reduced.design.as_fitted(mean, model.blocks)(reduced.sample)
+    if held:
+        with on_host():
+            model = holding(model, is_held[:, None], np.asarray(model.entries(starting_points(model, sample)[0])))
+    return Peak(reduced, model, sample, is_held)

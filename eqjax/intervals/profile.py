@@ -1,4 +1,4 @@
-"""The profile of one quantity, as the test of a hypothesis that holds it at a value."""
+"""The profile of one quantity, from the fits that hold it at a value."""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -15,16 +15,17 @@ from eqjax.core.search import Maximum, nearest_maximum, settled_maximum
 from eqjax.design.rotations.rotation import GROUP
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
+from eqjax.intervals.function_value import FunctionValue
 from eqjax.intervals.peaks import CORRECTION, Peak, Peaks
+from eqjax.intervals.quantities import Quantity
 from eqjax.intervals.tasks import Steps, done
-from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.parameterize import entries_of
-from eqjax.problem.problem import Problem
-from eqjax.problem.quantities import Quantity
+from eqjax.problem.problem import Nested
 from eqjax.problem.reach import is_sound, landing, with_anchor
-from eqjax.problem.solve import first_effort, solve_observed
+from eqjax.solving.data_set import first_effort, solve_pair
 
 _MANY_LEVELS = 50  # a term with so many says too much of its variance for that to grow at little cost
+_FAR_OUT = 1e3  # in typical steps
 
 
 class Starts(IntEnum):
@@ -69,28 +70,34 @@ class Profile:
     def peak(self) -> Peak:
         return self.peaks.of(self._asked)
 
-    @property
-    def has_peak(self) -> bool:
-        try:
-            return bool(self.peak)
-        except FitError:
-            return False
+    @cached_property
+    def nested(self) -> Nested:
+        return self.peak.holding(self.quantity)
 
     @property
     def range(self) -> tuple[float, float]:
-        return self.quantity.range(self.peak.problem)
+        return self.quantity.range(self.nested)
 
     @cached_property
     def _at_peak(self) -> np.ndarray:
-        return entries_of(self.peak.problem.alternative, self.peak.hat.point)
+        return entries_of(self.peak.model, self.peak.hat.point)
 
     @cached_property
     def estimate(self) -> float:
-        return self.quantity.at(self.peak.problem, self._at_peak)
+        return self.quantity.at(self.peak.around(self.peak.model), self._at_peak)
 
     @cached_property
     def typical_step(self) -> float:
-        return self.quantity.typical_step(self.peak.problem, self._at_peak)
+        return self.quantity.typical_step(self.nested, self._at_peak)
+
+    @cached_property
+    def centre(self) -> float:
+        """Where a search starts: at the estimate, unless a boundary puts that at infinity or nearly so."""
+        equations = self.nested.null.equations
+        if equations is None:
+            return self.estimate if np.isfinite(self.estimate) else self.typical_step
+        inside = self.quantity.at(self.nested, entries_of(self.peak.model, equations.anchor))
+        return inside if abs(self.estimate - inside) > _FAR_OUT * self.typical_step else self.estimate
 
     @property
     def is_corrected(self) -> bool:
@@ -100,7 +107,7 @@ class Profile:
     @property
     def may_turn_back(self) -> bool:
         """Whether r* may fall below a quantile again further out, as it does where few raters give a second maximum."""
-        levels = self.peak.problem.design.levels
+        levels = self.nested.design.levels
         if levels is None or not self.peaks.model.structure.terms:
             return False
         pairs = zip(levels.terms, levels.codes, strict=True)
@@ -108,24 +115,22 @@ class Profile:
 
     @property
     def is_quick_to_search(self) -> bool:
-        return first_effort(self.peak.problem) != CAREFUL
+        return first_effort(self.nested) != CAREFUL
 
     def reaches(self, value: float) -> bool:
-        return (
-            value == self.estimate or self.quantity.reached(self.quantity.held_at(self.peak.problem, value)) is not None
-        )
+        return value == self.estimate or self.quantity.reached(self.quantity.held_at(self.nested, value)) is not None
 
     def roots(self, value: float, starts: Starts = Starts.WIDEST) -> Steps[Roots]:
         """Return the roots at a value, or NaN if it is out of range."""
         if value == self.estimate:
             return Roots(0.0, 0.0)
-        held = self.quantity.held_at(self.peak.problem, value)
+        held = self.quantity.held_at(self.nested, value)
         analysis = (yield from self._from_neighbours(held, value)) if starts is Starts.NEIGHBOUR else None
         if analysis is None:
-            if (problem := (yield from self._reached(held))) is None:
+            if (nested := (yield from self._reached(held))) is None:
                 return Roots(np.nan, np.nan)
             analysis = yield from self._from_own_starts(
-                problem, first_effort(problem) if starts is Starts.WIDEST else QUICK
+                nested, first_effort(nested) if starts is Starts.WIDEST else QUICK
             )
         if starts is Starts.NEIGHBOUR:
             self._fits[value] = held.null, analysis.points[0]
@@ -135,7 +140,7 @@ class Profile:
         is_corrected = bool(np.isfinite(r_star))
         return Roots(float(r), float(r_star if is_corrected else r), is_corrected)
 
-    def _reached(self, held: Problem) -> Steps[Problem | None]:
+    def _reached(self, held: Nested) -> Steps[Nested | None]:
         """Return what the quantity's `reached` does. Its first try, which seldom fails, can join a batch."""
         if (equations := held.null.equations) is not None:
             anchor = yield from done(Starts.NEIGHBOUR, landing, held.null, equations.anchor)
@@ -143,17 +148,20 @@ class Profile:
                 return replace(held, null=with_anchor(held.null, anchor))
         return self.quantity.reached(held)
 
-    def _from_neighbours(self, problem: Problem, value: float) -> Steps[Analysis | None]:
+    def _from_neighbours(self, nested: Nested, value: float) -> Steps[Analysis | None]:
         """Return the analysis from one climb, if that is sound."""
-        given = *problem.pair, self.peak.sample, self.peak.hat, self._foreseen(value)
+        given = *nested.pair, self.peak.sample, self.peak.hat, self._foreseen(value)
         analysis = yield from done(Starts.NEIGHBOUR, _by_one_climb, *given)
-        return None if analysis.status & FAILED or not is_sound(problem.null, analysis.points[0]) else analysis
+        return None if analysis.status & FAILED or not is_sound(nested.null, analysis.points[0]) else analysis
 
-    def _from_own_starts(self, problem: Problem, least: int) -> Steps[Analysis]:
+    def _from_own_starts(self, nested: Nested, least: int) -> Steps[Analysis]:
         sample = self.peak.sample
-        analysis = yield from done(Starts.OWN, _by_a_search, *problem.pair, sample, self.peak.hat, np.int64(least))
-        # The alternative may yet climb from the null's fit; or else this says why not.
-        return solve_observed(problem, CORRECTION, sample) if analysis.status & FAILED else analysis
+        analysis = yield from done(Starts.OWN, _by_a_search, *nested.pair, sample, self.peak.hat, np.int64(least))
+        if analysis.status & FAILED:  # the alternative may yet climb from the null's fit
+            analysis = solve_pair(nested, CORRECTION, sample)
+        if analysis.status & FAILED:
+            raise FitError(f"The fit of {self.peaks.model} with {self.quantity.parameter} held did not converge.")
+        return analysis
 
     def _foreseen(self, value: float) -> np.ndarray:
         """Return the entries of the fit at the nearest value so far; or between two values, those between theirs."""

@@ -1,22 +1,19 @@
 """Intraclass correlations by the names of Shrout and Fleiss (1979), for one reading and for the mean of several."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from eqjax.design.mean_kinds import MeanKind
-from eqjax.errors import FitError
-from eqjax.fitting.estimates import estimates_of
-from eqjax.intervals.anova import anova_of
-from eqjax.intervals.limits import Confidence, Limits
-from eqjax.intervals.profile import Profile
-from eqjax.intervals.rows import profiles_of
-from eqjax.intervals.search import intervals_of
+from eqjax.intervals.estimands import estimate_each
+from eqjax.intervals.estimate import Confidence, Estimate
+from eqjax.intervals.pivots import by_pivot
+from eqjax.intervals.quantities import Value
+from eqjax.intervals.rows import estimands_of
 from eqjax.intervals.targets import ALTERNATIVE, Target, of_groups, of_instruments
 from eqjax.models import library
-from eqjax.problem.function_value import Settled
-from eqjax.problem.quantities import Value
 from eqjax.procedures.observed import Observed
 
 
@@ -55,24 +52,6 @@ def _typical_readings(observed: Observed, correlation: Value) -> float:
     return float(sizes[0] if np.ptp(sizes) == 0 else subjects.sum() / (subjects / sizes).sum())
 
 
-def _estimate_of(observed: Observed, target: Target, profile: Profile) -> float:
-    try:
-        return profile.estimate
-    except FitError:
-        return np.nan
-    except Settled:
-        return float(target.quantity.value(estimates_of(observed.solutions[ALTERNATIVE]).params, observed.data.groups))
-
-
-def _by_profile(
-    observed: Observed, targets: list[Target], confidence: Confidence
-) -> dict[Target, tuple[float, Limits]]:
-    profiles = profiles_of(observed, targets)
-    estimates = [_estimate_of(observed, *pair) for pair in zip(targets, profiles, strict=True)]
-    limits = intervals_of(zip(profiles, estimates, strict=True), confidence)
-    return dict(zip(targets, zip(estimates, limits, strict=True), strict=True))
-
-
 def spearman_brown(correlations: np.ndarray, readings: float) -> list[float]:
     """Return the reliability of a mean of so many readings."""
     with np.errstate(divide="ignore"):
@@ -84,21 +63,20 @@ def reliability_rows(
 ) -> Iterator[dict[str, Any]]:
     """Yield two rows for each correlation: that of one reading, and that of a subject's mean."""
     single, average = forms(observed.problem.question.mean_kinds[1])
-    by_value = {correlation: Target(ALTERNATIVE, correlation) for correlation in intraclass_correlations(observed)}
-    anovas = {target: anova_of(observed, target) for target in by_value.values()}
-    profiled = [] if only_exact else [target for target, anova in anovas.items() if anova is None]
-    found = _by_profile(observed, profiled, confidence)
-    found |= {
-        target: (anova.estimate, anova.limits(confidence)) for target, anova in anovas.items() if anova is not None
-    }
-    for correlation, target in by_value.items():
-        if target not in found:
+    correlations = intraclass_correlations(observed)
+    estimates: Sequence[Estimate | None]
+    if only_exact:
+        estimates = [by_pivot(observed.reduced, correlation, confidence) for correlation in correlations]
+    else:
+        estimates = estimate_each(
+            estimands_of(observed, (Target(ALTERNATIVE, each) for each in correlations)), confidence
+        )
+    for correlation, estimate in zip(correlations, estimates, strict=True):
+        if estimate is None:
             continue
-        point, limits = found[target]
         labels = {"group": correlation.groups[0] if len(correlation.groups) == 1 else "common"}
         if correlation.indices:
             labels["instrument"] = observed.compared[correlation.indices[0]]
         for form, readings in ((single, 1.0), (average, _typical_readings(observed, correlation))):
-            estimate, lower, upper = spearman_brown(np.array([point, limits.lower, limits.upper]), readings)
-            figures = {"readings": readings, "estimate": estimate, "lower": lower, "upper": upper}
-            yield {**labels, "form": form, **figures, "method": limits.method, "level": confidence.level}
+            of_mean = estimate.transformed(partial(spearman_brown, readings=readings))
+            yield {**labels, "form": form, "readings": readings, **of_mean.columns, "level": confidence.level}

@@ -1,6 +1,6 @@
 """The search for the values at which a profile's r* reaches the normal quantiles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -9,28 +9,29 @@ from scipy import special
 
 from eqjax.errors import FitError
 from eqjax.intervals.crossing import FURTHEST, Crossing, crossing
+from eqjax.intervals.estimate import Confidence, Estimate, Status
+from eqjax.intervals.function_value import Settled
 from eqjax.intervals.jackknife import widened_quantile
 from eqjax.intervals.left_out import without_each_unit
-from eqjax.intervals.limits import FIT_FAILED, NO_LIMITS, Confidence, Limits
 from eqjax.intervals.profile import Profile, Roots, Starts
 from eqjax.intervals.tasks import Steps, finish, side_by_side
-from eqjax.problem.function_value import Settled
 
 _FURTHER_OUT = np.array([1.35, 1.2, 1.1, 1.04])
 _SAME_ROOT = 1e-4
 _TRIES = 2
+_AT_THE_END = 1e-7
 _CLOSE = 1e-3  # to a limit, whose own fit then speaks for the point too
 _SIDES = -1, 1  # below the estimate, and above it
 
 
 def _search_scale(profile: Profile) -> Callable[[float], float]:
-    """Return a map from the real line onto the quantity's range that takes 0 to the estimate."""
-    (low, high), estimate, size = profile.range, profile.estimate, profile.typical_step
+    """Return a map from the real line onto the quantity's range that takes 0 to the profile's centre."""
+    (low, high), estimate, size = profile.range, profile.centre, profile.typical_step
     if np.isfinite(high):
         centre = special.logit(np.clip((estimate - low) / (high - low), 1e-9, 1 - 1e-9))
         return lambda x: low + (high - low) * special.expit(np.clip(centre + x, -FURTHEST, FURTHEST))
     if np.isfinite(low):
-        return lambda x: (estimate if 0 < estimate < np.inf else size) * np.exp(x)
+        return lambda x: (estimate or size) * np.exp(x)
     return lambda x: estimate + size * np.sinh(x)
 
 
@@ -40,7 +41,7 @@ class _Search:
     def __init__(self, profile: Profile, quantile: float) -> None:
         self.profile, self.quantile, self.value_at = profile, quantile, _search_scale(profile)
         self._known: dict[tuple[float, Starts], Roots] = {}
-        self.is_irregular = self.has_failed = self.lacks_r_star = False
+        self.status = Status.SOUND if profile.is_corrected else Status.ON_BOUNDARY
 
     def _roots(self, starts: Starts, x: float) -> Steps[Roots]:
         if (x, starts) not in self._known:
@@ -104,9 +105,9 @@ class _Search:
             return by_r_star
         confirmed = yield from self._roots(Starts.WIDEST, by_r_star.x)
         if abs(side * confirmed.r_star + self.quantile) < _SAME_ROOT:
-            self.lacks_r_star |= not confirmed.is_corrected
+            self.status |= Status.SOUND if confirmed.is_corrected else Status.LACKS_R_STAR
             return by_r_star
-        self.is_irregular = True
+        self.status |= Status.IRREGULAR
         by_r = yield from crossing(self._r, side, self.quantile)
         return max(by_r_star, by_r, key=lambda found: side * found.x)
 
@@ -115,11 +116,19 @@ class _Search:
         return 0.0 if self.profile.reaches(self.value_at(x)) else np.nan
 
     def limit(self, side: int) -> Steps[float]:
+        if self.profile.estimate == side * np.inf:
+            return self.profile.estimate
         try:
-            x, is_end_of_range = yield from self._by_roots(side)
+            return self._value_of((yield from self._by_roots(side)))
         except FitError:  # no value on this side is then known to be rejected
-            self.has_failed = True
-            x, is_end_of_range = yield from crossing(self._zero_within_range, side, 1)
+            self.status |= Status.LOST_LIMIT
+        return (yield from self.end_of_range(side))
+
+    def end_of_range(self, side: int) -> Steps[float]:
+        return self._value_of((yield from crossing(self._zero_within_range, side, 1)))
+
+    def _value_of(self, found: Crossing) -> float:
+        x, is_end_of_range = found
         if not is_end_of_range:
             return float(self.value_at(x))
         if np.isinf(x):
@@ -127,51 +136,44 @@ class _Search:
         return round(float(self.value_at(x)), 5 - int(np.log10(self.profile.typical_step))) + 0.0
 
 
-def _limits_of(profile: Profile, quantile: float) -> Steps[Limits]:
-    search = _Search(profile, quantile)
+def _at_quantile(profile: Profile, quantile: float) -> Steps[Estimate]:
+    search, value = _Search(profile, quantile), profile.estimate
     lower, upper = yield from side_by_side(map(search.limit, _SIDES))
-    method = "r* (r at a limit where r* has no value)" if search.lacks_r_star else "r*"
-    if search.is_irregular:
-        method = "r* or r, the wider (irregular profile)"
-    if not profile.is_corrected:
-        method = "r (estimate on a boundary)"
-    return Limits(
-        lower, upper, f"{method}; to the end of the range where a {FIT_FAILED}" if search.has_failed else method
-    )
+    if Status.ON_BOUNDARY in search.status:  # a fit only drifts towards an open end, and an unknown end is rounded
+        value = next((end for end in (lower, upper) if abs(end - value) < _AT_THE_END * profile.typical_step), value)
+    return Estimate(value, min(lower, value), max(upper, value), "r*", search.status)
 
 
-def _by_jackknife(profile: Profile, confidence: Confidence) -> Steps[Limits]:
-    roots, groups, is_on_boundary, unseen = yield from without_each_unit(profile)
-    if not np.isfinite(roots).all():
-        raise FitError("The function is not defined at the fit without one of the subjects.")
+def _by_jackknife(profile: Profile, confidence: Confidence) -> Steps[Estimate]:
+    try:
+        roots, groups, is_on_boundary, unseen = yield from without_each_unit(profile)
+    except FitError:
+        value, (lower, upper) = (
+            profile.estimate,
+            (yield from side_by_side(map(_Search(profile, 0).end_of_range, _SIDES))),
+        )
+        return Estimate(value, min(lower, value), max(upper, value), "", Status.NO_JACKKNIFE)
     quantile = np.sqrt(widened_quantile(roots, groups, confidence.level) ** 2 + unseen * confidence.quantile**2)
     if is_on_boundary:  # a boundary holds the estimates together, so their spread may say too little
         quantile = max(quantile, confidence.quantile)
-    limits = yield from _limits_of(profile, quantile)
-    return limits._replace(method=f"jackknife of {limits.method}")
+    return (yield from _at_quantile(profile, quantile))._replace(is_jackknifed=True)
 
 
-def _interval_of(profile: Profile, estimate: float, confidence: Confidence) -> Steps[Limits]:
+def by_profile(profile: Profile, confidence: Confidence) -> Steps[Estimate]:
+    """Return the REML estimate, and the limits that invert r*."""
     try:
-        if np.isnan(profile.estimate):
-            return NO_LIMITS._replace(method="none: it is not defined at the REML estimates")
+        if np.isnan(value := profile.estimate):
+            return Estimate.lacking(Status.UNDEFINED)
+    except FitError:
+        return Estimate.lacking(Status.NO_FIT)
+    try:
         return (
-            yield from _limits_of(profile, confidence.quantile)
+            yield from _at_quantile(profile, confidence.quantile)
             if confidence.normal
             else _by_jackknife(profile, confidence)
         )
     except Settled:
-        return Limits(estimate, estimate, "fixed")
-    except FitError:
-        return NO_LIMITS
-
-
-def intervals_of(wanted: Iterable[tuple[Profile, float]], confidence: Confidence) -> list[Limits]:
-    """Return each quantity's limits, or say why it has none. All are searched for together.
-
-    A profile comes with an estimate, which serves if the model leaves its quantity one value.
-    """
-    return finish(side_by_side(_interval_of(profile, estimate, confidence) for profile, estimate in wanted))
+        return Estimate(value, value, value, "", Status.FIXED)
 
 
 def curve_of(profile: Profile, level: float) -> list[tuple[float, Roots]]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from eqjax.core.parameterization import Parameterization
 from eqjax.errors import DataError, require_choice
+from eqjax.intervals.function_value import FunctionValue
+from eqjax.intervals.quantities import Difference, Entry, Quantity, Ratio, Value
 from eqjax.models.domains import Positive
 from eqjax.models.functions import CheckedFunction
-from eqjax.problem.function_value import FunctionValue
 from eqjax.problem.given_values import listed
-from eqjax.problem.quantities import Difference, Entry, Quantity, Ratio, Value
 from eqjax.procedures.observed import Observed
 
 NULL, ALTERNATIVE = 0, 1

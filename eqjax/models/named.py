@@ -34,13 +34,13 @@ def _compared(key: str, null: Model) -> tuple[str, ...]:
 def _named(key: str, claim: str, mean: str, null: Model, alternative: Model, pivotal: tuple[str, ...] = ()) -> Question:
     """Return an entry of the catalogue. `mean` is its default."""
     hypothesis = Hypothesis(null, alternative, name=key)
-    return Question(hypothesis, key, claim, (mean, mean), pivotal=pivotal, compared=_compared(key, null))
+    return Question(hypothesis, key, claim, means=(mean, mean), pivotal=pivotal, compared=_compared(key, null))
 
 
 def _about_instruments(key: str, claim: str, about: AboutInstruments) -> Question:
     hypothesis = about.hypothesis(about.structure(2), key)
     return Question(
-        hypothesis, key, claim, ("instrument", "instrument"), about_instruments=about, compared=(about.parameter,)
+        hypothesis, key, claim, means=("instrument", "instrument"), about_instruments=about, compared=(about.parameter,)
     )
 
 
@@ -172,7 +172,7 @@ def _on_structure(key: str, structure: Structure) -> Question:
         )
     hypothesis = Hypothesis(Model(structure, shared=shared), Model(structure), name=key)
     claim = f"the groups have the same {_TIED[key]}, under {structure.name}"
-    return Question(hypothesis, None, claim, NAMED[key].means, compared=_compared(key, hypothesis.null))
+    return Question(hypothesis, None, claim, means=NAMED[key].means, compared=_compared(key, hypothesis.null))
 
 
 def _given_value(key: str, correlation: object) -> float:
@@ -192,7 +192,7 @@ def _at_correlation(value: float, structure: Structure) -> Question:
     hypothesis = Hypothesis(Model(structure, fixed={"correlation": value}), Model(structure), name=question.key)
     if structure is compound_symmetry:
         return replace(question, hypothesis=hypothesis, claim=question.claim.format(value), given_correlation=value)
-    return Question(hypothesis, None, f"the correlation of {structure.name} is {value:.10g}", question.means)
+    return Question(hypothesis, None, f"the correlation of {structure.name} is {value:.10g}", means=question.means)
 
 
 def ask(
@@ -204,7 +204,7 @@ def ask(
 ) -> Question:
     """Return the question that the arguments of `hypotest` or `simulate` ask."""
     if isinstance(hypothesis, Hypothesis):
-        question = Question(hypothesis, None, _claim(hypothesis), ("constant", "constant"))
+        question = Question(hypothesis, None, _claim(hypothesis), means=("constant", "constant"))
     elif isinstance(hypothesis, str):
         require_choice("hypothesis", hypothesis, NAMED)
         question = NAMED[hypothesis]
@@ -248,8 +248,3 @@ def _claim(hypothesis: Hypothesis) -> str:
     if str(null) != str(alternative) or not claims:
         claims.append(_covariance_claim(null, alternative))
     return " and ".join(claims)
-
-
-def of_one_model(model: Model, mean: str | None, estimator: str) -> Question:
-    """Wrap one model as a question whose null and alternative are the same."""
-    return replace(ask(Hypothesis(model, model, name=str(model)), mean, estimator), is_of_one_model=True)

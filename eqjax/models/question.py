@@ -2,17 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
-import numpy as np
-
-from eqjax.design.mean_kinds import MEANS, MeanKind, kind_of
-from eqjax.design.rotations.rotation import RATER
+from eqjax.design.mean_kinds import kind_of
 from eqjax.errors import DataError, require_choice
 from eqjax.models.functions import name_of
-from eqjax.models.identity import fingerprinted
 from eqjax.models.model import Hypothesis, Model, require_mean
+from eqjax.models.specification import Specification
 from eqjax.models.structure import Structure
-from eqjax.models.units import has_units
 
 
 @dataclass(frozen=True)
@@ -29,13 +26,12 @@ class AboutInstruments:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Question(Specification):
     """A hypothesis, and what the catalogue in `named` knows of it.
 
     Attributes:
         key: The name of a hypothesis from the catalogue, by which its further tests and exact laws are found.
         claim: The null, in words.
-        means: The null's and the alternative's.
         pivotal: The means under which, on complete data, the null law has no parameter.
         written: The means as they were given, where a formula spells a named one.
         given_correlation: The value that the user asks about, if the null fixes the correlation at one.
@@ -46,63 +42,25 @@ class Question:
     hypothesis: Hypothesis
     key: str | None
     claim: str
-    means: tuple[str, str]
-    estimator: str = "ml"
     pivotal: tuple[str, ...] = ()
-    written: tuple[str, str] | None = None
+    written: tuple[str, ...] | None = None
     mean_is_default: bool = False
     given_correlation: float | None = None
     about_instruments: AboutInstruments | None = None
     compared: tuple[str, ...] = ()
     on_differences: "Question | None" = None
-    is_of_one_model: bool = False  # the null is the alternative, so there is a fit but no test
 
     @property
     def models(self) -> tuple[Model, Model]:
         return self.hypothesis.null, self.hypothesis.alternative
 
     @property
-    def mean(self) -> str:
-        """The narrower of the two means."""
-        return self.means[0] if self.has_formula else min(self.means, key=list(MEANS).index)
+    def name(self) -> str:
+        return str(self.hypothesis)
 
-    @property
-    def mean_kinds(self) -> tuple[MeanKind, MeanKind]:
-        return kind_of(self.means[0]), kind_of(self.means[1])
-
-    @property
-    def has_one_mean(self) -> bool:
-        return self.means[0] == self.means[1]
-
-    @property
-    def has_formula(self) -> bool:
-        return any(kind.is_formula for kind in self.mean_kinds)
-
-    @property
-    def has_mean_by_occasion(self) -> bool:
-        return any(kind.by_occasion for kind in self.mean_kinds)
-
-    @property
-    def of_instruments(self) -> bool:
-        """Whether the structures are those of instruments."""
-        return self.hypothesis.alternative.structure.rotation.instruments > 0
-
-    @property
-    def structures(self) -> list[Structure]:
-        return [model.structure for model in self.models]
-
-    @property
-    def has_components(self) -> bool:
-        return any(structure.rotation.terms for structure in self.structures)
-
-    @property
-    def of_agreement(self) -> bool:
-        """Whether it is about ICC(2,1), in the structure that only REML can fit."""
-        return RATER in self.hypothesis.alternative.structure.rotation.terms
-
-    @property
-    def needs_instruments(self) -> bool:
-        return self.of_instruments or any(kind.by_instrument for kind in self.mean_kinds)
+    def with_each_model(self, changed: Callable[[Model], Model]) -> Self:
+        null, alternative = map(changed, self.models)
+        return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
 
     @property
     def treats_all_alike(self) -> bool:
@@ -117,14 +75,6 @@ class Question:
             and null.structure is alternative.structure
             and not (null.names_groups or alternative.names_groups)
         )
-
-    @property
-    def allows_reml(self) -> bool:
-        """Whether REML could take the place of ML."""
-        return self.estimator == "ml" and self.has_one_mean
-
-    def with_mean(self, mean: str) -> "Question":
-        return replace(self, means=(mean, mean))
 
     def under(self, mean: str | None, estimator: str) -> "Question":
         """Return the question with the user's options in place of the defaults."""
@@ -163,28 +113,9 @@ class Question:
             )
         return replace(self, hypothesis=about.hypothesis(about.structure(count), self.key))
 
-    def on_structure(self, structure: Structure) -> "Question":
-        null, alternative = (replace(model, structure=structure) for model in self.models)
-        return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
-
     def of_errors_alone(self, count: int) -> "Question | None":
         """Return the question without the covariances of the instruments' effects, if it can do without them."""
         about = self.about_instruments
         if about is None or about.errors_alone is None or count < 2:
             return None
         return replace(self, hypothesis=about.hypothesis(about.errors_alone(count), self.key))
-
-    def at(self, times: np.ndarray, groups: int) -> "Question":
-        """Return the question with users' structures and functions checked, and held to what they compute now."""
-        distinct = dict.fromkeys(model.structure for model in self.models)
-        checked = {structure: fingerprinted(structure, times) for structure in distinct}
-        null, alternative = (
-            replace(model, structure=checked[model.structure]).with_checked_functions(len(times), groups)
-            for model in self.models
-        )
-        return replace(self, hypothesis=replace(self.hypothesis, null=null, alternative=alternative))
-
-    @property
-    def has_units(self) -> bool:
-        """Whether both structures can be fitted in another unit than the data's. Ask it after `at`."""
-        return all(has_units(model.structure) for model in self.models)

@@ -25,6 +25,7 @@ from eqjax.models.functions import checked_function
 from eqjax.models.identity import is_pointwise
 from eqjax.models.model import Model
 from eqjax.models.question import Question
+from eqjax.models.specification import Specification
 from eqjax.models.structure import Structure
 from eqjax.problem.instruments import put_to_instruments
 from eqjax.problem.raters import structure_for
@@ -44,20 +45,24 @@ def suited(data: Data, question: Question) -> Question:
         question = question.on_structure(structure_for(data, has_group_means=not question.has_formula))
     if question.mean_is_default and question.has_mean_by_occasion and not _can_have_free_means(data):
         question = question.with_mean(CONSTANT.name)
-    if not question.has_formula or not data.complete or data.has_own_times:
-        return question
-    null, alternative = (_named_if_possible(mean, data, question) for mean in question.means)
-    if is_formula(null) or is_formula(alternative):
-        return question
-    return replace(question, means=(null, alternative), written=question.means)
+    means = plainest_means(data, question)
+    return question if means == question.means else replace(question, means=means, written=question.means)
 
 
-def _named_if_possible(mean: str, data: Data, question: Question) -> str:
+def plainest_means(data: Data, specification: Specification) -> tuple[str, ...]:
+    """Return the means by their names, if on these data all the formulas spell named ones."""
+    if not specification.has_formula or not data.complete or data.has_own_times:
+        return specification.means
+    named = tuple(_named_if_possible(mean, data, specification) for mean in specification.means)
+    return specification.means if any(map(is_formula, named)) else named
+
+
+def _named_if_possible(mean: str, data: Data, specification: Specification) -> str:
     """Return the named mean that a formula spells on complete data, or else the mean itself."""
     if not is_formula(mean):
         return mean
     groups = len(data.n)
-    if question.of_instruments:
+    if specification.of_instruments:
         widths = {BY_INSTRUMENT: groups * len(data.instruments or ())}
     elif data.exchangeable:
         widths = {CONSTANT: groups}
@@ -78,39 +83,40 @@ def _can_have_free_means(data: Data) -> bool:
     return cells + len(readings.group) - len(data.n) < len(readings.values)
 
 
-def needs_design_matrix(question: Question, data: Data | None) -> bool:
+def needs_design_matrix(specification: Specification, data: Data | None) -> bool:
     """Say whether the mean is one that counts of patterns cannot express."""
     has_repeats = data is not None and data.has_repeats
-    by_occasion = question.has_mean_by_occasion and (question.of_instruments or has_repeats)
-    return question.has_formula or question.has_components or by_occasion
+    by_occasion = specification.has_mean_by_occasion and (specification.of_instruments or has_repeats)
+    return specification.has_formula or specification.has_components or by_occasion
 
 
 def rotation_for(
-    question: Question, data: Data | None, also: Sequence[Structure] = (), *, by_matrix: bool = False
+    specification: Specification, data: Data | None, also: Sequence[Structure] = (), *, by_matrix: bool = False
 ) -> Rotation:
     """Return the rotation that splits the structures and the means into the smallest blocks.
 
     Without data, it is that of complete ones. It must `also` split some further structures. `by_matrix` says that
     the mean is fitted by a design matrix even if it is a named one.
     """
-    if question.of_instruments:
-        return question.hypothesis.alternative.structure.rotation
-    structures = [*(model.structure for model in question.models), *also]
+    if specification.of_instruments:
+        return specification.structures[-1].rotation
+    structures = [*specification.structures, *also]
     if any(structure.rotation.terms for structure in structures):
-        return EXCHANGEABLE if data is None else _components_for(structures)  # sizes alone only lay out blank data
-    by_matrix = by_matrix or needs_design_matrix(question, data)
+        # Components need a table. Planned sizes get the plainest rotation, which only serves to write that table.
+        return EXCHANGEABLE if data is None else _components_for(structures)
+    by_matrix = by_matrix or needs_design_matrix(specification, data)
 
     def splits_them(rotation: Rotation) -> bool:
         return all(rotation.holds(structure.rotation) for structure in structures)
 
     if splits_them(EXCHANGEABLE):
-        return EXCHANGEABLE if by_matrix or _levels_carry_the_mean(question, data) else DENSE
+        return EXCHANGEABLE if by_matrix or _levels_carry_the_mean(specification, data) else DENSE
     if data is None or data.readings is None:
         return DENSE
     if splits_them(SLOPES) and (by_matrix or data.has_own_times or not data.complete):
         return SLOPES
 
-    is_sparse = data.p > _FEW_OCCASIONS and data.is_irregular and not question.has_mean_by_occasion
+    is_sparse = data.p > _FEW_OCCASIONS and data.is_irregular and not specification.has_mean_by_occasion
     if data.has_own_times or is_sparse:
         fullest = data.readings.sizes.argmax()
         times = data.reading_times[data.readings.starts[fullest] : data.readings.starts[fullest + 1]][:_TIMES_TRIED]
@@ -134,47 +140,54 @@ def _components_for(structures: Sequence[Structure]) -> Components:
     return Components(tuple(dict.fromkeys(terms)))
 
 
-def _design_of_components(question: Question, data: Data, terms: tuple[Term, ...], *, has_truth: bool) -> Design:
+def _design_of_components(
+    specification: Specification, data: Data, terms: tuple[Term, ...], *, has_truth: bool
+) -> Design:
     """Where a level spans groups, a block needs each group's variances, unless they are all the same."""
     from eqjax.design.components.design import design_of_components  # SciPy's sparse matrices are slow to import
 
     levels = Levels(data, terms)
-    are_pooled = not has_truth and all(model.shares_all for model in question.models)
-    return design_of_components(Components(terms, levels.span_groups and not are_pooled), levels, question.means)
+    are_pooled = not has_truth and all(model.shares_all for model in specification.models)
+    return design_of_components(Components(terms, levels.span_groups and not are_pooled), levels, specification.means)
 
 
-def _levels_carry_the_mean(question: Question, data: Data | None) -> bool:
+def _levels_carry_the_mean(specification: Specification, data: Data | None) -> bool:
     """Say whether a named mean splits as an exchangeable covariance does, into a level and contrasts."""
-    kinds = question.mean_kinds
+    kinds = specification.mean_kinds
     if all(kind.fits_every_cell for kind in kinds):
         return data is None or is_aligned(data)
     return all(kind.is_flat for kind in kinds)
 
 
 def design_for(
-    question: Question, data: Data, also: Sequence[Structure] = (), *, by_matrix: bool = False, padded: bool = False
+    specification: Specification,
+    data: Data,
+    also: Sequence[Structure] = (),
+    *,
+    by_matrix: bool = False,
+    padded: bool = False,
 ) -> Design:
     """Return the design of some data. See `rotation_for`. A `padded` one shares its programs with similar designs."""
-    rotation = rotation_for(question, data, also, by_matrix=by_matrix)
-    _require_suitable(data, question, rotation)
+    rotation = rotation_for(specification, data, also, by_matrix=by_matrix)
+    _require_suitable(data, specification, rotation)
     counted = rotation.counted
-    if counted is not None and not (by_matrix or needs_design_matrix(question, data)):
+    if counted is not None and not (by_matrix or needs_design_matrix(specification, data)):
         counts = observed_counts(counted, data.by_position() if data.has_repeats else data)
-        return design_of_counts(counted, with_spare_terms(counted, counts) if padded else counts, question.means)
+        return design_of_counts(counted, with_spare_terms(counted, counts) if padded else counts, specification.means)
     if data.readings is None:
         raise DataError(
             "This needs the measurements, and these data are only summaries. hypotest gives their estimates."
         )
     if rotation.terms:
-        return _design_of_components(question, data, rotation.terms, has_truth=bool(also))
-    return design_of_readings(rotation, data, question.means)
+        return _design_of_components(specification, data, rotation.terms, has_truth=bool(also))
+    return design_of_readings(rotation, data, specification.means)
 
 
-def _require_suitable(data: Data, question: Question, rotation: Rotation) -> None:
-    structures = [model.structure for model in question.models]
-    if question.needs_instruments and data.instruments is None:
+def _require_suitable(data: Data, specification: Specification, rotation: Rotation) -> None:
+    structures = specification.structures
+    if specification.needs_instruments and data.instruments is None:
         raise DataError(
-            f"{question.hypothesis} needs readings of two instruments or more. Name their column with `instrument`, "
+            f"{specification.name} needs readings of two instruments or more. Name their column with `instrument`, "
             "or use Data.from_instruments."
         )
     if library.continuous_ar1 in structures and (repeat := repeated_time(data)):
@@ -182,7 +195,7 @@ def _require_suitable(data: Data, question: Question, rotation: Rotation) -> Non
             f"{repeat}, which under continuous_ar1 would be identical. Use random_slope, or a structure of your own "
             "with an error variance."
         )
-    if not data.has_scale and not all(_is_scale_free(model, data) for model in question.models):
+    if not data.has_scale and not all(_is_scale_free(model, data) for model in specification.models):
         raise DataError(
             "Published intraclass correlations say nothing of the variances. "
             "They serve equal_correlation, given_correlation and zero_correlation."
@@ -197,7 +210,7 @@ def _require_suitable(data: Data, question: Question, rotation: Rotation) -> Non
         )
     if not data.exchangeable:
         return
-    by_occasion = question.has_mean_by_occasion
+    by_occasion = specification.has_mean_by_occasion
     if data.has_own_times and (by_occasion or rotation.knows_occasions):
         raise DataError(
             "These subjects have their own times and no occasions in common. The mean can then be 'constant' or a "

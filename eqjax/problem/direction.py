@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqjax.core.ties import Cell
 from eqjax.design.means.columns import Columns
 from eqjax.design.sample import times_power
 from eqjax.problem.equations import Equation, added_equations, assembled, spells_equations
 from eqjax.problem.parameterize import entries_of
 from eqjax.problem.problem import Problem
-from eqjax.problem.quantities import Cell
 from eqjax.problem.validity import probes, projections
 
-_SAME_ENTRY = 1e-6  # of two fits
+_SAME_ENTRY = 1e-6  # two fits agree on an entry if they differ by less than this
 
 
 class _Sides(NamedTuple):

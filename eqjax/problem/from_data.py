@@ -1,21 +1,27 @@
 """A problem from real data, refusing those that no covariance can be fitted to."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eqjax.core.parameterization import Parameterization
 from eqjax.data.container import Data
 from eqjax.design.design import Design
+from eqjax.design.mean_kinds import FREE, is_formula, kind_of
+from eqjax.design.means.columns import columns_of
 from eqjax.design.sample import Sample, rescaled
 from eqjax.errors import DataError
 from eqjax.models.question import Question
+from eqjax.models.specification import Specification
 from eqjax.problem.choice import design_for
+from eqjax.problem.posing import ScaledDesign
 from eqjax.problem.problem import Problem, formulate
 from eqjax.problem.singularity import singularity
 
 DataLike: TypeAlias = Data | Sequence[ArrayLike] | Mapping[str, ArrayLike]  # arrays are subjects x occasions, by group
+Specified = TypeVar("Specified", bound=Specification)
 
 
 def as_data(data: DataLike) -> Data:
@@ -26,39 +32,36 @@ def as_data(data: DataLike) -> Data:
     return Data.from_arrays(data)
 
 
-class Reduced(NamedTuple):
-    """Data as a question takes them. The sample is that of the data divided by `unit`."""
+class Reduced(NamedTuple, Generic[Specified]):
+    """Data as some models take them. The sample is that of the data divided by `unit`."""
 
-    question: Question  # with users' structures checked
+    data: Data
+    specification: Specified  # with users' structures checked
     design: Design
     sample: Sample
     unit: float
-    variances: np.ndarray  # by group, roughly that within a subject
+
+    @property
+    def scaled(self) -> ScaledDesign:
+        variances = self.design.typical_variances(self.sample, self.specification.mean)
+        return ScaledDesign(self.design, self.data.groups, self.unit, variances)
 
 
-def reduce(data: Data, question: Question, *, by_matrix: bool = False) -> Reduced:
+def reduce(data: Data, specification: Specified, *, by_matrix: bool = False) -> Reduced[Specified]:
     """Return the data's design and sample. They must have no gap in a formula's columns: see `usable_rows`."""
-    design = design_for(question, data, by_matrix=by_matrix, padded=True)
-    sample, unit = design.sample_of(data, question.mean)
-    variances = design.typical_variances(sample, question.mean)
-    question = question.at(design.structure_times, len(design.n))
-    if question.has_units:
-        return Reduced(question, design, sample, unit, variances)
-    return Reduced(question, design, rescaled(sample, unit), 1.0, variances * unit**2)
-
-
-def problem_of(data: Data, reduced: Reduced) -> Problem:
-    question, design, sample, unit, variances = reduced
-    problem = formulate(question, design, data.groups, unit, variances, data.instruments)
-    require_variation(data, reduced, problem.alternative.pooled)
-    if problem.alternative.structure.saturated and question.mean_kinds[1].fits_every_cell:
-        _require_full_rank(problem, sample, data.occasions)
-    return problem
+    design = design_for(specification, data, by_matrix=by_matrix, padded=True)
+    sample, unit = design.sample_of(data, specification.mean)
+    checked = specification.at(design.structure_times, len(design.n))
+    if checked.has_units:
+        return Reduced(data, checked, design, sample, unit)
+    return Reduced(data, checked, design, rescaled(sample, unit), 1.0)
 
 
 def observe(data: Data, question: Question) -> tuple[Problem, Sample]:
     reduced = reduce(data, question)
-    return problem_of(data, reduced), reduced.sample
+    problem = formulate(reduced.specification, reduced.scaled, data.instruments)
+    require_variation(reduced, problem.alternative)
+    return problem, reduced.sample
 
 
 def accepts(data: Data, question: Question) -> bool:
@@ -70,19 +73,27 @@ def accepts(data: Data, question: Question) -> bool:
     return True
 
 
-def _require_full_rank(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> None:
-    model = problem.alternative
-    if (model.pooled or model.ties.separable) and (fault := singularity(problem, sample, occasions)):
+def require_variation(reduced: Reduced[Any], widest: Parameterization) -> None:
+    """Refuse data that would make the covariance of the widest model singular."""
+    _require_two_spreads(reduced, widest.pooled)
+    data, mean = reduced.data, reduced.specification.means[-1]
+    if widest.structure.saturated and (fault := singularity(data, widest)) and _fits_every_cell(data, mean):
         raise DataError(f"{fault} Leave that occasion out, or use a structured covariance.")
 
 
-def require_variation(data: Data, reduced: Reduced, pooled: bool) -> None:
-    """Refuse a group with no variation beyond the rounding of its values. `pooled` groups have one covariance."""
-    design, unit = reduced.design, reduced.unit
-    between, within = design.means[reduced.question.mean].mean_squares(reduced.sample)
+def _fits_every_cell(data: Data, mean: str) -> bool:
+    if is_formula(mean):
+        return columns_of(data, mean).holds(columns_of(data, FREE.name))
+    return kind_of(mean).fits_every_cell
+
+
+def _require_two_spreads(reduced: Reduced[Any], pooled: bool) -> None:
+    """Refuse a group that varies no more than rounding, between subjects or within them."""
+    data, design, unit = reduced.data, reduced.design, reduced.unit
+    between, within = design.means[reduced.specification.mean].mean_squares(reduced.sample)
     if data.summary is not None and data.summary.pooled and not pooled:
         raise DataError(
-            f"{reduced.question.hypothesis} needs each group's own covariance, and only a pooled one "
+            f"{reduced.specification.name} needs each group's own covariance, and only a pooled one "
             "was given. Give Data.from_summary one matrix a group."
         )
     by_subtraction = design.patterns[0].shape[-1] > 1 or data.summary is not None

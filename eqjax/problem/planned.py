@@ -15,6 +15,7 @@ from eqjax.design.from_counts import complete_counts, design_of_counts
 from eqjax.errors import DataError
 from eqjax.models import library
 from eqjax.models.question import Question
+from eqjax.models.specification import Specification
 from eqjax.models.structure import Structure
 from eqjax.problem.choice import design_for, needs_design_matrix, rotation_for, suited
 from eqjax.problem.given_values import listed
@@ -79,11 +80,12 @@ def plan(
     return Planned(question.at(design.structure_times, len(design.n)), design, like.groups, like)
 
 
-def reported_rows(data: Data, question: Question) -> Data:
+def reported_rows(data: Data, specification: Specification) -> Data:
     """Return the `usable_rows`, and give their notes as warnings, for a caller that has no result to carry them."""
-    usable = usable_rows(data, question.means, question.structures)
-    for note in usable.notes[len(data.notes) :]:
-        warnings.warn(note, stacklevel=5)
+    usable = usable_rows(data, specification.means, specification.structures)
+    for note in usable.notes:
+        if note not in data.notes:
+            warnings.warn(note, stacklevel=5)
     return usable
 
 

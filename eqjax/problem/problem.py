@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
-from eqjax import limits
 from eqjax.backend.batches import batch_for
 from eqjax.backend.policy import Batch
 from eqjax.core.parameterization import Parameterization
@@ -17,22 +15,20 @@ from eqjax.errors import DataError
 from eqjax.models.question import Question
 from eqjax.problem import validity
 from eqjax.problem.chi_square import ChiSquare, Law, OneSided, likelihood_ratio_law
-from eqjax.problem.equations import constrained, equations_of
 from eqjax.problem.instruments import require_instruments
-from eqjax.problem.parameterize import parameterize
+from eqjax.problem.posing import ScaledDesign
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    question: Question
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Nested:
+    """Two parameterizations on one design: a test's two models, or a model with and without one quantity held."""
+
     design: Design
     groups: tuple[str, ...]
     unit: float  # the core sees the data divided by this
+    mean: str  # the narrower one, of whose residuals a sample is taken
     null: Parameterization
     alternative: Parameterization
-    law: ChiSquare | None  # of w
-    null_on_boundary: bool  # of the alternative
-    direction: str = ""  # in words, where the alternative has one side
 
     @property
     def df(self) -> int:
@@ -44,29 +40,23 @@ class Problem:
 
     @property
     def layout(self) -> Layout:
-        return self.design.means[self.question.mean].layout
+        return self.design.means[self.mean].layout
 
     def values_of(self, data: Data) -> np.ndarray:
         """Return every reading less a fitted mean, in the problem's unit and in the order of its layout."""
         assert data.readings is not None
-        mean = self.design.means[self.question.mean]
+        mean = self.design.means[self.mean]
         return np.asarray(mean.residuals(data.readings.values[mean.layout.rows])) / self.unit
 
     @property
     def fitted(self) -> AsFitted:
         """The step from a sample of the design to the one that the two likelihoods take."""
-        return self.design.as_fitted(self.question.mean, self.null.blocks)
+        return self.design.as_fitted(self.mean, self.null.blocks)
 
     @property
     def carries_mean(self) -> bool:
         """Whether the fits carry the mean, rather than leaving it absorbed."""
         return self.fitted.keeps_mean
-
-    def law_of(self, statistic: str) -> Law | None:
-        """Return the large-sample law of a likelihood statistic. Only w has a mixture at a boundary."""
-        if self.direction:
-            return OneSided()
-        return self.law if statistic == "w" else ChiSquare(self.df)
 
     @property
     def work(self) -> int:
@@ -88,14 +78,6 @@ class Problem:
         by_reading = 20 + 2 * rows * design.cost.largest_block
         return self.work + design.observations * by_reading + int(design.n.sum()) * len(self.groups) * rows**2 // 8
 
-    @property
-    def ties_groups(self) -> bool:
-        """Whether all that the null adds is that some groups have the same parameters."""
-        null, alternative = self.question.models
-        is_otherwise_alike = (null.equal, null.fixed_content) == (alternative.equal, alternative.fixed_content)
-        are_apart = self.design.levels is None or not self.design.levels.span_groups
-        return is_otherwise_alike and are_apart and self.null.has_rows_of(self.alternative)
-
     def size(self, drawn: int = 0) -> int:
         """Return roughly the numbers that a replicate takes, if it first draws this many measurements."""
         design = self.design
@@ -106,39 +88,52 @@ class Problem:
         return batch_for(self.size(drawn))
 
 
-def formulate(
-    question: Question,
-    design: Design,
-    groups: tuple[str, ...],
-    unit: float,
-    variances: Float[np.ndarray, " groups"],
-    instruments: tuple[str, ...] | None = None,
-) -> Problem:
-    """Return the problem, or refuse it. `variances` are roughly those within a subject, of the data over `unit`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Nested):
+    question: Question
+    law: ChiSquare | None  # of w
+    null_on_boundary: bool  # of the alternative
+    direction: str = ""  # in words, where the alternative has one side
+
+    def law_of(self, statistic: str) -> Law | None:
+        """Return the large-sample law of a likelihood statistic. Only w has a mixture at a boundary."""
+        if self.direction:
+            return OneSided()
+        return self.law if statistic == "w" else ChiSquare(self.df)
+
+    @property
+    def ties_groups(self) -> bool:
+        """Whether all that the null adds is that some groups have the same parameters."""
+        null, alternative = self.question.models
+        is_otherwise_alike = (null.equal, null.fixed_content) == (alternative.equal, alternative.fixed_content)
+        are_apart = self.design.levels is None or not self.design.levels.span_groups
+        return is_otherwise_alike and are_apart and self.null.has_rows_of(self.alternative)
+
+
+def formulate(question: Question, scaled: ScaledDesign, instruments: tuple[str, ...] | None = None) -> Problem:
+    """Return the problem, or refuse it."""
+    design, groups, unit, variances = scaled
     if question.of_instruments:
         require_instruments(question, design, groups, instruments)
-
-    def parameterized(which: int, *, reml: bool, absorb: bool) -> Parameterization:
-        model, mean = question.models[which], question.means[which]
-        is_narrower = mean != question.means[1]
-        as_given = parameterize(model, mean, design, groups, reml=reml, absorb=absorb, narrower=is_narrower)
-        return constrained(as_given.in_units(unit, variances), list(equations_of(model, groups)), groups, unit)
-
-    is_reml = question.estimator == "reml"
-    null, alternative = (parameterized(which, reml=is_reml, absorb=question.has_one_mean) for which in range(2))
-    if not alternative.ties.unconstrained:
-        limits.require_parameters(str(question.hypothesis.alternative), 0, 0, alternative.ties.size)
-
-    # ML would take a subject's zero distance from a mean of its own for information.
-    needs_reml = design.means[question.means[1]].may_fit_exactly and not alternative.restricted
-    judged = parameterized(1, reml=True, absorb=True) if needs_reml else alternative
-    for which, model in ((1, judged), (0, null)):
-        validity.require_estimable(question.models[which], question.means[which], model, design, groups, variances)
+    (narrow, wide), (narrow_mean, wide_mean) = question.models, question.means
+    options = {"reml": question.estimator == "reml", "absorb": question.has_one_mean}
+    null = scaled.parameterized(narrow, narrow_mean, narrower=not question.has_one_mean, **options)
+    alternative = scaled.posed(wide, wide_mean, **options).parameterization
+    validity.require_estimable(narrow, narrow_mean, null, design, groups, variances)
     at_edge = validity.entries_held_at_edge(question, design, groups, null, alternative, variances)
-    if alternative.dimension <= null.dimension and not question.is_of_one_model:
+    if alternative.dimension <= null.dimension:
         raise DataError(_nothing_to_test(question, design))
-    law = likelihood_ratio_law(null, alternative, at_edge)
-    return Problem(question, design, groups, unit, null, alternative, law, bool(at_edge.any()))
+    return Problem(
+        design=design,
+        groups=groups,
+        unit=unit,
+        mean=question.mean,
+        null=null,
+        alternative=alternative,
+        question=question,
+        law=likelihood_ratio_law(null, alternative, at_edge),
+        null_on_boundary=bool(at_edge.any()),
+    )
 
 
 def _nothing_to_test(question: Question, design: Design) -> str:

@@ -5,14 +5,10 @@ import numpy as np
 from eqjax.data.container import Data
 from eqjax.design.levels import combined, has_replicates, raters_of
 from eqjax.models import library
+from eqjax.models.domains import Signed
 from eqjax.models.structure import Structure
 
 _FAR_BELOW_CHANCE = 1e-3  # of a mean square's expectation
-
-KEPT_NONNEGATIVE = (
-    "The raters differ far less than chance alone would make them, so their variance components are kept at 0 or "
-    "above. On that boundary r* has no correction to make."
-)
 
 
 def _mean_square_by(codes: np.ndarray, values: np.ndarray) -> float:
@@ -45,3 +41,8 @@ def differ_less_than_chance(data: Data) -> bool:
 
 def structure_for(data: Data, *, has_group_means: bool = True, is_signed: bool = True) -> Structure:
     return library.agreement(has_replicates(data), has_group_means, is_signed)
+
+
+def is_signed(structure: Structure) -> bool:
+    """Say whether a structure is that of raters, with components that may be negative."""
+    return isinstance(structure.domains.get("rater_variance"), Signed) and not structure.user_defined

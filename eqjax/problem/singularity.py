@@ -3,10 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from eqjax.core.parameterization import Parameterization
+from eqjax.data.container import Data
 from eqjax.data.phrases import listed, quoted
 from eqjax.design.counts import Counts
-from eqjax.design.sample import Block, Sample
-from eqjax.problem.problem import Problem
+from eqjax.design.from_counts import design_of_counts, observed_counts
+from eqjax.design.mean_kinds import FREE
+from eqjax.design.rotations.dense import DENSE
+from eqjax.design.sample import Block
 
 _ROUNDING = 1e-13
 
@@ -49,14 +53,22 @@ def _related(counts: Counts, block: Block, groups: list[int]) -> np.ndarray | No
     return np.flatnonzero(weights) if max(*gaps, weights @ scatter[has_all].sum(0) @ weights) < 1e-5 else None
 
 
-def singularity(problem: Problem, sample: Sample, occasions: tuple[str, ...]) -> str | None:
-    """Name an occasion that makes one of the alternative's covariances singular in this sample, if there is one."""
-    counts = problem.design.counts
-    if counts is None or not problem.design.rotation.knows_occasions:
+def singularity(data: Data, model: Parameterization) -> str | None:
+    """Name an occasion that makes one of a model's covariances singular in these data, if there is one."""
+    slots = model.ties.slots[:, : model.covariance_rows]
+    are_separate = len(np.unique(slots)) == slots.size
+    if (
+        data.has_repeats
+        or data.exchangeable
+        or not model.rotation.knows_occasions
+        or not (model.pooled or are_separate)
+    ):
         return None
-    places = {f"The covariance of group {label!r}": [group] for group, label in enumerate(problem.groups)}
-    if problem.alternative.pooled:
-        places = {"The pooled covariance": list(range(len(problem.groups)))}
+    counts, occasions = observed_counts(DENSE, data), data.occasions
+    sample, _ = design_of_counts(DENSE, counts, [FREE.name]).sample_of(data, FREE.name)
+    places = {f"The covariance of group {label!r}": [group] for group, label in enumerate(data.groups)}
+    if model.pooled:
+        places = {"The pooled covariance": list(range(len(data.groups)))}
     for place, groups in places.items():
         if (constant := _constant(counts, sample[0], groups)) is not None:
             return f"{place} is singular: occasion {quoted(occasions[constant])} is constant."
@@ -64,3 +76,8 @@ def singularity(problem: Problem, sample: Sample, occasions: tuple[str, ...]) ->
             *others, last = (quoted(occasions[i]) for i in related)
             return f"{place} is singular: occasion {last} is a linear function of {listed(others)}."
     return None
+
+
+def with_cause(message: str, data: Data, model: Parameterization) -> str:
+    """Return the message of a failed fit, with the occasion that may be its cause."""
+    return " ".join(filter(None, [message, singularity(data, model)]))

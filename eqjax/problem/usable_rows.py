@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.data.phrases import counted, listed, quoted, written_name
+from eqjax.data.phrases import DIFFERENT_IN_EACH_GROUP, counted, listed, quoted, written_name
 from eqjax.design.formula import Formula
 from eqjax.design.levels import Levels, columns_of_term
 from eqjax.design.mean_kinds import is_formula
@@ -31,7 +31,10 @@ def usable_rows(data: Data, means: tuple[str, ...], structures: Iterable[Structu
         data = _without(data, gaps)
     notes = [note for formula in formulas for note in _notes(data, formula)]
     if len(data.groups) > 1:
-        notes += Levels(data, terms).notes()
+        notes += (levels := Levels(data, terms)).notes()
+        if caution := levels.caution():  # it takes the place of the reader's note on those ids
+            others = tuple(note for note in data.notes if not note.endswith(DIFFERENT_IN_EACH_GROUP))
+            data = replace(data, notes=(*others, caution), cautions=tuple(dict.fromkeys([*data.cautions, caution])))
     return replace(data, notes=tuple(dict.fromkeys([*data.notes, *notes])))
 
 

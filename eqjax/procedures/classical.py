@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqjax.classical.catalogue import PROCEDURES
-from eqjax.classical.records import Eigensums, Errors, Moments, Outcome, Paired, Procedure
+from eqjax.classical.records import Eigensums, Errors, OccasionSums, Outcome, Paired, Procedure
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError
 from eqjax.problem.problem import Problem
@@ -99,7 +99,7 @@ def offered(setting: Setting) -> list[Test]:
     return [ClassicalTest(name, setting) for name in _procedures(setting.problem)]
 
 
-def _summary(problem: Problem, kind: type, sample: Sample) -> Errors | Paired | Eigensums | Moments:
+def _summary(problem: Problem, kind: type, sample: Sample) -> Errors | Paired | Eigensums | OccasionSums:
     """Return the sample in the form that a procedure reads. All but `Errors` need complete data, in one term."""
     design = problem.design
     if kind is Errors:
@@ -111,5 +111,5 @@ def _summary(problem: Problem, kind: type, sample: Sample) -> Errors | Paired | 
         return Paired(int(design.n[0]), p, q, subjects[..., 0, :, :], *(scatter[..., 0, 0, 0] for scatter in errors))
     if design.rotation.is_exchangeable:
         return Eigensums(design.n, design.p, *(scatter[..., 0, 0] for scatter in (subjects, *errors)))
-    moments = Moments(design.n, np.asarray(sample[0].mean)[..., 0, :], subjects)
-    return moments if kind is Moments else moments.eigensums()
+    moments = OccasionSums(design.n, np.asarray(sample[0].mean)[..., 0, :], subjects)
+    return moments if kind is OccasionSums else moments.eigensums()

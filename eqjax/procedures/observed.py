@@ -11,11 +11,13 @@ from eqjax.data.container import Data
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
 from eqjax.fitting.solution import Solution
+from eqjax.models.question import Question
+from eqjax.problem.from_data import Reduced
 from eqjax.problem.instruments import require_errors
 from eqjax.problem.problem import Problem
-from eqjax.problem.singularity import singularity
-from eqjax.problem.solve import solve_observed
+from eqjax.problem.singularity import with_cause
 from eqjax.procedures.setting import Setting, Workload
+from eqjax.solving.data_set import solve_observed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,11 @@ class Observed:
     @property
     def problem(self) -> Problem:
         return self.setting.problem
+
+    @property
+    def reduced(self) -> Reduced[Question]:
+        problem = self.problem
+        return Reduced(self.data, problem.question, problem.design, self.sample, problem.unit)
 
     @property
     def compared(self) -> tuple[str, ...]:
@@ -63,8 +70,7 @@ class Observed:
             try:
                 return solve_observed(problem, wanted, problem.fitted(self.sample))
             except FitError as error:
-                cause = singularity(problem, self.sample, self.data.occasions)
-                raise FitError(f"{error} {cause}" if cause else str(error)) from None
+                raise FitError(with_cause(str(error), self.data, problem.alternative)) from None
 
     @cached_property
     def solutions(self) -> tuple[Solution, Solution]:

@@ -1,7 +1,7 @@
 """The figures of one group's ratings, each with its interval."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -11,33 +11,30 @@ from jax import Array
 from scipy import special
 
 from eqjax.data.container import Data
-from eqjax.intervals.limits import Confidence, Limits
-from eqjax.intervals.peaks import Peaks
-from eqjax.intervals.profile import Profile
-from eqjax.intervals.reliability import reliability_rows, spearman_brown
-from eqjax.intervals.search import intervals_of
+from eqjax.intervals.estimands import Estimand, estimate_each
+from eqjax.intervals.estimate import Confidence, Estimate, Status
+from eqjax.intervals.function_value import FunctionValue
+from eqjax.intervals.quantities import Quantity, Value
+from eqjax.intervals.reliability import spearman_brown
 from eqjax.intervals.targets import of_groups
 from eqjax.models import library
 from eqjax.models.functions import checked_function
 from eqjax.models.library.components import disagreement, subject_variance
 from eqjax.models.model import Model
-from eqjax.models.named import of_one_model
-from eqjax.problem.from_data import observe
-from eqjax.problem.function_value import FunctionValue
-from eqjax.problem.quantities import Value
-from eqjax.problem.raters import differ_less_than_chance, structure_for
-from eqjax.procedures.observed import Observed
-from eqjax.procedures.setting import Workload, setting_of
+from eqjax.models.specification import OneModel
+from eqjax.problem.fallbacks import TO_NONNEGATIVE, Route, Unsound, with_fallbacks
+from eqjax.problem.raters import is_signed, structure_for
 from eqjax.raters import formulas
-from eqjax.raters.formulas import Figure
 from eqjax.raters.ratings import Ratings
 
+ONE_WAY = Model(library.compound_symmetry, mean="constant")
+_TWO_WAY = Model(library.compound_symmetry, mean="free")
 _TO_DETECTABLE_CHANGE = float(special.ndtri(0.975) * np.sqrt(2))
 
 
 class Row(NamedTuple):
     form: str
-    figure: Figure
+    estimate: Estimate
     readings: float = 1.0  # that are averaged
 
 
@@ -67,23 +64,42 @@ def _error_variance(params: Mapping[str, Array]) -> Array:
     return params["variance"] * (1 - params["correlation"])
 
 
-def figures_of(profiles: Sequence[Profile], confidence: Confidence) -> list[Figure]:
-    estimates = [profile.estimate for profile in profiles]
-    return list(map(Figure, estimates, intervals_of(zip(profiles, estimates, strict=True), confidence)))
-
-
 _checked = cache(checked_function)  # unlike a user's function, one of ours computes the same every time
 
 
-def values_of(function: Callable[..., Array], peaks: Peaks) -> list[Profile]:
-    """Return the profile of each value of one of this package's functions of scalar parameters."""
-    checked = _checked(function, peaks.model.structure, 2, len(peaks.data.groups))
-    return [Profile(peaks, value) for value in FunctionValue.all_of(checked, peaks.data.groups)]
+def values_of(function: Callable[..., Array], model: Model, data: Data) -> list[Quantity]:
+    """Return each value of one of this package's functions of scalar parameters."""
+    return list(FunctionValue.all_of(_checked(function, model.structure, 2, len(data.groups)), data.groups))
 
 
-def transformed(figure: Figure, monotone: Callable[[np.ndarray], np.ndarray | list[float]]) -> Figure:
-    estimate, *ends = map(float, monotone(np.array([figure.estimate, *figure.limits[:2]])))
-    return Figure(estimate, Limits(min(ends), max(ends), figure.limits.method))
+class OfRandomRaters(NamedTuple):
+    """Some estimates in the model of subjects crossed with raters."""
+
+    estimates: dict[str, Estimate]
+    model: Model  # in which the components may be negative, or may not
+    notes: tuple[str, ...]
+
+
+def under_random_raters(
+    data: Data,
+    quantities: Callable[[Model], dict[str, Quantity]],
+    confidence: Confidence,
+    *,
+    may_be_signed: bool = True,
+) -> OfRandomRaters:
+    """The components may be negative, unless that loses a fit of the first quantity."""
+
+    def attempt(route: Route[OneModel]) -> OfRandomRaters:
+        model = replace(route.specification.model, mean=route.specification.mean)
+        by_name = quantities(model)
+        estimates = estimate_each((Estimand(data, model, quantity) for quantity in by_name.values()), confidence)
+        found = OfRandomRaters(dict(zip(by_name, estimates, strict=True)), model, route.data.notes[len(data.notes) :])
+        if is_signed(model.structure) and estimates[0].status & (Status.NO_FIT | Status.LOST_LIMIT):
+            raise Unsound(estimates[0].method, lambda: found)
+        return found
+
+    asked = OneModel.of(Model(structure_for(data, is_signed=may_be_signed)), "constant", "reml")
+    return with_fallbacks(attempt, Route(data, asked), [TO_NONNEGATIVE])
 
 
 def _root(variances: np.ndarray) -> np.ndarray:
@@ -109,66 +125,53 @@ class GroupFigures:
             names += ["disagreement", "inconsistency"]
         return [*names, "within_raters", "errors", "interaction"] if self.ratings.is_replicated else names
 
-    def _profiles(self, *, is_signed: bool) -> dict[str, Profile]:
+    def _quantities(self, model: Model) -> dict[str, Quantity]:
         data, names = self.ratings.data, self._needing_a_search
-        peaks = Peaks(data, Model(structure_for(data, is_signed=is_signed)), "constant")
-        others = dict(zip(_OF_RATERS, values_of(of_raters, peaks), strict=True)) if names else {}
-        return {"agreement": Profile(peaks, Value(of_groups("agreement", data.groups)))} | {
-            name: others[name] for name in names
-        }
-
-    def _figures(self, profiles: dict[str, Profile]) -> dict[str, Figure]:
-        return dict(zip(profiles, figures_of(list(profiles.values()), self.confidence), strict=True))
+        others = dict(zip(_OF_RATERS, values_of(of_raters, model, data), strict=True)) if names else {}
+        return {"agreement": Value(of_groups("agreement", data.groups))} | {name: others[name] for name in names}
 
     @cached_property
-    def _signed(self) -> dict[str, Figure] | None:
-        """The figures with components that may be negative. That takes a likelihood whose maxima can all be found."""
-        if differ_less_than_chance(self.ratings.data):
-            return None
-        if not (profiles := self._profiles(is_signed=True))["agreement"].has_peak:
-            return None
-        figures = self._figures(profiles)
-        return None if figures["agreement"].limits.lost_a_fit else figures
+    def of_random_raters(self) -> OfRandomRaters:
+        return under_random_raters(self.ratings.data, self._quantities, self.confidence)
+
+    @property
+    def _searched(self) -> dict[str, Estimate]:
+        return self.of_random_raters.estimates
 
     @property
     def is_signed(self) -> bool:
-        return self.ratings.rater is None or self._signed is not None
-
-    @property
-    def agreement_profile(self) -> Profile:
-        return self._profiles(is_signed=self.is_signed)["agreement"]
+        return self.ratings.rater is None or is_signed(self.of_random_raters.model.structure)
 
     @cached_property
-    def _searched(self) -> dict[str, Figure]:
-        return self._signed or self._figures(self._profiles(is_signed=False))
+    def agreement(self) -> Estimate:
+        """ICC(2,1). On a complete table it is that of the analysis of variance, as long as the limits hold that.
 
-    @cached_property
-    def agreement(self) -> Figure:
-        """ICC(2,1). On a complete table its estimate is that of the analysis of variance, even on a boundary."""
-        figure, squares = self._searched["agreement"], self.ratings.mean_squares
-        return figure if squares is None else figure._replace(estimate=squares.agreement)
+        REML gives the same, except on a boundary.
+        """
+        estimate, squares = self._searched["agreement"], self.ratings.mean_squares
+        if squares is None or not estimate.lower <= squares.agreement <= estimate.upper:
+            return estimate
+        return estimate._replace(value=squares.agreement)
 
-    def _of_symmetry(self, data: Data, mean: str) -> Figure:
-        """Return the correlation under compound symmetry, which has an F pivot if the subjects are alike."""
-        problem, sample = observe(data, of_one_model(Model(library.compound_symmetry), mean, "reml"))
-        observed = Observed(data, sample, setting_of(problem, data), Workload((), problem.batch()))
-        row = next(reliability_rows(observed, self.confidence))
-        return Figure(row["estimate"], Limits(row["lower"], row["upper"], row["method"]))
+    def _estimate(self, data: Data, model: Model, quantity: Quantity | None = None) -> Estimate:
+        """Return a quantity of compound symmetry, which by default is the correlation."""
+        estimand = Estimand(data, model, quantity or Value(of_groups("correlation", data.groups)))
+        return estimate_each([estimand], self.confidence)[0]
 
-    def _correlations(self) -> Iterator[tuple[int, Figure]]:
+    def _correlations(self) -> Iterator[tuple[int, Estimate]]:
         """Yield the ICC of single ratings in each of Shrout and Fleiss's cases that the design supports."""
         ratings = self.ratings
         if not ratings.is_replicated:
-            yield 1, self._of_symmetry(ratings.as_clusters, "constant")
+            yield 1, self._estimate(ratings.as_clusters, ONE_WAY)
         if ratings.rater is None:
             return
         yield 2, self.agreement
         if ratings.table is None:
             yield 3, self._searched["consistency"]
         else:
-            yield 3, self._of_symmetry(Data.from_arrays([ratings.table]), "free")
+            yield 3, self._estimate(Data.from_arrays([ratings.table]), _TWO_WAY)
 
-    def _error_variances(self) -> Iterator[tuple[str, Figure]]:
+    def _error_variances(self) -> Iterator[tuple[str, Estimate]]:
         ratings, (level, normal) = self.ratings, self.confidence
         if ratings.rater is None and normal:
             averages = np.bincount(ratings.subject, ratings.values) / np.bincount(ratings.subject)
@@ -176,8 +179,10 @@ class GroupFigures:
             within = ((ratings.values - averages[ratings.subject]) ** 2).sum() / df
             yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
         elif ratings.rater is None:
-            peaks = Peaks(ratings.as_clusters, Model(library.compound_symmetry), "constant")
-            yield "SEM", figures_of(values_of(_error_variance, peaks), self.confidence)[0]
+            yield (
+                "SEM",
+                self._estimate(ratings.as_clusters, ONE_WAY, *values_of(_error_variance, ONE_WAY, ratings.data)),
+            )
         elif (squares := ratings.mean_squares) is not None and normal:
             yield "SEM", formulas.disagreement(squares, level)
             yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)
@@ -188,10 +193,10 @@ class GroupFigures:
     def _of_replicates(self) -> Iterator[Row]:
         yield Row("within-rater reliability", self._searched["within_raters"])
         yield Row("between-rater reliability", self.agreement)
-        yield Row("repeatability SD", transformed(self._searched["errors"], _root))
+        yield Row("repeatability SD", self._searched["errors"].transformed(_root))
         yield Row("subject-by-rater variance", self._searched["interaction"])
-        yield Row("%GRR", transformed(self.agreement, lambda icc: 100 * _root(1 - np.maximum(icc, 0))))
-        yield Row("distinct categories", transformed(self.agreement, _distinct_categories))
+        yield Row("%GRR", self.agreement.transformed(lambda icc: 100 * _root(1 - np.maximum(icc, 0))))
+        yield Row("distinct categories", self.agreement.transformed(_distinct_categories))
 
     @cached_property
     def pairs(self) -> formulas.Pairs | None:
@@ -203,12 +208,12 @@ class GroupFigures:
 
     def rows(self) -> Iterator[Row]:
         k, correlations = self.ratings.raters_of_a_subject, list(self._correlations())
-        yield from (Row(f"ICC({case},1)", figure) for case, figure in correlations)
+        yield from (Row(f"ICC({case},1)", estimate) for case, estimate in correlations)
         of_mean = partial(spearman_brown, readings=k)
-        yield from (Row(f"ICC({case},k)", transformed(figure, of_mean), k) for case, figure in correlations)
-        errors = {form: transformed(variance, _root) for form, variance in self._error_variances()}
-        yield from (Row(form, figure) for form, figure in errors.items())
-        yield Row("SDC", transformed(errors["SEM"], lambda sem: _TO_DETECTABLE_CHANGE * sem))
+        yield from (Row(f"ICC({case},k)", estimate.transformed(of_mean), k) for case, estimate in correlations)
+        errors = {form: variance.transformed(_root) for form, variance in self._error_variances()}
+        yield from (Row(form, estimate) for form, estimate in errors.items())
+        yield Row("SDC", errors["SEM"].transformed(lambda sem: _TO_DETECTABLE_CHANGE * sem))
         if self.ratings.is_replicated:
             yield from self._of_replicates()
         if self.pairs is not None:
@@ -218,6 +223,6 @@ class GroupFigures:
     def usual_rows(self) -> Iterator[Row]:
         """Yield ICC(2,1) and ICC(2,k) with the limits that other software gives, if the table is complete."""
         if (squares := self.ratings.mean_squares) is not None:
-            figure = formulas.shrout_and_fleiss(squares, self.confidence.level)
-            yield Row("ICC(2,1)", figure)
-            yield Row("ICC(2,k)", transformed(figure, partial(spearman_brown, readings=squares.k)), squares.k)
+            estimate = formulas.shrout_and_fleiss(squares, self.confidence.level)
+            yield Row("ICC(2,1)", estimate)
+            yield Row("ICC(2,k)", estimate.transformed(partial(spearman_brown, readings=squares.k)), squares.k)

@@ -5,31 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from eqjax.intervals.limits import Limits
+from eqjax.intervals.estimate import Estimate
 from eqjax.raters.ratings import MeanSquares, Ratings
 
 
-class Figure(NamedTuple):
-    estimate: float
-    limits: Limits
-
-
-def sum_of_mean_squares(parts: list[tuple[float, float]], level: float) -> Figure:
+def sum_of_mean_squares(parts: list[tuple[float, float]], level: float) -> Estimate:
     """Return a sum of independent mean squares, each given with its df, by Graybill and Wang's method."""
     squares, df = np.transpose([part for part in parts if part[1] > 0])
     lower, upper = (squares * df / special.chdtri(df, tail) for tail in ((1 - level) / 2, (1 + level) / 2))
     total = float(squares.sum())
     below, above = float(np.linalg.norm(squares - lower)), float(np.linalg.norm(upper - squares))
-    return Figure(total, Limits(total - below, total + above, "exact" if len(df) == 1 else "Graybill-Wang"))
+    return Estimate(total, total - below, total + above, "exact" if len(df) == 1 else "Graybill-Wang")
 
 
-def disagreement(squares: MeanSquares, level: float) -> Figure:
+def disagreement(squares: MeanSquares, level: float) -> Estimate:
     """Return the raters' variance plus the errors'."""
     n, k, _, raters, error = squares
     return sum_of_mean_squares([(raters / n, k - 1), (error * (n - 1) / n, squares.error_df)], level)
 
 
-def shrout_and_fleiss(squares: MeanSquares, level: float) -> Figure:
+def shrout_and_fleiss(squares: MeanSquares, level: float) -> Estimate:
     """Return ICC(2,1) with the interval of Shrout and Fleiss (1979), which other software prints."""
     n, k, subjects, raters, error = squares
     icc = squares.agreement
@@ -37,7 +32,7 @@ def shrout_and_fleiss(squares: MeanSquares, level: float) -> Figure:
     df = squares.error_df * (of_raters + of_errors) ** 2 / ((n - 1) * of_raters**2 + of_errors**2)
     shrunk = subjects / special.fdtri(n - 1, df, np.array([1 + level, 1 - level]) / 2)
     lower, upper = (n * (shrunk - error) / (k * raters + (k * n - k - n) * error + n * shrunk)).tolist()
-    return Figure(icc, Limits(lower, upper, "Shrout and Fleiss"))
+    return Estimate(icc, lower, upper, "Shrout and Fleiss")
 
 
 class Pairs(NamedTuple):
@@ -62,7 +57,7 @@ def pairs_of(ratings: Ratings) -> Pairs:
     return Pairs(averages.mean(1), averages[:, 0] - averages[:, 1], hidden)
 
 
-def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Figure, Figure, Figure]:
+def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Estimate, Estimate, Estimate]:
     """Return the bias, and the two limits between which 95% of the differences of single readings lie.
 
     Without replicates the limits' intervals are exact, from the noncentral t. With them they combine the
@@ -71,7 +66,7 @@ def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Figure, Figure, Fig
     n, bias, variance = len(pairs.differences), float(pairs.differences.mean()), float(pairs.differences.var(ddof=1))
     tails, z, error = np.array([1 - level, 1 + level]) / 2, special.ndtri(0.975), np.sqrt(variance / n)
     reach = float(error * special.stdtrit(n - 1, tails[1]))
-    total, (least, most, _) = sum_of_mean_squares([(variance, n - 1), *pairs.hidden], level)
+    total, least, most, *_ = sum_of_mean_squares([(variance, n - 1), *pairs.hidden], level)
     spread = z * np.sqrt(total)
     if pairs.hidden:
         near = spread - np.hypot(reach, spread - z * np.sqrt(least))
@@ -80,7 +75,7 @@ def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Figure, Figure, Fig
         near, far = error * special.nctdtrit(n - 1, z * np.sqrt(n), tails)
     method = f"{'MOVER' if pairs.hidden else 'exact'}, for normal differences"
     return (
-        Figure(bias, Limits(bias - reach, bias + reach, "t")),
-        Figure(bias - spread, Limits(bias - far, bias - near, method)),
-        Figure(bias + spread, Limits(bias + near, bias + far, method)),
+        Estimate(bias, bias - reach, bias + reach, "t"),
+        Estimate(bias - spread, bias - far, bias - near, method),
+        Estimate(bias + spread, bias + near, bias + far, method),
     )

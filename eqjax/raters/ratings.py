@@ -12,7 +12,7 @@ from eqjax.design.levels import Codes, combined, has_replicates, raters_of
 
 
 class MeanSquares(NamedTuple):
-    """Those of a complete table of n subjects and k raters."""
+    """The mean squares of a complete table of n subjects and k raters."""
 
     n: int
     k: int

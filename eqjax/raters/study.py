@@ -8,22 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eqjax.checks.tails import heavy_tails_of
+from eqjax.checks import FittedData, check
 from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
 from eqjax.design.levels import IDS_RESTART, Levels, has_repeated_ids
 from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError
-from eqjax.intervals.limits import Confidence
-from eqjax.intervals.peaks import Peaks
-from eqjax.intervals.profile import Profile
+from eqjax.intervals.estimands import Estimand, estimate_each
+from eqjax.intervals.estimate import Confidence
+from eqjax.intervals.quantities import Difference, Quantity
 from eqjax.intervals.targets import of_groups
-from eqjax.models import library
 from eqjax.models.library.components import disagreement
 from eqjax.models.model import Model
-from eqjax.problem.quantities import Difference
-from eqjax.problem.raters import KEPT_NONNEGATIVE, structure_for
-from eqjax.raters.figures import GroupFigures, Row, figures_of, values_of
+from eqjax.problem.raters import structure_for
+from eqjax.raters.figures import ONE_WAY, GroupFigures, Row, under_random_raters, values_of
 from eqjax.raters.ratings import Ratings
 
 _MOST_GROUPS_PAIRED = 6
@@ -60,30 +58,31 @@ def _differences_of_errors(params: Mapping[str, Array]) -> Array:
     return errors[first] - errors[second]
 
 
-def _quantities_compared(data: Data, groups: list[Ratings], is_signed: bool) -> dict[str, list[Profile]]:
-    """Return each pair's difference in each figure. They are of one model, since the groups may share their raters."""
-    pairs = list(combinations(data.groups, 2))
+def _differences(
+    data: Data, groups: Mapping[str, GroupFigures], confidence: Confidence
+) -> tuple[dict[str, list[Row]], tuple[str, ...]]:
+    """Return each pair's differences, and notes on them. They are of one model, since groups may share raters."""
+    pairs, ratings = list(combinations(data.groups, 2)), [figures.ratings for figures in groups.values()]
+    labels = [" - ".join(pair) for pair in pairs]
+    if any(own.rater is None for own in ratings):
+        clusters = Ratings(data).as_clusters
+        estimands = (Estimand(clusters, ONE_WAY, Difference(of_groups("correlation", pair))) for pair in pairs)
+        estimates = estimate_each(estimands, confidence)
+        return {label: [Row("ICC(1,1)", estimate)] for label, estimate in zip(labels, estimates, strict=True)}, ()
+    if len({own.is_replicated for own in ratings}) > 1:
+        return {}, ()
 
-    def differences(peaks: Peaks, parameter: str) -> list[Profile]:
-        return [Profile(peaks, Difference(of_groups(parameter, pair))) for pair in pairs]
+    def quantities(model: Model) -> dict[str, Quantity]:
+        by_form: dict[str, list[Quantity]] = {
+            "ICC(2,1)": [Difference(of_groups("agreement", pair)) for pair in pairs],
+            "SEM": values_of(_differences_of_errors, model, data),
+        }
+        return {f"{form} {index}": own[index] for index in range(len(pairs)) for form, own in by_form.items()}
 
-    if any(ratings.rater is None for ratings in groups):
-        peaks = Peaks(Ratings(data).as_clusters, Model(library.compound_symmetry), "constant")
-        return {"ICC(1,1)": differences(peaks, "correlation")}
-    if len({ratings.is_replicated for ratings in groups}) > 1:
-        return {}
-    peaks = Peaks(data, Model(structure_for(data)), "constant")
-    if not (is_signed and differences(peaks, "agreement")[0].has_peak):
-        peaks = Peaks(data, Model(structure_for(data, is_signed=False)), "constant")
-    return {"ICC(2,1)": differences(peaks, "agreement"), "SEM": values_of(_differences_of_errors, peaks)}
-
-
-def _differences(data: Data, groups: list[Ratings], confidence: Confidence, is_signed: bool) -> dict[str, list[Row]]:
-    by_form = _quantities_compared(data, groups, is_signed)
-    by_pair = list(zip(*by_form.values(), strict=True))
-    figures = iter(figures_of([profile for profiles in by_pair for profile in profiles], confidence))
-    labels = [" - ".join(pair) for pair in combinations(data.groups, 2)] if by_form else []
-    return {label: [Row(form, next(figures)) for form in by_form] for label in labels}
+    may_be_signed = all(figures.is_signed for figures in groups.values())
+    found, _, notes = under_random_raters(data, quantities, confidence, may_be_signed=may_be_signed)
+    forms = "ICC(2,1)", "SEM"
+    return {label: [Row(form, found[f"{form} {at}"]) for form in forms] for at, label in enumerate(labels)}, notes
 
 
 def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[str]:
@@ -92,8 +91,15 @@ def _notes(data: Data, groups: list[Ratings], are_compared: bool) -> Iterator[st
     if len(groups) > 1 and not are_compared:
         yield f"Differences are given for up to {_MOST_GROUPS_PAIRED} groups that all have replicates, or none do."
     if are_compared and all(ratings.rater is not None for ratings in groups):
-        for note in Levels(data, (RATER,)).notes():
-            yield f"{note} That affects the differences alone: each group's own figures come from its own ratings."
+        yield from Levels(data, (RATER,)).notes()
+
+
+def _checks(data: Data, groups: list[Ratings], confidence: Confidence) -> dict[str, str | None]:
+    if any(ratings.rater is None for ratings in groups):
+        fitted = FittedData(Ratings(data).as_clusters, ONE_WAY)
+    else:
+        fitted = FittedData(data, Model(structure_for(data), mean="constant"))
+    return check(fitted, "Use normal=False (--no-normal)" if confidence.normal else None)
 
 
 def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
@@ -105,12 +111,9 @@ def study_raters(data: Data, confidence: Confidence) -> RaterStudy:
         _require_ratings(label, own, len(groups))
 
     rows = {label: list(figures.rows()) for label, figures in groups.items()}
-    is_signed, are_paired = (
-        all(figures.is_signed for figures in groups.values()),
-        1 < len(groups) <= _MOST_GROUPS_PAIRED,
-    )
-    differences = _differences(data, ratings, confidence, is_signed) if are_paired else {}
-    tails = heavy_tails_of(data, "Use normal=False (--no-normal)") if confidence.normal else None
-    notes = [*_notes(data, ratings, bool(differences)), *([] if is_signed else [KEPT_NONNEGATIVE])]
-    noted = replace(data, notes=(*data.notes, *notes))
-    return RaterStudy(noted, confidence, groups, rows, differences, (*data.cautions, *filter(None, [tails])))
+    are_paired = 1 < len(groups) <= _MOST_GROUPS_PAIRED
+    differences, of_differences = _differences(data, groups, confidence) if are_paired else ({}, ())
+    of_each = (note for own in groups.values() if own.ratings.rater is not None for note in own.of_random_raters.notes)
+    notes = dict.fromkeys([*data.notes, *_notes(data, ratings, bool(differences)), *of_each, *of_differences])
+    warnings = *data.cautions, *filter(None, _checks(data, ratings, confidence).values())
+    return RaterStudy(replace(data, notes=tuple(notes)), confidence, groups, rows, differences, warnings)

@@ -17,7 +17,9 @@ class NotedFrame(pd.DataFrame):
         return NotedFrame
 
     def _paragraphs(self) -> list[str]:
-        return [" ".join(notes)] if (notes := self.attrs.get("notes")) else []
+        notes = self.attrs.get("notes") or ()
+        warnings = [note for note in notes if note.startswith("Warning:")]
+        return list(filter(None, [" ".join(note for note in notes if note not in warnings), *warnings]))
 
     def __repr__(self) -> str:
         with pd.option_context("display.max_columns", _MOST_COLUMNS, "display.expand_frame_repr", False):

@@ -15,10 +15,10 @@ from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
 from eqjax.problem.problem import Problem
-from eqjax.problem.solve import solve_replicates
 from eqjax.resampling.counting import Resampler, Task
 from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
 from eqjax.resampling.variates import indices, key_of
+from eqjax.solving.replicates import solve_replicates
 
 Points = Float[Array, "groups rows batch"]
 

@@ -27,10 +27,10 @@ from eqjax.design.padding import lengthened, with_room, with_spares
 from eqjax.design.reduction import Reduction, Values
 from eqjax.design.sample import Sample
 from eqjax.problem.problem import Problem
-from eqjax.problem.solve import solve_replicates
 from eqjax.resampling.counting import Resampler, Task
 from eqjax.resampling.size_classes import SizeClasses
 from eqjax.resampling.variates import Stream, indices, key_of
+from eqjax.solving.replicates import solve_replicates
 
 Source = tuple[Values, Point]  # the standardised residuals, and the null's fit
 

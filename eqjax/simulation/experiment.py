@@ -24,8 +24,8 @@ from eqjax.models.named import ask
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
 from eqjax.problem.planned import Sizes, plan
+from eqjax.problem.posing import ScaledDesign
 from eqjax.problem.problem import Problem, formulate
-from eqjax.problem.solve import solve_replicates
 from eqjax.procedures.base import Replicates
 from eqjax.procedures.battery import require_no_test, select
 from eqjax.procedures.robust import ROBUST
@@ -34,6 +34,7 @@ from eqjax.resampling.variates import key_of
 from eqjax.simulation.population import Source, population_of
 from eqjax.simulation.tally import LEVELS, Tally, counted, kept
 from eqjax.simulation.truth import instruments_in, parse_truth, true_structure
+from eqjax.solving.replicates import solve_replicates
 
 DEFAULT_TESTS = ("w", "w_star", "w_star_star", "score")
 _DEFAULT_RESAMPLES = 999
@@ -93,7 +94,7 @@ class Experiment:
         variances = self.truth.typical_variances()
         unit = power_of_two(np.exp(np.log(variances).mean() / 2)) if planned.question.has_units else 1.0
         setting = setting_of(
-            formulate(planned.question, planned.design, planned.groups, unit, variances / unit / unit),
+            formulate(planned.question, ScaledDesign(planned.design, planned.groups, unit, variances / unit / unit)),
             resamples=_DEFAULT_RESAMPLES if resamples is None else resamples,
             seed=seed_of(seed),
             nuisance=nuisance,

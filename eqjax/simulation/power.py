@@ -16,7 +16,6 @@ from eqjax.errors import DataError, FitError
 from eqjax.models.model import Hypothesis
 from eqjax.models.named import ask
 from eqjax.problem.given_values import listed
-from eqjax.problem.solve import solve_model
 from eqjax.procedures.battery import require_no_test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.robust import ROBUST
@@ -27,6 +26,7 @@ from eqjax.resampling.variates import indices, key_of
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.population import Source
 from eqjax.simulation.tally import Kept, Tally, kept
+from eqjax.solving.data_set import solve_model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ from benchmarks.kinds_of_study import KINDS, ratings
 from eqjax import Hypothesis, Model, structures
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import Program
-from eqjax.problem import solve
 from eqjax.procedures import battery
+from eqjax.solving import data_set
 from tests.helpers import draw, with_gaps
 
 OF_THE_LIKELIHOOD = "loglik", "slope", "expand", "expect"
@@ -73,7 +73,7 @@ def test_ties_values_hints_intervals_and_left_out_fits_share_two_programs(monkey
         result.intervals(normal=False), result.influence()
         problem = result.findings.problem
         with float64():
-            solve._ascent(problem.null, problem.fitted(result.findings.observed.sample))
+            data_set._ascent(problem.null, problem.fitted(result.findings.observed.sample))
     assert of_the_likelihood(names) == {"expand": 1, "expect": 1}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eqjax.classical.catalogue import PROCEDURES
-from eqjax.classical.records import Eigensums, Errors, Moments, Options, Paired
+from eqjax.classical.records import Eigensums, Errors, OccasionSums, Options, Paired
 
 
 def raw_groups(n, p, correlation=0.3, replicates=(), seed=0):
@@ -32,7 +32,7 @@ def scatter(rows):
 def moments(groups):
     means = np.stack([group.mean(axis=-2) for group in groups], axis=-2)
     scatters = np.stack([scatter(group) for group in groups], axis=-3)
-    return Moments(np.array([group.shape[-2] for group in groups]), means, scatters)
+    return OccasionSums(np.array([group.shape[-2] for group in groups]), means, scatters)
 
 
 def paired(first, second):
@@ -64,7 +64,7 @@ def run(hypothesis, test, summary, mean="free", **options):
     procedure = PROCEDURES[hypothesis][test]
     if isinstance(summary, list):
         summary = moments(summary)
-    if procedure.summary is Eigensums and isinstance(summary, Moments):
+    if procedure.summary is Eigensums and isinstance(summary, OccasionSums):
         summary = summary.eigensums()
     if procedure.summary is Errors:  # each group stands for an instrument
         sums = summary.eigensums()

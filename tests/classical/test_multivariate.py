@@ -9,14 +9,14 @@ from scipy.linalg import helmert
 
 from eqjax import theory
 from eqjax.classical.catalogue import EXACT_LAWS
-from eqjax.classical.records import Moments
+from eqjax.classical.records import OccasionSums
 from tests.classical import oracles
 from tests.classical.draws import assert_rate, assert_uniform, moments, raw_groups, run, scatter
 
 # Yokoyama (1995), section 4, with the printed rounding undone.
 SOAP_MEANS = np.array([[38, 55, 57, 77], [72, 80, 102, 116]]) / 120
 SOAP_WITHIN = np.array([[524, 364, 492, 200], [364, 613, 393, 513], [492, 393, 729, 429], [200, 513, 429, 709]])
-SOAP = Moments(np.array([6, 6]), SOAP_MEANS, np.stack([SOAP_WITHIN / 4800] * 2))
+SOAP = OccasionSums(np.array([6, 6]), SOAP_MEANS, np.stack([SOAP_WITHIN / 4800] * 2))
 MEANS = ["constant", "parallel", "free"]
 
 
@@ -137,7 +137,7 @@ def test_statistics_from_raw_data():
 def test_approximations_at_large_n(hypothesis, test):
     n, rng = 10**6, np.random.default_rng(0)
     scatters = stats.wishart.rvs(n - 1, np.eye(4), (5, 2), rng)
-    summary = Moments(np.full(2, n), rng.normal(size=(5, 2, 4)) / np.sqrt(n), scatters)
+    summary = OccasionSums(np.full(2, n), rng.normal(size=(5, 2, 4)) / np.sqrt(n), scatters)
     outcome = run(hypothesis, test, summary)
     for approximation in outcome.approximations.values():
         assert_allclose(approximation, outcome.pvalue, 1e-3 if test == "modified" else 1e-8)

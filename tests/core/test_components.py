@@ -12,7 +12,7 @@ import eqjax
 from eqjax import DataError, Hypothesis, Model, structures
 from eqjax.backend.precision import float64
 from eqjax.design.components import algebra, factorisation
-from eqjax.models.named import of_one_model
+from eqjax.models.specification import OneModel
 from eqjax.problem.choice import design_for
 from tests.helpers import FIVE, assert_rate, statistics
 from tests.oracles.components import ComponentsReference, same
@@ -54,7 +54,7 @@ def test_the_blocks_are_the_covariance_of_the_rotated_readings(seed, largest_clu
     terms = [("id", "rater"), ("id", "rater", "id:rater"), ("site", "id"), ("site", "id", "rater")][seed // 3]
     data, structure = read(table), structures.components(*terms)
     with float64():
-        design = design_for(of_one_model(Model(structure), "~ arm + dose", "ml"), data)
+        design = design_for(OneModel.of(Model(structure), "~ arm + dose", "ml"), data)
         params = {name: generator.uniform(0.5, 2, 2) for name in structure.domains}
         for name, members in design.linked_groups(structure.terms):
             params[name][members] = params[name][0]
@@ -70,7 +70,7 @@ def test_the_blocks_are_the_covariance_of_the_rotated_readings(seed, largest_clu
 def test_a_balanced_table_is_its_analysis_of_variance_at_any_size():
     for n in 10, 1_000:
         with float64():
-            design = design_for(of_one_model(Model(CROSSED), "constant", "reml"), read(ratings(0, n=n, groups=1)))
+            design = design_for(OneModel.of(Model(CROSSED), "constant", "reml"), read(ratings(0, n=n, groups=1)))
         assert {stratum.observed.shape[-1] for stratum in design.strata} == {1}
         copies = np.concatenate([stratum.copies.ravel() for stratum in design.strata])
         assert sorted(copies[copies > 0]) == [1, 2, n - 1, 2 * (n - 1)]
@@ -229,5 +229,5 @@ def test_over_a_thousand_joined_levels_make_a_design():
     table = pd.DataFrame({"id": first, "rater": second, "y": np.arange(4_000.0)})
     data = eqjax.read(table, subject="id", value="y", covariates="rater")
     with float64():
-        design = design_for(of_one_model(Model(CROSSED), "constant", "reml"), data)
+        design = design_for(OneModel.of(Model(CROSSED), "constant", "reml"), data)
     assert 1_000 < design.patterns[-1].shape[-1] <= 1_100

@@ -7,6 +7,7 @@ import eqjax
 from eqjax import Hypothesis, Model
 
 INPUTS = Path(__file__).with_name("inputs")
+TABLES = Path(__file__).with_name("tables")
 RIGHT = json.loads((INPUTS / "right.json").read_text())
 COLUMNS = {"group": "group", "subject": "subject", "occasion": "occasion", "value": "value"}
 
@@ -21,3 +22,7 @@ def shared_correlation(structure):
 
 def warned(result):
     return " ".join(result.warnings)
+
+
+def printed(answer):
+    return " ".join(str(answer).split())

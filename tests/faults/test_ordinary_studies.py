@@ -141,7 +141,8 @@ def test_the_column_that_makes_a_matrix_singular_is_named(column, gaps, message)
 @float64()
 def test_a_relation_that_an_incomplete_subject_breaks_is_no_singularity():
     def diagnosis():
-        return singularity(*observe(Data.from_arrays([values]), ask("compound_symmetry", "constant")), ("a", "b", "c"))
+        data = Data.from_arrays([values], occasions=["a", "b", "c"])
+        return singularity(data, observe(data, ask("compound_symmetry", "constant"))[0].alternative)
 
     (values,) = draw(0, n=(12,), p=3, variance=1, correlation=0.3)
     values[3:, 2], values[:3, 1] = values[3:, 0], np.nan

@@ -8,7 +8,7 @@ from scipy import stats
 
 import eqjax
 from eqjax import Data, Hypothesis, Model, structures
-from eqjax.problem import solve
+from eqjax.solving import data_set
 from tests.classical import oracles
 from tests.helpers import FIVE, assert_rate, draw, evaluations, with_gaps
 from tests.oracles.equicorrelation import Groups
@@ -117,6 +117,6 @@ def test_lbfgs_reaches_the_same_maximum(role, monkeypatch):
     groups = with_gaps(draw(11, n=(6, 5, 7)))
     expected = eqjax.hypotest(groups, "equal_correlation", tests="w").statistic
     if role == "large":
-        monkeypatch.setattr(solve, "_LARGE_WORK", 0)
+        monkeypatch.setattr(data_set, "_LARGE_WORK", 0)
     with evaluations(monkeypatch, (2, 2, 2)):  # too few for Newton's method alone
         assert_allclose(eqjax.hypotest(groups, "equal_correlation", tests="w").statistic, expected, rtol=1e-9)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from eqjax.backend.aliases import SameKind, Tensor
-from eqjax.design.components.factorisation import Factorisation, Kind, factorise
+from eqjax.design.components.factorisation import BlockBasis, Kind, factorise
 from eqjax.design.components.reduction import TurnedReduction
 from eqjax.design.compression import compress, members_of, span
 from eqjax.design.design import Design
@@ -69,7 +69,7 @@ class ComponentsMean(MatrixMean):
         return overall, mean_square(self.of_errors_alone, overall)
 
 
-def _rotated(factors: Factorisation, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rotated(factors: BlockBasis, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a matrix's rotated coordinates, and what they leave of it."""
     along_joint = factors.joint.T @ matrix
     rest = matrix - factors.joint @ along_joint
@@ -121,7 +121,7 @@ def _in_tiers(kinds: list[Kind]) -> list[list[Kind]]:
 
 
 def _reduction(
-    factors: Factorisation, blocks: list[RotatedBlock], rows: list[np.ndarray], shares: list[np.ndarray]
+    factors: BlockBasis, blocks: list[RotatedBlock], rows: list[np.ndarray], shares: list[np.ndarray]
 ) -> TurnedReduction:
     coordinates = np.concatenate([own.ravel() for own in rows])
     places = np.flatnonzero(coordinates >= 0)

@@ -33,7 +33,8 @@ class Kind:
     rows: Int[np.ndarray, "members size"]
     sets: Int[np.ndarray, " members"]
     low_rank: LowRank | None = None
-    shares: Float[np.ndarray, " members"] = field(init=False)  # of a copy, which the joint block has left to each
+    # Each member counts as this share of a copy: 1, unless the joint block has taken some of its directions.
+    shares: Float[np.ndarray, " members"] = field(init=False)
 
     def __post_init__(self) -> None:
         self.shares = np.ones(len(self.rows))
@@ -43,7 +44,7 @@ class Kind:
         return round(self.shares.sum())
 
 
-class Factorisation(NamedTuple):
+class BlockBasis(NamedTuple):
     """The rotated coordinates are `turn` times the cells' sums, followed by `joint`'s combinations of the readings."""
 
     home: Codes  # the group whose error variance each reading has
@@ -193,7 +194,7 @@ class _Factoriser:
             by_term[len(by_term) - 1] = {group: (part := combinations[home == group]).T @ part for group in groups}
         return self._by_variance(by_term)
 
-    def factorise(self) -> Factorisation:
+    def factorise(self) -> BlockBasis:
         turn, kinds = self._inner_stage()
         error_shares, used, of_joints, joints = 1 - self.weight**2, turn.shape[0], [], []
         for code, readings in enumerate(members_of(self.levels.sets) if self.outer else []):
@@ -214,8 +215,8 @@ class _Factoriser:
         for readings, columns, combinations in joints:
             joint[readings, columns] = combinations
         kinds = [kind for kind in (*kinds, *of_joints) if kind.copies]
-        return Factorisation(self.home, self.cell, self.weight, turn, joint, kinds, error_shares)
+        return BlockBasis(self.home, self.cell, self.weight, turn, joint, kinds, error_shares)
 
 
-def factorise(levels: Levels, links_groups: bool) -> Factorisation:
+def factorise(levels: Levels, links_groups: bool) -> BlockBasis:
     return _Factoriser(levels, links_groups).factorise()

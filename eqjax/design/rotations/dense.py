@@ -11,7 +11,6 @@ from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import Chain, Equicorrelated, Inverse
 from eqjax.backend.namespace import xp
 from eqjax.design.counts import ByTerm, Counts
-from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.rotations.rotation import (
     Basis,
@@ -27,6 +26,7 @@ from eqjax.design.rotations.rotation import (
 )
 from eqjax.design.rotations.starting import made_definite
 from eqjax.design.sample import Block, Sample, Stratum
+from eqjax.design.timetable import Timetable
 
 _BITS = 62  # occasions in one word of a key
 
@@ -39,19 +39,21 @@ class Dense(CountedRotation):
     def holds(self, other: Rotation) -> bool:
         return True
 
-    def basis(self, grid: Grid) -> Basis:
-        readings = grid.readings
+    def basis(self, timetable: Timetable) -> Basis:
+        readings = timetable.readings
         subjects, count = np.arange(len(readings.group)), len(readings.values)
-        place = readings.subject * grid.p + readings.occasion
-        observed = np.zeros((len(subjects), grid.p), bool)
+        place = readings.subject * timetable.p + readings.occasion
+        observed = np.zeros((len(subjects), timetable.p), bool)
         observed.flat[place] = True
         tier = Tier(subjects, observed.astype(float), observed)
-        return Basis((tier,), place[None], np.ones((1, count)), np.zeros((0, count), bool), grid.times)
+        return Basis((tier,), place[None], np.ones((1, count)), np.zeros((0, count), bool), timetable.times)
 
-    def keys(self, grid: Grid) -> np.ndarray:
-        word, bit = np.divmod(grid.readings.occasion, _BITS)
-        starts = grid.readings.starts[:-1]
-        return np.array([np.add.reduceat((word == index) * (1 << bit), starts) for index in range(grid.p // _BITS + 1)])
+    def keys(self, timetable: Timetable) -> np.ndarray:
+        word, bit = np.divmod(timetable.readings.occasion, _BITS)
+        starts = timetable.readings.starts[:-1]
+        return np.array(
+            [np.add.reduceat((word == index) * (1 << bit), starts) for index in range(timetable.p // _BITS + 1)]
+        )
 
     def patterns(self, keys: np.ndarray, p: int) -> np.ndarray:
         word, bit = np.divmod(np.arange(p), _BITS)

@@ -14,12 +14,12 @@ from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.namespace import xp
 from eqjax.design.counts import ByTerm, Counts
-from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.rotations.random_effects import Factorisation, RandomEffects
 from eqjax.design.rotations.rotation import CountedRotation, Moments, Ratio, RotatedModel
 from eqjax.design.rotations.starting import errors_and_effects, made_definite
 from eqjax.design.sample import Block, Sample, Stratum
+from eqjax.design.timetable import Timetable
 from eqjax.errors import DataError
 
 _FEW_INSTRUMENTS = 3  # with more, the fitted covariance of their effects is usually singular
@@ -29,15 +29,15 @@ class _Levels(RandomEffects, CountedRotation):
     """A pattern counts the readings of each level."""
 
     @abstractmethod
-    def _is_of_level(self, grid: Grid) -> np.ndarray:
+    def _is_of_level(self, timetable: Timetable) -> np.ndarray:
         """Return [levels, readings]: which readings belong to each level."""
 
-    def keys(self, grid: Grid) -> np.ndarray:
-        return np.add.reduceat(self._is_of_level(grid), grid.readings.starts[:-1], axis=1, dtype=int)
+    def keys(self, timetable: Timetable) -> np.ndarray:
+        return np.add.reduceat(self._is_of_level(timetable), timetable.readings.starts[:-1], axis=1, dtype=int)
 
-    def factorise(self, grid: Grid) -> Factorisation:
-        sizes, is_of_level = self.keys(grid).T, self._is_of_level(grid)
-        subject, level = grid.readings.subject, is_of_level.argmax(0)
+    def factorise(self, timetable: Timetable) -> Factorisation:
+        sizes, is_of_level = self.keys(timetable).T, self._is_of_level(timetable)
+        subject, level = timetable.readings.subject, is_of_level.argmax(0)
         weight = (1 / np.sqrt(sizes.clip(1)))[subject, level]
         patterns = sizes.astype(float)
         return Factorisation(subject, level[None], weight[None], patterns, sizes > 0, is_of_level, np.arange(2.0))
@@ -60,8 +60,8 @@ class Exchangeable(_Levels):
     is_exchangeable = True
     empty_pattern = 1
 
-    def _is_of_level(self, grid: Grid) -> np.ndarray:
-        return np.ones((1, len(grid.readings.values)), bool)
+    def _is_of_level(self, timetable: Timetable) -> np.ndarray:
+        return np.ones((1, len(timetable.readings.values)), bool)
 
     def loaded(self, patterns: Tensor, effects: Tensor) -> Tensor:
         return patterns[..., None] * effects
@@ -130,9 +130,9 @@ class Instruments(_Levels):
     def instruments(self) -> int:
         return self.count
 
-    def _is_of_level(self, grid: Grid) -> np.ndarray:
-        assert grid.instrument_of is not None
-        return grid.instrument_of[grid.readings.occasion] == np.arange(self.count)[:, None]
+    def _is_of_level(self, timetable: Timetable) -> np.ndarray:
+        assert timetable.instrument_of is not None
+        return timetable.instrument_of[timetable.readings.occasion] == np.arange(self.count)[:, None]
 
     def loaded(self, patterns: Tensor, effects: Tensor) -> Tensor:
         return xp.sqrt(linalg.outer(patterns, patterns)) * effects

@@ -12,7 +12,6 @@ from eqjax import limits
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import Chain, Inverse
 from eqjax.backend.namespace import xp
-from eqjax.design.grid import Grid
 from eqjax.design.rotations.dense import DENSE
 from eqjax.design.rotations.rotation import (
     Basis,
@@ -25,6 +24,7 @@ from eqjax.design.rotations.rotation import (
     Rotation,
     Tier,
 )
+from eqjax.design.timetable import Timetable
 
 Arrays = TypeVar("Arrays")
 
@@ -63,10 +63,10 @@ class OwnTimes(Rotation):
     def holds(self, other: Rotation) -> bool:
         return True
 
-    def basis(self, grid: Grid) -> Basis:
-        readings = grid.readings
-        order = np.lexsort((grid.reading_times, readings.subject))
-        times, sizes = grid.reading_times[order], readings.sizes
+    def basis(self, timetable: Timetable) -> Basis:
+        readings = timetable.readings
+        order = np.lexsort((timetable.reading_times, readings.subject))
+        times, sizes = timetable.reading_times[order], readings.sizes
         widths = _widths(sizes)
         tier_of = np.searchsorted(widths, sizes)
         first_place, tiers, used = np.zeros(len(sizes), int), [], 0
@@ -126,12 +126,12 @@ class TimedOccasions(OwnTimes):
     knows_occasions = True
     follows_own_times = False
 
-    def basis(self, grid: Grid) -> Basis:
-        subjects = len(grid.readings.group)
-        limits.require_own_times(grid.p, subjects)
-        basis = DENSE.basis(grid)
-        times = np.tile(grid.times, (subjects, 1))
-        times.flat[basis.place[0]] = grid.reading_times
+    def basis(self, timetable: Timetable) -> Basis:
+        subjects = len(timetable.readings.group)
+        limits.require_own_times(timetable.p, subjects)
+        basis = DENSE.basis(timetable)
+        times = np.tile(timetable.times, (subjects, 1))
+        times.flat[basis.place[0]] = timetable.reading_times
         return basis._replace(tiers=(basis.tiers[0]._replace(patterns=times),))
 
     def moments(self, model: RotatedModel, ratio: Ratio, spreads: list[Tensor]) -> Moments:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from eqjax.backend.aliases import Tensor
-from eqjax.design.grid import Grid
 from eqjax.design.rotations.rotation import Basis, Covariance, Covariances, Params, Rotation, Tier
+from eqjax.design.timetable import Timetable
 
 
 class Factorisation(NamedTuple):
@@ -33,7 +33,7 @@ class RandomEffects(Rotation):
     """No column of Q may mix readings whose errors have different variances."""
 
     @abstractmethod
-    def factorise(self, grid: Grid) -> Factorisation: ...
+    def factorise(self, timetable: Timetable) -> Factorisation: ...
 
     @abstractmethod
     def loaded(self, patterns: Float[Tensor, "groups terms entries"], effects: Tensor) -> Tensor:
@@ -42,8 +42,8 @@ class RandomEffects(Rotation):
     def holds(self, other: Rotation) -> bool:
         return other == self
 
-    def basis(self, grid: Grid) -> Basis:
-        factors = self.factorise(grid)
+    def basis(self, timetable: Timetable) -> Basis:
+        factors = self.factorise(timetable)
         sets, effects = factors.observed.shape
         tier = Tier(np.arange(sets), factors.patterns, factors.observed)
         return Basis((tier,), factors.owner * effects + factors.column, factors.weight, factors.errors, factors.times)

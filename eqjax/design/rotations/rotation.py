@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import Inverse
 from eqjax.design.counts import ByTerm, Counts
-from eqjax.design.grid import Grid
 from eqjax.design.mean_kinds import MeanKind
 from eqjax.design.sample import BlockDesign, Sample, Stratum
+from eqjax.design.timetable import Timetable
 
 Params: TypeAlias = Mapping[str, Tensor]
 Ratio: TypeAlias = Callable[[Tensor, Tensor], Array]  # divides two totals over the terms of each group
@@ -129,7 +129,7 @@ class Rotation(ABC):
     def holds(self, other: "Rotation") -> bool:
         """Say whether it splits every covariance that the other rotation splits."""
 
-    def basis(self, grid: Grid) -> Basis:
+    def basis(self, timetable: Timetable) -> Basis:
         """Return the rotation of each subject. One that has `terms` is not asked."""
         raise NotImplementedError
 
@@ -172,7 +172,7 @@ class CountedRotation(Rotation):
     # Terms
 
     @abstractmethod
-    def keys(self, grid: Grid) -> Int[np.ndarray, "words subjects"]:
+    def keys(self, timetable: Timetable) -> Int[np.ndarray, "words subjects"]:
         """Return numbers that are equal for subjects who are alike."""
 
     def patterns(self, keys: Int[np.ndarray, "words terms"], p: int) -> Int[np.ndarray, "terms entries"]:

@@ -5,9 +5,9 @@ import numpy as np
 from eqjax.backend import linalg
 from eqjax.backend.aliases import Tensor
 from eqjax.backend.namespace import xp
-from eqjax.design.grid import Grid
 from eqjax.design.rotations.random_effects import Factorisation, RandomEffects
 from eqjax.design.rotations.rotation import Moments, Ratio, RotatedModel, Rotation
+from eqjax.design.timetable import Timetable
 
 
 def _triangles(patterns: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ class Slopes(RandomEffects):
     def holds(self, other: Rotation) -> bool:
         return other == self or other.is_exchangeable
 
-    def factorise(self, grid: Grid) -> Factorisation:
-        readings, times = grid.readings, grid.reading_times
+    def factorise(self, timetable: Timetable) -> Factorisation:
+        readings, times = timetable.readings, timetable.reading_times
         subject, sizes = readings.subject, readings.sizes
         first = times[readings.starts[:-1]]
         later = times - first[subject]  # exactly zero for a subject with one time
