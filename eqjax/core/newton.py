@@ -52,6 +52,8 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
         # Bertsekas's rule: a coordinate that would cross its boundary goes straight to it.
         reach = plane.pool(score) / xp.abs(ties.pool(linalg.diagonal(information)))
         blocked = model.closed & (point + reach <= 0) & ~frozen
+        if not plane.is_flat:  # such a jump may leave the surface for good, so the step is cut short instead
+            blocked = blocked & (point == 0)
     if has_bounds or has_rivals:
         face = plane.restricted_to(~(frozen | blocked))
         moving = ~(frozen | blocked).reshape(score.shape)
@@ -64,7 +66,16 @@ def _direction(model: Parameterization, point: Point, at: Expansion, held: Array
 
     step, definite = face.solve(information, score, score, damping)
     step = xp.where(blocked, -point, step)
-    return step, plane.slope_along(step, at.score), definite
+    decrement = plane.slope_along(step, at.score)
+    if has_bounds and not plane.is_flat:
+        step = _up_to_a_boundary(model, point, step)
+    return step, decrement, definite
+
+
+def _up_to_a_boundary(model: Parameterization, point: Point, step: Point) -> Point:
+    """Return the step, or the part of it that just takes the first coordinate onto its boundary."""
+    crosses = model.closed & (point > 0) & (point + step < 0)
+    return step * xp.where(crosses, (1 + 1e-9) * point / xp.where(crosses, -step, 1.0), 1.0).min()
 
 
 def climb(model: Parameterization, sample: Sample, start: Point, limit: Array | int, held: Array) -> Climb:

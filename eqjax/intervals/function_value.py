@@ -26,12 +26,13 @@ class Settled(Exception):
 
 @dataclass(frozen=True)
 class FunctionValue(Quantity):
-    """Its range is not known beforehand. A value is within it if some parameters are found to reach it."""
+    """Its range is at most `ends`. A value is within it if some parameters are found to reach it."""
 
     function: CheckedFunction
     position: int
     all_groups: tuple[str, ...]
     is_common: bool = False  # the model gives every group this value
+    ends: tuple[float, float] = (-np.inf, np.inf)
 
     kind = "function"
 
@@ -64,7 +65,7 @@ class FunctionValue(Quantity):
         return np.ravel(np.asarray(self.function(params)))[self.position]
 
     def range(self, nested: Nested) -> tuple[float, float]:
-        return -np.inf, np.inf
+        return self.ends
 
     def held_in(self, model: Model, p: int) -> Model:
         return model  # `completed` adds the equation, since no value is known to be within the range

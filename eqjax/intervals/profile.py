@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqjax.backend.aliases import Tensor
-from eqjax.core.analysis import FAILED, Analysis, analyse_maxima
+from eqjax.core.analysis import FAILED, NULL_FAILED, Analysis, analyse_maxima
 from eqjax.core.climbs import CAREFUL, QUICK, Effort
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum, nearest_maximum, settled_maximum
@@ -157,7 +157,8 @@ class Profile:
     def _from_own_starts(self, nested: Nested, least: int) -> Steps[Analysis]:
         sample = self.peak.sample
         analysis = yield from done(Starts.OWN, _by_a_search, *nested.pair, sample, self.peak.hat, np.int64(least))
-        if analysis.status & FAILED:  # the alternative may yet climb from the null's fit
+        # The alternative may yet climb from the null's fit. Only the widest search repays L-BFGS for the null.
+        if analysis.status & FAILED and (least > QUICK or not analysis.status & NULL_FAILED):
             analysis = solve_pair(nested, CORRECTION, sample)
         if analysis.status & FAILED:
             raise FitError(f"The fit of {self.peaks.model} with {self.quantity.parameter} held did not converge.")

@@ -222,7 +222,7 @@ class Ratio(_Comparison):
         return 0.0
 
     def of(self, values: list[SameKind]) -> SameKind:
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             return values[0] / values[1]
 
     def typical_step(self, nested: Nested, entries: np.ndarray) -> float:

@@ -27,11 +27,13 @@ _SIDES = -1, 1  # below the estimate, and above it
 def _search_scale(profile: Profile) -> Callable[[float], float]:
     """Return a map from the real line onto the quantity's range that takes 0 to the profile's centre."""
     (low, high), estimate, size = profile.range, profile.centre, profile.typical_step
-    if np.isfinite(high):
+    if np.isfinite(high - low):
         centre = special.logit(np.clip((estimate - low) / (high - low), 1e-9, 1 - 1e-9))
         return lambda x: low + (high - low) * special.expit(np.clip(centre + x, -FURTHEST, FURTHEST))
     if np.isfinite(low):
         return lambda x: (estimate or size) * np.exp(x)
+    if np.isfinite(high):
+        return lambda x: high - (high - estimate or size) * np.exp(-x)
     return lambda x: estimate + size * np.sinh(x)
 
 
@@ -41,11 +43,18 @@ class _Search:
     def __init__(self, profile: Profile, quantile: float) -> None:
         self.profile, self.quantile, self.value_at = profile, quantile, _search_scale(profile)
         self._known: dict[tuple[float, Starts], Roots] = {}
+        self._failed: dict[tuple[float, Starts], FitError] = {}
         self.status = Status.SOUND if profile.is_corrected else Status.ON_BOUNDARY
 
     def _roots(self, starts: Starts, x: float) -> Steps[Roots]:
         if (x, starts) not in self._known:
-            self._known[x, starts] = yield from self.profile.roots(self.value_at(x), starts)
+            if (x, starts) in self._failed:
+                raise self._failed[x, starts]
+            try:
+                self._known[x, starts] = yield from self.profile.roots(self.value_at(x), starts)
+            except FitError as error:
+                self._failed[x, starts] = error
+                raise
         return self._known[x, starts]
 
     def _r(self, x: float) -> Steps[float]:

@@ -51,13 +51,21 @@ def _of_raters(params: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-_OF_RATERS = "consistency", "disagreement", "inconsistency", "within_raters", "interaction", "errors"
+_POSITIVE = 0.0, np.inf
+_RANGES = {
+    "consistency": (-1.0, 1.0),
+    "disagreement": _POSITIVE,
+    "inconsistency": _POSITIVE,
+    "within_raters": (-np.inf, 1.0),
+    "interaction": (-np.inf, np.inf),
+    "errors": _POSITIVE,
+}
 
 
 def of_raters(params: Mapping[str, Array]) -> Array:
     """Return [groups, figures]. They are one function, so that all their limits are found in one batch."""
     by_name = _of_raters(params)
-    return jnp.stack([by_name[name] for name in _OF_RATERS], -1)
+    return jnp.stack([by_name[name] for name in _RANGES], -1)
 
 
 def _error_variance(params: Mapping[str, Array]) -> Array:
@@ -67,7 +75,7 @@ def _error_variance(params: Mapping[str, Array]) -> Array:
 _checked = cache(checked_function)  # unlike a user's function, one of ours computes the same every time
 
 
-def values_of(function: Callable[..., Array], model: Model, data: Data) -> list[Quantity]:
+def values_of(function: Callable[..., Array], model: Model, data: Data) -> list[FunctionValue]:
     """Return each value of one of this package's functions of scalar parameters."""
     return list(FunctionValue.all_of(_checked(function, model.structure, 2, len(data.groups)), data.groups))
 
@@ -127,8 +135,10 @@ class GroupFigures:
 
     def _quantities(self, model: Model) -> dict[str, Quantity]:
         data, names = self.ratings.data, self._needing_a_search
-        others = dict(zip(_OF_RATERS, values_of(of_raters, model, data), strict=True)) if names else {}
-        return {"agreement": Value(of_groups("agreement", data.groups))} | {name: others[name] for name in names}
+        others = dict(zip(_RANGES, values_of(of_raters, model, data), strict=True)) if names else {}
+        return {"agreement": Value(of_groups("agreement", data.groups))} | {
+            name: replace(others[name], ends=_RANGES[name]) for name in names
+        }
 
     @cached_property
     def of_random_raters(self) -> OfRandomRaters:
@@ -179,10 +189,8 @@ class GroupFigures:
             within = ((ratings.values - averages[ratings.subject]) ** 2).sum() / df
             yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
         elif ratings.rater is None:
-            yield (
-                "SEM",
-                self._estimate(ratings.as_clusters, ONE_WAY, *values_of(_error_variance, ONE_WAY, ratings.data)),
-            )
+            (errors,) = values_of(_error_variance, ONE_WAY, ratings.data)
+            yield "SEM", self._estimate(ratings.as_clusters, ONE_WAY, replace(errors, ends=_POSITIVE))
         elif (squares := ratings.mean_squares) is not None and normal:
             yield "SEM", formulas.disagreement(squares, level)
             yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)

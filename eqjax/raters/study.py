@@ -1,6 +1,6 @@
 """All that a study of raters found: each group's figures, the groups' differences, and the doubts about them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -73,7 +73,7 @@ def _differences(
         return {}, ()
 
     def quantities(model: Model) -> dict[str, Quantity]:
-        by_form: dict[str, list[Quantity]] = {
+        by_form: dict[str, Sequence[Quantity]] = {
             "ICC(2,1)": [Difference(of_groups("agreement", pair)) for pair in pairs],
             "SEM": values_of(_differences_of_errors, model, data),
         }

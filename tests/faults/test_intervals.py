@@ -75,6 +75,24 @@ def test_a_share_that_is_zero_without_one_lot_has_limits():
     assert row["method"].startswith("jackknife")
 
 
+def test_a_share_has_its_upper_limit_while_another_variance_stays_at_zero():
+    """Every day of a lot has the same mean, so the profile is that of a one-way table."""
+    generator = np.random.default_rng(1)
+    errors = generator.normal(size=(6, 3, 2))
+    values = errors - errors.mean(2, keepdims=True) + 0.35 * generator.normal(size=(6, 1, 1))
+    lot, day, _ = np.indices(values.shape).reshape(3, -1)
+    data = eqjax.read(pd.DataFrame({"lot": lot, "day": day, "y": values.ravel()}), subject=["lot", "day"], value="y")
+    fit = eqjax.fit(data, structures.components("lot", "lot:day"), estimator="reml")
+    upper = fit.interval(lambda p: p["lot"] / sum(p.values()))["upper"][0]
+    f = 6 * values.mean((1, 2)).var(ddof=1) / values.reshape(6, -1).var(1, ddof=1).mean()
+
+    def deviance(ratio):
+        return 5 * np.log(ratio) + 35 * np.log(5 * f / ratio + 30)
+
+    w = deviance(1 + 6 * upper / (1 - upper)) - deviance(max(f, 1))
+    assert w == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5)
+
+
 def test_raters_who_differ_on_one_subject_still_get_their_report():
     scores = np.array([1, 2, 3, 4, 5, 2, 3, 4, 1, 3])
     rows = forms([np.column_stack([scores, scores + (np.arange(10) == 9)])], normal=False)
