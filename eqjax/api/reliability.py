@@ -90,6 +90,7 @@ def reliability(data: DataLike, level: float = 0.95, normal: bool = True) -> Rel
 
     The raters are the instruments, or else the occasions, such as a wide table's columns. Ratings may be missing.
     Replicates add the figures of a gauge study, two raters add the limits of agreement, and groups add differences.
+    Where a fit fails, only the figures that need it are affected, and their `method` says how.
 
     Args:
         data: A `Data`, or a list with one subjects x raters array for each group.
@@ -98,7 +99,6 @@ def reliability(data: DataLike, level: float = 0.95, normal: bool = True) -> Rel
 
     Raises:
         DataError: The ratings cannot be used.
-        FitError: A likelihood could not be maximised.
 
     Example:
         >>> import eqjax

@@ -57,7 +57,7 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
     cautions: list[str] = []
     table, copies = weighted(table, roles, layout.is_wide, spelling, notes, cautions)
     matrix, labels, on_cells = _cells(table, layout, spelling)
-    if (is_summary := summary_rows(table, matrix, labels, roles.group, cautions)).any():
+    if (is_summary := summary_rows(table, matrix, labels, roles, cautions)).any():
         kept = np.flatnonzero(~is_summary)
         table, copies = table.take(kept), copies and replace(copies, codes=copies.codes[kept])
         matrix, labels, on_cells = _cells(table, layout, spelling)

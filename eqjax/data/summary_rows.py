@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from eqjax.data.arrays import Floats
 from eqjax.data.labels import Labels
+from eqjax.data.long_table import Roles
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.table import SourceTable, flags
 
@@ -24,7 +25,7 @@ _WORDS = {
     "count": "n|count",
 }
 _ANY_WORD = rf"(?i)^(?:{'|'.join(_WORDS.values())})[.:]?$"
-_NO_SUBJECTS_NAME = "sum", "mean"
+_NO_SUBJECTS_NAME = r"(sub|grand |overall )?(total|mean|average)s?[.:]?"
 _MOST_DECIMALS = 8
 _MOST_AT_THE_FOOT = 3
 _FEWEST_ABOVE = 4
@@ -50,10 +51,8 @@ def _statistics(matrix: Floats, keys: list[np.ndarray], peers: np.ndarray, rows:
     return pd.DataFrame(matrix[peers]).groupby(cell[peers]).agg(statistic).reindex(cell[rows]).to_numpy(float)
 
 
-def _by_label(
-    matrix: Floats, labels: Mapping[str, Labels], group: str | None
-) -> Iterator[tuple[np.ndarray, str, bool]]:
-    """Yield the rows under each telling label, the label, and whether they hold what it announces."""
+def _by_label(matrix: Floats, labels: Mapping[str, Labels], roles: Roles) -> Iterator[tuple[np.ndarray, str]]:
+    """Yield each telling label with its rows, if they hold what it announces or no subject would be called so."""
     telling = {
         name: np.flatnonzero(flags(pc.match_substring_regex(own.names, _ANY_WORD)))
         for name, own in labels.items()
@@ -69,15 +68,15 @@ def _by_label(
             others = [
                 key for key, own in labels.items() if key != name and np.isin(own.codes[rows], own.codes[peers]).all()
             ]
-            choices = others, [key for key in others if key != group]
-            announced = next(key for key, words in _WORDS.items() if re.fullmatch(f"({words})[.:]?", label.lower()))
+            choices = others, [key for key in others if key != roles.group]
+            announced = next(key for key, words in _WORDS.items() if re.fullmatch(f"({words})[.:]?", label, re.I))
             holds_it = any(
                 _match(matrix[rows], _statistics(matrix, [labels[key].codes for key in keys], peers, rows, statistic))
                 for keys in choices
-                for statistic in (_NO_SUBJECTS_NAME if announced in _NO_SUBJECTS_NAME else [announced])
+                for statistic in (("sum", "mean") if announced == "sum" else (announced,))
             )
-            if holds_it or (announced in _NO_SUBJECTS_NAME and rows.any()):
-                yield np.flatnonzero(rows), label, holds_it
+            if rows.any() and (holds_it or (name in roles.subject and re.fullmatch(_NO_SUBJECTS_NAME, label, re.I))):
+                yield np.flatnonzero(rows), label
 
 
 def _at_the_foot(matrix: Floats) -> np.ndarray:
@@ -95,22 +94,16 @@ def _at_the_foot(matrix: Floats) -> np.ndarray:
 
 
 def summary_rows(
-    table: SourceTable, matrix: Floats, labels: Mapping[str, Labels], group: str | None, cautions: list[str]
+    table: SourceTable, matrix: Floats, labels: Mapping[str, Labels], roles: Roles, cautions: list[str]
 ) -> np.ndarray:
     """Return which rows only sum up others, with a caution that says so. `matrix` holds the value columns."""
     is_summary = np.zeros(len(matrix), bool)
-    for rows, label, holds_it in _by_label(matrix, labels, group):
-        places = listed(map(table.place, rows))
-        if holds_it:
-            is_summary[rows] = True
-            cautions.append(
-                f"Left out {counted(len(rows), 'row')} labelled {quoted(label)}, which only sums up others: {places}."
-            )
-        else:
-            cautions.append(
-                f"{quoted(label)} is taken as a label like any other ({places}), since its values are not the sum or "
-                "the mean of the rest. If it is a summary all the same, remove it."
-            )
+    for rows, label in _by_label(matrix, labels, roles):
+        is_summary[rows] = True
+        cautions.append(
+            f"Left out {counted(len(rows), 'row')} labelled {quoted(label)}, as a summary of the others: "
+            f"{listed(map(table.place, rows))}. If it is no summary, give it another label."
+        )
     if matrix.shape[1] > 1 and not is_summary.any() and (rows := _at_the_foot(matrix)).size:
         is_summary[rows] = True
         cautions.append(

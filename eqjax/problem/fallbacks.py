@@ -12,11 +12,6 @@ from eqjax.problem.raters import differ_less_than_chance, is_signed, structure_f
 
 _MOST_INSTRUMENTS = 32  # the whole model of more has over 560 parameters, and takes minutes
 
-KEPT_NONNEGATIVE = (
-    "The raters differ far less than chance alone would make them, so their variance components are kept at 0 or "
-    "above. On that boundary r* has no correction to make."
-)
-
 Asked = TypeVar("Asked", bound=Specification)
 Answer = TypeVar("Answer")
 
@@ -48,12 +43,16 @@ def _by_reml(route: Route[Asked], fault: FitError | None) -> Route[Asked] | None
     return Route(route.data, replace(route.specification, estimator="reml"), (*route.detours, said))
 
 
-def _nonnegative(route: Route[Asked], _: FitError | None) -> Route[Asked] | None:
+def _nonnegative(route: Route[Asked], fault: FitError | None) -> Route[Asked] | None:
     data, asked, detours = route
     if not is_signed(asked.structures[-1]):
         return None
     structure = structure_for(data, has_group_means=not asked.has_formula, is_signed=False)
-    return Route(replace(data, notes=(*data.notes, KEPT_NONNEGATIVE)), asked.on_structure(structure), detours)
+    why = "The raters differ far less than chance alone would make them"
+    if fault is not None:
+        why = "A fit failed while the raters' effects could have a negative variance"
+    note = f"{why}, so their variance components are kept at 0 or above. On that boundary r* has no correction to make."
+    return Route(replace(data, notes=(*data.notes, note)), asked.on_structure(structure), detours)
 
 
 def _errors_alone(route: Route[Question], _: FitError | None) -> Route[Question] | None:

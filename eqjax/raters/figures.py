@@ -159,7 +159,7 @@ class GroupFigures:
         REML gives the same, except on a boundary.
         """
         estimate, squares = self._searched["agreement"], self.ratings.mean_squares
-        if squares is None or not estimate.lower <= squares.agreement <= estimate.upper:
+        if squares is None or squares.agreement < estimate.lower or squares.agreement > estimate.upper:
             return estimate
         return estimate._replace(value=squares.agreement)
 

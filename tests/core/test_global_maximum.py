@@ -34,6 +34,7 @@ def test_single_data_sets():
         (4, 10, [1, 1, 3, 3, 9], -0.05),
     ],
 )
+@pytest.mark.slow
 def test_simulated_replicates(n, p, variance, correlation):
     setting = {"n": [n] * 5, "p": p, "truth": {"variance": variance, "correlation": correlation}}
     found = eqjax.simulate("equal_variance", replicates=300, **setting)

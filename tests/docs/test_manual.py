@@ -15,7 +15,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = "effects", "extending", "raters", "simulation", "tutorial"
+SLOW_PAGES = "choosing", "effects", "extending", "models", "raters", "simulation", "tutorial"
 
 
 def blocks(page):

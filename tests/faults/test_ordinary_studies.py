@@ -159,6 +159,7 @@ def test_the_same_subjects_in_two_groups_draw_a_warning():
     assert f"p = {found.pvalue:.1e}" in text
 
 
+@pytest.mark.slow
 def test_ids_that_only_restart_rarely_draw_that_warning():
     group, subject, occasion = np.indices((3, 8, 4)).reshape(3, -1)
     frame = pd.DataFrame({"group": group, "subject": subject, "occasion": occasion})

@@ -50,11 +50,17 @@ def test_a_mean_of_the_raters_is_no_rater_and_a_subtotal_is_no_subject():
     assert has_the_true_ratings(eqjax.read(pd.concat([table, totals]), group="arm", subject="patient", value=RATERS))
 
 
+def test_a_total_that_no_longer_adds_up_is_still_no_subject():
+    table = with_rows(Total="sum")
+    table.loc[8, "Anna"] += 3
+    assert has_the_true_ratings(eqjax.read(table, subject="patient", value=RATERS))
+
+
 def test_a_subject_who_only_looks_like_a_summary_stays():
     named_max = eqjax.read(WIDE.replace("s03", "Max"), subject="patient", value=RATERS)
     assert has_the_true_ratings(named_max) and not named_max.cautions
-    named_total = eqjax.read(WIDE.replace("s03", "Total"), subject="patient", value=RATERS)
-    assert has_the_true_ratings(named_total) and "'Total' is taken as a label like any other" in named_total.cautions[0]
+    by_height = eqjax.read(WIDE.assign(height=["Average", "Tall"] * 4), group="height", subject="patient", value=RATERS)
+    assert has_the_true_ratings(by_height) and not by_height.cautions
     middling = pd.DataFrame([[1, 2, 1], [5, 4, 5], [2, 2, 3], [4, 4, 3], [3, 3, 3]], columns=RATERS)
     assert eqjax.read(middling, value=RATERS).n == (5,)
 

@@ -147,19 +147,15 @@ def test_each_distribution_has_its_law_and_the_truths_covariance(name, law):
     ("hypothesis", "setting"),
     [
         ("equal_correlation", {"n": [10] * 3, "p": 4, "truth": TRUTH}),
-        pytest.param(
+        (
             "equal_correlation",
             {"design": Data.from_arrays(with_gaps(draw(0, n=(20,) * 3))), "truth": TRUTH, "mean": "free"},
-            marks=slow,
         ),
-        pytest.param(
-            "equal_precision", {"n": 30, "p": 2, "truth": {"subject_variance": 1, "error_variance": 1}}, marks=slow
-        ),
-        pytest.param(
-            "compound_symmetry", {"n": [40], "p": 3, "truth": {"variance": 1, "correlation": 0.5}}, marks=slow
-        ),
+        ("equal_precision", {"n": 30, "p": 2, "truth": {"subject_variance": 1, "error_variance": 1}}),
+        ("compound_symmetry", {"n": [40], "p": 3, "truth": {"variance": 1, "correlation": 0.5}}),
     ],
 )
+@pytest.mark.slow
 def test_the_level_holds_for_heavy_tails(hypothesis, setting):
     rates = eqjax.simulate(
         hypothesis, **setting, t_df=5, tests=["robust", "w"], resamples=39, replicates=1_000

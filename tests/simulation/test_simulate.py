@@ -186,7 +186,7 @@ def test_exact_tests_have_uniform_pvalues(hypothesis, setting):
     ("hypothesis", "n"),
     [
         ("equal_correlation", [5] * 5),
-        ("equal_covariance", [3, 5, 12, 4, 4]),
+        pytest.param("equal_covariance", [3, 5, 12, 4, 4], marks=pytest.mark.slow),
         pytest.param("equal_variance", [5] * 5, marks=pytest.mark.slow),
     ],
 )

@@ -54,6 +54,7 @@ def test_a_row_is_the_simulation_of_its_setting(table):
     assert_frame_equal(eqjax.study(**{**STUDY, "piece_size": 701}), table)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(table, tmp_path, monkeypatch):
     script = f"""
 import os, eqjax
