@@ -27,7 +27,7 @@ def sum_by(values: Tensor, index: Tensor, count: int) -> SameKind:
     """Return the sums [count, ...] of the rows with each index. One NaN may spread to all the sums of its case."""
     if isinstance(values, Many):
         assert isinstance(index, np.ndarray)
-        sums = _membership(index, count) @ values.values.reshape(len(index), -1)
+        sums = _membership(index, count) @ values.values.reshape(len(index), math.prod(values.values.shape[1:]))
         return Many(sums.reshape(count, *values.values.shape[1:]), values.cases)
     width = math.prod(values.shape[1:])
     if isinstance(values, np.ndarray) and isinstance(index, np.ndarray):

@@ -18,6 +18,7 @@ _AS_GOOD_AS_ENDLESS = 14.0  # a million typical steps; further out, rounding may
 _NARROW, _NEGLIGIBLE = 1e-10, 1e-9  # a bracket, and a root's distance from its quantile
 _SHORT, _STEEP = 5e-3, 1e3  # so steep a slope within so short a bracket is a leap
 _SECTIONS, _PLACE_OF_A_LEAP = 16, 1e-8
+_SMALL_RISE = 1e-2
 _NEARLY = 1e-7  # from this distance, interpolation leaves a negligible one
 
 Curve = Callable[[float], Steps[float]]
@@ -47,6 +48,8 @@ def _leap_between(curve: Curve, first: _Point, second: _Point) -> Steps[float]:
         between = np.linspace(first.x, second.x, _SECTIONS + 1)[1:-1].tolist()
         points = [first, *map(_Point, between, (yield from side_by_side(map(curve, between)))), second]
         first, second = next(pair for pair in pairwise(points) if (pair[0].height < 0) != (pair[1].height < 0))
+    if abs(second.height - first.height) < _SMALL_RISE:  # it was only steep, as it is near the end of a range
+        return _interpolated([first, second])
     return min(first, second, key=lambda point: abs(point.height)).x
 
 

@@ -25,6 +25,7 @@ EXPRESSIONS = {
     "products": lambda lib, a, b: a @ b + FIXED @ a.mT + b[:, :1] @ FIXED + a[..., :1] @ b[:, :1],
     "vectors": lambda lib, a, b: a @ FIXED[0] + b[0, 0] @ a + a[0, 0] @ b[1, 1],
     "large products": lambda lib, a, b: a.reshape(18, 1) * b.reshape(1, 18) @ (b.ravel()[:, None] + a.ravel()),
+    "empty products": lambda lib, a, b: FIXED[:, :0] @ a[0, :0] + b[..., :0] @ FIXED[:0] + a[..., :0] @ b[:, :0],
     "indexing": lambda lib, a, b: a[..., INDEX, ::-1] + b[:, INDEX[:, None], INDEX] + a.T[None, 0, 0, 1],
     "joining": lambda lib, a, b: lib.concatenate([lib.stack([a[0], FIXED], -1), lib.moveaxis(b, 0, -1)], 1),
     "padding": lambda lib, a, b: lib.append(lib.pad(a, ((0, 1), (2, 0), (1, 1))), lib.diff(lib.sort(b[0, 0]))),

@@ -155,7 +155,7 @@ def test_the_robust_interval_of_a_correlation_is_that_of_deleting_each_subject(m
 def test_refitting_gives_nearly_the_robust_interval_of_the_analysis_of_variance():
     """One is on the scale of r, and the other on that of F's normal score."""
     groups = [skewed(1, 40), skewed(2, 25)]
-    rows = eqjax.fit(groups, Model(SYMMETRIC), mean="constant").interval("correlation", normal=False)
+    rows = eqjax.fit(groups, Model(SYMMETRIC), mean="constant").interval(lambda p: p["correlation"], normal=False)
     assert_allclose(rows[LIMITS], [jackknife_by_hand(group, False) for group in groups], atol=5e-3)
     assert set(rows["method"]) == {"jackknife of r*"}
 

@@ -105,7 +105,7 @@ def matmul(left: Any, right: Any) -> Any:
     if type(right) is not Many:
         return Many(right.mT[..., None, :, :] @ left.values, cases)
     if type(left) is not Many:
-        product = left @ right.values.reshape(*right.shape[:-1], -1)
+        product = left @ right.values.reshape(*right.shape[:-1], right.shape[-1] * cases.count)
         return Many(product.reshape(*product.shape[:-1], right.shape[-1], cases.count), cases)
     first, second = for_cases(left, cases), for_cases(right, cases)
     if math.prod(left.shape[-2:]) * right.shape[-1] <= _SMALL_PRODUCT:
