@@ -135,7 +135,7 @@ class _Report(NamedTuple):
 
 
 def _report(result: "Result", intervals: bool, influence: bool, pairwise: bool | None) -> _Report:
-    findings, content, tables = result.findings, result.to_dict(), {}
+    findings, content, tables = result.findings, result.to_dict(), dict[str, Document]()
     if pairwise is None:
         pairwise = findings.invites_pairs and len(findings.observed.compared) <= _MOST_GROUPS_PAIRED
     normal = findings.request.normal

@@ -28,7 +28,7 @@ class NotedFrame(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()  # type: ignore[operator]
-        return table and table + as_html(self._paragraphs())
+        return table + as_html(paragraphs) if table and (paragraphs := self._paragraphs()) else table
 
 
 def noted(content: pd.DataFrame | Mapping[str, object] | Sequence[object], notes: Iterable[str]) -> pd.DataFrame:
