@@ -63,8 +63,6 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
         matrix, labels, on_cells = _cells(table, layout, spelling)
     notes += on_cells
     observed = ~np.isnan(matrix)
-    if not observed.any():
-        raise DataError(f"There are no values in {listed(map(quoted, layout.values))}. Check the columns.")
     rows, columns = np.nonzero(observed)
     ids = _checked_ids(table, layout, labels, copies, np.count_nonzero(observed, axis=1) > 0, notes)
     origins = _origins(roles, labels, ids, rows, notes)
@@ -113,6 +111,8 @@ def _cells(table: SourceTable, layout: ColumnRoles, spelling: Spelling) -> tuple
     """Return the value columns as numbers, the labels of the columns with a role, and the notes on reading them."""
     notes: list[str] = []
     matrix = read_values(table, [table.columns[name] for name in layout.values], spelling, notes)
+    if np.isnan(matrix).all():
+        raise DataError(f"There are no values in {listed(map(quoted, layout.values))}. Check the columns.")
     labels = {name: read_labels(table.columns[name], spelling.case_sensitive, notes) for name in layout.labelled}
     return matrix, labels, notes
 

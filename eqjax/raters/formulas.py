@@ -72,7 +72,9 @@ def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Estimate, Estimate,
         near = spread - np.hypot(reach, spread - z * np.sqrt(least))
         far = spread + np.hypot(reach, z * np.sqrt(most) - spread)
     else:
-        near, far = error * special.nctdtrit(n - 1, z * np.sqrt(n), tails)
+        from scipy import stats  # it is slow to import, but older SciPy has only seven digits in `special.nctdtrit`
+
+        near, far = error * stats.nct.ppf(tails, n - 1, z * np.sqrt(n))
     method = f"{'MOVER' if pairs.hidden else 'exact'}, for normal differences"
     return (
         Estimate(bias, bias - reach, bias + reach, "t"),
