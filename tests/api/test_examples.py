@@ -24,6 +24,7 @@ def public_objects():
 
 
 @pytest.mark.parametrize("member", list(public_objects()))
+@pytest.mark.slow
 def test_the_example_runs(member, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mpl.use("Agg")

@@ -28,6 +28,7 @@ def flat(tree):
     ("structure", "options"),
     [(structures.compound_symmetry, {}), (structures.ar1, {"mean": "parallel", "estimator": "reml"})],
 )
+@pytest.mark.slow
 def test_the_gradient_of_the_loglik_is_the_score(structure, options, x64):
     likelihood = eqjax.Likelihood(with_gaps(draw(3)), structure, **options)
     assert_allclose(flat(jax.jit(jax.grad(likelihood.loglik))(POINT)), likelihood.score(POINT)[:6], rtol=1e-10)

@@ -77,6 +77,7 @@ def test_ties_values_hints_intervals_and_left_out_fits_share_two_programs(monkey
     assert of_the_likelihood(names) == {"expand": 1, "expect": 1}
 
 
+@pytest.mark.slow
 def test_the_fits_without_each_rated_subject_share_the_whole_tables_programs(monkeypatch):
     data = eqjax.read(ratings(np.random.default_rng(0), 1, 30), subject="id", instrument="rater", value="y")
     with programs_needed(monkeypatch) as names:

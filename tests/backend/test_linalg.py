@@ -34,6 +34,7 @@ def test_inverses_and_determinants(size):
 
 
 @pytest.mark.parametrize("size", [2, 5])
+@pytest.mark.slow
 def test_the_stated_derivatives_are_those_of_jaxs_own(size):
     def ours(x):
         return linalg.inv(x)[0, 1] + linalg.general_inverse(x)[1]

@@ -105,6 +105,7 @@ def test_bad_input_is_one_message_and_status_2(run, arguments, message):
     assert "\x1b" not in err
 
 
+@pytest.mark.slow
 def test_simulate_and_power(run, tmp_path):
     arguments = [*SETTING, "--truth", "correlation=.1,.7", "--replicates", "2000", "--json", "--plot"]
     setting = {"p": 5, "truth": {"variance": 1, "correlation": [0.1, 0.7]}, "replicates": 2000}

@@ -71,6 +71,7 @@ def test_a_balanced_fit_has_the_exact_tests_of_the_split_plot():
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["coefficients"][1]["term"] == "arm[B]"
 
 
+@pytest.mark.slow
 def test_a_random_slope_at_own_times_with_its_residuals():
     x, y = matrix_of(IRREGULAR, "day", "dose"), IRREGULAR["score"].to_numpy()
     table = IRREGULAR.assign(id=pd.factorize(IRREGULAR["id"])[0])

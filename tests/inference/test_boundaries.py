@@ -17,6 +17,7 @@ RANDOM = structures.random_effects
 
 
 @pytest.mark.parametrize("mean", ["free", "parallel"])
+@pytest.mark.slow
 def test_random_effects_against_yokoyamas_closed_form(mean):
     for correlation in (0.5, -0.25):
         groups = draw(1, n=(6, 6), variance=1, correlation=correlation)

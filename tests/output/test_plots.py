@@ -89,6 +89,7 @@ def test_a_group_that_starts_with_an_underscore_is_in_the_legends():
 
 @pytest.mark.parametrize("kind", ["means", "differences"])
 @pytest.mark.parametrize("by", [None, "visit", ["week", "sex"]])
+@pytest.mark.slow
 def test_means_and_differences_stand_with_their_intervals(kind, by, ax):
     table = trials.trial((4, 4, 4)).replace({"arm": {"A": r"$\notmath$"}})
     mean = "~ arm * visit" if by == "visit" else "~ arm * week + sex"

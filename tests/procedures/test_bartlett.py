@@ -39,6 +39,7 @@ def errors(rows, *terms):
         ("~ C(rater) + x", [lambda own: own["x"]]),
     ],
 )
+@pytest.mark.slow
 def test_the_statistic_with_gaps_under_every_mean(mean, terms):
     rows = ratings(0).sample(frac=0.85, random_state=0)
     test = eqjax.hypotest(eqjax.read(rows, **ROLES, covariates="x"), "equal_repeatability", mean=mean, tests="bartlett")
