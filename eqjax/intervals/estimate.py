@@ -64,7 +64,7 @@ class Estimate(NamedTuple):
 
     @property
     def columns(self) -> dict[str, float | str]:
-        """Its cells in a table."""
+        """The cells that the estimate fills in a table of intervals."""
         return {"estimate": self.value, "lower": self.lower, "upper": self.upper, "method": self.method}
 
     def transformed(self, monotone: Callable[[np.ndarray], np.ndarray | Sequence[float]]) -> "Estimate":

@@ -95,7 +95,7 @@ def under_random_raters(
     *,
     may_be_signed: bool = True,
 ) -> OfRandomRaters:
-    """The components may be negative, unless that loses a fit of the first quantity."""
+    """Return the estimates, with components that may be negative unless that loses a fit of the first quantity."""
 
     def attempt(route: Route[OneModel]) -> OfRandomRaters:
         model = replace(route.specification.model, mean=route.specification.mean)
@@ -126,7 +126,7 @@ class GroupFigures:
 
     @property
     def _needing_a_search(self) -> list[str]:
-        """Those of `of_raters` that are reported, and have no formula for their limits."""
+        """The names of the reported figures in `of_raters` that have no formula for their limits."""
         has_gaps = self.ratings.table is None
         names = ["consistency"] if has_gaps else []
         if has_gaps or not self.confidence.normal:
