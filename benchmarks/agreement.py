@@ -18,7 +18,9 @@ from eqjax.intervals.estimate import Confidence
 from eqjax.intervals.quantities import Value
 from eqjax.intervals.targets import of_groups
 from eqjax.intervals.tasks import finish
-from eqjax.raters.figures import GroupFigures
+from eqjax.models import library
+from eqjax.models.library.components import CROSSED
+from eqjax.raters.estimates import estimate
 from eqjax.raters.formulas import shrout_and_fleiss
 from eqjax.raters.ratings import Ratings
 
@@ -84,9 +86,10 @@ def _searched(cell: Cell) -> tuple[int, int, int, int]:
     """Count the searched intervals above and below the truth, and those where r* at the truth says otherwise."""
     counts = np.zeros(4, int)
     for data in cell.tables(cell.searched):
-        figures = GroupFigures(Ratings(data), Confidence(0.95))
-        (lower, upper), root = figures.agreement[1:3], np.nan
-        estimand = Estimand(data, figures.of_random_raters.model, Value(of_groups("agreement", data.groups)))
+        found = estimate(Ratings(data), ["agreement"], Confidence(0.95), are_fixed=False)
+        (lower, upper), root = found.estimates["agreement"][1:3], np.nan
+        model = eqjax.Model(library.agreement(CROSSED, True, found.is_signed), mean="constant")
+        estimand = Estimand(data, model, Value(of_groups("agreement", data.groups)))
         with suppress(eqjax.FitError):
             root = finish(estimand.profile().roots(cell.icc)).r_star
         is_above, is_below = lower > cell.icc, upper < cell.icc

@@ -1,5 +1,6 @@
 """Figures, with the `plot` extra. Each function draws on `ax`, or on a new Axes, and returns it."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy import special
 from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.output.figures.effects import draw_estimates
 from eqjax.output.figures.labels import add_legend, literal
-from eqjax.output.figures.raters import draw_agreement, draw_correlations
+from eqjax.output.figures.raters import draw_agreement, draw_correlations, draw_outcomes
 from eqjax.output.figures.readings import draw_readings
 from eqjax.output.figures.resamples import draw_resamples
+from eqjax.raters.pairs import named_pairs
 from eqjax.report.document import LEVEL
 
 if TYPE_CHECKING:
@@ -101,7 +103,7 @@ def estimates(
 
 
 def reliability(report: "Reliability", *, ax: "Axes | None" = None) -> "Axes":
-    """Draw each group's ICC forms with their intervals.
+    """Draw each group's ICC forms with their intervals; or of several outcomes, each one's ICC of one rating.
 
     Example:
         >>> import eqjax
@@ -109,14 +111,20 @@ def reliability(report: "Reliability", *, ax: "Axes | None" = None) -> "Axes":
         >>> eqjax.plot.reliability(report).figure.savefig("reliability.png")
     """
     ax = _axes(ax)
-    draw_correlations(report.study, ax)
+    if report.outcomes:
+        draw_outcomes(report.studies, ax)
+    else:
+        draw_correlations(report.study, ax)
     return ax
 
 
-def agreement(report: "Reliability", group: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def agreement(
+    report: "Reliability", group: str | None = None, *, raters: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw Bland and Altman's plot of two raters: the bias and the limits of agreement, with their intervals.
 
-    With several groups it draws the first, unless `group` names another.
+    With several groups it draws the first, unless `group` names another. With more than two raters, `raters` names
+    the pair. A line shows a difference that runs with the size. Of several outcomes, draw one: `report[name]`.
 
     Example:
         >>> import eqjax
@@ -124,9 +132,12 @@ def agreement(report: "Reliability", group: str | None = None, *, ax: "Axes | No
         >>> report = eqjax.reliability(eqjax.Data.from_instruments(cuff, monitor, names=["cuff", "monitor"]))
         >>> eqjax.plot.agreement(report).figure.savefig("agreement.png")
     """
-    label, ax = report.data.groups[0] if group is None else str(group), _axes(ax)
+    if len(report.outcomes) > 1:
+        raise DataError(f"The plot of agreement is of one outcome. Pick it, as in report[{report.outcomes[0]!r}].")
+    label = report.data.groups[0] if group is None else str(group)
     require_choice("group", label, report.data.groups)
-    draw_agreement(report.study, label, ax)
+    pairs, ax = named_pairs(report.study.groups[label].ratings, raters), _axes(ax)
+    draw_agreement(report.study, label, pairs, ax)
     return ax
 
 

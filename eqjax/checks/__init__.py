@@ -8,9 +8,11 @@ from eqjax.checks import covariance, instruments, means, occasions, subjects, ta
 from eqjax.checks.fitted_data import FittedData
 from eqjax.design.rotations.rotation import SUBJECT
 
-__all__ = ["HEAVY_TAILS", "FittedData", "check"]
+__all__ = ["HEAVY_TAILS", "LINKED_ERRORS", "OCCASION_MEANS", "FittedData", "check"]
 
 HEAVY_TAILS = "Heavy tails"
+LINKED_ERRORS = "Errors that correlate within a replicate"
+OCCASION_MEANS = "Differences between occasions that the mean leaves"
 
 
 def check(fitted: FittedData, advice_on_tails: str | None) -> dict[str, str | None]:
@@ -26,10 +28,10 @@ def check(fitted: FittedData, advice_on_tails: str | None) -> dict[str, str | No
         warnings["Times that had to be guessed"] = occasions.guessed_times(data, fitted.solutions)
         warnings["Uneven steps between occasions"] = occasions.uneven_steps(data, fitted.solutions)
     if not terms or fitted.has_random_raters:  # other components join the readings in ways that these cannot allow for
-        warnings["Differences between occasions that the mean leaves"] = means.occasion_means(fitted)
+        warnings[OCCASION_MEANS] = means.occasion_means(fitted)
         linked = instruments.linked_errors(fitted)
         if data.instruments:
-            warnings["Errors that correlate within a replicate"] = linked
+            warnings[LINKED_ERRORS] = linked
         # A cause that has been named would also show as a covariance far from the structure.
         warnings["A covariance far from the structure"] = instruments.instrument_biases(fitted) or (
             None if linked else covariance.covariance_structure(fitted)

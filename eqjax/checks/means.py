@@ -62,7 +62,7 @@ def occasion_means(fitted: FittedData) -> str | None:
     if not pvalue < STRONG or inflation.max() < 1.02:
         return None
 
-    if mean.is_formula:
+    if mean.is_formula and not fitted.has_random_raters:
         crossed = "instrument" if within_instruments else "group"
         return (
             f"The formula leaves differences between the occasions' means ({p_is(pvalue)}), and they count as error. "

@@ -14,6 +14,7 @@ from eqjax.errors import DataError
 
 if TYPE_CHECKING:
     from eqjax.data.container import Data
+    from eqjax.data.sources import Source
 
 File = Annotated[
     str | None, Argument(help="A table: text, a workbook, Parquet, SPSS, Stata or SAS; - is standard input.")
@@ -98,7 +99,7 @@ def _as_typed(context: Context) -> list[str]:
     return arguments + flags
 
 
-def load(file: str | None, example: bool, table: TableFlags) -> "Data":
+def load(file: "str | Source | None", example: bool, table: TableFlags) -> "Data":
     """Read the table. If its measurements are not named, propose a command that names them."""
     import eqjax
 
@@ -110,7 +111,7 @@ def load(file: str | None, example: bool, table: TableFlags) -> "Data":
     from eqjax.data.options import Spelling, delimiter_character
     from eqjax.data.sources import Source, column_names
 
-    given, source = dict(table.values), Source.of(file)
+    given, source = dict(table.values), Source.of(file) if isinstance(file, str) else file
     spelling = Spelling(
         sheet=given["sheet"],
         encoding=given["encoding"],
@@ -140,6 +141,16 @@ def load(file: str | None, example: bool, table: TableFlags) -> "Data":
     known |= {"subject": given["subject"]} if ids else {}
     print(proposal(source, spelling, known, table.command, read), flush=True)
     raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")
+
+
+def load_each(file: str | None, table: TableFlags, outcomes: list[str]) -> "dict[str, Data]":
+    """Read a long table once for each of its columns of outcomes."""
+    from eqjax.data.sources import Source
+
+    if file is None or table.values["value"]:
+        raise DataError("--outcomes names the value columns of a file. Name the file, and leave --value out.")
+    source = Source.of(file)
+    return {name: load(source, False, replace(table, values=table.values | {"value": [name]})) for name in outcomes}
 
 
 def design(file: str | None, table: TableFlags, components: list[str] | None) -> "Data | None":

@@ -26,9 +26,9 @@ from eqjax.data.repeats import many_repeats, note_repeated_visits, two_values
 from eqjax.data.schedule import Schedule
 from eqjax.data.subjects import combined_ids, shared_ids, subject_numbers
 from eqjax.data.summary_rows import summary_rows
-from eqjax.data.table import SourceTable
+from eqjax.data.table import SourceTable, cell_text
 from eqjax.data.table_schedule import long_schedule, wide_schedule
-from eqjax.data.typed_table import typed_table, with_header_columns
+from eqjax.data.typed_table import typed_table, with_header_columns, with_instruments
 from eqjax.data.weights import weighted
 from eqjax.errors import DataError
 
@@ -66,24 +66,29 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
     rows, columns = np.nonzero(observed)
     ids = _checked_ids(table, layout, labels, copies, np.count_nonzero(observed, axis=1) > 0, notes)
     origins = _origins(roles, labels, ids, rows, notes)
+    in_header = layout.has_instruments_in_header
+    if in_header:
+        origins = _with_instruments_of_header(origins, layout, table.header[-len(layout.values) :], columns, notes)
 
-    if layout.is_wide:
+    if layout.is_wide and not in_header:
         schedule = wide_schedule(table, len(layout.values), columns, origins.series, spelling, notes)
     else:
         schedule = long_schedule(table, roles, labels, rows, origins.series, spelling, notes)
     occasions = schedule.occasions
     instrument_of = replicate_of = None
-    if roles.instrument is not None:
+    if has_instruments := roles.instrument is not None or in_header:
         occasions, instrument_of = by_instrument(schedule.occasions, origins.instrument, origins.instruments)
         replicate_of = _replicate_of(occasions, schedule.occasions)
 
-    order = _reading_order(table, origins, occasions, schedule.own_times, layout.is_wide)
+    order = _reading_order(table, origins, occasions, schedule.own_times, layout)
     readings = _sorted_readings(matrix[observed], origins, occasions, schedule.own_times, order, notes)
 
     reader = ColumnReader(spelling, table.delimiter, len(readings.group), _stores_numbers(table, layout))
     level_orders = _level_orders(roles, origins, schedule)
     long_table = typed_table(table, roles, labels, reader, rows[order], origins.subject[order], level_orders, notes)
-    if layout.is_wide:
+    if in_header:
+        long_table = with_instruments(long_table, origins.instruments, origins.instrument[order])
+    elif layout.is_wide:
         long_table = with_header_columns(long_table, schedule.occasions, order)
 
     cautions += doubtful_codes(table, _numeric_columns(layout, matrix, long_table))
@@ -95,14 +100,15 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
         occasions=tuple(occasions.labels),
         times=occasions.times,
         n=tuple(np.bincount(readings.group).tolist()),
-        exchangeable=schedule.is_positional and roles.instrument is None,
-        instruments=None if roles.instrument is None else tuple(origins.instruments),
+        exchangeable=schedule.is_positional and not has_instruments,
+        instruments=tuple(origins.instruments) if has_instruments else None,
         notes=(*notes, *cautions),
         table=long_table,
         readings=readings,
         instrument_of=instrument_of,
         replicate_of=replicate_of,
         guessed=occasions.guessed,
+        is_wide=layout.is_wide and not in_header,
         cautions=tuple(cautions),
     )
 
@@ -170,6 +176,21 @@ def _origins(roles: Roles, labels: dict[str, Labels], ids: Labels | None, rows: 
     return _Origins(rows, subject, group, instrument, groups, instruments, ids, group_labels)
 
 
+def _with_instruments_of_header(
+    origins: _Origins, layout: ColumnRoles, header: Sequence[object], columns: Integers, notes: list[str]
+) -> _Origins:
+    used, instrument = np.unique(columns, return_inverse=True)
+    names = [cell_text(header[index]) for index in used]
+    if len(used) < 2:
+        raise DataError(f"Only the column {quoted(names[0])} has values. Give the readings of two or more instruments.")
+    empty = [quoted(cell_text(name)) for index, name in enumerate(header) if index not in used]
+    notes.append(
+        f"The value columns are taken as instruments or raters, and {quoted(layout.roles.occasion)} as their "
+        f"replicates.{f' No value is in {listed(empty)}.' if empty else ''}"
+    )
+    return origins._replace(instrument=instrument, instruments=names)
+
+
 def _by_appearance(labels: Labels | None, rows: Integers, notes: list[str]) -> tuple[Integers, list[str]]:
     """Return each reading's index into the labels, and the labels in the order of their first value."""
     if labels is None:
@@ -188,7 +209,7 @@ def _replicate_of(occasions: Occasions, replicates: Occasions) -> Integers:
 
 
 def _reading_order(
-    table: SourceTable, origins: _Origins, occasions: Occasions, own_times: Floats | None, is_wide: bool
+    table: SourceTable, origins: _Origins, occasions: Occasions, own_times: Floats | None, layout: ColumnRoles
 ) -> Integers:
     """Return the order by subject, occasion and time. Only readings with their own times may share an occasion."""
     cell = origins.subject * len(occasions.labels) + occasions.codes
@@ -200,7 +221,7 @@ def _reading_order(
         pair = order[repeats[0] : repeats[0] + 2]
         first_row, second_row = origins.rows[pair]
         occasion = occasions.labels[occasions.codes[pair[0]]]
-        raise two_values(table, origins.ids, origins.group_labels, first_row, second_row, occasion, is_wide)
+        raise two_values(table, origins.ids, origins.group_labels, first_row, second_row, occasion, layout)
     return order
 
 

@@ -62,6 +62,7 @@ class Data:
     instrument_of: Integers | None = None  # each occasion's instrument
     replicate_of: Integers | None = None  # each occasion's replicate or item
     guessed: Guess = ""
+    is_wide: bool = False  # whether the occasions were columns of a table
     cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
 
     def __post_init__(self) -> None:

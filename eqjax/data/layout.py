@@ -13,11 +13,18 @@ from eqjax.errors import DataError
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """The roles of a table's columns. A wide table has several `values`, whose names are its occasions."""
+    """The roles of a table's columns. A wide table has several `values`, whose names are its occasions.
+
+    If its rows have occasions of their own, those names are its instruments.
+    """
 
     roles: Roles
     values: tuple[str, ...]
     is_wide: bool
+
+    @property
+    def has_instruments_in_header(self) -> bool:
+        return self.is_wide and self.roles.occasion is not None
 
     @property
     def labelled(self) -> dict[str, str]:
@@ -46,12 +53,12 @@ def layout_of(value: object, subject: object, covariates: object, **one_column_r
     timing_roles = sorted(names.keys() & {"occasion", "time"})
     looks_long = isinstance(value, str) or bool(ids) or bool(timing_roles)
     is_wide = len(values) > 1 or not looks_long
-    if is_wide and timing_roles:
+    if is_wide and ("time" in names or {"occasion", "instrument"} <= names.keys()):
         raise DataError(
             "Several value columns make a wide table, whose columns are its occasions. "
-            f"Leave {timing_roles[0]} out, or give one value column."
+            f"Leave {timing_roles[-1]} out, or give one value column."
         )
-    if not ids and "instrument" in names:
+    if not ids and ("instrument" in names or (is_wide and "occasion" in names)):
         raise DataError("Readings of several instruments are matched by subject. Set subject to the column of ids.")
     if not ids and not is_wide:
         raise DataError("A long table needs subject, the column of ids. A wide one needs a list of value columns.")

@@ -59,7 +59,8 @@ def read(
         subject: The column of subject ids, which may restart in each group; or several columns that together name a
             subject, such as ["site", "id"]. A wide table can do without: each row is then a subject.
         occasion: The column of occasions in a long table, or of replicate numbers with `instrument`.
-            Without it, a subject's rows are exchangeable members of a cluster.
+            Without it, a subject's rows are exchangeable members of a cluster. In a wide table it names the rows'
+            replicates, and the value columns are then instruments.
         value: The column of values (long), or a list with one column an occasion (wide).
         instrument: The column that says which instrument, rater or condition took a reading.
         sheet: The name of a workbook's sheet, or its position from 0. Needed if several have the columns.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eqjax.data.labels import Labels
+from eqjax.data.layout import ColumnRoles
 from eqjax.data.long_table import LongTable
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.readings import Readings
@@ -21,7 +22,13 @@ def share_repeated(*keys: np.ndarray) -> float:
 
 
 def two_values(
-    table: SourceTable, ids: Labels | None, groups: Labels | None, first: int, second: int, occasion: str, is_wide: bool
+    table: SourceTable,
+    ids: Labels | None,
+    groups: Labels | None,
+    first: int,
+    second: int,
+    occasion: str,
+    layout: ColumnRoles,
 ) -> DataError:
     """Return the refusal of two rows that give one subject two values on one occasion."""
     if first == second or ids is None:
@@ -31,8 +38,10 @@ def two_values(
     if groups is None:
         remedy = "Keep one of the two, or set group if ids restart in each group."
     remedy += " If ids restart in each site, list both columns in subject."
-    if not is_wide:
+    if not layout.is_wide:
         remedy += " To keep a retest, name the column of dates or times with time."
+    elif layout.roles.occasion is None and layout.roles.instrument is None:
+        remedy = f"If the columns are raters and the rows their replicates, name those with occasion. {remedy}"
     return DataError(
         f"Subject {subject} has two values at occasion {quoted(occasion)}: "
         f"in {table.place(first)} and {table.place(second)}. {remedy}"

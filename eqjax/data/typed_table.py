@@ -76,6 +76,13 @@ def with_header_columns(table: LongTable, header: Occasions, order: Integers) ->
     return LongTable(roles, {**table.columns, **added})
 
 
+def with_instruments(table: LongTable, names: Sequence[str], instrument: Integers) -> LongTable:
+    """Add the column `instrument`, which a wide table with a row for each replicate has in its header."""
+    name = "instrument" if "instrument" not in table.columns else "value column"
+    column = Lookup(Variable(np.arange(len(names), dtype=float), tuple(names)), instrument)
+    return LongTable(replace(table.roles, instrument=name), {**table.columns, name: column})
+
+
 def _distinct(labels: Labels, rows: Integers) -> tuple[Column, np.ndarray]:
     """Return a column with each label of these rows once, and each row's index into it."""
     codes = labels.codes[rows]

@@ -37,6 +37,11 @@ def connected(columns: list[Codes]) -> Codes:
     return combined(csgraph.connected_components(links, directed=False)[1][columns[0]])
 
 
+def is_nested(inner: Codes, outer: Codes) -> bool:
+    """Say whether each level of the first lies within one level of the second."""
+    return bool(combined(inner, outer).max() == combined(inner).max())
+
+
 def raters_of(data: Data) -> Codes | None:
     """Return each reading's rater: its instrument, or else its occasion. None if the data have neither."""
     assert data.readings is not None

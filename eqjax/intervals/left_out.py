@@ -18,11 +18,11 @@ from eqjax.core.search import Maximum, nearest_maximum
 from eqjax.design.omission import Omissions
 from eqjax.design.sample import Sample, times_power
 from eqjax.errors import DataError, FitError
-from eqjax.intervals.peaks import Peak, Refits
+from eqjax.intervals.peaks import Peak, Refits, peak_of
 from eqjax.intervals.profile import Profile, Starts
 from eqjax.intervals.tasks import Steps, side_by_side
 from eqjax.models.specification import OneModel
-from eqjax.problem.from_data import Reduced, reduce, require_variation
+from eqjax.problem.from_data import Reduced, reduce
 from eqjax.problem.parameterize import entries_of
 from eqjax.solving.data_set import solve_model
 
@@ -143,11 +143,9 @@ def _without_each_rated_subject(peak: Peak) -> Iterator[_Rest]:
 
 def _estimable(rest: Reduced[OneModel]) -> Parameterization:
     try:
-        model = rest.scaled.posed(rest.specification.model, rest.specification.mean, reml=True).parameterization
-        require_variation(rest, model)
+        return peak_of(rest).model
     except DataError as error:  # the fault is not that of the user's data
         raise FitError(f"Without one of the subjects: {error}") from None
-    return model
 
 
 def _share_of_raters(profile: Profile) -> float:

@@ -1,5 +1,6 @@
 """One model's fit to one data set, from which the profiles of all its quantities start. It is by REML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,14 +13,14 @@ from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum
 from eqjax.core.starts import starting_points
 from eqjax.data.container import Data
-from eqjax.design.sample import Sample
+from eqjax.design.sample import Sample, times_power
 from eqjax.errors import FitError
 from eqjax.intervals.quantities import Quantity
 from eqjax.models.model import Model
 from eqjax.models.specification import OneModel
 from eqjax.problem.choice import plainest_means
 from eqjax.problem.from_data import Reduced, reduce, require_variation
-from eqjax.problem.parameterize import holding
+from eqjax.problem.parameterize import entries_of, holding
 from eqjax.problem.problem import Nested
 from eqjax.solving.data_set import first_effort, solve_model
 
@@ -88,6 +89,19 @@ class Peaks:
         model, (kind,) = self.model, self.specification.mean_kinds
         return not (model.shared or model.fixed or model.structure.terms or kind.shares_profile or kind.is_formula)
 
+    def params(self) -> dict[str, np.ndarray]:
+        """Return the estimates of every group's parameters, in the data's own unit."""
+        peak = peak_of(self.whole)
+        self._require_fit(peak)
+        model = peak.model
+        units = times_power(np.ones(len(model.powers)), peak.reduced.unit, model.powers)
+        found = model.as_reported(entries_of(model, peak.hat.point), units)
+        return {name: np.asarray(values) for name, values in found.items()}
+
+    def _require_fit(self, peak: Peak) -> None:
+        if not peak.hat.converged:
+            raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
+
     def of(self, quantity: Quantity) -> Peak:
         """Return the peak of a quantity, whose instruments come first in it. So do its groups, where order is free."""
         data, domains = self.data, self.model.structure.domains.values()
@@ -96,8 +110,7 @@ class Peaks:
         peak = self._with(quantity, others if is_small or not self._groups_are_separate else [])
         if not peak.hat.converged and others and is_small and self._groups_are_separate:
             peak = self._with(quantity, [])  # another group's trouble is not the quantity's
-        if not peak.hat.converged:
-            raise FitError(f"The residual likelihood of {self.model} could not be maximised, so it has no profile.")
+        self._require_fit(peak)
         return peak
 
     def _with(self, quantity: Quantity, others: list[str]) -> Peak:
@@ -108,11 +121,11 @@ class Peaks:
             if quantity.indices:
                 rest = [index for index in range(len(data.instruments or ())) if index not in quantity.indices]
                 data = data.of_instruments([*quantity.indices, *rest])
-            self._peaks[place] = _peak_of(reduce(data.select(groups), self.specification), held)
+            self._peaks[place] = peak_of(reduce(data.select(groups), self.specification), held)
         return self._peaks[place]
 
 
-def _peak_of(reduced: Reduced[OneModel], held: list[str]) -> Peak:
+def peak_of(reduced: Reduced[OneModel], held: Sequence[str] = ()) -> Peak:
     mean, is_held = reduced.specification.mean, np.isin(reduced.data.groups, held)
     model = reduced.scaled.posed(reduced.specification.model, mean, reml=True).parameterization
     require_variation(reduced, model)

@@ -14,7 +14,7 @@ from eqjax.errors import MissingExtraError, import_extra
 from eqjax.inference.estimation import Estimation
 from eqjax.inference.findings import Findings
 from eqjax.output.figures.effects import draw_estimates
-from eqjax.output.figures.raters import draw_agreement, draw_correlations
+from eqjax.output.figures.raters import draw_agreement, draw_correlations, draw_outcomes
 from eqjax.output.figures.readings import draw_readings
 from eqjax.output.figures.resamples import draw_resamples
 from eqjax.output.words import effects, layouts, raters
@@ -22,7 +22,7 @@ from eqjax.output.words.tests import remarks, table_of_tests
 from eqjax.output.words.verdict import methods, verdict
 from eqjax.procedures.answer import TestResult
 from eqjax.raters.study import RaterStudy
-from eqjax.report.document import Document, Table, as_html, markup
+from eqjax.report.document import Document, Table, as_html, markup, paragraph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,7 @@ def _tests(findings: Findings) -> Iterator[str]:
 
 
 def _sections(findings: Findings, *, with_data: bool) -> Iterator[str]:
-    yield f'<h1>{markup(findings.hypothesis)}</h1><div class="verdict"><p>{markup(verdict(findings))}</p></div>'
+    yield f'<h1>{markup(findings.hypothesis)}</h1><div class="verdict">{paragraph(verdict(findings))}</div>'
     if cautions := list(layouts.cautions([findings])):
         yield f'<div class="warnings">{as_html(cautions)}</div>'
     yield as_html([layouts.setting_line(findings)])
@@ -111,14 +111,22 @@ def page(several: Sequence[Findings]) -> str:
 
 def page_of_raters(study: RaterStudy) -> str:
     _, *rest = raters.document(study, None)
-    with_two = [label for label, figures in study.groups.items() if figures.pairs is not None]
+    with_two = [(label, figures.pairs) for label, figures in study.groups.items() if figures.pairs is not None]
     sections = [
-        f'<h1>Reliability</h1><div class="verdict"><p>{markup(raters.headline(study))}</p></div>',
+        f'<h1>Reliability</h1><div class="verdict">{paragraph(raters.headline(study))}</div>',
         as_html(rest),
         "<h2>Figures</h2>" + _figure("the intraclass correlations", partial(draw_correlations, study)),
-        *(_figure("the limits of agreement", partial(draw_agreement, study, label)) for label in with_two),
+        *(_figure("the limits of agreement", partial(draw_agreement, study, *each)) for each in with_two),
         _figure("the data", partial(draw_readings, study.data)),
     ]
+    return _whole_page("Reliability", sections)
+
+
+def page_of_outcomes(studies: Mapping[str, RaterStudy]) -> str:
+    figure = _figure("the outcomes' intraclass correlations", partial(draw_outcomes, studies))
+    sections = ["<h1>Reliability</h1>", as_html(raters.document_of_outcomes(studies)), figure]
+    for name, study in studies.items():
+        sections.append(f"<details><summary>{markup(name)}</summary>{as_html(raters.document(study, None))}</details>")
     return _whole_page("Reliability", sections)
 
 

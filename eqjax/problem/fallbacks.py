@@ -8,7 +8,7 @@ from eqjax.data.container import Data
 from eqjax.errors import DataError, FitError
 from eqjax.models.question import Question
 from eqjax.models.specification import Specification
-from eqjax.problem.raters import differ_less_than_chance, is_signed, structure_for
+from eqjax.problem.raters import differ_less_than_chance, nonnegative
 
 _MOST_INSTRUMENTS = 32  # the whole model of more has over 560 parameters, and takes minutes
 
@@ -45,9 +45,8 @@ def _by_reml(route: Route[Asked], fault: FitError | None) -> Route[Asked] | None
 
 def _nonnegative(route: Route[Asked], fault: FitError | None) -> Route[Asked] | None:
     data, asked, detours = route
-    if not is_signed(asked.structures[-1]):
+    if (structure := nonnegative(asked.structures[-1])) is None:
         return None
-    structure = structure_for(data, has_group_means=not asked.has_formula, is_signed=False)
     why = "The raters differ far less than chance alone would make them"
     if fault is not None:
         why = "A fit failed while the raters' effects could have a negative variance"

@@ -3,9 +3,9 @@
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.design.levels import combined, has_replicates, raters_of
+from eqjax.design.levels import combined, has_replicates, is_nested, raters_of
 from eqjax.models import library
-from eqjax.models.domains import Signed
+from eqjax.models.library.components import CROSSED, REPLICATED
 from eqjax.models.structure import Structure
 
 _FAR_BELOW_CHANCE = 1e-3  # of a mean square's expectation
@@ -26,6 +26,8 @@ def differ_less_than_chance(data: Data) -> bool:
     """
     if (readings := data.readings) is None or (all_raters := raters_of(data)) is None:
         return False
+    if is_nested(all_raters, readings.subject) or is_nested(readings.subject, all_raters):
+        return False
     within, is_replicated = _less_means(readings.subject, readings.values), has_replicates(data)
     for group in range(len(data.n)):
         rows = readings.group[readings.subject] == group
@@ -39,10 +41,13 @@ def differ_less_than_chance(data: Data) -> bool:
     return False
 
 
-def structure_for(data: Data, *, has_group_means: bool = True, is_signed: bool = True) -> Structure:
-    return library.agreement(has_replicates(data), has_group_means, is_signed)
+def structure_for(data: Data, *, has_group_means: bool = True) -> Structure:
+    return library.agreement(REPLICATED if has_replicates(data) else CROSSED, has_group_means, True)
 
 
-def is_signed(structure: Structure) -> bool:
-    """Say whether a structure is that of raters, with components that may be negative."""
-    return isinstance(structure.domains.get("rater_variance"), Signed) and not structure.user_defined
+def nonnegative(structure: Structure) -> Structure | None:
+    """Return a structure of raters with its components at 0 or above; or None, unless they may now be negative."""
+    if structure.rebuild is None or structure.rebuild[0] is not library.agreement:
+        return None
+    parts, has_group_means, is_signed = structure.rebuild[1]
+    return library.agreement(parts, has_group_means, False) if is_signed else None

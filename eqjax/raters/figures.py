@@ -1,35 +1,32 @@
-"""The figures of one group's ratings, each with its interval."""
+"""The figures of one group's ratings, as rows of a report."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
-from eqjax.data.container import Data
-from eqjax.intervals.estimands import Estimand, estimate_each
-from eqjax.intervals.estimate import Confidence, Estimate, Status
-from eqjax.intervals.function_value import FunctionValue
-from eqjax.intervals.quantities import Quantity, Value
+from eqjax.intervals.estimate import Confidence, Estimate
 from eqjax.intervals.reliability import spearman_brown
-from eqjax.intervals.targets import of_groups
-from eqjax.models import library
-from eqjax.models.functions import checked_function
-from eqjax.models.library.components import disagreement, subject_variance
-from eqjax.models.model import Model
-from eqjax.models.specification import OneModel
-from eqjax.problem.fallbacks import TO_NONNEGATIVE, Route, Unsound, with_fallbacks
-from eqjax.problem.raters import is_signed, structure_for
-from eqjax.raters import formulas
-from eqjax.raters.ratings import Ratings
+from eqjax.raters import formulas, means
+from eqjax.raters.each_rater import OneRater, each_rater
+from eqjax.raters.estimates import Found, estimate, of_clusters
+from eqjax.raters.pairs import Pairs, pairs_of
+from eqjax.raters.ratings import Raters, Ratings
 
-ONE_WAY = Model(library.compound_symmetry, mean="constant")
-_TWO_WAY = Model(library.compound_symmetry, mean="free")
+FEW_RATERS = 3  # up to here, a report of random raters gives the intervals for fixed ones too
 _TO_DETECTABLE_CHANGE = float(special.ndtri(0.975) * np.sqrt(2))
+_SPREAD = 6.0  # of a gauge, in standard deviations, as in AIAG's manual
+_MOST_SHIFTS = 5
+_COMPONENTS = {
+    "subject_variance": "subject",
+    "rater_variance": "rater",
+    "interaction_variance": "subject by rater",
+    "session_variance": "subject by session",
+    "error_variance": "error",
+}
 
 
 class Row(NamedTuple):
@@ -38,76 +35,14 @@ class Row(NamedTuple):
     readings: float = 1.0  # that are averaged
 
 
-def _of_raters(params: Mapping[str, Array]) -> dict[str, Array]:
-    subjects, errors = subject_variance(params), params["error_variance"]
-    interaction = params.get("interaction_variance", 0 * errors)
-    return {
-        "consistency": subjects / (subjects + interaction + errors),
-        "disagreement": disagreement(params),
-        "inconsistency": interaction + errors,
-        "within_raters": 1 - errors / (subjects + disagreement(params)),
-        "interaction": interaction,
-        "errors": errors,
-    }
+class Component(NamedTuple):
+    name: str
+    variance: Estimate
+    share: float  # of the sum of all
 
-
-_POSITIVE = 0.0, np.inf
-_RANGES = {
-    "consistency": (-1.0, 1.0),
-    "disagreement": _POSITIVE,
-    "inconsistency": _POSITIVE,
-    "within_raters": (-np.inf, 1.0),
-    "interaction": (-np.inf, np.inf),
-    "errors": _POSITIVE,
-}
-
-
-def of_raters(params: Mapping[str, Array]) -> Array:
-    """Return [groups, figures]. They are one function, so that all their limits are found in one batch."""
-    by_name = _of_raters(params)
-    return jnp.stack([by_name[name] for name in _RANGES], -1)
-
-
-def _error_variance(params: Mapping[str, Array]) -> Array:
-    return params["variance"] * (1 - params["correlation"])
-
-
-_checked = cache(checked_function)  # unlike a user's function, one of ours computes the same every time
-
-
-def values_of(function: Callable[..., Array], model: Model, data: Data) -> list[FunctionValue]:
-    """Return each value of one of this package's functions of scalar parameters."""
-    return list(FunctionValue.all_of(_checked(function, model.structure, 2, len(data.groups)), data.groups))
-
-
-class OfRandomRaters(NamedTuple):
-    """Some estimates in the model of subjects crossed with raters."""
-
-    estimates: dict[str, Estimate]
-    model: Model  # in which the components may be negative, or may not
-    notes: tuple[str, ...]
-
-
-def under_random_raters(
-    data: Data,
-    quantities: Callable[[Model], dict[str, Quantity]],
-    confidence: Confidence,
-    *,
-    may_be_signed: bool = True,
-) -> OfRandomRaters:
-    """Return the estimates, with components that may be negative unless that loses a fit of the first quantity."""
-
-    def attempt(route: Route[OneModel]) -> OfRandomRaters:
-        model = replace(route.specification.model, mean=route.specification.mean)
-        by_name = quantities(model)
-        estimates = estimate_each((Estimand(data, model, quantity) for quantity in by_name.values()), confidence)
-        found = OfRandomRaters(dict(zip(by_name, estimates, strict=True)), model, route.data.notes[len(data.notes) :])
-        if is_signed(model.structure) and estimates[0].status & (Status.NO_FIT | Status.LOST_LIMIT):
-            raise Unsound(estimates[0].method, lambda: found)
-        return found
-
-    asked = OneModel.of(Model(structure_for(data, is_signed=may_be_signed)), "constant", "reml")
-    return with_fallbacks(attempt, Route(data, asked), [TO_NONNEGATIVE])
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(self.variance.value)) if self.variance.value >= 0 else np.nan
 
 
 def _root(variances: np.ndarray) -> np.ndarray:
@@ -119,118 +54,107 @@ def _distinct_categories(agreement: np.ndarray) -> np.ndarray:
         return _root(2 * agreement / (1 - agreement))
 
 
+def _of_disagreement(estimates: Mapping[str, Estimate]) -> tuple[Row, Row]:
+    sem = estimates["disagreement"].transformed(_root)
+    return Row("SEM", sem), Row("SDC", sem.transformed(lambda own: _TO_DETECTABLE_CHANGE * own))
+
+
 @dataclass(frozen=True, eq=False)
 class GroupFigures:
     ratings: Ratings
     confidence: Confidence
-
-    @property
-    def _needing_a_search(self) -> list[str]:
-        """The names of the reported figures in `of_raters` that have no formula for their limits."""
-        has_gaps = self.ratings.table is None
-        names = ["consistency"] if has_gaps else []
-        if has_gaps or not self.confidence.normal:
-            names += ["disagreement", "inconsistency"]
-        return [*names, "within_raters", "errors", "interaction"] if self.ratings.is_replicated else names
-
-    def _quantities(self, model: Model) -> dict[str, Quantity]:
-        data, names = self.ratings.data, self._needing_a_search
-        others = dict(zip(_RANGES, values_of(of_raters, model, data), strict=True)) if names else {}
-        return {"agreement": Value(of_groups("agreement", data.groups))} | {
-            name: replace(others[name], ends=_RANGES[name]) for name in names
-        }
+    are_fixed: bool = False  # the raters
+    tolerance: float | None = None
 
     @cached_property
-    def of_random_raters(self) -> OfRandomRaters:
-        return under_random_raters(self.ratings.data, self._quantities, self.confidence)
+    def found(self) -> Found:
+        ratings, names = self.ratings, ["agreement", "disagreement"]
+        if ratings.has_shared_raters:
+            names += ["consistency", "inconsistency"]
+        if ratings.is_replicated:
+            names += ["within_raters", *ratings.components]
+        return estimate(ratings, names, self.confidence, are_fixed=self.are_fixed)
 
     @property
-    def _searched(self) -> dict[str, Estimate]:
-        return self.of_random_raters.estimates
+    def agreement(self) -> Row:
+        return Row("ICC(2,1)" if self.ratings.has_shared_raters else "ICC(1,1)", self.found.estimates["agreement"])
 
-    @property
-    def is_signed(self) -> bool:
-        return self.ratings.rater is None or is_signed(self.of_random_raters.model.structure)
-
-    @cached_property
-    def agreement(self) -> Estimate:
-        """ICC(2,1). On a complete table it is that of the analysis of variance, as long as the limits hold that.
-
-        REML gives the same, except on a boundary.
-        """
-        estimate, squares = self._searched["agreement"], self.ratings.mean_squares
-        if squares is None or squares.agreement < estimate.lower or squares.agreement > estimate.upper:
-            return estimate
-        return estimate._replace(value=squares.agreement)
-
-    def _estimate(self, data: Data, model: Model, quantity: Quantity | None = None) -> Estimate:
-        """Return a quantity of compound symmetry, which by default is the correlation."""
-        estimand = Estimand(data, model, quantity or Value(of_groups("correlation", data.groups)))
-        return estimate_each([estimand], self.confidence)[0]
-
-    def _correlations(self) -> Iterator[tuple[int, Estimate]]:
+    def _correlations(self) -> Iterator[Row]:
         """Yield the ICC of single ratings in each of Shrout and Fleiss's cases that the design supports."""
         ratings = self.ratings
-        if not ratings.is_replicated:
-            yield 1, self._estimate(ratings.as_clusters, ONE_WAY)
-        if ratings.rater is None:
-            return
-        yield 2, self.agreement
-        if ratings.table is None:
-            yield 3, self._searched["consistency"]
-        else:
-            yield 3, self._estimate(Data.from_arrays([ratings.table]), _TWO_WAY)
-
-    def _error_variances(self) -> Iterator[tuple[str, Estimate]]:
-        ratings, (level, normal) = self.ratings, self.confidence
-        if ratings.rater is None and normal:
-            averages = np.bincount(ratings.subject, ratings.values) / np.bincount(ratings.subject)
-            df = len(ratings.values) - len(averages)
-            within = ((ratings.values - averages[ratings.subject]) ** 2).sum() / df
-            yield "SEM", formulas.sum_of_mean_squares([(within, df)], level)
-        elif ratings.rater is None:
-            (errors,) = values_of(_error_variance, ONE_WAY, ratings.data)
-            yield "SEM", self._estimate(ratings.as_clusters, ONE_WAY, replace(errors, ends=_POSITIVE))
-        elif (squares := ratings.mean_squares) is not None and normal:
-            yield "SEM", formulas.disagreement(squares, level)
-            yield "SEM (consistency)", formulas.sum_of_mean_squares([(squares.error, squares.error_df)], level)
-        else:
-            yield "SEM", self._searched["disagreement"]
-            yield "SEM (consistency)", self._searched["inconsistency"]
+        if ratings.has_shared_raters and not ratings.is_replicated:
+            yield Row("ICC(1,1)", of_clusters(ratings, [], self.confidence).estimates["agreement"])
+        yield self.agreement
+        if ratings.has_shared_raters:
+            yield Row("ICC(3,1)", self.found.estimates["consistency"])
 
     def _of_replicates(self) -> Iterator[Row]:
-        yield Row("within-rater reliability", self._searched["within_raters"])
-        yield Row("between-rater reliability", self.agreement)
-        yield Row("repeatability SD", self._searched["errors"].transformed(_root))
-        yield Row("subject-by-rater variance", self._searched["interaction"])
-        yield Row("%GRR", self.agreement.transformed(lambda icc: 100 * _root(1 - np.maximum(icc, 0))))
-        yield Row("distinct categories", self.agreement.transformed(_distinct_categories))
+        estimates, agreement = self.found.estimates, self.agreement.estimate
+        yield Row("within-rater reliability", estimates["within_raters"])
+        yield Row("between-rater reliability", agreement)
+        yield Row("repeatability SD", estimates["error_variance"].transformed(_root))
+        if "interaction_variance" in self.ratings.parts and self.ratings.has_shared_raters:
+            yield Row("subject-by-rater variance", estimates["interaction_variance"])
+        yield Row("%GRR", agreement.transformed(lambda icc: 100 * _root(1 - np.maximum(icc, 0))))
+        yield Row("distinct categories", agreement.transformed(_distinct_categories))
+
+    def _shifts(self) -> Iterator[Row]:
+        """Yield each session's shift from the first; or of many sessions, the last one's."""
+        if not self.ratings.sessions.has_means or np.isnan(self.found.variances["error_variance"]):
+            return
+        labels, effects = self.ratings.session_labels, means.shifts(self.ratings, self.found.variances)
+        for later in range(1 if len(labels) <= _MOST_SHIFTS + 1 else len(labels) - 1, len(labels)):
+            yield Row(f"shift: {labels[later]} - {labels[0]}", effects.difference(later, 0, self.confidence.level))
 
     @cached_property
-    def pairs(self) -> formulas.Pairs | None:
+    def pairs(self) -> Pairs | None:
         """The subjects of two raters, if there are just two and three subjects have both."""
-        if len(self.ratings.rater_labels) != 2:
-            return None
-        pairs = formulas.pairs_of(self.ratings)
-        return pairs if len(pairs.differences) > 2 else None
+        ratings = self.ratings
+        return pairs_of(ratings, 0, 1) if ratings.raters is Raters.CROSSED and len(ratings.rater_labels) == 2 else None
 
     def rows(self) -> Iterator[Row]:
         k, correlations = self.ratings.raters_of_a_subject, list(self._correlations())
-        yield from (Row(f"ICC({case},1)", estimate) for case, estimate in correlations)
-        of_mean = partial(spearman_brown, readings=k)
-        yield from (Row(f"ICC({case},k)", estimate.transformed(of_mean), k) for case, estimate in correlations)
-        errors = {form: variance.transformed(_root) for form, variance in self._error_variances()}
-        yield from (Row(form, estimate) for form, estimate in errors.items())
-        yield Row("SDC", errors["SEM"].transformed(lambda sem: _TO_DETECTABLE_CHANGE * sem))
+        yield from correlations
+        for form, single, _ in correlations if k > 1 else ():
+            yield Row(form.replace(",1", ",k"), single.transformed(partial(spearman_brown, readings=k)), k)
+        sem, detectable = _of_disagreement(self.found.estimates)
+        yield sem
+        if self.ratings.has_shared_raters:
+            yield Row("SEM (consistency)", self.found.estimates["inconsistency"].transformed(_root))
+        yield detectable
         if self.ratings.is_replicated:
             yield from self._of_replicates()
+        if (tolerance := self.tolerance) is not None:
+            yield Row("%tolerance", sem.estimate.transformed(lambda own: 100 * _SPREAD * own / tolerance))
+        yield from self._shifts()
         if self.pairs is not None:
-            forms = "bias", "lower limit of agreement", "upper limit of agreement"
-            yield from map(Row, forms, formulas.limits_of_agreement(self.pairs, self.confidence.level))
+            yield from (Row(*named) for named in self.pairs.limits(self.confidence.level).items())
+
+    @cached_property
+    def if_fixed(self) -> list[Row]:
+        """ICC(2,1), the SEM and the SDC for these very raters, if they are few and were taken as random."""
+        if self.are_fixed or not self.ratings.has_shared_raters or len(self.ratings.rater_labels) > FEW_RATERS:
+            return []
+        found = estimate(self.ratings, ["agreement", "inconsistency", "disagreement"], self.confidence, are_fixed=True)
+        return [Row("ICC(2,1)", found.estimates["agreement"]), *_of_disagreement(found.estimates)]
 
     def usual_rows(self) -> Iterator[Row]:
         """Yield ICC(2,1) and ICC(2,k) with the limits that other software gives, if the table is complete."""
-        if (squares := self.ratings.mean_squares) is not None:
-            estimate = formulas.shrout_and_fleiss(squares, self.confidence.level)
-            yield Row("ICC(2,1)", estimate)
-            yield Row("ICC(2,k)", estimate.transformed(partial(spearman_brown, readings=squares.k)), squares.k)
+        if (squares := self.ratings.mean_squares) is not None and self.found.has_errors:
+            usual = formulas.shrout_and_fleiss(squares, self.confidence.level)
+            yield Row("ICC(2,1)", usual)
+            yield Row("ICC(2,k)", usual.transformed(partial(spearman_brown, readings=squares.k)), squares.k)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        ratings, estimates = self.ratings, self.found.estimates
+        if not ratings.is_replicated:  # the report does not print them, so their limits wait until now
+            names = ["agreement", "inconsistency", *ratings.components]
+            estimates = estimate(ratings, names, self.confidence, are_fixed=self.are_fixed).estimates
+        labels = _COMPONENTS | ({} if ratings.has_shared_raters else {"interaction_variance": "rater within subject"})
+        total = sum(estimates[name].value for name in ratings.components)
+        return [Component(labels[name], estimates[name], estimates[name].value / total) for name in ratings.components]
+
+    @cached_property
+    def by_rater(self) -> list[OneRater]:
+        return list(each_rater(self.ratings, self.found, self.confidence))

@@ -1,12 +1,10 @@
 """The intervals of a rater study that have a formula."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
 from eqjax.intervals.estimate import Estimate
-from eqjax.raters.ratings import MeanSquares, Ratings
+from eqjax.raters.ratings import MeanSquares
 
 
 def sum_of_mean_squares(parts: list[tuple[float, float]], level: float) -> Estimate:
@@ -35,49 +33,36 @@ def shrout_and_fleiss(squares: MeanSquares, level: float) -> Estimate:
     return Estimate(icc, lower, upper, "Shrout and Fleiss")
 
 
-class Pairs(NamedTuple):
-    """The subjects whom both of two raters rated."""
-
-    means: np.ndarray  # of the two raters' averages
-    differences: np.ndarray  # the first rater's average less the second's
-    hidden: list[tuple[float, float]]  # for each rater, the variance that averaging replicates took away, with its df
+def _by_mover(estimate: Estimate, lower: float, upper: float) -> Estimate:
+    return estimate._replace(lower=float(lower), upper=float(upper), basis=f"{estimate.basis} with MOVER")
 
 
-def pairs_of(ratings: Ratings) -> Pairs:
-    assert ratings.rater is not None
-    cell, cells = 2 * ratings.subject + ratings.rater, 2 * ratings.data.n[0]
-    counts = np.bincount(cell, minlength=cells)
-    averages = np.bincount(cell, ratings.values, cells) / np.maximum(counts, 1)
-    squares = np.bincount(ratings.rater, (ratings.values - averages[cell]) ** 2)
-    df = np.maximum(counts - 1, 0).reshape(-1, 2).sum(0)
-    has_both = counts.reshape(-1, 2).all(1)
-    averages, counts = averages.reshape(-1, 2)[has_both], counts.reshape(-1, 2)[has_both]
-    taken_away = (1 - 1 / counts).sum(0) / max(len(counts), 1) * squares / np.maximum(df, 1)
-    hidden = [(variance, own_df) for variance, own_df in zip(taken_away, df, strict=True) if variance > 0]
-    return Pairs(averages.mean(1), averages[:, 0] - averages[:, 1], hidden)
+def with_doubtful_term(estimate: Estimate, less: float, more: float) -> Estimate:
+    """Return the limits of a sum, if an independent term that they took as known may be so much less or more.
 
-
-def limits_of_agreement(pairs: Pairs, level: float) -> tuple[Estimate, Estimate, Estimate]:
-    """Return the bias, and the two limits between which 95% of the differences of single readings lie.
-
-    Without replicates the limits' intervals are exact, from the noncentral t. With them they combine the
-    bias's and the variance's limits (the method of variance estimates recovery, MOVER).
+    The distances to each side add in squares, which is the method of variance estimates recovery (MOVER).
     """
-    n, bias, variance = len(pairs.differences), float(pairs.differences.mean()), float(pairs.differences.var(ddof=1))
-    tails, z, error = np.array([1 - level, 1 + level]) / 2, special.ndtri(0.975), np.sqrt(variance / n)
-    reach = float(error * special.stdtrit(n - 1, tails[1]))
-    total, least, most, *_ = sum_of_mean_squares([(variance, n - 1), *pairs.hidden], level)
-    spread = z * np.sqrt(total)
-    if pairs.hidden:
-        near = spread - np.hypot(reach, spread - z * np.sqrt(least))
-        far = spread + np.hypot(reach, z * np.sqrt(most) - spread)
-    else:
-        from scipy import stats  # it is slow to import, but older SciPy has only seven digits in `special.nctdtrit`
+    value, lower, upper = estimate[:3]
+    return _by_mover(estimate, value - np.hypot(value - lower, less), value + np.hypot(upper - value, more))
 
-        near, far = error * stats.nct.ppf(tails, n - 1, z * np.sqrt(n))
-    method = f"{'MOVER' if pairs.hidden else 'exact'}, for normal differences"
-    return (
-        Estimate(bias, bias - reach, bias + reach, "t"),
-        Estimate(bias - spread, bias - far, bias - near, method),
-        Estimate(bias + spread, bias + near, bias + far, method),
-    )
+
+def with_doubtful_divisor(estimate: Estimate, less: float, more: float) -> Estimate:
+    """Return the limits of a ratio, if its divisor may be less or more by these shares of it.
+
+    Each limit x solves (value - x)² = (its former distance)² + (share x)², after Fieller. Near 0 no divisor matters.
+    """
+    value, lower, upper = estimate[:3]
+    if lower > 0:
+        product = lower * (2 * value - lower)
+        lower = product / (value + np.sqrt((value - lower) ** 2 + more**2 * product))
+    if value > 0:
+        upper = (value + np.hypot(less * value, np.sqrt(1 - less**2) * (upper - value))) / (1 - less**2)
+    return _by_mover(estimate, lower, upper)
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    """Return the difference of two independent estimates, by MOVER."""
+    value = first.value - second.value
+    below = np.hypot(first.value - first.lower, second.upper - second.value)
+    above = np.hypot(first.upper - first.value, second.value - second.lower)
+    return Estimate(value, float(value - below), float(value + above), "MOVER", first.status | second.status)

@@ -1,6 +1,7 @@
-"""One group's data as ratings: who rated whom, and the analysis of variance if everyone rated everyone once."""
+"""One group's data as ratings: who rated whom and when, and so which components the design has."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +9,29 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.data.container import Data
-from eqjax.design.levels import Codes, combined, has_replicates, raters_of
+from eqjax.design.levels import Codes, combined, connected, has_replicates, is_nested, raters_of
+
+ROUNDING = 1e-10  # of the ratings' range, below which a difference counts as none
+_FEWEST_IN_A_SESSION = 3  # subjects; with fewer, the sessions' means would take the place of the subjects'
+
+
+class Raters(Enum):
+    """How the raters and the subjects meet."""
+
+    UNKNOWN = auto()  # each rating may be by another rater
+    CROSSED = auto()
+    WITHIN_SUBJECTS = auto()  # each subject has raters of its own, who give replicates
+    WITH_OWN_SUBJECTS = auto()  # each subject has one rater, as each part has in a destructive gauge study
+
+
+class Sessions(NamedTuple):
+    """What a model has for occasions that the raters share."""
+
+    has_means: bool = False
+    has_variance: bool = False  # of a subject from session to session
+
+
+PLAIN = Sessions()
 
 
 class MeanSquares(NamedTuple):
@@ -25,15 +48,25 @@ class MeanSquares(NamedTuple):
         return (self.n - 1) * (self.k - 1)
 
     @property
+    def variances(self) -> dict[str, float]:
+        n, k, subjects, raters, error = map(float, self)
+        own = {"subject_variance": (subjects - error) / k, "rater_variance": (raters - error) / n}
+        return {**own, "error_variance": error}
+
+    @property
     def agreement(self) -> float:
         """ICC(2,1)."""
-        n, k, subjects, raters, error = self
-        return float((subjects - error) / (subjects + (k - 1) * error + k * (raters - error) / n))
+        return self.variances["subject_variance"] / sum(self.variances.values())
+
+
+def means_by(codes: Codes, values: np.ndarray) -> np.ndarray:
+    return np.bincount(codes, values) / np.bincount(codes)
 
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    data: Data  # of one group
+    data: Data  # of one group, except where groups are compared
+    wanted: Sessions = PLAIN
 
     @cached_property
     def subject(self) -> Codes:
@@ -46,30 +79,94 @@ class Ratings:
         return self.data.readings.values
 
     @cached_property
-    def rater(self) -> Codes | None:
-        """Each reading's rater. It is None if the data name none, or if no rater rated two subjects."""
-        if (raters := raters_of(self.data)) is None:
-            return None
-        raters = combined(raters)
-        return raters if combined(raters, self.subject).max() > raters.max() else None
+    def rater(self) -> Codes:
+        """Each reading's rater. Where the data name none, every reading has its own."""
+        raters = raters_of(self.data)
+        return np.arange(len(self.values)) if raters is None else combined(raters)
 
-    @property
-    def rater_labels(self) -> list[str]:
-        labels, raters = self.data.instruments or self.data.occasions, raters_of(self.data)
-        return [] if self.rater is None or raters is None else [labels[index] for index in np.unique(raters)]
+    @cached_property
+    def cell(self) -> Codes:
+        """A code for each pair of a subject and a rater."""
+        return combined(self.subject, self.rater)
+
+    @cached_property
+    def session(self) -> Codes:
+        assert self.data.readings is not None and self.data.replicate_of is not None
+        return combined(self.data.replicate_of[self.data.readings.occasion])
 
     @cached_property
     def is_replicated(self) -> bool:
-        return self.rater is not None and has_replicates(self.data)
+        return has_replicates(self.data)
+
+    @cached_property
+    def raters(self) -> Raters:
+        if is_nested(self.rater, self.subject):
+            return Raters.WITHIN_SUBJECTS if self.is_replicated else Raters.UNKNOWN
+        return Raters.WITH_OWN_SUBJECTS if is_nested(self.subject, self.rater) else Raters.CROSSED
+
+    @property
+    def has_shared_raters(self) -> bool:
+        """Whether a rater has several subjects, and so a bias that can be told from theirs."""
+        return self.raters in (Raters.CROSSED, Raters.WITH_OWN_SUBJECTS)
+
+    @cached_property
+    def sessions(self) -> Sessions:
+        """Those of the wanted parts that this design can tell from its others."""
+        if not (any(self.wanted) and self.is_replicated) or self.replicates_agree:
+            return PLAIN
+        visit = combined(self.subject, self.session)
+        subjects = np.bincount(self.session[np.unique(visit, return_index=True)[1]])
+        has_means = np.median(subjects) >= _FEWEST_IN_A_SESSION and not connected([self.cell, self.session]).any()
+        has_variance = visit.max() + 1 < len(visit)
+        return Sessions(self.wanted.has_means and bool(has_means), self.wanted.has_variance and bool(has_variance))
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the design's components, beside those of the subjects and the errors."""
+        has = {
+            "rater_variance": self.has_shared_raters,
+            "interaction_variance": self.is_replicated and self.raters is not Raters.WITH_OWN_SUBJECTS,
+            "session_variance": self.sessions.has_variance,
+        }
+        return tuple(name for name, is_there in has.items() if is_there)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return "subject_variance", *self.parts, "error_variance"
+
+    @cached_property
+    def rater_labels(self) -> list[str]:
+        labels, raters = self.data.instruments or self.data.occasions, raters_of(self.data)
+        return [] if raters is None else [labels[index] for index in np.unique(raters)]
+
+    @cached_property
+    def session_labels(self) -> list[str]:
+        data, rows = self.data, np.unique(self.session, return_index=True)[1]
+        assert data.readings is not None and data.instruments is not None and data.instrument_of is not None
+        occasions = data.readings.occasion[rows]
+        return [data.occasions[at].removeprefix(f"{data.instruments[data.instrument_of[at]]} ") for at in occasions]
 
     @cached_property
     def raters_of_a_subject(self) -> float:
         """k: the harmonic mean of the subjects' numbers of raters, by which their means' error variance falls."""
-        rater = np.arange(len(self.values)) if self.rater is None else self.rater
-        counts = np.bincount(self.subject[np.unique(combined(self.subject, rater), return_index=True)[1]])
+        counts = np.bincount(self.subject[np.unique(self.cell, return_index=True)[1]])
         return float(counts[0] if np.ptp(counts) == 0 else len(counts) / (1 / counts).sum())
 
-    @property
+    def are_equal_within(self, codes: Codes) -> bool:
+        centred = self.values - self.values.mean()
+        return bool(np.abs(centred - means_by(codes, centred)[codes]).max() <= ROUNDING * np.ptp(self.values))
+
+    @cached_property
+    def replicates_agree(self) -> bool:
+        """Whether there are replicates, and each rater repeats them exactly, as a coarse gauge does."""
+        return self.is_replicated and self.are_equal_within(self.cell)
+
+    @cached_property
+    def without_replicates(self) -> "Ratings":
+        """Each rater's first rating of each subject."""
+        return Ratings(self.data.keeping(np.isin(np.arange(len(self.cell)), np.unique(self.cell, True)[1])))
+
+    @cached_property
     def as_clusters(self) -> Data:
         """The data with no record of who gave each rating."""
         return replace(self.data, instruments=None, instrument_of=None, replicate_of=None).by_position()
@@ -77,9 +174,10 @@ class Ratings:
     @cached_property
     def table(self) -> Float[np.ndarray, "subjects raters"] | None:
         """The ratings as a table, if it is complete and has no replicates."""
-        if self.rater is None or self.is_replicated or len(self.values) != self.data.n[0] * (self.rater.max() + 1):
+        n, k = self.data.n[0], self.rater.max() + 1
+        if self.raters is not Raters.CROSSED or self.is_replicated or len(self.values) != n * k:
             return None
-        return self.values[np.lexsort((self.rater, self.subject))].reshape(self.data.n[0], -1)
+        return self.values[np.lexsort((self.rater, self.subject))].reshape(n, k)
 
     @cached_property
     def mean_squares(self) -> MeanSquares | None:

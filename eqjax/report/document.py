@@ -2,9 +2,11 @@
 
 import html
 import math
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     text_columns: Sequence[int] = (0,)  # set flush left; the rest are numbers
+    is_padded: bool = False  # whether spaces keep its numbers in line
 
 
 Document = Sequence[str | Table]
@@ -66,6 +69,27 @@ def frame_table(title: str, frame: "pd.DataFrame") -> Table:
     return Table(title, list(frame.columns), rows, text_columns)
 
 
+def _aligned(numbers: list[str]) -> list[str]:
+    """Pad some numbers so that their decimal points, written or not, fall in one column."""
+    parts = [re.split(r"(?=[.e])", text, maxsplit=1) for text in numbers]
+    left, right = max(len(part[0]) for part in parts), max(len("".join(part[1:])) for part in parts)
+    return [part[0].rjust(left) + "".join(part[1:]).ljust(right) for part in parts]
+
+
+def with_decimals_aligned(table: Table) -> Table:
+    """Return the table with the numbers of each column in line. So are both ends of ranges such as "1 to 2"."""
+    columns = []
+    for index, cells in enumerate(zip(*table.rows, strict=True)):
+        if index not in table.text_columns:
+            ends = zip_longest(*(cell.split(" to ") for cell in cells), fillvalue="")
+            rows = zip(*(_aligned(list(numbers)) for numbers in ends), strict=True)
+            cells = tuple(
+                (" to " if " to " in cell else "    ").join(row) for cell, row in zip(cells, rows, strict=True)
+            )
+        columns.append(cells)
+    return table._replace(rows=list(zip(*columns, strict=True)), is_padded=True)
+
+
 def _table_text(table: Table) -> str:
     cells = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -91,9 +115,16 @@ def markup(text: str) -> str:
     return html.escape(printable(text))
 
 
+def paragraph(text: str) -> str:
+    """Return the HTML of some sentences, with the names that stand between backticks as code."""
+    return "<p>{}</p>".format(re.sub("`([^`]+)`", r"<code>\1</code>", markup(text)))
+
+
 def _table_html(table: Table) -> str:
     def element(column: int, cell: str, tag: str) -> str:
         side = "left" if column in table.text_columns else "right"
+        if table.is_padded and side == "right" and tag == "td":
+            side += ";white-space:pre;font-family:monospace"
         return f'<{tag} style="text-align:{side}">{markup(cell)}</{tag}>'
 
     def row(cells: Sequence[str], tag: str) -> str:
@@ -107,7 +138,7 @@ def _table_html(table: Table) -> str:
 
 
 def as_html(document: Document) -> str:
-    parts = (_table_html(part) if isinstance(part, Table) else f"<p>{markup(part)}</p>" for part in document)
+    parts = (_table_html(part) if isinstance(part, Table) else paragraph(part) for part in document)
     # The classes keep a notebook from reading dollar signs in a label as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

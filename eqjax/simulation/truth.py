@@ -16,6 +16,7 @@ from eqjax.design.means.columns import columns_of
 from eqjax.design.sample import Block, power_of_two
 from eqjax.errors import DataError, require_choice, unknown
 from eqjax.models import library
+from eqjax.models.library.components import CROSSED, REPLICATED
 from eqjax.models.question import Question
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import as_value, block_covariances, by_group, checked_params, matrices
@@ -42,7 +43,7 @@ def true_structure(truth: object, question: Question) -> tuple[Structure, dict[s
         others = [make(alternative.structure.rotation.instruments) for make in makers]
     elif question.of_agreement:
         others = [
-            make(replicated) for make in (library.agreement, library.rater_components) for replicated in (False, True)
+            make(parts) for make in (library.agreement, library.rater_components) for parts in (CROSSED, REPLICATED)
         ]
     elif question.has_components:
         others = []

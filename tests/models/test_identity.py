@@ -14,6 +14,7 @@ import eqjax
 from eqjax.backend.precision import float64
 from eqjax.models import library
 from eqjax.models.identity import fingerprinted
+from eqjax.models.library.components import CROSSED, REPLICATED
 from tests.helpers import compilations, draw
 from tests.oracles.dense import autoregressive
 
@@ -77,5 +78,5 @@ def test_structures_that_differ_have_other_fingerprints(difference):
 
 
 def test_built_in_structures_that_compute_differently_have_different_names_in_the_cache():
-    variants = [library.agreement(*choices) for choices in product([False, True], repeat=3)]
+    variants = [library.agreement(*choices) for choices in product([CROSSED, REPLICATED], *[[False, True]] * 2)]
     assert len(set(map(repr, variants))) == 8

@@ -79,21 +79,30 @@ def components(*terms: str) -> Structure:
     return _components(*terms)
 
 
-def _terms_of_raters(replicated: bool) -> dict[str, Term]:
-    return {"rater_variance": RATER} | ({"interaction_variance": SUBJECT_BY_RATER} if replicated else {})
+TERMS_OF_RATINGS = {
+    "rater_variance": RATER,
+    "interaction_variance": SUBJECT_BY_RATER,
+    "session_variance": Term(columns=("session",), roles=("subject",)),
+}
+"""The components that a study of raters may have, beside those of the subjects and the errors."""
+
+CROSSED, REPLICATED = ("rater_variance",), ("rater_variance", "interaction_variance")
+
+
+def _name_of(noun: str, parts: tuple[str, ...]) -> str:
+    return noun + {CROSSED: "", REPLICATED: " with replicates"}.get(parts, f" with {' and '.join(parts)}")
 
 
 @cache
-def rater_components(replicated: bool) -> Structure:
-    """Return the structure of subjects and raters by their variances. With replicates it has their interaction."""
-    terms = {"subject_variance": SUBJECT, **_terms_of_raters(replicated)}
-    name = "components of raters with replicates" if replicated else "components of raters"
-    return _of_terms(name, terms, (rater_components, (replicated,)))
+def rater_components(parts: tuple[str, ...]) -> Structure:
+    """Return the structure of subjects, errors and these `TERMS_OF_RATINGS`, by their variances."""
+    terms = {"subject_variance": SUBJECT} | {name: TERMS_OF_RATINGS[name] for name in parts}
+    return _of_terms(_name_of("components of raters", parts), terms, (rater_components, (parts,)))
 
 
 def disagreement(params: Params) -> Array:
-    """Return the variance of one subject's ratings by different raters, from the parameters of `agreement`."""
-    return params["rater_variance"] + params.get("interaction_variance", 0.0) + params["error_variance"]
+    """Return the variance of one subject's ratings by different raters: all the components but the subjects'."""
+    return sum((params[name] for name in TERMS_OF_RATINGS if name in params), params["error_variance"])
 
 
 def subject_variance(params: Params) -> Array:
@@ -101,14 +110,14 @@ def subject_variance(params: Params) -> Array:
 
 
 @cache
-def agreement(replicated: bool = False, has_group_means: bool = True, is_signed: bool = True) -> Structure:
+def agreement(parts: tuple[str, ...] = CROSSED, has_group_means: bool = True, is_signed: bool = True) -> Structure:
     """Return `rater_components` with ICC(2,1), as `agreement`, in place of the subjects' variance.
 
     If it `is_signed`, the components may be negative so long as the covariance is valid. That keeps r* defined where
     the raters' variance would be estimated at 0. It is meant for REML, which cannot see a variance of the groups'
     means. So with `has_group_means` they get one, and the covariance then stays valid in their direction.
     """
-    terms = _terms_of_raters(replicated)
+    terms = {name: TERMS_OF_RATINGS[name] for name in parts}
 
     def by_term(**params: Array) -> dict[Term, Array]:
         variances = {SUBJECT: subject_variance(params)} | {term: params[name] for name, term in terms.items()}
@@ -119,16 +128,14 @@ def agreement(replicated: bool = False, has_group_means: bool = True, is_signed:
         own = {name: moments.by_term[term] for name, term in terms.items()} | {"error_variance": _errors_of(moments)}
         own["agreement"] = moments.by_term[SUBJECT] / (moments.by_term[SUBJECT] + disagreement(own))
         # A null can explain a low agreement by alike subjects or by unlike raters, and each way has its own maximum.
-        unlike_raters = {
-            **own,
-            "rater_variance": _MUCH_LARGER * (xp.abs(moments.by_term[SUBJECT]) + disagreement(own)),
-        }
+        much_larger = _MUCH_LARGER * (xp.abs(moments.by_term[SUBJECT]) + disagreement(own))
+        unlike_raters = {**own, parts[0]: much_larger}
         valid_below_zero = {**own, **dict.fromkeys(terms, 0 * moments.variance), "error_variance": disagreement(own)}
         return [own, valid_below_zero, unlike_raters]
 
-    name = "random raters with replicates" if replicated else "random raters"
+    name = _name_of("random raters", parts)
     return replace(
-        _of_terms(name, terms, (agreement, (replicated, has_group_means, is_signed))),
+        _of_terms(name, terms, (agreement, (parts, has_group_means, is_signed))),
         domains={
             "agreement": Interval(power=0, lower=-1.0, upper=1.0),
             **dict.fromkeys(terms, Signed(power=2) if is_signed else COMPONENT),
