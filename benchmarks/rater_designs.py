@@ -1,6 +1,7 @@
 """How often the searched limits of ICC(2,1) and of the SEM miss: fixed raters, sessions, nesting and heavy tails."""
 
 import sys
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,15 @@ import eqjax
 from benchmarks.parallel import in_processes
 from benchmarks.tables import heading, row
 from eqjax.backend.precision import float64
-from eqjax.intervals.estimate import Confidence
+from eqjax.intervals.estimands import Estimand, estimate_each
+from eqjax.intervals.estimate import Confidence, Estimate, Status
+from eqjax.problem.raters import differ_less_than_chance
 from eqjax.raters.estimates import estimate
+from eqjax.raters.model import posed, quantity_of
 from eqjax.raters.ratings import Ratings, Sessions
 
-ICC = 0.75
+ICC, BATCH = 0.75, 100
+NAMES = "agreement", "disagreement"
 
 
 class Cell(NamedTuple):
@@ -65,29 +70,44 @@ PARTS = {
         Cell(30, 2, 0.25, "sessions", 2, 0, 2),
         Cell(15, 2, 1, "sessions", 2, 0.3, 1, are_fixed=True),
         Cell(10, 2, 0, "raters within subjects", 2, 1),
-        Cell(15, 3, 1, "parts within operators", 2),
+        Cell(15, 3, 4, "parts within operators", 2, tables=600),
     ],
     "tails": [Cell(30, 3, 1, tails=5, tables=400), Cell(30, 3, 1, tails=5, normal=False, tables=400)],
 }
 
 
+def _searched_together(tables: list[Ratings], confidence: Confidence) -> list[dict[str, Estimate] | None]:
+    """Return the report's first search for many tables, which is six times as fast; None where it would fall back."""
+    posings = list(map(posed, tables))
+    estimands = (Estimand(data, model, quantity_of(name, model, data)) for data, model in posings for name in NAMES)
+    estimates = iter(estimate_each(estimands, confidence))
+    found = [{name: next(estimates) for name in NAMES} for _ in tables]
+    return [
+        None if own["agreement"].status & (Status.NO_FIT | Status.LOST_LIMIT) or differ_less_than_chance(data) else own
+        for own, (data, _) in zip(found, posings, strict=True)
+    ]
+
+
 @float64()
-def _limits(cell: Cell) -> np.ndarray:
-    """Return [tables, figures, sides]."""
-    generator, sessions = np.random.default_rng([cell.n, cell.k]), Sessions(*[cell.sessions > 0] * 2)
-    names, confidence = (
-        ["agreement", "inconsistency" if cell.are_fixed else "disagreement"],
-        Confidence(0.95, cell.normal),
+def _limits(task: tuple[Cell, int]) -> np.ndarray:
+    """Return [tables, figures, sides] of one batch."""
+    cell, batch = task
+    generator, confidence = np.random.default_rng([cell.n, cell.k, batch]), Confidence(0.95, cell.normal)
+    tables = [Ratings(cell.draw(generator), Sessions(*[cell.sessions > 0] * 2)) for _ in range(BATCH)]
+    first = [None] * BATCH if cell.are_fixed else _searched_together(tables, confidence)
+    found = (
+        own or estimate(ratings, [*NAMES, "inconsistency"], confidence, are_fixed=cell.are_fixed).estimates
+        for own, ratings in zip(first, tables, strict=True)
     )
-    tables = (Ratings(cell.draw(generator), sessions) for _ in range(cell.tables))
-    found = (estimate(ratings, names, confidence, are_fixed=cell.are_fixed).estimates for ratings in tables)
-    return np.array([[own[name][1:3] for name in ("agreement", "disagreement")] for own in found])
+    return np.array([[own[name][1:3] for name in NAMES] for own in found])
 
 
 def main(part: str) -> None:
     columns = "Design", "Table", "Raters", "Ratio", "Tables", "ICC", "Its median width", "SEM", "No limit"
     heading(f"Percent of 95% intervals above and below the truth: {part}", *columns)
-    for cell, limits in zip(PARTS[part], in_processes(_limits, PARTS[part], 2), strict=True):
+    batches = in_processes(_limits, [(cell, at) for cell in PARTS[part] for at in range(cell.tables // BATCH)], 1)
+    for cell in PARTS[part]:
+        limits = np.concatenate(list(islice(batches, cell.tables // BATCH)))
         truth = np.array([ICC, cell.disagreement])
         above, below = 100 * (limits[..., 0] > truth).mean(0), 100 * (limits[..., 1] < truth).mean(0)
         icc, sem = (f"{first:.1f}, {second:.1f}" for first, second in zip(above, below, strict=True))

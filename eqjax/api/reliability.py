@@ -37,9 +37,9 @@ def _of_rows(rows: Iterable[Row]) -> Iterator[Record]:
 
 
 def _of_components(figures: GroupFigures) -> Iterator[Record]:
-    for own in figures.components:
-        _, *limits = own.variance.columns.items()
-        yield {"component": own.name, "variance": own.variance.value, "sd": own.sd, "share": own.share, **dict(limits)}
+    for own, estimate in zip(figures.components, figures.limits_of_components, strict=True):
+        _, *limits = estimate.columns.items()
+        yield {"component": own.name, "variance": own.variance, "sd": own.sd, "share": own.share, **dict(limits)}
 
 
 def _of_raters(figures: GroupFigures) -> Iterator[Record]:

@@ -40,7 +40,8 @@ def reliability(
     data = tables.load_each(file, table, names) if names else tables.load(file, example, table)
     report = eqjax.reliability(data, level, normal, raters=raters, sessions=sessions, tolerance=tolerance)
     text = as_text(report.document(None if shrout_fleiss else "--shrout-fleiss"))
-    output.emit(report.to_dict(), report.to_frame, text, as_json, output_file, report.page)
+    plain = report.to_dict() if as_json or output_file else {}  # it has limits that the text need not wait for
+    output.emit(plain, report.to_frame, text, as_json, output_file, report.page)
     if plot is not None:
         with_two = [label for label, figures in report.study.groups.items() if figures.pairs is not None and not names]
         agreement = [partial(eqjax.plot.agreement, report, label) for label in with_two[:3]]

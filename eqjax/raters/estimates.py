@@ -10,6 +10,9 @@ from scipy import special
 from eqjax.data.container import Data
 from eqjax.intervals.estimands import Estimand, estimate_each
 from eqjax.intervals.estimate import Confidence, Estimate, Status
+from eqjax.intervals.quantities import Value
+from eqjax.intervals.targets import of_groups
+from eqjax.models import library
 from eqjax.models.model import Model
 from eqjax.problem.raters import nonnegative
 from eqjax.raters import formulas, means
@@ -193,6 +196,17 @@ def _at_variances(ratings: Ratings, found: Found) -> Found:
     return found._replace(estimates=estimates)
 
 
+def _above_zero(ratings: Ratings, found: Found, confidence: Confidence) -> dict[str, Estimate]:
+    """Search again, at 0 or above, for components whose whole interval was negative. "0 to 0" would claim too much."""
+    names = [name for name in ratings.components if name in found.estimates and found.estimates[name].upper == 0]
+    if not (ratings.is_replicated and names):
+        return {}
+    data, model = posed(ratings)
+    model = replace(model, structure=library.rater_components(ratings.parts))
+    estimands = (Estimand(data, model, Value(of_groups(name, data.groups))) for name in names)
+    return dict(zip(names, estimate_each(estimands, confidence), strict=True))
+
+
 def estimate(ratings: Ratings, names: Sequence[str], confidence: Confidence, *, are_fixed: bool) -> Found:
     """Return the components, and at least these figures. Their first should be the agreement, which guides the fit."""
     if ratings.replicates_agree:
@@ -201,4 +215,5 @@ def estimate(ratings: Ratings, names: Sequence[str], confidence: Confidence, *, 
         return of_clusters(ratings, names, confidence)
     if (effects := means.exact_effects(ratings)) is not None:
         return _of_exact_effects(*effects, confidence, are_fixed)
-    return _at_variances(ratings, (_of_fixed_raters if are_fixed else _of_random_raters)(ratings, names, confidence))
+    found = _at_variances(ratings, (_of_fixed_raters if are_fixed else _of_random_raters)(ratings, names, confidence))
+    return found._replace(estimates=found.estimates | _above_zero(ratings, found, confidence))

@@ -37,12 +37,12 @@ class Row(NamedTuple):
 
 class Component(NamedTuple):
     name: str
-    variance: Estimate
+    variance: float
     share: float  # of the sum of all
 
     @property
     def sd(self) -> float:
-        return float(np.sqrt(self.variance.value)) if self.variance.value >= 0 else np.nan
+        return float(np.sqrt(self.variance)) if self.variance >= 0 else np.nan
 
 
 def _root(variances: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ class GroupFigures:
         if ratings.has_shared_raters:
             names += ["consistency", "inconsistency"]
         if ratings.is_replicated:
-            names += ["within_raters", *ratings.components]
+            names += ["within_raters", "error_variance", *({"interaction_variance"} & set(ratings.parts))]
         return estimate(ratings, names, self.confidence, are_fixed=self.are_fixed)
 
     @property
@@ -145,15 +145,21 @@ class GroupFigures:
             yield Row("ICC(2,1)", usual)
             yield Row("ICC(2,k)", usual.transformed(partial(spearman_brown, readings=squares.k)), squares.k)
 
-    @cached_property
+    @property
     def components(self) -> list[Component]:
-        ratings, estimates = self.ratings, self.found.estimates
-        if not ratings.is_replicated:  # the report does not print them, so their limits wait until now
-            names = ["agreement", "inconsistency", *ratings.components]
-            estimates = estimate(ratings, names, self.confidence, are_fixed=self.are_fixed).estimates
+        ratings, variances = self.ratings, self.found.variances
         labels = _COMPONENTS | ({} if ratings.has_shared_raters else {"interaction_variance": "rater within subject"})
-        total = sum(estimates[name].value for name in ratings.components)
-        return [Component(labels[name], estimates[name], estimates[name].value / total) for name in ratings.components]
+        total = sum(variances.values())
+        return [Component(labels[name], variances[name], variances[name] / total) for name in ratings.components]
+
+    @cached_property
+    def limits_of_components(self) -> list[Estimate]:
+        """They are slow to find, so the printout goes without them."""
+        names, estimates = self.ratings.components, self.found.estimates
+        if missing := [name for name in names if name not in estimates]:
+            wanted = ["agreement", "inconsistency", *missing]
+            estimates = estimate(self.ratings, wanted, self.confidence, are_fixed=self.are_fixed).estimates | estimates
+        return [estimates[name] for name in names]
 
     @cached_property
     def by_rater(self) -> list[OneRater]:

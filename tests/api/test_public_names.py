@@ -24,7 +24,7 @@ MEMBERS = {
     "to_dict to_frame warnings",
     eqjax.FittedModel: "adjusted_coefficient_covariance anova coefficient_covariance coefficients contrast "
     "covariances differences interval means params residuals save standard_errors subjects to_dict warnings",
-    eqjax.Reliability: "save shrout_fleiss to_dict to_frame",
+    eqjax.Reliability: "by_rater components page save shrout_fleiss to_dict to_frame",
     eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
     "sufficient_statistics tau",
@@ -34,7 +34,7 @@ ARGUMENTS = {
     "date_format missing case_sensitive occasion_times time covariates",
     eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control structure "
     "normal correlation margin",
-    eqjax.reliability: "data level normal",
+    eqjax.reliability: "data level normal raters sessions tolerance",
     eqjax.fit: "data model mean estimator",
     eqjax.FittedModel.anova: "self method",
     eqjax.FittedModel.means: "self factor by at method level weights",

@@ -13,7 +13,7 @@ from benchmarks.agreement import Cell
 from eqjax import DataError
 from eqjax.backend.precision import float64
 from eqjax.intervals.estimate import Confidence
-from eqjax.raters.figures import GroupFigures
+from eqjax.raters import estimates
 from eqjax.raters.ratings import Ratings
 from tests.core.test_components import arms, ratings
 from tests.helpers import assert_rate
@@ -240,7 +240,7 @@ def test_ids_that_restart_in_each_group_are_different_subjects():
 
 def test_what_has_no_reliability_is_refused():
     for data, message in (
-        ([np.arange(5.0)[:, None] + np.arange(3)], "agree exactly"),
+        ([np.ones((5, 3))], "nothing varies"),
         ([JUDGES[:2]], "fewer than three subjects"),
         (eqjax.Data.from_icc([0.5], n=9, p=3), "only summaries"),
     ):
@@ -291,10 +291,10 @@ def test_two_raters_with_gaps_always_get_limits(first, count):
     cell, kept_nonnegative = Cell(30, 2, 0.75, 0.1, True), 0
     with float64():
         for data in list(cell.tables(count))[first:]:
-            figures = GroupFigures(Ratings(data), Confidence(0.95))
-            estimate, lower, upper = figures.agreement[:3]
+            found = estimates.estimate(Ratings(data), ["agreement"], Confidence(0.95), are_fixed=False)
+            estimate, lower, upper = found.estimates["agreement"][:3]
             assert -1 < lower < estimate < upper < 1
-            kept_nonnegative += not figures.is_signed
+            kept_nonnegative += not found.is_signed
     assert kept_nonnegative > 0
 
 

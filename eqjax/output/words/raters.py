@@ -148,10 +148,8 @@ def _tables_of_group(study: RaterStudy, label: str) -> Iterator[Table]:
         title = f"Reliability{where} for these very raters, devices or sessions: raters='fixed' (--raters fixed)"
         yield _table(title, ["form", "estimate", interval, "method"], cells, (0, 3))
     if figures.ratings.is_replicated:
-        cells = [
-            [own.name, *_cells("", own.variance), number(own.sd), f"{own.share:.1%}"] for own in figures.components
-        ]
-        yield _table(f"Components{where}", ["component", "variance", interval, "SD", "share"], cells, (0,))
+        cells = [[own.name, number(own.variance), number(own.sd), f"{own.share:.1%}"] for own in figures.components]
+        yield _table(f"Components{where}", ["component", "variance", "SD", "share"], cells, (0,))
     if prints_each_rater(figures):
         cells = [
             [own.label, number(own.mean), number(own.bias), number(own.repeatability), *_cells("ICC", own.icc)]
