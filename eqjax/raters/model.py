@@ -28,7 +28,7 @@ from eqjax.models.model import Model
 from eqjax.models.specification import OneModel
 from eqjax.problem.fallbacks import TO_NONNEGATIVE, Route, Unsound, with_fallbacks
 from eqjax.problem.raters import nonnegative
-from eqjax.raters.ratings import Ratings
+from eqjax.raters.ratings import Raters, Ratings
 
 ONE_WAY = Model(library.compound_symmetry, mean="constant")
 TWO_WAY = Model(library.compound_symmetry, mean="free")
@@ -93,8 +93,12 @@ def quantity_of(name: str, model: Model, data: Data) -> Quantity:
 
 
 def posed(ratings: Ratings) -> tuple[Data, Model]:
-    """Return the data with their sessions as a column, and the model in which components may be negative."""
-    data, structure = ratings.data, library.agreement(ratings.parts, True, True)
+    """Return the data with their sessions as a column, and the model whose r* gives the limits.
+
+    Its components may be negative, except where raters have their own subjects: the SEM² could there be so too.
+    """
+    is_signed = ratings.raters is not Raters.WITH_OWN_SUBJECTS
+    data, structure = ratings.data, library.agreement(ratings.parts, ratings.has_shared_raters, is_signed)
     if not any(ratings.sessions):
         return data, Model(structure, mean="constant")
     assert data.readings is not None and data.table is not None

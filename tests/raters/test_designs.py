@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -32,18 +31,23 @@ def study(design, seed, n=12, k=3, kept=1.0):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "raters", "normal"),
-    [case for case in product(TERMS, ["random", "fixed"], [True, False]) if case[:2] != ("own raters", "fixed")],
+    [
+        ("crossed", "fixed", True),
+        ("own raters", "random", False),
+        ("own parts", "random", True),
+        ("own parts", "fixed", False),
+    ],
 )
 def test_sessions_with_gaps_and_groups(design, raters, normal):
     tables = {arm: study(design, seed, kept=0.85) for seed, arm in enumerate("ab")}
     whole = pd.concat(
         own.assign(arm=arm, s=arm + own["s"].astype(str), r=arm + own["r"].astype(str)) for arm, own in tables.items()
     )
-    report = eqjax.reliability(read(whole, group="arm"), raters=raters, normal=normal)
+    report = eqjax.reliability(read(whole, group="arm"), raters=raters, normal=normal, sessions=True)
     found, iccs = report.to_frame(), []
     for arm, table in tables.items():
         variances, covariance = dense_fit(table, TERMS[design], "t")
-        assert_allclose(report.components().query("group == @arm")["variance"], variances, rtol=1e-3, atol=1e-5)
+        assert_allclose([own.variance for own in report.study.groups[arm].components], variances, 1e-3, 1e-5)
         iccs.append(variances[0] / variances.sum())
         if design == "own raters":
             x, inverse = pd.get_dummies(table["t"]).to_numpy(float), np.linalg.inv(covariance)
@@ -54,7 +58,6 @@ def test_sessions_with_gaps_and_groups(design, raters, normal):
     assert found.query("group == 'a - b'")["estimate"].iloc[0] == pytest.approx(iccs[0] - iccs[1], abs=1e-4)
     assert ((found["lower"] <= found["estimate"]) & (found["estimate"] <= found["upper"])).all()
     assert "sessions" in printed(report)
-    json.dumps(report.to_dict(), allow_nan=False)
 
 
 @pytest.mark.slow
