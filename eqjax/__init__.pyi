@@ -19,6 +19,7 @@ from .models.domains import interval as interval
 from .models.domains import nonnegative as nonnegative
 from .models.domains import positive as positive
 from .models.domains import real as real
+from .models.effect import Effect as Effect
 from .models.model import Hypothesis as Hypothesis
 from .models.model import Model as Model
 from .models.structure import structure as structure

@@ -10,6 +10,7 @@ from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.output.figures.effects import draw_estimates
 from eqjax.output.figures.labels import add_legend, literal
 from eqjax.output.figures.raters import draw_agreement, draw_correlations, draw_outcomes
+from eqjax.output.figures.rates import draw_rates
 from eqjax.output.figures.readings import draw_readings
 from eqjax.output.figures.resamples import draw_resamples
 from eqjax.raters.pairs import named_pairs
@@ -230,8 +231,12 @@ def null_distribution(result: "Result", *, test: str = "calibrated", ax: "Axes |
     return ax
 
 
-def size(simulation: "Simulation", *, upto: float = 0.1, ax: "Axes | None" = None) -> "Axes":
+def size(
+    simulation: "Simulation | pd.DataFrame", *, upto: float = 0.1, x: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw each test's rejection rate against the nominal level, with the 95% Monte Carlo band of an exact test.
+
+    Given a study's table, it draws the rates against its column `x`, as `power` does.
 
     Example:
         >>> import eqjax
@@ -239,6 +244,10 @@ def size(simulation: "Simulation", *, upto: float = 0.1, ax: "Axes | None" = Non
         >>> simulation = eqjax.simulate("equal_covariance", n=[5, 5], p=4, truth=truth)
         >>> eqjax.plot.size(simulation).figure.savefig("size.png")
     """
+    from eqjax.simulation.simulate import Simulation
+
+    if not isinstance(simulation, Simulation):
+        return draw_rates(simulation, x, _axes(ax), is_size=True)
     ax, levels = _axes(ax), np.unique(np.clip(np.round(np.linspace(0, upto, 41) * 2000), 1, 1999)) / 2000
     margin = 1.96 * np.sqrt(levels * (1 - levels) / simulation.replicates)
     ax.fill_between(levels, levels - margin, levels + margin, color="0.85", label="exact test, 95% band")
@@ -253,9 +262,10 @@ def size(simulation: "Simulation", *, upto: float = 0.1, ax: "Axes | None" = Non
 
 
 def power(curve: "pd.DataFrame", *, x: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Draw the frame of `eqjax.power`, with two standard errors either side, against its column `x`.
+    """Draw the frame of `eqjax.power` or of `eqjax.study`, with two standard errors either side, against column `x`.
 
-    By default that is the size of a group, or the truth's position if there is only one size.
+    By default that is the size of a group, or else the first column that varies. Each test has a colour, and each
+    truth or other setting a line style.
 
     Example:
         >>> import eqjax
@@ -263,18 +273,7 @@ def power(curve: "pd.DataFrame", *, x: str | None = None, ax: "Axes | None" = No
         >>> curve = eqjax.power("equal_covariance", truth=truth, p=4, sizes=[5, 10, 20], replicates=1_000)
         >>> eqjax.plot.power(curve).figure.savefig("power.png")
     """
-    x = x or ("n" if curve["n"].nunique() > 1 or curve["truth"].nunique() == 1 else "truth")
-    require_choice("column", x, curve.columns)
-    other, other_name = ("truth", "truth") if x in ("n", "subjects") else ("n", "n =")
-    ax = _axes(ax)
-    for (test, value), rows in curve.groupby(["test", other], sort=False):
-        rows = rows.sort_values(x)
-        label = literal(f"{test}, {other_name} {value}" if curve[other].nunique() > 1 else test)
-        ax.errorbar(rows[x], rows["power"], 2 * rows["standard_error"], marker="o", markersize=4, label=label)
-    ax.axhline(curve["level"].iloc[0], **_GUIDE)
-    ax.set(ylim=(0, 1.02), xlabel="subjects a group" if x == "n" else literal(x), ylabel="power")
-    ax.legend(fontsize="small")
-    return ax
+    return draw_rates(curve, x, _axes(ax), is_size=False)
 
 
 def profile(

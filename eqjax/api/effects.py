@@ -2,22 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from eqjax.arguments import fraction
+from eqjax import limits
+from eqjax.arguments import fraction, seed_of, whole_number
 from eqjax.errors import DataError
 from eqjax.fitting.effects.analysis import MeanAnalysis
 from eqjax.fitting.effects.contrasts import values_of, weights_of
+from eqjax.fitting.effects.methods import KENWARD_ROGER, METHODS
 from eqjax.inference.estimation import Estimation
 from eqjax.output.words import effects
 from eqjax.output.words.effects import EffectTable
+from eqjax.procedures.calibrated import CALIBRATED
+from eqjax.procedures.effects import CalibratedMethod
 from eqjax.report.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_METHOD = "kenward_roger"
+DEFAULT_METHOD = KENWARD_ROGER
 
 Names = str | Sequence[str] | None
 At = Mapping[str, object] | None
@@ -26,22 +30,28 @@ At = Mapping[str, object] | None
 class EffectTables:
     """The tables with their titles and notes, as the command line and the report show them."""
 
-    def __init__(self, estimation: Estimation) -> None:
+    def __init__(self, estimation: Estimation, resamples: int | None = None, seed: int | None = 0) -> None:
         self.estimation = estimation
+        resamples = None if resamples is None else whole_number("resamples", resamples, 1, limits.RESAMPLES)
+        self._methods = METHODS | {CALIBRATED: partial(CalibratedMethod, resamples=resamples, seed=seed_of(seed))}
 
     @cached_property
     def analysis(self) -> MeanAnalysis:
-        return MeanAnalysis(self.estimation.data, self.estimation.by_reml.solution)
+        return MeanAnalysis(self.estimation.data, self.estimation.by_reml.solution, self._methods)
+
+    def noted(self, table: EffectTable, method: str) -> EffectTable:
+        return table._replace(notes=(*table.notes[:1], *self.analysis.notes_on(method), *table.notes[1:]))
 
     @waiting("Testing the terms")
     def anova(self, method: str) -> EffectTable:
-        return effects.anova_table(self.estimation, self.analysis.term_tests(method), method)
+        return self.noted(effects.anova_table(self.estimation, self.analysis.term_tests(method), method), method)
 
     @waiting("Finding the means")
     def means(self, factor: str, by: Names, at: At, method: str, level: float, weights: str = "equal") -> EffectTable:
         names, level = _shown(factor, by), fraction("level", level)
         grid = self.analysis.grid(names, at, weights)
-        return effects.means_table(self.estimation, grid, names, self.analysis.means(grid, method), method, level)
+        means = self.analysis.means(grid, method)
+        return self.noted(effects.means_table(self.estimation, grid, names, means, method, level), method)
 
     @waiting("Finding the differences")
     def differences(
@@ -51,7 +61,8 @@ class EffectTables:
         grid = self.analysis.grid(names, at, weights)
         pairs = self.analysis.pairs(grid, control)
         differences = self.analysis.differences(grid, pairs, method)
-        return effects.differences_table(self.estimation, grid, names, pairs, differences, method, level)
+        table = effects.differences_table(self.estimation, grid, names, pairs, differences, method, level)
+        return self.noted(table, method)
 
     def for_a_report(self, method: str = DEFAULT_METHOD) -> list[EffectTable]:
         """Return the Type III tests; and, if the mean tells the groups apart, their means and differences."""
@@ -76,18 +87,25 @@ def _shown(factor: str, by: Names) -> list[str]:
 class InferenceOnTheMean(ABC):
     """The part of a `FittedModel` that rests on REML. A fit by ML is refitted for it, with a note.
 
-    `method` is "kenward_roger" or "satterthwaite". Each frame prints its notes and the fit's warnings, and has them in
-    `attrs["notes"]`.
+    `method` is "kenward_roger", "satterthwaite" or "calibrated". The last refers Kenward and Roger's statistic to
+    `resamples` of the fitted null, 1,999 by default, which `seed` decides. Each frame prints its notes and the fit's
+    warnings, and has them in `attrs["notes"]`.
     """
 
     def __init__(self, estimation: Estimation) -> None:
         self.effect_tables = EffectTables(estimation)
 
+    def _tables(self, resamples: int | None, seed: int | None) -> EffectTables:
+        usual = self.effect_tables
+        return usual if (resamples, seed) == (None, 0) else EffectTables(usual.estimation, resamples, seed)
+
     @property
     @abstractmethod
     def warnings(self) -> tuple[str, ...]: ...
 
-    def anova(self, method: str = DEFAULT_METHOD) -> "pd.DataFrame":
+    def anova(
+        self, method: str = DEFAULT_METHOD, *, resamples: int | None = None, seed: int | None = 0
+    ) -> "pd.DataFrame":
         """Return the Type III test of each term: `f`, `df`, `denominator_df` and `pvalue`.
 
         Other factors have equal weights, and a number that interacts with the term is at 0.
@@ -98,7 +116,7 @@ class InferenceOnTheMean(ABC):
             >>> fitted.anova()["denominator_df"].round().to_dict()
             {'group': 25.0, 'occasion': 75.0, 'group:occasion': 75.0}
         """
-        return self.effect_tables.anova(method).frame(self.warnings).set_index("term")
+        return self._tables(resamples, seed).anova(method).frame(self.warnings).set_index("term")
 
     def means(
         self,
@@ -138,6 +156,9 @@ class InferenceOnTheMean(ABC):
         method: str = DEFAULT_METHOD,
         level: float = 0.95,
         weights: str = "equal",
+        *,
+        resamples: int | None = None,
+        seed: int | None = 0,
     ) -> "pd.DataFrame":
         """Return each of the `means` less each earlier one, which `minus` names; or each less that of a `control`.
 
@@ -149,11 +170,19 @@ class InferenceOnTheMean(ABC):
             >>> fitted.differences("group", by="occasion")["estimate"].round(2).tolist()
             [-1.69, -1.59, -2.63, -3.38]
         """
-        return self.effect_tables.differences(factor, by, at, control, method, level, weights).frame(self.warnings)
+        table = self._tables(resamples, seed).differences(factor, by, at, control, method, level, weights)
+        return table.frame(self.warnings)
 
     @waiting("Testing the contrast")
     def contrast(
-        self, rows: Any, method: str = DEFAULT_METHOD, value: Any = 0.0, level: float = 0.95
+        self,
+        rows: Any,
+        method: str = DEFAULT_METHOD,
+        value: Any = 0.0,
+        level: float = 0.95,
+        *,
+        resamples: int | None = None,
+        seed: int | None = 0,
     ) -> "pd.DataFrame":
         """Test that some linear functions of the coefficients all have their `value`, by one F test.
 
@@ -167,10 +196,11 @@ class InferenceOnTheMean(ABC):
             >>> fitted.contrast({"occasion[14]": 1, "occasion[12]": -1})["estimate"].round(2).tolist()
             [1.75]
         """
-        tables, level = self.effect_tables, fraction("level", level)
+        tables, level = self._tables(resamples, seed), fraction("level", level)
         weights = weights_of(rows, tables.analysis.columns.names, tables.analysis.columns.aliased)
         test, each = tables.analysis.contrast(weights, values_of(value, len(weights)), method)
-        return effects.contrast_table(tables.estimation, test, each, method, level).frame(self.warnings)
+        table = effects.contrast_table(tables.estimation, test, each, method, level)
+        return tables.noted(table, method).frame(self.warnings)
 
     @property
     def coefficient_covariance(self) -> "pd.DataFrame":

@@ -12,9 +12,10 @@ from eqjax.fitting.coefficients import coefficient_table
 from eqjax.fitting.covariances import covariance_rows
 from eqjax.fitting.residuals import Residuals
 from eqjax.fitting.solution import Solution
-from eqjax.inference.estimation import Estimation, as_model, estimate
+from eqjax.inference.estimation import Estimation, estimate
 from eqjax.intervals.jackknife import confidence_for
 from eqjax.intervals.of_fit import interval_rows
+from eqjax.models.effect import as_model
 from eqjax.models.functions import Function
 from eqjax.models.model import Model
 from eqjax.models.structure import Structure

@@ -18,7 +18,7 @@ By = Annotated[list[str] | None, Option(help="Give those means at each level of 
 At = Annotated[list[str] | None, Option(help="Hold a column at a value, or at several: age=50, or week=2,4.")]
 Differences = Annotated[bool, Option("--differences", help="Add the differences between those means.")]
 Control = Annotated[str | None, Option(help="Give only the differences from this level.")]
-Method = Annotated[str, Option(help="For those tests and intervals: kenward_roger or satterthwaite.")]
+Method = Annotated[str, Option(help="For those tests and intervals: kenward_roger, satterthwaite or calibrated.")]
 Weights = Annotated[str, Option(help="Of the levels that those means average over: equal or proportional.")]
 
 

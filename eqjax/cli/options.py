@@ -65,13 +65,31 @@ def numbers(flag: str, text: str | None) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def truth_of(given: list[str]) -> dict[str, Any]:
-    truth = {}
+def weights_of(flag: str, given: str) -> dict[str, float]:
+    """Return the numbers in "group[2]=1, group[2]:time=3" by their names."""
+    weights = {}
+    for pair in re.split(r"[,;](?![^\[(]*[\])])", given):  # a comma within brackets belongs to a name
+        name, _, value = pair.rpartition("=")
+        try:
+            weights[name.strip()] = float(value if name else "")
+        except ValueError:
+            raise DataError(f"{flag} takes COEFFICIENT=NUMBER, such as 'group[2]=1', not {pair!r}.") from None
+    return weights
+
+
+def truth_of(given: list[str], means: list[str] | None = None) -> dict[str, Any]:
+    """Return the truth. Each of the `means` is one group's profile, or they name a formula's coefficients."""
+    truth: dict[str, Any] = {}
     for pair in (part for flag in given for part in re.split(r"[,; ]+(?=[\w:]+\s*=)", flag)):
         name, equals, value = pair.partition("=")
         if not equals:
             raise DataError(f"--truth takes NAME=VALUE, such as correlation=0.2,0.6, not {pair!r}.")
         truth[name.strip()] = numbers(f"--truth {name}", value)
+    if means and "=" in means[0]:
+        truth["mean"] = weights_of("--true-mean", ",".join(means))
+    elif means:
+        profiles = [numbers("--true-mean", own) for own in means]
+        truth["mean"] = profiles if len(profiles) > 1 else profiles[0]
     return truth
 
 

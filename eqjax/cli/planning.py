@@ -17,13 +17,23 @@ from eqjax.errors import DataError, import_extra, require_choice
 from eqjax.report.document import as_text
 
 if TYPE_CHECKING:
+    import pandas as pd
     from distributed import Client
 
     from eqjax.data.container import Data
+    from eqjax.simulation.simulate import Simulation
 
 _DESIGN = "A table whose sizes, times, gaps and covariates replace --n and --p."
 
-Hypothesis = Annotated[str, Option(help="The hypothesis, such as equal_correlation.")]
+Hypothesis = Annotated[str | None, Option(help="The hypothesis, such as equal_correlation. An effect needs none.")]
+Contrast = Annotated[
+    list[str] | None,
+    Option(help="Test an effect under --structure and --mean: a term, or for each row weights such as 'group[2]=1'."),
+]
+TrueMean = Annotated[
+    list[str] | None, Option(help="A group's true means, such as 0,1,2, once for each; or coefficients: 'group[2]=1'.")
+]
+Dropout = Annotated[str | None, Option(help="The share that is gone at each occasion, such as 0,0.1,0.2.")]
 Truth = Annotated[list[str], Option(help="NAME=VALUE, or NAME=V1,V2,... with one a group. Repeat it for each.")]
 Occasions = Annotated[
     str | None, Option(help="The number of occasions, or one a group; with instruments, the readings by each.")
@@ -33,10 +43,33 @@ Distribution = Annotated[list[str] | None, Option(help="normal, t, uniform, expo
 Tails = Annotated[float | None, Option(help="Draw from a multivariate t with these degrees of freedom.")]
 
 
+def _with_performance(simulation: "Simulation", level: float) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.concat([simulation.to_frame(level), simulation.performance(1 - level)], ignore_index=True)
+
+
+def _asked(
+    hypothesis: str | None, contrast: list[str] | None, structure: str | None, components: list[str] | None
+) -> dict[str, Any]:
+    """Return the arguments `hypothesis` and `structure`."""
+    import eqjax
+
+    model = options.structure_of(structure, components)
+    if (hypothesis is None) == (contrast is None):
+        raise DataError("Give either --hypothesis, or --contrast for an effect on the mean.")
+    if contrast is None:
+        return {"hypothesis": hypothesis, "structure": model}
+    rows = [options.weights_of("--contrast", row) for row in contrast if "=" in row or len(contrast) > 1]
+    return {
+        "hypothesis": eqjax.Effect(model or "unstructured", contrast=rows[0] if len(rows) == 1 else rows or contrast[0])
+    }
+
+
 @tables.with_table_flags
 def simulate(
-    hypothesis: Hypothesis,
     truth: Truth,
+    hypothesis: Hypothesis = None,
     n: Annotated[str | None, Option(help="The size of each group, such as 5,5,5.")] = None,
     p: Occasions = None,
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
@@ -55,8 +88,13 @@ def simulate(
     nuisance: options.Nuisance = "full",
     alternative: options.Alternative = "two-sided",
     control: options.Control = None,
+    estimates: Annotated[list[str] | None, Option(help="Parameters whose bias and coverage to give.")] = None,
+    limits: Annotated[bool, Option("--limits", help="Search for their limits too, and give the width.")] = False,
     t_df: Tails = None,
     distribution: Distribution = None,
+    contrast: Contrast = None,
+    true_mean: TrueMean = None,
+    dropout: Dropout = None,
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
@@ -73,13 +111,14 @@ def simulate(
         "n": numbers("--n", n),
         "p": numbers("--p", p),
         "q": q,
-        "truth": truth_of(truth),
+        "truth": truth_of(truth, true_mean),
+        "dropout": numbers("--dropout", dropout),
         "t_df": t_df,
         "distribution": names(distribution),
         "design": tables.design(like, table, components),
     }
     model: dict[str, Any] = {
-        "structure": options.structure_of(structure, components),
+        **_asked(hypothesis, contrast, structure, components),
         "correlation": correlation,
         "margin": margin,
         "mean": mean,
@@ -89,7 +128,8 @@ def simulate(
         "control": control,
     }
     simulation = eqjax.simulate(
-        hypothesis,
+        estimates=names(estimates),
+        limits=limits and 1 - level,
         replicates=replicates,
         seed=seed,
         tests=names(tests),
@@ -99,7 +139,7 @@ def simulate(
     )
     output.emit(
         simulation.to_dict(level),
-        lambda: simulation.to_frame(level),
+        lambda: _with_performance(simulation, level) if estimates else simulation.to_frame(level),
         as_text(simulation.document(level)),
         as_json,
         output_file,
@@ -110,8 +150,8 @@ def simulate(
 
 @tables.with_table_flags
 def power(
-    hypothesis: Hypothesis,
     truth: Truth,
+    hypothesis: Hypothesis = None,
     p: Occasions = None,
     like: Annotated[str | None, Option("--design", help=_DESIGN)] = None,
     structure: options.Structure = None,
@@ -121,9 +161,10 @@ def power(
     n: Annotated[str | None, Option(help="The size of each group, for one design.")] = None,
     sizes: Annotated[str | None, Option(help="Subjects a group along a curve, such as 5,10,20.")] = None,
     wanted: Annotated[float | None, Option("--power", help="Find the smallest groups with this power.")] = None,
+    width: Annotated[float | None, Option(help="Find the smallest groups whose ICC's interval is so wide.")] = None,
     groups: Annotated[str | None, Option(help="The number of groups, or their relative sizes.")] = None,
     q: Readings = None,
-    replicates: options.Replicates = 10_000,
+    replicates: Annotated[int | None, Option(help="The number of data sets; 10,000 for a power.")] = None,
     seed: options.Seed = 0,
     level: options.Level = 0.05,
     tests: options.Tests = None,
@@ -132,6 +173,9 @@ def power(
     alternative: options.Alternative = "two-sided",
     t_df: Tails = None,
     distribution: Distribution = None,
+    contrast: Contrast = None,
+    true_mean: TrueMean = None,
+    dropout: Dropout = None,
     as_json: options.Json = False,
     output_file: options.Output = None,
     plot: options.Plot = None,
@@ -141,22 +185,23 @@ def power(
     """Simulate power with calibrated critical values, or find a sample size."""
     import eqjax
 
-    chosen = names(tests) or ["calibrated"]
-    if [n, sizes, wanted, like].count(None) != 3 or (wanted is not None and len(chosen) > 1):
-        raise DataError("Give one of --n, --sizes, --design and --power; and with --power, one test.")
+    chosen = names(tests)
+    if [n, sizes, wanted, like, width].count(None) != 4 or (wanted is not None and len(chosen or ()) > 1):
+        raise DataError("Give one of --n, --sizes, --design and --power, or else --width; and with --power, one test.")
     output.check_destinations(output_file, plot)
     design: dict[str, Any] = {
         "p": numbers("--p", p),
         "q": q,
-        "truth": truth_of(truth),
+        "truth": truth_of(truth, true_mean),
+        "dropout": numbers("--dropout", dropout),
         "groups": numbers("--groups", groups),
         "design": tables.design(like, table, components),
-        "structure": options.structure_of(structure, components),
+        **_asked(hypothesis, contrast, structure, components),
         "correlation": correlation,
         "margin": margin,
     }
     common: dict[str, Any] = {
-        "replicates": replicates,
+        **({} if replicates is None else {"replicates": replicates}),
         "seed": seed,
         "level": level,
         "alternative": alternative,
@@ -165,16 +210,15 @@ def power(
         "t_df": t_df,
         "distribution": names(distribution),
     }
-    if wanted is None:
-        title = f"Power of {hypothesis}"
-        curve = eqjax.power(
-            hypothesis, n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common
-        )
+    if wanted is None and width is None:
+        title = f"Power of {design['hypothesis']}"
+        curve = eqjax.power(n=numbers("--n", n), sizes=numbers("--sizes", sizes), tests=chosen, **design, **common)
     else:
-        smallest = eqjax.sample_size(hypothesis, power=wanted, test=chosen[0], **design, **common)
+        goal: dict[str, Any] = {"power": wanted} if width is None else {"width": width}
+        smallest = eqjax.sample_size(test=chosen[0] if chosen else None, **goal, **design, **common)
         title = f"{smallest} The sizes tried:"
         curve = smallest.curve.assign(chosen=smallest.curve["subjects"] == sum(smallest.group_sizes))
-    output.emit_table("power", title, curve.drop(columns="truth"), as_json, output_file)
+    output.emit_table("power", title, curve.drop(columns="truth", errors="ignore"), as_json, output_file)
     if plot is not None:
         output.draw(plot, [[partial(eqjax.plot.power, curve)]])
 
@@ -198,9 +242,25 @@ def study(
     output.check_destinations(output_file)
     if "design" in arguments:
         arguments["design"] = _design(arguments["design"], file.parent)
+    for table in arguments, arguments.get("grid"):
+        if isinstance(table, dict) and "hypothesis" in table:
+            table["hypothesis"] = _with_effects(table["hypothesis"])
     with _client(scheduler) as client:
         table = eqjax.study(**arguments, checkpoint=checkpoint, client=client)
     output.emit_table("study", f"Study {file.name}", table, as_json, output_file)
+
+
+def _with_effects(given: object) -> object:
+    """Return a hypothesis, or a list of them, in which a table of arguments stands for an `Effect`."""
+    import eqjax
+
+    if not isinstance(given, dict):
+        return list(map(_with_effects, given)) if isinstance(given, list) else given
+    for name in given:
+        require_choice("key of hypothesis", name, signature(eqjax.Effect).parameters)
+    if not {"model", "contrast"} <= set(given):
+        raise DataError("A hypothesis that is a table is an Effect, and needs a model and a contrast.")
+    return eqjax.Effect(**given)
 
 
 def _design(given: object, folder: Path) -> "Data":

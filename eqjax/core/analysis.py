@@ -79,6 +79,17 @@ def analyse(
 
 
 @Program
+def fit_alone(
+    model: Parameterization, effort: Effort, sample: Sample, *, trusting: bool = False, up_to: int | None = None
+) -> Analysis:
+    """Return the analysis of one model, which stands for both of `analyse`. It has no statistics."""
+    attempt = partial(maximise, model, sample, trusting=trusting)
+    hat = attempt(effort) if up_to is None else with_rising_effort(attempt, lambda fit: ~fit.settled, effort, up_to)
+    status = _status(hat, hat, model) | _bits({UNCONFIRMED: (trusting and model.has_closed_form) & ~hat.converged})
+    return Analysis({}, status, (hat.point,) * 2, (hat.at_edge,) * 2)
+
+
+@Program
 def statistics_at(
     null: Parameterization,
     alternative: Parameterization,

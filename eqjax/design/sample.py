@@ -69,9 +69,9 @@ class Squares(NamedTuple):
     def plus(self, other: "Squares") -> "Squares":
         return Squares(self.sums + other.sums, self.df + other.df)
 
-    def of_groups(self, groups: list[int]) -> tuple[float, float]:
+    def of_groups(self, groups: list[int]) -> tuple[SameKind, float]:
         """Return the total squares and degrees of freedom of these groups."""
-        return float(self.sums[groups].sum()), float(self.df[groups].sum())
+        return self.sums[..., groups].sum(-1), float(self.df[groups].sum())
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from eqjax.backend import linalg
 from eqjax.backend.aliases import PyTree, Tensor
 from eqjax.backend.host.control import on_host
+from eqjax.backend.namespace import is_on_host, xp
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import Program, to_host
 from eqjax.core import likelihood
@@ -47,7 +48,7 @@ class Regression(NamedTuple):
 
 
 @Program
-def _regression(model: Parameterization, point: Point, sample: Sample) -> Regression:
+def regression_at(model: Parameterization, point: Point, sample: Sample) -> Regression:
     of_covariance, of_mean = jnp.split(point, [model.covariance_rows], -1)
 
     def equations(at: Array) -> tuple[Array, Array]:
@@ -73,6 +74,28 @@ def _regression(model: Parameterization, point: Point, sample: Sample) -> Regres
 def _matrices(model: Parameterization, point: Point, times: Array) -> Array:
     (matrices,) = DENSE.covariances(model.structure, model.params(point), (), times)
     return jnp.asarray(matrices)[:, 0]
+
+
+def moving_information(model: Parameterization, at_edge: Tensor, information: Tensor) -> Array:
+    """Return the observed information, with the identity's for the coordinates that are fixed or on a boundary."""
+    return linalg.keep(information, (model.ties.free & ~at_edge).reshape(len(information), -1))
+
+
+def coordinate_covariance(
+    model: Parameterization, point: Point, at_edge: Tensor, there: "Curvature | likelihood.Expansion"
+) -> Float[Array, "slots slots"]:
+    """Return the covariance of the free coordinates at a maximum. One on a boundary is taken as known."""
+    ties = model.ties
+    if model.equations is not None:
+        inverse = Tangent(model, point, ~at_edge).covariance(there.information, there.score)
+    elif ties.size:
+        whole = ties.dense(moving_information(model, at_edge, there.information))[0]
+        inverse = np.linalg.inv(whole) if is_on_host() else linalg.inverse_and_logdet(whole)[0]
+    else:
+        return xp.zeros((0, 0))
+    slots, first = np.unique(ties.slots, return_index=True)
+    moves = ~at_edge.ravel()[first[slots >= 0]]
+    return xp.where(linalg.outer(moves, moves), inverse, 0.0)
 
 
 def loglik_constant(model: Parameterization, design: Design, mean: str, estimator: str, unit: float) -> float:
@@ -152,7 +175,7 @@ class Solution:
     @cached_property
     def regression(self) -> Regression:
         """The generalised least squares at the fit, which exists only where there are `columns`."""
-        return self._run(_regression, self.sample)
+        return self._run(regression_at, self.sample)
 
     @cached_property
     def matrices(self) -> Float[np.ndarray, "groups p p"]:
@@ -160,19 +183,12 @@ class Solution:
         return self._run(_matrices, self.design.structure_times - (self.parameterization.time_zero or 0.0))
 
     @property
+    @on_host()
     def information(self) -> Float[np.ndarray, "parts rows rows"]:
-        """The observed information, with the identity's for the coordinates that are fixed or on a boundary."""
-        information = np.asarray(self.curvature.information)
-        moving = (self.parameterization.ties.free & ~self.at_edge).reshape(len(information), -1)
-        return np.where(linalg.outer(moving, moving), information, np.eye(moving.shape[1]))
+        return np.asarray(moving_information(self.parameterization, self.at_edge, self.curvature.information))
 
     @cached_property
     @float64()
     @on_host()
     def inverse_information(self) -> Float[np.ndarray, "slots slots"]:
-        """The covariance of the free coordinates. Those on a boundary are taken as known."""
-        model = self.parameterization
-        if model.equations is None:
-            return np.linalg.inv(model.ties.dense(self.information)[0])
-        information, score = self.curvature.information, self.curvature.score
-        return Tangent(model, self.point, ~self.at_edge).covariance(information, score)
+        return np.asarray(coordinate_covariance(self.parameterization, self.point, self.at_edge, self.curvature))

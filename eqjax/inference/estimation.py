@@ -15,10 +15,8 @@ from eqjax.design.mean_kinds import CONSTANT, usual_mean
 from eqjax.fitting.estimates import Fit, estimates_of
 from eqjax.fitting.one_model import solve_one_model
 from eqjax.fitting.solution import Solution
-from eqjax.models import library
 from eqjax.models.model import Model
 from eqjax.models.specification import OneModel
-from eqjax.models.structure import Structure
 from eqjax.problem.fallbacks import TO_REML, Route, with_fallbacks
 from eqjax.problem.usable_rows import usable_rows
 from eqjax.report.progress import waiting
@@ -68,10 +66,6 @@ class Estimation:
         if self.solution.estimator == "reml":
             readings -= self._coefficients
         return math.log(readings) * self.parameters - 2 * self.loglik
-
-
-def as_model(given: Model | Structure | str) -> Model:
-    return given if isinstance(given, Model) else Model(library.named(given), shared="all")
 
 
 def default_mean(data: Data, models: Sequence[Model]) -> str:

@@ -9,8 +9,9 @@ from eqjax.checks.occasions import is_evenly_spaced
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import usual_mean
 from eqjax.errors import DataError, FitError, require_choice
-from eqjax.inference.estimation import Estimation, as_model, assumption_warnings, default_mean, estimate
+from eqjax.inference.estimation import Estimation, assumption_warnings, default_mean, estimate
 from eqjax.models import library
+from eqjax.models.effect import as_model
 from eqjax.models.functions import name_of
 from eqjax.models.model import Model, require_mean
 from eqjax.models.structure import Structure

@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from eqjax.backend.aliases import SameKind
+from eqjax.design.design import Design
+from eqjax.design.sample import Sample
 from eqjax.intervals.estimate import Confidence, Estimate, Status
 from eqjax.intervals.jackknife import widened_quantile
 from eqjax.intervals.quantities import Quantity
+from eqjax.models.specification import Specification
 from eqjax.problem.from_data import Reduced
+from eqjax.problem.parameterize import parameterize
 
 _ROUNDING = 1e-12
 
-SumOfSquares = tuple[float, float]  # with its degrees of freedom
+SumOfSquares = tuple[SameKind, float]  # with its degrees of freedom. The sum may have an axis of replicates
 
 
 def ratio_limits(top: SumOfSquares, bottom: SumOfSquares, tail: float) -> np.ndarray:
@@ -21,12 +26,11 @@ def ratio_limits(top: SumOfSquares, bottom: SumOfSquares, tail: float) -> np.nda
     (top_sum, top_df), (bottom_sum, bottom_df) = top, bottom
     with np.errstate(divide="ignore", over="ignore"):
         factors = np.array([special.fdtri(bottom_df, top_df, tail), 1 / special.fdtri(top_df, bottom_df, tail)])
-        return top_sum / top_df * bottom_df / bottom_sum * factors
+        return np.multiply.outer(top_sum / top_df * bottom_df / bottom_sum, factors)
 
 
 @dataclass(frozen=True, eq=False)
 class Anova:
-    reduced: Reduced[Any]
     groups: list[int]
     instrument: int | None
     between: SumOfSquares
@@ -37,23 +41,33 @@ class Anova:
         least = -np.inf if self.instrument is None else 0.0
         return np.maximum(1 - self.readings / (ratio + self.readings - 1), least)
 
-    def estimate(self, confidence: Confidence) -> Estimate:
+    def limits(self, tail: float) -> np.ndarray:
+        return self._correlation(ratio_limits(self.between, self.within, tail))
+
+    def pvalues(self, correlation: float) -> np.ndarray:
+        """Return the two-sided p-values of one value. The limits are where those reach twice their tail."""
+        (between, between_df), (within, within_df) = self.between, self.within
+        ratio = between / between_df * within_df / within * (1 - correlation) / (1 + (self.readings - 1) * correlation)
+        below = special.fdtr(between_df, within_df, ratio)
+        return 2 * np.minimum(below, 1 - below)
+
+    def estimate(self, reduced: Reduced[Any], confidence: Confidence) -> Estimate:
         """Return the intraclass correlation. Its estimate is REML's too."""
         (between, between_df), (within, within_df) = self.between, self.within
         value = float(self._correlation(between / between_df * within_df / within))
         tail = (1 - confidence.level) / 2
         if not confidence.normal:
-            roots, groups = self._roots_without_each()
+            roots, groups = self._roots_without_each(reduced)
             if not np.isfinite(roots).all():
                 return Estimate(value, float(self._correlation(0.0)), 1.0, "", Status.NO_JACKKNIFE)
             tail = special.ndtr(-widened_quantile(roots, groups, confidence.level))
-        lower, upper = self._correlation(ratio_limits(self.between, self.within, tail)).tolist()
+        lower, upper = self.limits(tail).tolist()
         basis = "exact" if confidence.normal else "F"
         return Estimate(value, lower, upper, basis, is_jackknifed=not confidence.normal)
 
-    def _roots_without_each(self) -> tuple[np.ndarray, np.ndarray]:
+    def _roots_without_each(self, reduced: Reduced[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal score of F at the estimate without each subject, and the subjects' groups."""
-        data, specification, design, _, unit = self.reduced
+        data, specification, design, _, unit = reduced
         mean = design.means[specification.means[-1]]
         assert data.readings is not None
         residuals, readings = np.asarray(mean.residuals(data.readings.values[mean.layout.rows])), mean.layout.readings
@@ -79,19 +93,22 @@ def _mean_square_left(squares: np.ndarray, df: float, df_of_one: int) -> np.ndar
     return np.where(left > _ROUNDING, left, np.nan) * df / (df - df_of_one)
 
 
-def anova_of(reduced: Reduced[Any], quantity: Quantity) -> Anova | None:
+def anova_of(
+    specification: Specification, design: Design, labels: tuple[str, ...], sample: Sample, quantity: Quantity
+) -> Anova | None:
     """Return the analysis of variance that gives an intraclass correlation of the widest model, if it has one."""
-    data, specification, design, sample, _ = reduced
     model, mean = specification.models[-1], specification.means[-1]
-    groups, (index,) = [data.groups.index(label) for label in quantity.groups], quantity.indices or (0,)
+    groups, (index,) = [labels.index(label) for label in quantity.groups], quantity.indices or (0,)
     if not quantity.indices:
         is_alone = len(groups) == 1 and not model.shared
-        if not (design.rotation.is_exchangeable and (is_alone or _is_pooled(reduced))):
+        if not design.rotation.is_exchangeable:
+            return None
+        if not (is_alone or parameterize(model, mean, design, labels, reml=False, absorb=True).pooled):
             return None
     has_subjects = np.asarray(design.strata[0].copies)[groups] > 0
     sizes = design.patterns[0][groups, :, index][has_subjects]
     if quantity.indices:
-        is_balanced = len(sizes) == 1 or data.complete
+        is_balanced = len(sizes) == 1 or design.complete
     else:
         is_balanced = design.counts is not None and np.ptp(sizes) == 0
     if not is_balanced or sizes[0] < 2:
@@ -99,9 +116,4 @@ def anova_of(reduced: Reduced[Any], quantity: Quantity) -> Anova | None:
     between = design.subject_squares(sample, mean, index).of_groups(groups)
     within = design.error_squares(sample, mean)[index].of_groups(groups)
     instrument = index if quantity.indices else None
-    return Anova(reduced, groups, instrument, between, within, int(sizes[0])) if within[1] else None
-
-
-def _is_pooled(reduced: Reduced[Any]) -> bool:
-    specification = reduced.specification
-    return reduced.scaled.parameterized(specification.models[-1], specification.means[-1], reml=False).pooled
+    return Anova(groups, instrument, between, within, int(sizes[0])) if within[1] else None

@@ -59,7 +59,7 @@ def without_each_unit(profile: Profile) -> Steps[LeftOut]:
         raise peak.refits
     entries, groups, is_on_boundary = peak.refits
     roots = yield from side_by_side(_root_at(profile, profile.quantity.at(profile.nested, each)) for each in entries)
-    unseen = _share_of_raters(profile) if peak.reduced.specification.of_agreement else 0.0
+    unseen = _share_of_raters(profile) if peak.specification.of_agreement else 0.0
     return LeftOut(np.array(roots), groups, is_on_boundary, unseen)
 
 
@@ -77,12 +77,8 @@ def _root_at(profile: Profile, value: float) -> Steps[float]:
 
 
 def _refits(peak: Peak) -> Refits:
-    whole, readings, of_raters = (
-        peak.around(peak.model),
-        peak.reduced.data.readings,
-        peak.reduced.specification.of_agreement,
-    )
-    assert readings is not None
+    assert peak.data is not None and peak.data.readings is not None
+    whole, readings, of_raters = peak.around(peak.model), peak.data.readings, peak.specification.of_agreement
     if of_raters:
         rests, groups = _without_each_rated_subject(peak), readings.group
     elif why := whole.design.why_no_units:
@@ -105,7 +101,7 @@ def _from_entries(model: Parameterization, sample: Sample, entries: np.ndarray) 
 
 def _fitted(peak: Peak, rests: list[_Rest]) -> Iterator[tuple[np.ndarray, bool]]:
     """Yield each fit's entries in the peak's unit, and whether it is on a boundary. It starts from the peak."""
-    at_peak, powers, peaks_unit = entries_of(peak.model, peak.hat.point), peak.model.powers, peak.reduced.unit
+    at_peak, powers, peaks_unit = entries_of(peak.model, peak.hat.point), peak.model.powers, peak.scaled.unit
     climbs = [(model, sample, times_power(at_peak, peaks_unit / unit, powers)) for model, sample, unit in rests]
     for (model, sample, unit), fit in zip(rests, together(_from_entries, climbs), strict=True):
         if not fit.converged and not (fit := solve_model(model, sample, QUICK)).converged:
@@ -115,7 +111,8 @@ def _fitted(peak: Peak, rests: list[_Rest]) -> Iterator[tuple[np.ndarray, bool]]
 
 def _without(peak: Peak, units: list[int]) -> Iterator[_Rest]:
     whole, model = peak.around(peak.model), peak.model
-    omissions = Omissions(whole.layout.reduction, whole.values_of(peak.reduced.data), len(whole.layout.units.group))
+    assert peak.data is not None
+    omissions = Omissions(whole.layout.reduction, whole.values_of(peak.data), len(whole.layout.units.group))
     for unit in units:
         sample, (blocks,) = omissions.without(unit, peak.sample, [model.blocks])
         yield _Rest(replace(model, blocks=blocks), sample, whole.unit)
@@ -126,9 +123,9 @@ def _without_each_rated_subject(peak: Peak) -> Iterator[_Rest]:
 
     The first of those is left out, and its ratings take the place of each other's in turn.
     """
-    data, specification, name = peak.reduced.data, peak.reduced.specification, peak.reduced.specification.mean
+    data, specification, name = peak.data, peak.specification, peak.specification.mean
+    assert data is not None and data.readings is not None
     readings = data.readings
-    assert readings is not None
     designs: dict[object, tuple[slice, Reduced[OneModel], Parameterization]] = {}
     for subject, rows in enumerate(map(slice, readings.starts[:-1], readings.starts[1:])):
         kind = subject if specification.has_formula else (readings.group[subject], *readings.occasion[rows])

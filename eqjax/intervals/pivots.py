@@ -44,5 +44,5 @@ def by_pivot(reduced: Reduced[Any], quantity: Quantity, confidence: Confidence) 
         return None
     if quantity.parameter == "error_variance":
         return _of_error_variances(reduced, quantity, confidence.level) if confidence.normal else None
-    anova = anova_of(reduced, quantity)
-    return None if anova is None else anova.estimate(confidence)
+    anova = anova_of(reduced.specification, reduced.design, reduced.data.groups, reduced.sample, quantity)
+    return None if anova is None else anova.estimate(reduced, confidence)

@@ -16,7 +16,7 @@ from eqjax.design.rotations.rotation import GROUP
 from eqjax.design.sample import Sample
 from eqjax.errors import FitError
 from eqjax.intervals.function_value import FunctionValue
-from eqjax.intervals.peaks import CORRECTION, Peak, Peaks
+from eqjax.intervals.peaks import CORRECTION, OnePeak, Peak, Peaks
 from eqjax.intervals.quantities import Quantity
 from eqjax.intervals.tasks import Steps, done
 from eqjax.problem.parameterize import entries_of
@@ -60,9 +60,9 @@ def _by_a_search(
 class Profile:
     """A quantity's signed likelihood roots in one model of one data set."""
 
-    def __init__(self, peaks: Peaks, quantity: Quantity) -> None:
+    def __init__(self, peaks: Peaks | OnePeak, quantity: Quantity) -> None:
         if peaks.model.functions:  # they know the groups by their places, so those must stay as they are
-            quantity = FunctionValue.spelling(quantity, peaks.model, peaks.data.p, peaks.data.groups)
+            quantity = FunctionValue.spelling(quantity, peaks.model, peaks.p, peaks.groups)
         self.peaks, self._asked, self.quantity = peaks, quantity, quantity.renumbered()
         self._fits: dict[float, tuple[Parameterization, Tensor]] = {}  # the null at each value so far, and its fit
 

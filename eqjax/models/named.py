@@ -6,6 +6,7 @@ from numbers import Real
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
 from eqjax.models.domains import Interval
+from eqjax.models.effect import Effect
 from eqjax.models.functions import name_of
 from eqjax.models.library import compound_symmetry, unstructured
 from eqjax.models.model import Hypothesis, Model
@@ -209,7 +210,8 @@ def ask(
         require_choice("hypothesis", hypothesis, NAMED)
         question = NAMED[hypothesis]
     else:
-        raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.")
+        advice = " To test an Effect on data, use eqjax.fit(...).contrast or .anova." * isinstance(hypothesis, Effect)
+        raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.{advice}")
     if question.key == "given_correlation":
         chosen = library.named("compound_symmetry" if structure is None else structure)
         question = _at_correlation(_given_value("given_correlation", correlation), chosen)

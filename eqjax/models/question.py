@@ -37,6 +37,7 @@ class Question(Specification):
         given_correlation: The value that the user asks about, if the null fixes the correlation at one.
         compared: The parameters that the null makes equal, if a margin may be put on them.
         on_differences: A question about the differences between occasions that has the same answer.
+        contrast: That of an `Effect`, which is tested within one model.
     """
 
     hypothesis: Hypothesis
@@ -49,6 +50,11 @@ class Question(Specification):
     about_instruments: AboutInstruments | None = None
     compared: tuple[str, ...] = ()
     on_differences: "Question | None" = None
+    contrast: object = None
+
+    @property
+    def has_coefficients(self) -> bool:
+        return self.contrast is not None
 
     @property
     def models(self) -> tuple[Model, Model]:

@@ -53,6 +53,11 @@ class Specification(ABC):
         return any(kind.is_formula for kind in self.mean_kinds)
 
     @property
+    def has_coefficients(self) -> bool:
+        """Whether it asks about the mean's coefficients, so that even a named mean needs its design matrix."""
+        return False
+
+    @property
     def has_mean_by_occasion(self) -> bool:
         return any(kind.by_occasion for kind in self.mean_kinds)
 

@@ -51,7 +51,7 @@ def suited(data: Data, question: Question) -> Question:
 
 def plainest_means(data: Data, specification: Specification) -> tuple[str, ...]:
     """Return the means by their names, if on these data all the formulas spell named ones."""
-    if not specification.has_formula or not data.complete or data.has_own_times:
+    if not specification.has_formula or specification.has_coefficients or not data.complete or data.has_own_times:
         return specification.means
     named = tuple(_named_if_possible(mean, data, specification) for mean in specification.means)
     return specification.means if any(map(is_formula, named)) else named
@@ -87,7 +87,7 @@ def needs_design_matrix(specification: Specification, data: Data | None) -> bool
     """Say whether the mean is one that counts of patterns cannot express."""
     has_repeats = data is not None and data.has_repeats
     by_occasion = specification.has_mean_by_occasion and (specification.of_instruments or has_repeats)
-    return specification.has_formula or specification.has_components or by_occasion
+    return specification.has_formula or specification.has_components or specification.has_coefficients or by_occasion
 
 
 def rotation_for(

@@ -18,17 +18,18 @@ from eqjax.models.question import Question
 from eqjax.models.specification import Specification
 from eqjax.models.structure import Structure
 from eqjax.problem.choice import design_for, needs_design_matrix, rotation_for, suited
-from eqjax.problem.given_values import listed
+from eqjax.problem.given_values import by_group, listed
 from eqjax.problem.usable_rows import usable_rows
 
 
 class Sizes(NamedTuple):
-    """The arguments of `simulate` that describe a complete study, as they were given."""
+    """The arguments of `simulate` that describe a study, as they were given."""
 
     n: int | Sequence[int] | None = None
     p: int | Sequence[int] | None = None
     q: int | None = None
     times: Iterable[float] | None = None
+    dropout: Sequence[float] | Sequence[Sequence[float]] | None = None
 
 
 class Planned(NamedTuple):
@@ -61,13 +62,15 @@ def plan(
             by_instrument = _readings_by_instrument(sizes, usual or 2)
             sizes, question = sizes._replace(p=by_instrument, q=None), question.for_instruments(len(by_instrument))
         design = _of_sizes(question, sizes, also)
-        if not needs_design_matrix(question, None):
+        if sizes.dropout is None and not needs_design_matrix(question, None):
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times, len(design.n)), design, groups, None)
-        like = _blank(design)
+        like = _blank(design, sizes.dropout)
         like = usable_rows(like, (), question.structures)  # so its notes on shared levels draw no warning
     elif not isinstance(like, Data) or any(given is not None for given in sizes):
-        raise DataError("design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q and times.")
+        raise DataError(
+            "design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q, times and dropout."
+        )
 
     like = reported_rows(like, question)
     question = suited(like, question)
@@ -89,10 +92,30 @@ def reported_rows(data: Data, specification: Specification) -> Data:
     return usable
 
 
-def _blank(design: Design) -> Data:
+def _subjects_gone(dropout: object, design: Design) -> np.ndarray:
+    """Return how many of each group are gone at each occasion. Half a subject counts as one."""
+    if design.instrument_of is not None:
+        raise DataError("dropout is for occasions in time. For gaps in instruments' readings, give a design to copy.")
+    shares = by_group("dropout", dropout, (design.p,), len(design.n))
+    if not np.iterable(dropout) or not (
+        (shares[:, 0] == 0).all() and (np.diff(shares) >= 0).all() and shares.max() < 1
+    ):
+        raise DataError(
+            f"dropout gives the share that is gone at each of the {design.p} occasions, such as [0, 0.1, 0.2]. It "
+            f"starts at 0, never falls and stays below 1, which {dropout!r} does not."
+        )
+    gone = np.floor(shares * design.n[:, None] + 0.5 + 1e-9)
+    if (gone[:, -1] == design.n).any():
+        raise DataError("With this dropout, a group has no subject left at the last occasion. Use more subjects.")
+    return gone
+
+
+def _blank(design: Design, dropout: object) -> Data:
     """Return data of zeros with this design, so that a formula has the columns group, occasion and time."""
     limits.require_design_matrix(design.observations, 1)
     zeros = [np.zeros(shape) for shape in zip(design.n, design.largest, strict=True)]
+    for matrix, gone in zip(zeros, () if dropout is None else _subjects_gone(dropout, design), strict=False):
+        matrix[np.arange(len(matrix))[::-1, None] < gone[: matrix.shape[1]]] = np.nan
     data = Data.from_arrays(zeros, occasions=design.times)
     if design.instrument_of is None:
         return data

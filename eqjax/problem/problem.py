@@ -91,8 +91,8 @@ class Nested:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(Nested):
     question: Question
-    law: ChiSquare | None  # of w
-    null_on_boundary: bool  # of the alternative
+    law: ChiSquare | None = None  # of w
+    null_on_boundary: bool = False  # of the alternative
     direction: str = ""  # in words, where the alternative has one side
 
     def law_of(self, statistic: str) -> Law | None:
@@ -116,6 +116,19 @@ def formulate(question: Question, scaled: ScaledDesign, instruments: tuple[str, 
     if question.of_instruments:
         require_instruments(question, design, groups, instruments)
     (narrow, wide), (narrow_mean, wide_mean) = question.models, question.means
+    if question.has_coefficients:
+        model = scaled.posed(wide, wide_mean, reml=True, is_tested=False)
+        if model.left_open is not None:
+            raise DataError(f"On this design the mean uses up part of {wide}. Use more subjects, or a simpler model.")
+        return Problem(
+            design=design,
+            groups=groups,
+            unit=unit,
+            mean=wide_mean,
+            null=model.parameterization,
+            alternative=model.parameterization,
+            question=question,
+        )
     options = {"reml": question.estimator == "reml", "absorb": question.has_one_mean}
     null = scaled.parameterized(narrow, narrow_mean, narrower=not question.has_one_mean, **options)
     alternative = scaled.posed(wide, wide_mean, **options).parameterization

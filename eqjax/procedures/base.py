@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -56,6 +56,7 @@ class Replicates(NamedTuple):
     span: range  # of their indices
     batch: Batch
     workload: Workload
+    shared: dict[str, Any]  # what one test has worked out that another needs too
 
     @property
     def analysis(self) -> Analysis:

@@ -9,7 +9,7 @@ from eqjax.classical.catalogue import PROCEDURES
 from eqjax.design.padding import with_spares
 from eqjax.errors import DataError, require_choice
 from eqjax.models.named import NAMED
-from eqjax.procedures import calibrated, classical, likelihood, robust
+from eqjax.procedures import calibrated, classical, effects, likelihood, robust
 from eqjax.procedures.base import Test
 from eqjax.procedures.equivalence import Equivalence
 from eqjax.procedures.setting import Setting, Workload
@@ -81,6 +81,8 @@ class Battery:
 
 
 def offered(setting: Setting) -> dict[str, Test]:
+    if setting.effect is not None:
+        return {test.name: test for test in effects.offered(setting)}
     if setting.margin is not None:
         by_side = [offered(side) for side in setting.sides]
         return {name: Equivalence(name, setting, tuple(tests[name] for tests in by_side)) for name in by_side[0]}

@@ -4,15 +4,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from eqjax import limits
 from eqjax.arguments import whole_number
 from eqjax.backend.policy import Batch
 from eqjax.classical.records import Options
 from eqjax.data.container import Data
 from eqjax.errors import DataError, require_choice
+from eqjax.fitting.precision import Rows
 from eqjax.problem.direction import directed
 from eqjax.problem.margins import Margin, margin_of
 from eqjax.problem.problem import Problem
+
+
+class TrueEffect(NamedTuple):
+    rows: Rows
+    values: np.ndarray  # in the problem's unit. A replicate's sample is that of its readings less their true mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,7 @@ class Setting:
     seed: int
     data: Data | None  # None in a simulation
     margin: Margin | None = None  # of a test of equivalence
+    effect: TrueEffect | None = None  # of a simulated contrast
 
     @cached_property
     def sides(self) -> tuple["Setting", ...]:
@@ -53,6 +62,7 @@ def setting_of(
     alternative: str = "two-sided",
     control: object = None,
     margin: object = None,
+    effect: TrueEffect | None = None,
 ) -> Setting:
     """Check these arguments of `hypotest` or `simulate`, and give the problem its direction."""
     require_choice("alternative", alternative, ("two-sided", "greater", "less"))
@@ -61,6 +71,12 @@ def setting_of(
         require_choice("control group", str(control), problem.groups)
     if resamples is not None:
         resamples = whole_number("resamples", resamples, 1, limits.RESAMPLES)
+    if effect is not None:
+        if (margin, nuisance, control) != (None, "full", None) or (alternative != "two-sided" and len(effect.rows) > 1):
+            raise DataError("An Effect takes no margin, nuisance or control; and only one row can have a side.")
+        return Setting(
+            problem, Options(problem.mean, alternative, -1, (), 0.0), nuisance, resamples, seed, data, None, effect
+        )
     if nuisance == "untied" and not (problem.null.ties.arrow and problem.alternative.ties.unconstrained):
         raise DataError(
             "nuisance='untied' is defined for a null that ties parameters across all groups, against an "

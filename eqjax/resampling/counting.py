@@ -54,7 +54,7 @@ class Resampler(ABC):
     def statistics(self, sources: PyTree, span: range) -> list[Float[Array, " batch"]]:
         """Return, for each level, the statistics of a batch that begins with these resamples."""
 
-    def pvalues(self, sources: PyTree, observed: Array, span: range) -> tuple[Array, int]:
+    def pvalues(self, sources: PyTree, observed: Tensor, span: range) -> tuple[Array, int]:
         """Return the p-values of a batch of simulated data sets, and the number of resamples that failed."""
         capacity, data_sets = self.batch.capacity, len(observed)
         counts = np.zeros((1 + self.levels, data_sets), np.int32)

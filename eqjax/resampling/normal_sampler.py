@@ -16,7 +16,7 @@ from eqjax.core import subjects
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.sample import AsFitted, Block, Sample, Stratum
-from eqjax.problem.problem import Problem
+from eqjax.problem.problem import Nested
 from eqjax.resampling.variates import Stream, chi_square_series
 
 _STATIC = {"static": True}
@@ -63,7 +63,7 @@ class NormalSampler:
     blocks: tuple[_Wishart, ...]
 
     @classmethod
-    def of(cls, problem: Problem, *, keeps_whole: bool = False) -> "NormalSampler":
+    def of(cls, problem: Nested, *, keeps_whole: bool = False) -> "NormalSampler":
         design = problem.design
         with_means = problem.carries_mean or design.rotation.knows_occasions  # some of the papers' tests read those
         pairs = zip(design.strata, design.terms_drawn, strict=True)

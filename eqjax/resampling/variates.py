@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, UInt64
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from eqjax.backend.aliases import Tensor
+from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.namespace import xp
 from eqjax.backend.policy import Batch
 
@@ -35,7 +35,7 @@ def indices(span: range, batch: Batch) -> UInt64[np.ndarray, " batch"]:
     return np.arange(span.start, span.start + batch.capacity, dtype=np.uint64)
 
 
-def _mix(state: Array) -> Array:
+def _mix(state: SameKind) -> SameKind:
     state = (state ^ state >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ state >> 27) * np.uint64(0x94D049BB133111EB)
     return state ^ state >> 31
@@ -44,7 +44,7 @@ def _mix(state: Array) -> Array:
 class Stream:
     """One replicate's own sequence. Its slots count from 1, and any of them can be read at any time."""
 
-    def __init__(self, key: UInt64[Array, " 2"], index: UInt64[Array, ""]) -> None:
+    def __init__(self, key: UInt64[Tensor, " 2"], index: UInt64[Tensor, "*replicates"]) -> None:
         self.state = _mix(_mix(key[0] + index * _GOLDEN) + key[1])
 
     def bits(self, slots: Int[Tensor, "*shape"]) -> UInt64[Array, "*shape"]:

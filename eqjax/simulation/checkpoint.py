@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from eqjax import __version__
 from eqjax.errors import DataError
 from eqjax.report.files import PathLike, plain, write_atomically
 from eqjax.simulation.fingerprint import digest
-from eqjax.simulation.tally import Rejections, Tally
+from eqjax.simulation.tally import Moments, Rejections, Tally
 
 FORMAT = "eqjax.checkpoint"
 FORMAT_VERSION = 1
+_RECORDS = "tests", "estimates"
 
 
 def _is_of_first_release(path: Path) -> bool:
@@ -28,6 +30,12 @@ def _is_of_first_release(path: Path) -> bool:
         return "eqjax" not in json.loads(path.read_bytes())
     except (OSError, ValueError, TypeError):
         return False
+
+
+def _stored(record: Rejections | Moments) -> dict[str, Any]:
+    if isinstance(record, Moments):
+        return {"sums": list(map(repr, record.sums.tolist()))}  # as text, since JSON has no infinity
+    return {"defined": record.defined, "rejections": record.counts}
 
 
 class Checkpoint:
@@ -47,8 +55,10 @@ class Checkpoint:
             "replicates": [span.start, span.stop],
             "failures": tally.failures,
             "resample_failures": tally.resample_failures,
-            "tests": {name: {"defined": test.defined, "rejections": test.counts} for name, test in tally.tests.items()},
+            "tests": {name: _stored(test) for name, test in tally.tests.items()},
         }
+        if tally.estimates:
+            piece["estimates"] = {name: _stored(record) for name, record in tally.estimates.items()}
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -100,8 +110,10 @@ class Checkpoint:
         if not is_sound:
             warnings.warn(f"{str(path)!r} is damaged or belongs to another study; it is recomputed.", stacklevel=2)
             return None
-        tests = {
-            name: Rejections(self.levels, np.array(test["rejections"]), test["defined"])
-            for name, test in piece["tests"].items()
-        }
-        return Tally(len(span), piece["failures"], piece["resample_failures"], tests)
+        tests, estimates = ({name: self._restored(own) for name, own in piece.get(key, {}).items()} for key in _RECORDS)
+        return Tally(len(span), piece["failures"], piece["resample_failures"], tests, estimates)
+
+    def _restored(self, stored: dict[str, Any]) -> Rejections | Moments:
+        if "sums" in stored:
+            return Moments(np.array(stored["sums"], float))
+        return Rejections(self.levels, np.array(stored["rejections"]), stored["defined"])

@@ -86,4 +86,17 @@ def fingerprint(experiment: Experiment, levels: tuple[float, ...]) -> str:
         content["margin"] = setting.margin.value
     if population.variates is Variates.EFFECTS_AND_ERRORS:
         content["distributions"] = population.distributions
+    if setting.effect is not None:
+        columns = problem.design.means[problem.mean].columns
+        assert columns is not None
+        content["effect"] = (
+            np.round(setting.effect.rows @ columns.triangle.T, 9) + 0.0
+        )  # the weights as they were given
+    if experiment.estimator is not None:
+        content["estimates"] = (
+            [function.computation.fingerprint for function in experiment.estimator.functions],
+            experiment.limits,
+        )
+    if experiment.own_functions:
+        content["functions"] = [own.fingerprint for own in experiment.own_functions]
     return digest(content)

@@ -9,21 +9,19 @@ import numpy as np
 from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import repeated
 from eqjax.backend.devices import in_parallel
-from eqjax.backend.linalg import outer
 from eqjax.backend.precision import float64
-from eqjax.design.sample import Block
 from eqjax.errors import DataError, FitError
-from eqjax.models.model import Hypothesis
-from eqjax.models.named import ask
+from eqjax.fitting.effects.methods import KENWARD_ROGER
+from eqjax.models.effect import Effect
 from eqjax.problem.given_values import listed
 from eqjax.procedures.battery import require_no_test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.robust import ROBUST
-from eqjax.report.document import as_frame
+from eqjax.report.document import with_notes
 from eqjax.report.progress import waiting
 from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
 from eqjax.resampling.variates import indices, key_of
-from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.experiment import Asked, Experiment, Tests, question_of
 from eqjax.simulation.population import Source
 from eqjax.simulation.tally import Kept, Tally, kept
 from eqjax.solving.data_set import solve_model
@@ -40,13 +38,8 @@ Row = dict[str, object]
 @float64()
 def _nearest_null(experiment: Experiment) -> Source:
     """Return normal data from the null that is nearest the truth, which is what a calibration resamples at large n."""
-    problem, batch, expected = experiment.problem, experiment.batch, []
-    for block, covariance in zip(problem.null.blocks, experiment.truth.covariances(problem.unit), strict=True):
-        seen = True if block.observed is None else outer(block.observed, block.observed)
-        scatter = block.copies[..., None, None] * covariance * seen
-        has_mean = block.regressors is not None and not problem.null.restricted
-        expected.append(Block(np.zeros(scatter.shape[:-1]) if has_mean else None, scatter))
-    nearest = solve_model(problem.null, tuple(expected))
+    problem, batch = experiment.problem, experiment.batch
+    nearest = solve_model(problem.null, experiment.truth.expected_sample(problem.null, problem.unit))
     if not nearest.converged:
         null = problem.question.hypothesis.null
         raise FitError(f"The null, {null}, could not be fitted to the truth, so it gives no critical value.")
@@ -112,49 +105,62 @@ def _rows_at_critical_values(
         yield _row(name, [side[name] for side in under_null], [side[name] for side in under_truth], level)
 
 
-def _row_at_own_pvalues(experiment: Experiment, replicates: int, level: float) -> Row:
-    """Return the row of a test that its resamples hold to its level, so that its power is its rate of rejection."""
-    ((name, record),) = experiment.run(range(replicates), levels=None).tests.items()
-    rate = record.rejections(level) / max(record.defined, 1)
-    error = math.sqrt(rate * (1 - rate) / max(record.defined, 1))
-    figures = {"power": rate, "standard_error": error, "critical_value": level, "rejects_when": "p-value below"}
-    return {"test": name, "level": level, **figures, "undefined": replicates - record.defined}
+def _rows_at_own_pvalues(experiment: Experiment, replicates: int, level: float) -> Iterator[Row]:
+    """Yield the rows of tests whose power is simply their rate of rejection."""
+    for name, record in experiment.run(range(replicates), levels=None).tests.items():
+        if not record.defined:
+            raise DataError(f"{name!r} gave a number on no replicate of the truth, so it has no power.")
+        rate = record.rejections(level) / record.defined
+        error = math.sqrt(rate * (1 - rate) / record.defined)
+        figures = {"power": rate, "standard_error": error, "critical_value": level, "rejects_when": "p-value below"}
+        yield {"test": name, "level": level, **figures, "undefined": replicates - record.defined}
 
 
 def _rows(
-    setting: dict[str, Any], tests: list[str], null: Mapping[str, Any] | None, replicates: int, level: float
-) -> list[Row]:
+    setting: dict[str, Any], tests: list[Any], null: Mapping[str, Any] | None, replicates: int, level: float
+) -> tuple[list[Row], list[str]]:
+    """Return the tests' rows, and notes on them."""
     rows: list[Row] = []
-    others = [name for name in tests if name != ROBUST]
-    if others or not tests:
+    # The nearest null has no readings for a user's test, and an Effect is planned for the test that will be reported.
+    is_effect = isinstance(setting["hypothesis"], Effect)
+    at_own = [test for test in tests if test == ROBUST or (null is None and (is_effect or callable(test)))]
+    notes: list[str] = []
+    if (others := [test for test in tests if test not in at_own]) or not tests:
         experiment = Experiment.checked(**setting, tests=others)
         reference = None if null is None else Experiment(**{**setting, "truth": null}, tests=others)
         rows += _rows_at_critical_values(experiment, reference, replicates, level)
-    if ROBUST in tests:
+        notes += experiment.notes
+    if at_own:
         resamples = setting.get("resamples") or max(_FEWEST_RESAMPLES, round(10 / level) - 1)
-        experiment = Experiment.checked(**{**setting, "resamples": resamples}, tests=[ROBUST])
-        rows.append(_row_at_own_pvalues(experiment, replicates, level))
+        experiment = Experiment.checked(**{**setting, "resamples": resamples}, tests=at_own)
+        rows += _rows_at_own_pvalues(experiment, replicates, level)
+        notes += experiment.notes
+        if others and any(map(callable, at_own)):
+            notes.append("Your own tests are taken at their own p-values. To hold them to the level too, give `null`.")
     sizes = experiment.problem.design.n
-    return [{"n": int(sizes.min()), "subjects": int(sizes.sum()), **row} for row in rows]
+    return [{"n": int(sizes.min()), "subjects": int(sizes.sum()), **row} for row in rows], notes
 
 
-def group_shares(hypothesis: str | Hypothesis, truth: object, groups: object, options: Mapping[str, Any]) -> np.ndarray:
+def group_shares(hypothesis: Asked, truth: object, groups: object, options: Mapping[str, Any]) -> np.ndarray:
     """Return each group's size as a multiple of the size asked for."""
     if groups is None:
-        question = ask(hypothesis, structure=options.get("structure"), correlation=options.get("correlation"))
+        question = question_of(hypothesis, structure=options.get("structure"), correlation=options.get("correlation"))
         domains = [item for model in question.models for item in model.structure.domains.items()]
         vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
         values = truth.items() if isinstance(truth, Mapping) else ()
         groups = max((len(listed(value)) for name, value in values if name not in vectors), default=1)
         if options.get("margin") is not None and not question.of_instruments:  # a truth of equal groups lists none
             groups = max(groups, 2)
+        if isinstance(hypothesis, Effect):  # its groups differ in their means, by rows or by a formula's coefficients
+            means = np.array(dict(values).get("mean"), object)
+            groups = len(means) if means.ndim == 2 else max(groups, 2)
     if np.iterable(groups):
         return np.array([whole_number("Each share in groups", share, 1) for share in groups])
     return np.ones(whole_number("groups", groups, 1), int)
 
 
 def power(
-    hypothesis: str | Hypothesis,
+    hypothesis: Asked,
     *,
     truth: Mapping[str, Any] | Sequence[Mapping[str, Any]],
     n: int | Sequence[int] | None = None,
@@ -163,7 +169,7 @@ def power(
     null: Mapping[str, Any] | None = None,
     level: float = 0.05,
     replicates: int = 10_000,
-    tests: str | Iterable[str] = CALIBRATED,
+    tests: Tests = None,
     progress: bool = True,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -171,7 +177,8 @@ def power(
 
     Returns one row for each truth, size and test, with the power and its standard error. Every test is thus held
     to its level; for the power at a test's own p-values, use `simulate`. The critical values are those of normal data,
-    whatever the `distribution`. The test "robust" needs none, and is taken at its own p-values.
+    whatever the `distribution`. The test "robust" needs none, and is taken at its own p-values. So are the tests of an
+    `Effect` and your own functions, unless `null` is given.
 
     Args:
         truth: As in `simulate`, or a list of them for a curve over alternatives.
@@ -180,6 +187,7 @@ def power(
         groups: With `sizes`: the number of groups, or their relative sizes, such as [1, 2]. By default it is
             the number of values that `truth` lists for a scalar parameter.
         null: The truth to simulate the critical values under, in place of the nearest null.
+        tests: By default "calibrated"; for an `Effect`, "kenward_roger".
         options: p, mean, estimator, margin, seed, t_df and the other settings of `simulate`.
 
     Example:
@@ -196,12 +204,20 @@ def power(
     if sum(given is not None for given in (n, sizes, options.get("design"))) != 1:
         raise DataError("Give one of n (each group's size), sizes (subjects a group, along a curve) and design.")
     curve = [None] if sizes is None else [whole_number("Each of sizes", size, 2) for size in listed(sizes)]
-    tests, rows = listed(tests), []
+    if options.get("estimates") or options.get("limits"):
+        raise DataError(
+            "power is that of tests. For estimates use simulate or study; for a width, sample_size(width=)."
+        )
+    tests = listed((KENWARD_ROGER if isinstance(hypothesis, Effect) else CALIBRATED) if tests is None else tests)
+    rows: list[Row] = []
+    notes: list[str] = []
     with waiting("Simulating power", len(truths) * len(curve), progress) as advance:
         for index, one_truth in enumerate(truths):
             for size in curve:
                 design = n if size is None else size * group_shares(hypothesis, one_truth, groups, options)
                 setting = {"hypothesis": hypothesis, "truth": one_truth, "n": design, **options}
-                rows += [{"truth": index, **row} for row in _rows(setting, tests, null, replicates, level)]
+                own_rows, own_notes = _rows(setting, tests, null, replicates, level)
+                rows += [{"truth": index, **row} for row in own_rows]
+                notes += own_notes
                 advance(1)
-    return as_frame(rows)
+    return with_notes(rows, notes)

@@ -54,6 +54,11 @@ class Loadings(NamedTuple):
     scale_slots: Int[np.ndarray, " subjects"]  # of the chi-squares that divide a multivariate t
     of_levels: "LevelEffects | None" = None
 
+    def slots(self, problem: Problem) -> int:
+        """Return the number of variates that a replicate takes, beside those chi-squares."""
+        used = [self.subject_slots, None if self.of_levels is None else self.of_levels.slots]
+        return max([problem.design.observations, *(int(slots.max()) for slots in used if slots is not None)])
+
 
 class LevelEffects(NamedTuple):
     """Each reading's variance components, and then its error."""
@@ -160,11 +165,15 @@ class ReadingSampler:
 
 
 @Program
-def draw_readings(sampler: ReadingSampler, key: Array, index: Array) -> Drawn:
+def draw_readings(sampler: ReadingSampler, key: Array, index: Array, own: dict[str, Array]) -> Drawn:
+    """Return one replicate. `own` has the variates of each of the user's distributions, slot by slot."""
     stream, loadings, reduction = Stream(key, index), sampler.loadings, sampler.loadings.reduction
 
     def variates(slots: Tensor, distribution: Tensor) -> Array:
-        candidates = [DISTRIBUTIONS[name](stream, slots) for name in sampler.distributions]
+        candidates = [
+            own[name][slots - 1] if name in own else DISTRIBUTIONS[name](stream, slots)
+            for name in sampler.distributions
+        ]
         return sum((jnp.where(distribution == i, drawn, 0.0) for i, drawn in enumerate(candidates)), jnp.zeros(()))
 
     def with_tails(values: Tensor, distribution: Tensor, owner: Tensor | slice) -> Tensor:

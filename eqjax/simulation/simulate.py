@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eqjax import limits
-from eqjax.arguments import fraction, whole_number
+from eqjax.arguments import fraction, reusable, true_or_false, whole_number
 from eqjax.data.container import Data
 from eqjax.design.mean_kinds import is_formula
 from eqjax.errors import DataError
-from eqjax.models.model import Hypothesis
+from eqjax.limits import REPLICATES
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
 from eqjax.report import files
-from eqjax.report.document import Document, Printable, Table, number
+from eqjax.report.document import Document, Printable, Table, as_frame, number
 from eqjax.report.progress import waiting
-from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.experiment import Asked, Estimates, Experiment, Tests
+from eqjax.simulation.performance import NOT_KEPT, Performance
+from eqjax.simulation.population import Distributions
 from eqjax.simulation.tally import LEVELS, Kept, Tally
 
 if TYPE_CHECKING:
@@ -38,6 +41,7 @@ class Simulation(Printable):
         failures: The replicates on which a fit failed.
         undefined: By test, the replicates without a number: failures, and estimates on a boundary.
         omitted: Default tests that do not apply to this hypothesis, with the reason.
+        notes: Whatever else there is to say, such as that a function ran on the host.
 
     Example:
         >>> import eqjax
@@ -47,8 +51,16 @@ class Simulation(Printable):
         (['w', 'w_star', 'w_star_star', 'score'], (1000,))
     """
 
-    def __init__(self, setting: Mapping[str, Any], tally: Tally, omitted: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        setting: Mapping[str, Any],
+        tally: Tally,
+        omitted: Mapping[str, str],
+        notes: Sequence[str] = (),
+        performance: Performance | None = None,
+    ) -> None:
         self.setting, self.omitted, self._tally = dict(setting), dict(omitted), tally
+        self.notes, self._performance = tuple(notes), performance
         self.replicates, self.failures = tally.replicates, tally.failures
         self.undefined = {name: tally.replicates - record.defined for name, record in tally.tests.items()}
 
@@ -72,10 +84,9 @@ class Simulation(Printable):
         return {name: record.cramer_von_mises() for name, record in self._tally.tests.items()}
 
     def _kept(self) -> dict[str, Kept]:
-        kept = {name: record for name, record in self._tally.tests.items() if isinstance(record, Kept)}
-        if not kept:
-            raise DataError("This simulation kept counts rather than every replicate. Simulate with keep=True.")
-        return kept
+        if not all(isinstance(record, Kept) for record in self._tally.tests.values()):
+            raise DataError(NOT_KEPT)
+        return self._tally.tests
 
     @property
     def statistics(self) -> dict[str, np.ndarray]:
@@ -86,6 +97,22 @@ class Simulation(Printable):
     def pvalues(self) -> dict[str, np.ndarray]:
         """Each replicate's p-value, NaN where there is none."""
         return {name: record.pvalues() for name, record in self._kept().items()}
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """Each replicate's estimates, by name: [replicates, groups] for a scalar parameter. A failed fit has NaN."""
+        return {} if self._performance is None else self._performance.estimates()
+
+    def performance(self, level: float = 0.95, limits: bool = False) -> "pd.DataFrame":
+        """Return one row for each estimated value: its `truth`, `bias`, `rmse` and the `coverage` of its interval.
+
+        Each has a Monte Carlo standard error. The interval is that of `fit(...).interval`, and the simulation knows
+        whether it covers without searching for it. With `limits`, here or in `simulate`, the limits are searched for
+        too, and their average `width` is added. That is far slower, unless the interval is exact.
+        """
+        if self._performance is None:
+            raise DataError("This simulation estimated nothing. Give it estimates, such as ['correlation'].")
+        return as_frame(self._performance.rows(fraction("level", level), true_or_false("limits", limits)))
 
     def _figures(self, level: float) -> dict[str, dict[str, float]]:
         by_figure = {
@@ -105,6 +132,8 @@ class Simulation(Printable):
             "level": level,
             "tests": self._figures(level),
             "omitted": self.omitted,
+            **({} if self._performance is None else {"performance": self._performance.rows(1 - level, False)}),
+            **({"notes": self.notes} if self.notes else {}),
         }
         return files.plain({"format": "eqjax.simulation", "format_version": FORMAT_VERSION, **content})
 
@@ -136,10 +165,11 @@ class Simulation(Printable):
             ]
             for name, row in self._figures(level).items()
         ]
+        dropout = f", dropout {setting['dropout']}" if "dropout" in setting else ""
         margin = f", with the margin {setting['margin']:g}" if "margin" in setting else ""
         parts: list[str | Table] = [
             f"{setting['hypothesis']}{margin}: {self.replicates:,} simulated {tails} data sets, n = {sizes}, "
-            f"p = {setting['p']}; {mean}, {setting['estimator'].upper()}, seed {setting['seed']}. "
+            f"p = {setting['p']}{dropout}; {mean}, {setting['estimator'].upper()}, seed {setting['seed']}. "
             f"Failed fits: {self.failures:,}.",
             Table(
                 f"Rejections at level {level:g}",
@@ -147,11 +177,15 @@ class Simulation(Printable):
                 rows,
             ),
         ]
+        parts = parts if rows else parts[:1]
+        if self._performance is not None:
+            parts.append(self._performance.table(1 - level))
         if any(self.undefined.values()):
             parts.append("Each rate leaves out its undefined replicates: failed fits, and estimates on a boundary.")
         if self._tally.resample_failures:
             parts.append(f"{self._tally.resample_failures:,} resamples could not be fitted and were left out.")
-        return parts + [f"Left out {name}: {reason}." for name, reason in self.omitted.items()]
+        left_out = (f"Left out {name}: {reason}." for name, reason in self.omitted.items())
+        return [*parts, *left_out, *(f"Note: {note}" for note in self.notes)]
 
 
 def describe(experiment: Experiment) -> dict[str, Any]:
@@ -179,19 +213,28 @@ def describe(experiment: Experiment) -> dict[str, Any]:
             "resamples": battery.setting.resamples if battery.resampled else None,
             "seed": experiment.seed,
             **({} if battery.setting.margin is None else {"margin": battery.setting.margin.value}),
+            **({} if experiment.dropout is None else {"dropout": experiment.dropout}),
         }
     )
 
 
+def _with_limits(setting: dict[str, Any], replicates: int, level: float) -> Tally:
+    """Draw a simulation's replicates again, to search for their limits. Its tests decide how, but need not run."""
+    experiment = Experiment(**setting, limits=level)
+    experiment.battery = replace(experiment.battery, tests={})
+    with waiting("Finding intervals", replicates) as advance:
+        return experiment.run(range(replicates), advance=advance)
+
+
 def simulate(
-    hypothesis: str | Hypothesis,
+    hypothesis: Asked,
     *,
     n: int | Sequence[int] | None = None,
     p: int | Sequence[int] | None = None,
     truth: Mapping[str, Any],
     replicates: int = 10_000,
     seed: int | None = 0,
-    tests: str | Iterable[str] | None = None,
+    tests: Tests = None,
     mean: str | None = None,
     estimator: str = "ml",
     resamples: int | None = None,
@@ -206,14 +249,17 @@ def simulate(
     keep: bool | None = None,
     progress: bool = True,
     structure: Structure | str | None = None,
-    distribution: str | Sequence[str] | None = None,
+    distribution: Distributions = None,
     correlation: float | None = None,
     margin: float | None = None,
+    dropout: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    estimates: Estimates = None,
+    limits: bool | float = False,
 ) -> Simulation:
-    """Find the size or power of tests, by running them on simulated data.
+    """Find the size or power of tests, and the bias and coverage of estimates, on simulated data.
 
     Args:
-        hypothesis: A name or a `Hypothesis`.
+        hypothesis: A name, a `Hypothesis` or an `Effect`.
         n: The number of subjects in each group. One number means one group.
         p: The number of occasions, or one a group. With instruments, the readings by each, or a list of them.
         truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
@@ -222,7 +268,11 @@ def simulate(
             A list that fits a vector parameter is that vector in every group; nest it to vary by group.
         replicates: The number of data sets.
         seed: With the setting and a replicate's index, it alone decides that replicate's data.
-        tests: The default is w, w_star, w_star_star and score.
+        tests: The default is w, w_star, w_star_star and score; for an `Effect`, kenward_roger and satterthwaite.
+            A function among them takes a list with one subjects x occasions array a group, and returns a p-value.
+        estimates: Parameters of the alternative, by name, and functions of them. See `Simulation.performance`.
+        limits: Whether to search for their 95% limits too; or another confidence level to search at.
+        dropout: The share of each group that is gone at each occasion, such as [0, 0.1, 0.2]; or one list a group.
         mean, estimator, structure, correlation, nuisance, alternative, control, margin: As in `hypotest`.
         resamples: For the tests "calibrated" and "robust", within each replicate; 999 by default.
         q: The second instrument's readings; p by default.
@@ -230,7 +280,7 @@ def simulate(
         design: Data whose group sizes, times, gaps and covariates are copied, in place of n and p.
         t_df: Draw from a multivariate t with these degrees of freedom and the same covariance.
         distribution: "normal", "t" (5 df, or `t_df`), "uniform", "exponential" or "lognormal" (sigma .75); or one a
-            group. Each has the truth's covariance.
+            group. Each has the truth's covariance. A `function(key, shape)` gives draws with mean 0 and variance 1.
         chunk_size: Replicates handed to a device at a time. It changes no result.
         keep: Keep each replicate's statistics (the default up to 2 million), or only counts in flat memory.
         progress: Show a bar when standard error is a terminal.
@@ -242,33 +292,41 @@ def simulate(
         >>> rates["w"] > 0.07 > rates["w_star"]
         True
     """
-    replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
+    replicates = whole_number("replicates", replicates, 1, REPLICATES)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-    experiment = Experiment(
-        hypothesis,
-        truth=truth,
-        n=n,
-        p=p,
-        q=q,
-        times=times,
-        design=design,
-        seed=seed,
-        tests=tests,
-        mean=mean,
-        estimator=estimator,
-        resamples=resamples,
-        nuisance=nuisance,
-        alternative=alternative,
-        control=control,
-        t_df=t_df,
-        structure=structure,
-        distribution=distribution,
-        correlation=correlation,
-        margin=margin,
+    setting: dict[str, Any] = reusable(
+        {
+            "hypothesis": hypothesis,
+            "truth": truth,
+            "n": n,
+            "p": p,
+            "q": q,
+            "times": times,
+            "design": design,
+            "seed": seed,
+            "tests": tests,
+            "mean": mean,
+            "estimator": estimator,
+            "resamples": resamples,
+            "nuisance": nuisance,
+            "alternative": alternative,
+            "control": control,
+            "t_df": t_df,
+            "structure": structure,
+            "distribution": distribution,
+            "correlation": correlation,
+            "margin": margin,
+            "dropout": dropout,
+            "estimates": estimates,
+        }
     )
+    experiment = Experiment(**setting, limits=limits)
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with waiting("Simulating", replicates, progress) as advance:
         tally = experiment.run(
             range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance
         )
-    return Simulation(describe(experiment), tally, experiment.battery.omitted)
+    search = partial(_with_limits, {**setting, "seed": experiment.seed}, replicates)
+    found = experiment.estimator
+    performance = None if found is None else Performance(found.valued, tally, experiment.limits, search)
+    return Simulation(describe(experiment), tally, experiment.battery.omitted, experiment.notes, performance)

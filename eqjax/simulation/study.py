@@ -2,22 +2,29 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from eqjax import limits
 from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import spans
 from eqjax.backend.policy import fitting
 from eqjax.errors import DataError
+from eqjax.models.effect import Effect
+from eqjax.models.functions import name_of
 from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
+from eqjax.report.document import with_notes
 from eqjax.report.files import PathLike, plain
 from eqjax.report.progress import waiting
 from eqjax.simulation.checkpoint import Checkpoint
 from eqjax.simulation.cluster import on_cluster
-from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.experiment import Asked, Experiment
 from eqjax.simulation.fingerprint import fingerprint
+from eqjax.simulation.performance import Performance
 from eqjax.simulation.simulate import Simulation
 from eqjax.simulation.tally import LEVELS, Tally
 
@@ -33,13 +40,21 @@ class _Cell(NamedTuple):
 
     columns: dict[str, object]  # that name it in the table
     setting: dict[str, Any]  # the arguments of its `Experiment`
+    numbers: dict[str, object]  # further columns, with one for each number of a list
+
+
+class _Named(NamedTuple):
+    name: str
+    truth: Mapping[str, Any]
 
 
 def _axes(grid: Mapping[str, Any]) -> dict[tuple[str, ...], list[Any]]:
     """Return the values to try, by an argument's name; or by "truth" and a parameter's name."""
     axes: dict[tuple[str, ...], Any] = {}
     for name, values in grid.items():
-        if name == "truth" and isinstance(values, Mapping):
+        if name == "truth" and isinstance(values, Mapping) and any(isinstance(own, Mapping) for own in values.values()):
+            axes[(name,)] = [_Named(str(label), truth) for label, truth in values.items()]
+        elif name == "truth" and isinstance(values, Mapping):
             axes |= {(name, parameter): own for parameter, own in values.items()}
         else:
             axes[(name,)] = values
@@ -59,6 +74,8 @@ def _cells(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[_Cell]
                 setting[name] = columns[name] = value
                 continue
             given = {parameter[0]: value} if parameter else value
+            if isinstance(value, _Named):
+                columns["truth"], given = value
             if not isinstance(given, Mapping):
                 raise DataError(f"In the grid, each truth must map parameters to values, not {value!r}.")
             setting["truth"] = {**setting.get("truth", {}), **given}
@@ -67,11 +84,25 @@ def _cells(fixed: Mapping[str, Any], grid: Mapping[str, Any]) -> Iterator[_Cell]
             if setting.get(name) is None:
                 raise DataError(f"The study has no {name}. Give it, for all settings or in the grid.")
         columns = {"hypothesis": setting["hypothesis"], **columns}
-        yield _Cell({name: _shown(value) for name, value in columns.items()}, setting)
+        yield _Cell({name: _shown(value) for name, value in columns.items()}, setting, dict(_numbers(columns)))
+
+
+def _numbers(columns: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    """Yield the numbers of each list, as n_1 and n_2 for the group sizes; and with those, `subjects`."""
+    for name, given in columns.items():
+        is_list = isinstance(given, list | tuple | np.ndarray)
+        if is_list and all(isinstance(each, Real) for each in listed(given)):
+            yield from ((f"{name}_{place + 1}", each) for place, each in enumerate(plain(given)))
+        if name == "n" and all(isinstance(each, Real) for each in listed(given)):
+            yield "subjects", sum(plain(listed(given)))
 
 
 def _shown(value: object) -> object:
-    value = plain(value.name if isinstance(value, Structure) else value)
+    if isinstance(value, Structure | Hypothesis | Effect):
+        return value.name if isinstance(value, Structure) else str(value)
+    if any(map(callable, each := listed(value))):
+        return " ".join(map(name_of, each))
+    value = plain(value)
     if isinstance(value, list):
         return " ".join(map(str, value))
     return value if value is None or isinstance(value, int | float) else str(value)
@@ -97,8 +128,16 @@ def _as_it_was_saved(
     return (earlier_setting, earlier) if saved_earlier > saved else (setting, experiment)
 
 
+def _rows(experiment: Experiment, tally: Tally, level: float) -> Iterator[Mapping[Any, object]]:
+    yield from Simulation({}, tally, {}).to_frame(level).to_dict("records")
+    if experiment.estimator is not None:
+        for row in Performance(experiment.estimator.valued, tally, experiment.limits).rows(1 - level, False):
+            named = {"true_value" if name == "truth" else name: value for name, value in row.items()}
+            yield {**named, "level": level, "replicates": tally.replicates, "failures": tally.failures}
+
+
 def study(
-    hypothesis: str | Hypothesis | None = None,
+    hypothesis: Asked | None = None,
     *,
     grid: Mapping[str, Any] | None = None,
     replicates: int = 10_000,
@@ -111,11 +150,14 @@ def study(
 ) -> "pd.DataFrame":
     """Run `simulate` at every combination in a grid, and return one row for each setting, test and level.
 
-    A row equals `simulate` with the same arguments and seed, wherever and in whatever pieces it ran.
+    A row equals `simulate` with the same arguments and seed, wherever and in whatever pieces it ran. A list in the grid
+    is shown as text, and its numbers are in further columns: n_1, n_2 and `subjects` for the group sizes.
+    With `estimates`, each value has further rows, with the columns of `Simulation.performance` and `true_value` for its
+    truth. Their coverage is that of the interval at 1 - level.
 
     Args:
         grid: Arguments of `simulate` (the hypothesis too) mapped to lists of values. Its "truth" may map each
-            parameter to such a list.
+            parameter to such a list, or names to whole truths.
         levels: The significance levels to report.
         checkpoint: A folder that keeps each finished piece. Running the study again resumes from it.
         client: A `dask.distributed.Client` to run the pieces on.
@@ -130,8 +172,6 @@ def study(
         >>> table["n"].tolist()
         ['5 5', '20 20']
     """
-    import pandas as pd
-
     replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
     piece_size = None if piece_size is None else whole_number("piece_size", piece_size, 1)
     wanted = [fraction("Each of levels", level) for level in listed(levels)]
@@ -139,7 +179,7 @@ def study(
     grid, options = reusable(grid), reusable(options)
     if not isinstance(grid or {}, Mapping) or not isinstance(options.get("truth", {}), Mapping):
         raise DataError("grid and truth must each map names to values.")
-    cells, settings = zip(*_cells({**options, "hypothesis": hypothesis}, grid or {}), strict=True)
+    cells, settings, numbers = zip(*_cells({**options, "hypothesis": hypothesis}, grid or {}), strict=True)
     experiments = [Experiment.checked(**setting) for setting in settings]  # every fault shows before any work
     store = None if checkpoint is None else Checkpoint(checkpoint, counted)
     if store:
@@ -176,9 +216,10 @@ def study(
                 store.save(names[index], span, tally)
             record(index, tally)
 
-    return pd.DataFrame(
-        {**cell, **row, "resample_failures": totals[index].resample_failures}
+    rows = [
+        {**cell, **row, "resample_failures": totals[index].resample_failures, **numbers[index]}
         for index, cell in enumerate(cells)
         for level in wanted
-        for row in Simulation({}, totals[index], {}).to_frame(level).to_dict("records")
-    )
+        for row in _rows(experiments[index], totals[index], level)
+    ]
+    return with_notes(rows, (note for experiment in experiments for note in experiment.notes))

@@ -1,7 +1,7 @@
 """What a run of replicates leaves behind: every value, or counts that take no more room as it grows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -129,22 +129,71 @@ def counted(outcomes: Outcomes, count: int, levels: tuple[float, ...]) -> Reject
     return Rejections(levels, reaching[np.searchsorted(edges, thresholds) + 1], int(reaching[0]))
 
 
+def record_of(outcomes: Outcomes, count: int, levels: tuple[float, ...] | None) -> Kept | Rejections:
+    return kept(outcomes, count) if levels is None else counted(outcomes, count, levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The sums of the powers 0 to 4 of some values. A NaN is left out."""
+
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Moments":
+        with np.errstate(over="ignore", invalid="ignore"):
+            return cls(np.vander(values[~np.isnan(values)], 5, increasing=True).sum(0))
+
+    def with_room(self, replicates: int) -> "Moments":
+        return Moments(np.zeros(5))
+
+    def taking(self, part: "Moments", at: slice) -> "Moments":
+        return Moments(self.sums + part.sums)
+
+    @np.errstate(all="ignore")
+    def mean(self, power: int = 1) -> tuple[float, float]:
+        """Return the mean of the values, or of their squares, with its standard error."""
+        count, (mean, square) = self.sums[0], self.sums[[power, 2 * power]] / self.sums[0]
+        return float(mean), float(np.sqrt(np.maximum(square - mean**2, 0) / (count - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Some numbers of each replicate."""
+
+    array: np.ndarray  # the replicates come first
+
+    def with_room(self, replicates: int) -> "Values":
+        return Values(np.empty((replicates, *self.array.shape[1:])))
+
+    def taking(self, part: "Values", at: slice) -> "Values":
+        self.array[at] = part.array
+        return self
+
+
+def _with_part(records: dict[str, Any], part: dict[str, Any], at: slice, replicates: int) -> dict[str, Any]:
+    records = records or {name: record.with_room(replicates) for name, record in part.items()}
+    return {name: record.taking(part[name], at) for name, record in records.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Tally:
     replicates: int
     failures: int
     resample_failures: int
     tests: dict[str, Any]  # all Kept, or all Rejections
+    estimates: dict[str, Any] = field(default_factory=dict)  # see `estimates.Estimator`
 
     @staticmethod
     def joined(parts: Iterable["Tally"], replicates: int) -> "Tally":
         """Return the sum of parts that make up so many replicates. Each is taken in as it comes, to save memory."""
         done = failures = resample_failures = 0
         tests: dict[str, Any] = {}
+        estimates: dict[str, Any] = {}
         for part in parts:
             at, done = slice(done, done + part.replicates), done + part.replicates
             failures, resample_failures = failures + part.failures, resample_failures + part.resample_failures
-            tests = tests or {name: record.with_room(replicates) for name, record in part.tests.items()}
-            tests = {name: record.taking(part.tests[name], at) for name, record in tests.items()}
+            tests = _with_part(tests, part.tests, at, replicates)
+            estimates = _with_part(estimates, part.estimates, at, replicates)
         assert done == replicates
-        return Tally(replicates, failures, resample_failures, tests)
+        return Tally(replicates, failures, resample_failures, tests, estimates)

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from eqjax import limits
 from eqjax.backend.linalg import outer
-from eqjax.data.container import Data
+from eqjax.core.parameterization import Parameterization
 from eqjax.design.design import Design
 from eqjax.design.mean_kinds import is_formula
 from eqjax.design.means.columns import columns_of
-from eqjax.design.sample import Block, power_of_two
+from eqjax.design.sample import Block, Sample, power_of_two
 from eqjax.errors import DataError, require_choice, unknown
 from eqjax.models import library
 from eqjax.models.library.components import CROSSED, REPLICATED
@@ -103,27 +103,41 @@ class Truth:
         )
         return self.design.typical_variances(tuple(sample), next(iter(self.design.means))) * scale
 
-    def centres(self, fitted_mean: str) -> Float[np.ndarray, " readings"]:
-        """Return each reading's true mean, less a mean of the kind that is fitted."""
-        fitted = self.design.means[fitted_mean]
-        readings = fitted.layout.readings
+    def expected_sample(self, model: Parameterization, unit: float) -> Sample:
+        """Return the statistics whose fit is the model's nearest to this covariance."""
+        expected = []
+        for block, covariance in zip(model.blocks, self.covariances(unit), strict=True):
+            seen = True if block.observed is None else outer(block.observed, block.observed)
+            scatter = block.copies[..., None, None] * covariance * seen
+            has_mean = block.regressors is not None and not model.restricted
+            expected.append(Block(np.zeros(scatter.shape[:-1]) if has_mean else None, scatter))
+        return tuple(expected)
+
+    def of_readings(self, fitted_mean: str) -> Float[np.ndarray, " readings"]:
+        """Return each reading's true mean, in the order of a fitted mean's layout."""
+        readings = self.design.means[fitted_mean].layout.readings
         if self.means is None:
             return np.zeros(len(readings.values))
         if not isinstance(self.means, dict):
-            return np.asarray(fitted.residuals(self.means[readings.group[readings.subject], readings.occasion]))
+            return self.means[readings.group[readings.subject], readings.occasion]
         columns = self.design.means[self.mean].columns
         assert columns is not None
-        coefficients = [self.means.get(name, 0.0) for name in columns.names]
-        return np.asarray(fitted.residuals(columns.basis @ columns.triangle @ coefficients))
+        return columns.basis @ columns.triangle @ [self.means.get(name, 0.0) for name in columns.names]
+
+    def centres(self, fitted_mean: str) -> Float[np.ndarray, " readings"]:
+        """Return each reading's true mean, less a mean of the kind that is fitted."""
+        means = self.of_readings(fitted_mean)
+        return means if self.means is None else np.asarray(self.design.means[fitted_mean].residuals(means))
 
 
-def _true_means(given: object, mean: str, design: Design, like: Data | None) -> TrueMeans:
+def _true_means(given: object, mean: str, planned: Planned) -> TrueMeans:
+    question, design, _, like = planned
     if not isinstance(given, Mapping):
         means = by_group("mean", given, (design.p,), len(design.n))
         if not np.isfinite(means).all():
             raise DataError("The true mean must be finite.")
         return means
-    if like is None or not is_formula(mean):
+    if like is None or not (is_formula(mean) or question.has_coefficients):
         raise DataError("The true mean can name coefficients only if the alternative's mean is a formula.")
     columns = columns_of(like, mean)
     for name, value in given.items():
@@ -139,11 +153,11 @@ def _true_means(given: object, mean: str, design: Design, like: Data | None) -> 
 
 
 def parse_truth(given: Mapping[str, Any], planned: Planned) -> Truth:
-    question, design, groups, like = planned
+    question, design, groups, _ = planned
     structure, defaults = true_structure(given, question)
     params = checked_params("the true", structure, {**defaults, **given}, design, groups)
     mean = (question.written or question.means)[1]
-    means = _true_means(given["mean"], mean, design, like) if "mean" in given else None
+    means = _true_means(given["mean"], mean, planned) if "mean" in given else None
     truth = Truth(design, structure, params, means, mean)
     for block in truth.covariances():
         is_valid = np.isfinite(block).all((1, 2, 3)) & (np.linalg.eigvalsh(np.nan_to_num(block))[..., 0] > 0).all(1)

@@ -8,18 +8,30 @@ import numpy as np
 from eqjax.backend import batches
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import to_host
-from eqjax.core.analysis import DOUBTFUL, UNCONFIRMED, Analysis, analyse, statistics_at
+from eqjax.core.analysis import DOUBTFUL, UNCONFIRMED, Analysis, analyse, fit_alone, statistics_at
 from eqjax.core.climbs import CAREFUL, EXHAUSTIVE, QUICK
 from eqjax.design.sample import Sample
-from eqjax.problem.problem import Problem
+from eqjax.problem.problem import Nested
 
 
-def _in_batch(problem: Problem, effort: int, sample: Sample, count: int, batch: Batch, **static: Hashable) -> Analysis:
-    return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), **static)
+def _in_batch(
+    problem: Nested,
+    effort: int,
+    sample: Sample,
+    count: int,
+    batch: Batch,
+    *,
+    wanted: tuple[str, ...],
+    fits: bool,
+    **static: Hashable,
+) -> Analysis:
+    if problem.null is problem.alternative:
+        return fit_alone.over(batch, count, (problem.alternative, np.int64(effort)), (sample,), **static)
+    return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), wanted=wanted, fits=fits, **static)
 
 
 def solve_replicates(
-    problem: Problem,
+    problem: Nested,
     wanted: tuple[str, ...],
     sample: Sample,
     count: int,
@@ -31,6 +43,7 @@ def solve_replicates(
     """Analyse the first `count` of a batch. It stays on its device, and only the status is read.
 
     Unless it is to `insist`, it gives up sooner: for replicates of which some are expected to be singular.
+    If the problem's two models are one, it is fitted once.
     """
     most = EXHAUSTIVE if insist else CAREFUL
     if batch.on_host:

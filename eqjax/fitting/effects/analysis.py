@@ -1,10 +1,9 @@
 """The questions that users ask of a fitted mean. What the data cannot tell is NaN, and is flagged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Float
 from scipy import special
 
@@ -15,14 +14,15 @@ from eqjax.design.formula import Formula
 from eqjax.design.levels import combined
 from eqjax.design.mean_kinds import is_formula
 from eqjax.errors import DataError, require_choice
-from eqjax.fitting.coefficients import MOST_DF, Coefficients, Rows, two_sided_pvalue
+from eqjax.fitting.coefficients import MOST_DF, Coefficients, two_sided_pvalue
+from eqjax.fitting.effects.contrasts import estimable_part, independent
 from eqjax.fitting.effects.grid import ReferenceGrid, axis_of
-from eqjax.fitting.effects.methods import METHODS, NO_TEST, Estimates, FTest, Method
+from eqjax.fitting.effects.methods import NO_TEST, Estimates, FTest, Method
 from eqjax.fitting.effects.terms import TermHypothesis, hypotheses_of_terms
+from eqjax.fitting.precision import Rows
 from eqjax.fitting.solution import Solution
 
 _SAME = 1e-6  # relative: two equally high maxima agree on a number
-_INDEPENDENT = 1e-9
 _FEW_LEVELS = 12
 
 
@@ -36,16 +36,24 @@ class Estimated(NamedTuple):
 
     estimates: Estimates
     is_estimable: Bool[np.ndarray, " rows"]
+    resampled_t: np.ndarray | None = None  # see `Method`
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         estimate, error, df = self.estimates
-        margin = np.where(error == 0, 0.0, error * special.stdtrit(np.minimum(df, MOST_DF), (1 + level) / 2))
+        quantile = special.stdtrit(np.minimum(df, MOST_DF), (1 + level) / 2)
+        if (resampled := self.resampled_t) is not None:  # the limits are where the p-value below reaches 1 - level
+            beyond = int((1 - level) * (len(resampled) + 1) + 1e-9)
+            quantile = np.sort(resampled, 0)[-beyond] if beyond else np.inf
+        margin = np.where(error == 0, 0.0, error * quantile)
         return estimate - margin, estimate + margin
 
     @property
     def pvalues(self) -> np.ndarray:
         estimate, error, df = self.estimates
-        return two_sided_pvalue(estimate / np.where(error == 0, np.nan, error), df)
+        t = estimate / np.where(error == 0, np.nan, error)
+        if (resampled := self.resampled_t) is None:
+            return two_sided_pvalue(t, df)
+        return np.where(np.isnan(t), np.nan, (1 + (resampled >= np.abs(t)).sum(0)) / (1 + len(resampled)))
 
 
 class Pairs(NamedTuple):
@@ -58,7 +66,8 @@ class Pairs(NamedTuple):
 class MeanAnalysis:
     """Inference on the mean of one REML fit."""
 
-    def __init__(self, data: Data, solution: Solution) -> None:
+    def __init__(self, data: Data, solution: Solution, methods: Mapping[str, Callable[[Coefficients], Method]]) -> None:
+        self._offered = methods
         self._data, self.solution, self.formula = data, solution, Formula(solution.mean, data)
         self._at_maxima = [Coefficients(each) for each in (solution, solution.twin) if each is not None]
         self.columns = self._at_maxima[0].columns
@@ -68,8 +77,13 @@ class MeanAnalysis:
 
     def _by(self, method: str) -> list[Method]:
         """Return the method at the fit, and at another maximum that is just as high if there is one."""
-        require_choice("method", method, METHODS)
-        return self._methods.setdefault(method, [METHODS[method](each) for each in self._at_maxima])
+        require_choice("method", method, self._offered)
+        if method not in self._methods:
+            self._methods[method] = list(map(self._offered[method], self._at_maxima))
+        return self._methods[method]
+
+    def notes_on(self, method: str) -> list[str]:
+        return self._by(method)[0].notes()
 
     def _estimated(self, written: Float[np.ndarray, "rows parts"], method: str) -> Estimated:
         rows, missed = self.columns.rows_in_basis(np.nan_to_num(written))
@@ -80,7 +94,8 @@ class MeanAnalysis:
             has_estimate = has_estimate & (np.abs(other.estimate - estimate) <= _SAME * error)
             has_error = has_estimate & np.isclose(other.standard_error, error, rtol=_SAME, atol=0)
         error, df = np.where(has_error, [error, df], np.nan)
-        return Estimated(Estimates(np.where(has_estimate, estimate, np.nan), error, df), is_estimable)
+        estimates = Estimates(np.where(has_estimate, estimate, np.nan), error, df)
+        return Estimated(estimates, is_estimable, self._by(method)[0].resampled_t(rows))
 
     def _tested(self, rows: Rows, method: str, values: np.ndarray | float = 0.0) -> FTest:
         test, *elsewhere = (each.test(rows, values) for each in self._by(method))
@@ -89,15 +104,12 @@ class MeanAnalysis:
         return NO_TEST._replace(df=test.df)
 
     def term_tests(self, method: str) -> list[TermTest]:
-        require_choice("method", method, METHODS)
-        tests = []
-        for hypothesis in hypotheses_of_terms(self.formula, self.columns.parts):
-            rows, missed = self.columns.rows_in_basis(hypothesis.rows)
-            if missed.any():  # keep the combinations of the rows that miss nothing
-                missed = missed[:, missed.any(0)]
-                rows = scipy.linalg.null_space((missed / np.abs(missed).max(0)).T, rcond=_INDEPENDENT).T @ rows
-            tests.append(TermTest(hypothesis, self._tested(rows, method) if len(rows) else NO_TEST))
-        return tests
+        require_choice("method", method, self._offered)
+        pairs = (
+            (own, estimable_part(self.columns, own.rows))
+            for own in hypotheses_of_terms(self.formula, self.columns.parts)
+        )
+        return [TermTest(own, self._tested(rows, method) if len(rows) else NO_TEST) for own, rows in pairs]
 
     def grid(self, shown: Sequence[str], at: Mapping[str, object] | None, weights: str) -> ReferenceGrid:
         return ReferenceGrid(self._data, self.formula, shown, at, weights)
@@ -145,17 +157,16 @@ class MeanAnalysis:
     ) -> tuple[FTest, Estimated]:
         """Test that rows of the formula's coefficients have these values. Rows that others imply are left out."""
         sizes = np.abs(weights).max(1)  # the squares of the weights themselves may be beyond a float
-        (estimate, error, df), is_estimable = self._estimated(weights / sizes[:, None], method)
+        (estimate, error, df), is_estimable, resampled = self._estimated(weights / sizes[:, None], method)
         with np.errstate(over="ignore"):
-            each, values = Estimated(Estimates(sizes * estimate, sizes * error, df), is_estimable), values / sizes
+            each = Estimated(Estimates(sizes * estimate, sizes * error, df), is_estimable, resampled)
+            values = values / sizes
             if np.isinf([*each.estimates[:2], values**2]).any():
                 raise DataError("The contrast, or its value, is too large for a float. Rescale its weights.")
         if not is_estimable.all():
             return NO_TEST, each
         rows, _ = self.columns.rows_in_basis(weights / sizes[:, None])
-        lengths = np.linalg.norm(rows, axis=1)
-        _, triangle, order = scipy.linalg.qr((rows / lengths[:, None]).T, mode="economic", pivoting=True)
-        kept = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _INDEPENDENT)])
+        lengths, kept = np.linalg.norm(rows, axis=1), independent(rows)
         implied = np.linalg.lstsq(rows[kept].T / lengths[kept], rows.T / lengths)[0].T @ (values / lengths)[kept]
         if not np.allclose(implied, values / lengths, rtol=0, atol=1e-8 * np.abs(values / lengths).max()):
             raise DataError("Some rows of the contrast follow from the others, and their values contradict them.")

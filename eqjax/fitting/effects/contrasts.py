@@ -4,10 +4,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from eqjax.data.phrases import listed
+from eqjax.design.formula import Formula
+from eqjax.design.means.columns import Columns
 from eqjax.errors import DataError, require_choice
+from eqjax.fitting.effects.terms import hypotheses_of_terms
+from eqjax.fitting.precision import Rows
+
+_INDEPENDENT = 1e-9
 
 
 def weights_of(rows: Any, names: Sequence[str], dropped: Sequence[str]) -> Float[np.ndarray, "rows parts"]:
@@ -45,6 +52,37 @@ def weights_of(rows: Any, names: Sequence[str], dropped: Sequence[str]) -> Float
     if not (weights := np.array(each)).any(-1).all():
         raise DataError("A row of the contrast has only zeros, so it asks nothing.")
     return weights
+
+
+def estimable_part(columns: Columns, weights: Float[np.ndarray, "rows parts"]) -> Rows:
+    """Return those combinations of some rows that the data tell, as rows of the basis."""
+    rows, missed = columns.rows_in_basis(weights)
+    if not missed.any():
+        return rows
+    missed = missed[:, missed.any(0)]
+    return scipy.linalg.null_space((missed / np.abs(missed).max(0)).T, rcond=_INDEPENDENT).T @ rows
+
+
+def independent(rows: Rows) -> np.ndarray:
+    """Return the positions of some rows from which the others follow."""
+    _, triangle, order = scipy.linalg.qr(
+        (rows / np.linalg.norm(rows, axis=1)[:, None]).T, mode="economic", pivoting=True
+    )
+    return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _INDEPENDENT)])
+
+
+def rows_of_effect(contrast: Any, formula: Formula, columns: Columns) -> Rows:
+    """Return the independent rows of a contrast, or of a term by its name. The design must tell them all."""
+    if isinstance(contrast, str):
+        terms = {own.label: own.rows for own in hypotheses_of_terms(formula, columns.parts)}
+        require_choice("term", contrast, terms)
+        weights = terms[contrast]
+    else:
+        weights = weights_of(contrast, columns.names, columns.aliased)
+    rows, missed = columns.rows_in_basis(weights / np.abs(weights).max(1)[:, None])
+    if missed.any():
+        raise DataError(f"This design cannot estimate the contrast: it has no readings for {listed(columns.aliased)}.")
+    return rows[independent(rows)]
 
 
 def values_of(value: Any, rows: int) -> Float[np.ndarray, " rows"]:

@@ -1,16 +1,18 @@
-"""The two ways to a small-sample answer about linear functions of the coefficients."""
+"""The ways to a small-sample answer about linear functions of the coefficients."""
 
 import math
-from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from scipy import special
 
-from eqjax.fitting.coefficients import MOST_DF, Coefficients, Rows
-from eqjax.fitting.effects.kenward_roger import FLaw, adjusted_covariance, f_law
+from eqjax.backend.aliases import SameKind
+from eqjax.fitting.coefficients import MOST_DF, Coefficients
+from eqjax.fitting.effects.laws import FLaw, kenward_and_rogers, satterthwaites
+from eqjax.fitting.precision import Precision, Rows
+
+KENWARD_ROGER, SATTERTHWAITE = "kenward_roger", "satterthwaite"
 
 
 class Estimates(NamedTuple):
@@ -22,75 +24,62 @@ class Estimates(NamedTuple):
 
 
 class FTest(NamedTuple):
-    f: float
+    f: SameKind
     df: int
     law: FLaw
+    resampled: float | None = None  # the p-value that takes the place of the law's
 
     @property
-    def pvalue(self) -> float:
+    def pvalue(self) -> SameKind:
         """The F law's tail, as a beta law's: older SciPy's `fdtrc` loses digits where the df are very many."""
-        df = min(self.law.df, MOST_DF)
+        if self.resampled is not None:
+            return self.resampled
+        df = np.minimum(self.law.df, MOST_DF)
         tail = special.betaincc(self.df / 2, df / 2, self.df * self.f / (self.df * self.f + df))
-        return float(np.maximum(tail, np.finfo(float).tiny))
+        return np.maximum(tail, np.finfo(float).tiny)
 
 
 NO_TEST = FTest(math.nan, 0, FLaw(math.nan))
 
 
-class Method(ABC):
-    authors: ClassVar[str]
+def covariance_in(precision: Precision) -> np.ndarray:
+    return precision.covariance if precision.adjusted is None else precision.adjusted
 
-    def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients = coefficients
 
-    @property
-    @abstractmethod
-    def covariance(self) -> Float[np.ndarray, "columns columns"]:
-        """The covariance that it gives the coefficients."""
+def f_test(tested: Precision) -> FTest:
+    """Test that some estimates are all 0: by Kenward and Roger's method if they have its covariance."""
+    gaps, count = tested.estimates[..., None], tested.estimates.shape[-1]
+    wald = (gaps * np.linalg.solve(covariance_in(tested), gaps)).sum((-2, -1))
+    law = satterthwaites(tested) if tested.adjusted is None else kenward_and_rogers(tested)
+    return FTest(law.scale * wald / count, count, law)
 
-    @abstractmethod
-    def law(self, rows: Rows) -> FLaw: ...
+
+class Method:
+    """Kenward and Roger's method on one fit if it `adjusts`, and otherwise Satterthwaite's."""
+
+    def __init__(self, coefficients: Coefficients, *, adjusts: bool) -> None:
+        self.precision = coefficients.adjusted if adjusts else coefficients.precision
+        self.covariance, self.unit = covariance_in(self.precision), coefficients.solution.unit
 
     def estimates(self, rows: Rows) -> Estimates:
         """Return each row's own estimate. For one row, both methods have Satterthwaite's df."""
-        coefficients, unit = self.coefficients, self.coefficients.solution.unit
-        errors = np.sqrt((rows @ self.covariance * rows).sum(1))
-        return Estimates(unit * (rows @ coefficients.estimates), unit * errors, coefficients.degrees_of_freedom(rows))
+        values, errors = rows @ self.precision.estimates, np.sqrt((rows @ self.covariance * rows).sum(1))
+        return Estimates(self.unit * values, self.unit * errors, self.precision.degrees_of_freedom(rows))
+
+    def resampled_t(self, rows: Rows) -> np.ndarray | None:
+        """Return each row's |t| in resamples, [resamples, rows], if those take the place of Student's law."""
+        return None
 
     def test(self, rows: Rows, values: np.ndarray | float = 0.0) -> FTest:
         """Test that some independent rows have these values."""
-        gaps = rows @ self.coefficients.estimates - values / self.coefficients.solution.unit
-        standardised = np.linalg.solve(np.linalg.cholesky(rows @ self.covariance @ rows.T), gaps)
-        law = self.law(rows)
-        return FTest(law.scale * float(standardised @ standardised) / len(rows), len(rows), law)
+        tested = self.precision.of(rows)
+        return f_test(tested._replace(estimates=tested.estimates - values / self.unit))
+
+    def notes(self) -> list[str]:
+        return []
 
 
-class KenwardRoger(Method):
-    authors = "Kenward and Roger"
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        return adjusted_covariance(self.coefficients)
-
-    def law(self, rows: Rows) -> FLaw:
-        return f_law(self.coefficients, rows)
-
-
-class Satterthwaite(Method):
-    authors = "Satterthwaite"
-
-    @property
-    def covariance(self) -> np.ndarray:
-        return self.coefficients.covariance
-
-    def law(self, rows: Rows) -> FLaw:
-        """Turn the rows into independent ones, and match the mean of the sum of their squared t statistics."""
-        _, turn = np.linalg.eigh(rows @ self.covariance @ rows.T)
-        each = np.minimum(self.coefficients.degrees_of_freedom(turn.T @ rows), MOST_DF)
-        if each.min() <= 2:  # that mean is then infinite, and the fewest df are the cautious choice
-            return FLaw(float(each.min()), is_rough=not np.allclose(each, each.min()))
-        excess = float((2 / (each - 2)).mean())  # the mean of F is 1 + 2 / (df - 2)
-        return FLaw(2 + 2 / excess)
-
-
-METHODS: dict[str, type[Method]] = {"kenward_roger": KenwardRoger, "satterthwaite": Satterthwaite}
+METHODS: dict[str, Callable[[Coefficients], Method]] = {
+    KENWARD_ROGER: lambda coefficients: Method(coefficients, adjusts=True),
+    SATTERTHWAITE: lambda coefficients: Method(coefficients, adjusts=False),
+}

@@ -12,8 +12,9 @@ from eqjax.design.formula import Formula
 from eqjax.fitting.effects.analysis import Estimated, Pairs, TermTest
 from eqjax.fitting.effects.dependence import Nest, empty_cells
 from eqjax.fitting.effects.grid import Axis, ReferenceGrid
-from eqjax.fitting.effects.methods import METHODS, FTest
+from eqjax.fitting.effects.methods import SATTERTHWAITE, FTest
 from eqjax.inference.estimation import Estimation
+from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.report.document import Document, Table, as_frame, frame_table, number
 
 if TYPE_CHECKING:
@@ -70,9 +71,13 @@ def _on_refitting(estimation: Estimation) -> Iterator[str]:
         yield "The fit is by ML, so the model was refitted by REML for this."
 
 
+def _authors(method: str) -> str:
+    return "Satterthwaite" if method == SATTERTHWAITE else "Kenward and Roger"
+
+
 def _basis(estimation: Estimation, method: str) -> Iterator[str]:
     solution = estimation.by_reml.solution
-    yield f"By REML, with the method of {METHODS[method].authors}."
+    yield f"By REML, with the method of {_authors(method)}."
     yield from _on_refitting(estimation)
     if solution.boundary:
         yield f"{' and '.join(solution.boundary)} is estimated on the boundary of its range, and is taken to lie there."
@@ -100,7 +105,7 @@ def _on_test(estimation: Estimation, label: str, test: FTest) -> Iterator[str]:
         yield f"There is no test of {label}: with so few degrees of freedom, no F law fits. Try a simpler covariance."
     elif test.df and np.isnan(test.f):
         yield from _left_open(estimation, [label])
-    elif test.law.is_rough:
+    elif test.law.is_rough and test.resampled is None:
         yield f"The p-value of {label} is rough: the approximation needs more denominator degrees of freedom."
 
 
@@ -258,6 +263,7 @@ def methods(estimation: Estimation, method: str, weights: str) -> str:
     solution = estimation.solution
     return (
         f"The model ({solution.model}; mean {solution.mean}) was fitted by restricted maximum likelihood in eqjax "
-        f"{__version__}. Tests and intervals of the mean use the method of {METHODS[method].authors}, with the "
-        f"observed information. Marginal means average over the other factors with {_WEIGHTS[weights]}."
+        f"{__version__}. Tests and intervals of the mean use the method of {_authors(method)}, with the "
+        f"observed information{', and are calibrated by a parametric bootstrap' * (method == CALIBRATED)}. "
+        f"Marginal means average over the other factors with {_WEIGHTS[weights]}."
     )
