@@ -3,7 +3,7 @@
 import shutil
 import subprocess
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,9 @@ import pandas as pd
 import eqjax
 from benchmarks.components import seconds
 from benchmarks.first_answer import ROOT
-from benchmarks.parallel import in_processes
 from benchmarks.tables import heading, row
 
-REPLICATES = 5_000
-PIECES = 10
+REPLICATES = 20_000
 VISITS = 5
 CASES = ROOT.parent / "shared/covariate-cases"
 MMRM = """
@@ -31,55 +29,63 @@ cat(errors, taken)
 """
 
 
+LAST_VISIT = {"group[2]": 1, f"group[2]:occasion[{VISITS - 1}]": 1}
+
+
 class Trial(NamedTuple):
-    """Two arms with the same means. `leaving` lists, for each arm, the last visits of those who drop out."""
+    """Two arms with the same means. `gone` has, for each arm, how many have left by each visit."""
 
     name: str
     n: tuple[int, int]
-    leaving: tuple[tuple[int, ...], tuple[int, ...]]
+    gone: tuple[tuple[int, ...], tuple[int, ...]]
     is_unequal: bool = False  # the first arm then has four times the variance and a faster decay; each has its own fit
 
-    def data(self, replicate: int) -> eqjax.Data:
-        generator, arms = np.random.default_rng([replicate, *self.n]), []
+    @property
+    def setting(self) -> dict[str, Any]:
         lags = np.abs(np.subtract.outer(np.arange(VISITS), np.arange(VISITS)))
         usual = 0.3 + 0.7 * 0.6**lags
-        covariances = 4 * (0.1 + 0.9 * 0.4**lags) if self.is_unequal else usual, usual
-        for n, leaving, covariance in zip(self.n, self.leaving, covariances, strict=True):
-            last = np.append(leaving, np.full(n - len(leaving), VISITS))
-            values = generator.multivariate_normal(np.zeros(VISITS), covariance, n, method="cholesky")
-            arms.append(np.where(np.arange(VISITS) < last[:, None], values, np.nan))
-        return eqjax.Data.from_arrays(arms)
+        truth = {"covariance": [4 * (0.1 + 0.9 * 0.4**lags) if self.is_unequal else usual, usual]}
+        return {"n": self.n, "p": VISITS, "dropout": np.divide(self.gone, np.array(self.n)[:, None]), "truth": truth}
+
+    def effect(self, contrast: object) -> eqjax.Effect:
+        model = eqjax.Model(eqjax.structures.unstructured, shared=[] if self.is_unequal else "all")
+        return eqjax.Effect(model, contrast=contrast)
 
 
 TRIALS = (
-    Trial("10 and 10, three of each leaving", (10, 10), ((2, 3, 4), (2, 3, 4))),
-    Trial("8 and 16, by group, one and two leaving", (8, 16), ((3,), (2, 4)), is_unequal=True),
+    Trial("10 and 10, three of each leaving", (10, 10), ((0, 0, 1, 2, 3), (0, 0, 1, 2, 3))),
+    Trial("8 and 16, by group, one and two leaving", (8, 16), ((0, 0, 0, 1, 1), (0, 0, 1, 1, 2)), is_unequal=True),
 )
 
 
-def _pvalues(task: tuple[Trial, range]) -> np.ndarray:
-    trial, replicates = task
-    model = eqjax.Model(eqjax.structures.unstructured, shared=[] if trial.is_unequal else "all")
-    pvalues = np.full((len(replicates), 4), np.nan)
-    for found, replicate in zip(pvalues, replicates, strict=True):
-        try:
-            fit = eqjax.fit(trial.data(replicate), model, mean="free", estimator="reml")
-        except eqjax.FitError:
-            continue
-        methods = "kenward_roger", "satterthwaite"
-        found[:2] = [fit.differences("group", by="occasion", method=method)["pvalue"].iloc[-1] for method in methods]
-        found[2:] = [fit.anova(method)["pvalue"].iloc[-1] for method in methods]
-    return pvalues
-
-
 def sizes() -> None:
-    tests = "Last visit: Kenward-Roger", "Satterthwaite", "Arm by visit: Kenward-Roger", "Satterthwaite"
-    heading(f"Sizes at .05, unstructured, in {REPLICATES:,} trials", "Arms", *tests, "Without a p-value")
+    heading(
+        f"Sizes at .05, unstructured, in {REPLICATES:,} trials",
+        "Arms",
+        "Effect",
+        "Kenward-Roger",
+        "Satterthwaite",
+        "Undefined",
+    )
     for trial in TRIALS:
-        tasks = [(trial, range(piece, REPLICATES, PIECES)) for piece in range(PIECES)]
-        pvalues = np.vstack(list(in_processes(_pvalues, tasks, 1)))
-        rates = (pvalues <= 0.05).sum(0) / np.isfinite(pvalues).sum(0)
-        row(trial.name, *(f"{rate:.4f}" for rate in rates), np.isnan(pvalues).sum(0).tolist())
+        for name, contrast in ("last visit", LAST_VISIT), ("arm by visit", "group:occasion"):
+            found = eqjax.simulate(trial.effect(contrast), **trial.setting, replicates=REPLICATES)
+            row(trial.name, name, *(f"{rate:.4f}" for rate in found.rejection_rate().values()), found.undefined)
+
+
+def calibrated(replicates: int = 5_000, resamples: int = 39) -> None:
+    """With 39 resamples a p-value of .05 is attainable, so an exact test has just that size."""
+    heading(
+        f"Arm by visit, calibrated by {resamples} resamples in each of {replicates:,} trials",
+        "Arms",
+        "Size",
+        "Undefined",
+    )
+    trial = TRIALS[1]
+    found = eqjax.simulate(
+        trial.effect("group:occasion"), **trial.setting, tests="calibrated", resamples=resamples, replicates=replicates
+    )
+    row(trial.name, f"{found.rejection_rate()['calibrated']:.4f}", found.undefined["calibrated"])
 
 
 def _beside_mmrm(name: str, mean: str) -> None:
@@ -110,5 +116,5 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["sizes", "speed"]:
-        {"sizes": sizes, "speed": speed}[part]()
+    for part in sys.argv[1:] or ["sizes", "calibrated", "speed"]:
+        {"sizes": sizes, "calibrated": calibrated, "speed": speed}[part]()

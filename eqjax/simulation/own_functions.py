@@ -75,7 +75,7 @@ class OwnFunction:
         is_array = isinstance(result, np.ndarray | np.generic | Array | float | int) and not isinstance(result, bool)
         if (
             not is_array
-            or np.result_type(result).kind not in "fiu"
+            or np.dtype(getattr(result, "dtype", float)).kind not in "fiu"
             or np.shape(result) not in (self.shape, self.shape or (1,))
         ):
             found = f"an array of shape {np.shape(result)}" if is_array else f"a {type(result).__name__}"

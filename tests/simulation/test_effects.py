@@ -58,7 +58,7 @@ def test_calibration_gives_an_exact_test_back():
     exact, calibrated = fit.anova()["pvalue"], fit.anova("calibrated", resamples=9_999)
     assert_rate(calibrated["pvalue"]["group:occasion"], exact["group:occasion"], 9_999)
     assert calibrated["pvalue"]["occasion"] == 1e-4
-    assert "9,999 resamples" in repr(calibrated)
+    assert "9,999 resamples" in " ".join(calibrated.attrs["notes"])
 
     (row,) = fit.differences("group", method="calibrated").to_dict("records")
     reach = (row["upper"] - row["estimate"]) / row["standard_error"]

@@ -80,7 +80,7 @@ def test_the_width_of_agreement_is_that_of_the_report():
 
 def test_a_study_keeps_its_estimates_in_a_checkpoint(tmp_path, monkeypatch):
     truths = {"weak": {"correlation": 0.2}, "strong": {"correlation": 0.6}}
-    setting = {"p": 3, "tests": "f", "estimates": "correlation", "limits": True, "replicates": 300}
+    setting = {"p": 3, "tests": "w", "estimates": "correlation", "limits": True, "replicates": 300}
     grid = {"truth": truths, "n": [[8], [12]]}
     arguments = {"grid": grid, "truth": {"variance": 2}, "piece_size": 200, "checkpoint": tmp_path, **setting}
     table = eqjax.study("zero_correlation", **arguments)
@@ -93,7 +93,7 @@ def test_a_study_keeps_its_estimates_in_a_checkpoint(tmp_path, monkeypatch):
     assert eqjax.study("zero_correlation", **arguments).equals(table)
 
     ax = eqjax.plot.power(table)
-    assert [text.get_text() for text in ax.get_legend().texts] == ["f", "weak", "strong"]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["w", "weak", "strong"]
     lines = [container.lines[0] for container in ax.containers]
     assert [(line.get_linestyle(), list(line.get_xdata())) for line in lines] == [("-", [8, 12]), ("--", [8, 12])]
 

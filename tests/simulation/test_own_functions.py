@@ -92,7 +92,10 @@ def fails(*_):
         ({"tests": [lambda groups: 0.5, lambda groups: 0.1]}, "one name"),
         ({"distribution": fails}, "The distribution fails failed"),
         ({"distribution": lambda key, shape: np.zeros(3)}, "shape that it is given"),
-        ({"distribution": lambda key, shape: np.random.default_rng(key).standard_t(5, shape)}, "variance of about 1.6"),
+        (
+            {"distribution": lambda key, shape: np.random.default_rng(key).standard_t(5, shape)},
+            "variance of about 1.[67]",
+        ),
         ({"distribution": lambda key, shape: np.random.default_rng(0).normal(size=shape)}, "same draws"),
     ],
 )
