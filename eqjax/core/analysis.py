@@ -11,6 +11,7 @@ from eqjax.backend.programs import Program
 from eqjax.core.climbs import CAREFUL, Effort
 from eqjax.core.gaps import rise
 from eqjax.core.likelihood import expand, expect, expected_sample, height
+from eqjax.core.one_group import Merged
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.search import Maximum, maximise, stationary, with_rising_effort
 from eqjax.core.statistics import Expanded, Scalar, further_statistics, rounding_of, signed_roots
@@ -80,13 +81,14 @@ def analyse(
 
 @Program
 def fit_alone(
-    model: Parameterization, effort: Effort, sample: Sample, *, trusting: bool = False, up_to: int | None = None
+    merged: Merged, effort: Effort, sample: Sample, *, trusting: bool = False, up_to: int | None = None
 ) -> Analysis:
     """Return the analysis of one model, which stands for both of `analyse`. It has no statistics."""
-    attempt = partial(maximise, model, sample, trusting=trusting)
+    model, shape = merged.model, (len(sample[0].scatter), merged.model.origin.shape[1])
+    attempt = partial(maximise, model, merged.taking(sample), trusting=trusting)
     hat = attempt(effort) if up_to is None else with_rising_effort(attempt, lambda fit: ~fit.settled, effort, up_to)
     status = _status(hat, hat, model) | _bits({UNCONFIRMED: (trusting and model.has_closed_form) & ~hat.converged})
-    return Analysis({}, status, (hat.point,) * 2, (hat.at_edge,) * 2)
+    return Analysis({}, status, (xp.broadcast_to(hat.point, shape),) * 2, (xp.broadcast_to(hat.at_edge, shape),) * 2)
 
 
 @Program

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 from eqjax.backend import linalg
 from eqjax.backend.inverses import General
 from eqjax.backend.namespace import while_loop, xp
-from eqjax.core.likelihood import normal_equations, restriction
+from eqjax.core.likelihood import least_squares, normal_equations
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Ties
 from eqjax.design.sample import Sample
 
-_MOST_STEPS = 40
-_SMALL_CHANGE = 1e-3  # of a matrix, in units of itself
+_MOST_STEPS = 80
+_SMALL_CHANGE = 1e-7  # of a matrix, in units of itself; from there one Newton step is enough
 
 Matrices = Float[Array, "groups p p"]
 Coefficients = Float[Array, "groups mean_rows"]
@@ -37,25 +37,33 @@ def helps(model: Parameterization) -> bool:
     return model.structure.saturated and not (first.observed is None and first.regressors is None)
 
 
-def _least_squares(
+def _spread(
     model: Parameterization, sample: Sample, inverse: General, coefficients: Coefficients
-) -> tuple[Array | float, Coefficients]:
-    """Return each term's generalised least squares mean, and its coefficients if the model has rows for them."""
-    if model.restricted:
-        (mean,), _ = restriction([inverse], model.blocks, sample, model.ties.joined)
-        return (0.0 if mean is None else mean), coefficients
-    if not model.mean_rows or (regressors := model.blocks[0].regressors) is None:
-        return 0.0, coefficients
-    information, pull = normal_equations([inverse.matrix], model.blocks, sample)
-    coefficients, _ = Ties(model.ties.slots[:, model.covariance_rows :]).solve(information, pull[..., 0])
-    return linalg.matvec(regressors, coefficients[:, None]), coefficients
+) -> tuple[Array, Coefficients]:
+    """Return each term's scatter about its generalised least squares mean, and the coefficients if they are rows.
+
+    REML adds what the mean's own errors take out of that scatter.
+    """
+    (design,), (block,) = model.blocks, sample
+    if (regressors := design.regressors) is None or not (model.restricted or model.mean_rows):
+        return block.spread(design.copies, 0.0), coefficients
+    if not model.restricted:
+        information, pull = normal_equations([inverse.matrix], model.blocks, sample)
+        coefficients, _ = Ties(model.ties.slots[:, model.covariance_rows :]).solve(information, pull[..., 0])
+        return block.spread(design.copies, linalg.matvec(regressors, coefficients[:, None])), coefficients
+    if block.mean is None:  # expected statistics, from which no mean has taken anything
+        return block.scatter, coefficients
+    covariance, _, pull = least_squares([inverse], model.blocks, sample, model.ties.joined)
+    loadings = regressors @ covariance[:, None]
+    taken = design.copies[..., None, None] * (loadings @ regressors.mT)
+    return block.spread(design.copies, (loadings @ pull[:, None])[..., 0]) + taken, coefficients
 
 
 def improved(
     model: Parameterization, sample: Sample, matrices: Matrices, coefficients: Coefficients
 ) -> tuple[Matrices, Coefficients]:
-    """Return each group's matrix and coefficients after some steps, each of which raises the ML likelihood."""
-    (design,), (block,) = model.blocks, sample
+    """Return each group's matrix and coefficients after some steps, each of which raises the likelihood."""
+    (design,) = model.blocks
     seen = xp.ones(model.p, bool) if design.observed is None else design.observed
     copies = design.copies[..., None, None]
 
@@ -65,9 +73,9 @@ def improved(
     def advance(state: _State) -> _State:
         matrices = state.proposed
         inverse = General(linalg.keep(matrices[:, None], seen))
-        mean, coefficients = _least_squares(model, sample, inverse, state.coefficients)
+        spread, coefficients = _spread(model, sample, inverse, state.coefficients)
         precision = xp.where(linalg.outer(seen, seen), inverse.matrix, 0.0)
-        excess = precision @ block.spread(design.copies, mean) @ precision - copies * precision
+        excess = precision @ spread @ precision - copies * precision
         relative = matrices @ total(excess) / total(xp.asarray(copies))
         step = relative @ matrices
         change = xp.sqrt(xp.abs((relative * relative.mT).sum()))

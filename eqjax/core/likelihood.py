@@ -69,18 +69,27 @@ def normal_equations(
     return information, pull
 
 
-def restriction(
+def least_squares(
     inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample, joined: bool
-) -> tuple[Means, Float[Array, " parts"]]:
-    """Return each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
+) -> tuple[Array, Float[Array, " parts"], Array]:
+    """Return, by part, the inverse and the log-determinant of X'V^-1 X, and X'V^-1 y."""
 
     def by_part(values: PyTree) -> Array:
         return values.sum(0, keepdims=True) if joined else values
 
-    regressors = [design.regressors for design in designs]
-    used = by_part(sum(xp.abs(x).sum((1, 2)) for x in regressors if x is not None)) > 0
+    used = (
+        by_part(sum(xp.abs(design.regressors).sum((1, 2)) for design in designs if design.regressors is not None)) > 0
+    )
     information, pull = map(by_part, normal_equations([inverse.matrix for inverse in inverses], designs, sample))
-    inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
+    return *linalg.inverse_and_logdet(linalg.keep(information, used)), pull
+
+
+def restriction(
+    inverses: Sequence[Inverse], designs: Sequence[BlockDesign], sample: Sample, joined: bool
+) -> tuple[Means, Float[Array, " parts"]]:
+    """Return each block's generalised least squares mean, and what REML adds to the log-likelihood there."""
+    regressors = [design.regressors for design in designs]
+    inverse, logdet, pull = least_squares(inverses, designs, sample, joined)
     if sample[0].mean is None:  # on average the fitted mean takes up this much scatter
         return [None] * len(designs), 0.5 * (linalg.trace_of_product(inverse, pull) - logdet)
     coefficients = (inverse @ pull)[:, None, :, 0]

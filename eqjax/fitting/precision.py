@@ -21,6 +21,7 @@ from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.inverses import General
 from eqjax.backend.programs import Program
 from eqjax.core.likelihood import expand, normal_equations
+from eqjax.core.one_group import Merged
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
@@ -81,16 +82,16 @@ def _curvature_of_information(
     """Return the second derivatives of X'V^-1 X for a linear V, summed over pairs of directions."""
     covariances, change_along = jax.linearize(lambda at: [covariance for _, covariance in model.normals(at)], point)
 
-    def precisions(blocks: list[Array]) -> list[Array]:
-        return [General(block).matrix for block in blocks]
+    inverses = [General(block).matrix for block in covariances]
 
+    # Along the changes A and B of V, its inverse P has the second derivative P (A P B + B P A) P.
     def add_pair(totals: list[Array], pair: Array) -> tuple[list[Array], None]:
-        first, second = change_along(pair[0]), change_along(pair[1])
-        _, curvatures = jax.jvp(lambda blocks: jax.jvp(precisions, (blocks,), (first,))[1], (covariances,), (second,))
-        return jax.tree.map(jnp.add, totals, curvatures), None
+        by_block = zip(totals, change_along(pair[0]), inverses, change_along(pair[1]), strict=True)
+        return [total + first @ inverse @ second for total, first, inverse, second in by_block], None
 
     totals, _ = lax.scan(add_pair, jax.tree.map(jnp.zeros_like, covariances), pairs)
-    information, _ = normal_equations(totals, model.blocks, sample)  # it is linear in V^-1
+    curvatures = [inverse @ (total + total.mT) @ inverse for inverse, total in zip(inverses, totals, strict=True)]
+    information, _ = normal_equations(curvatures, model.blocks, sample)  # it is linear in V^-1
     return information.sum(0)
 
 
@@ -121,8 +122,10 @@ def with_adjustment(
 
 
 @Program
-def precision_at(model: Parameterization, rows: Tensor, sample: Sample, point: Point, at_edge: Array) -> Precision:
+def precision_at(merged: Merged, rows: Tensor, sample: Sample, point: Point, at_edge: Array) -> Precision:
     """Return the precision of some rows at a replicate's REML fit. The sample is that of the data less a mean."""
+    model, sample = merged.model, merged.taking(sample)
+    point, at_edge = point[: len(model.origin)], at_edge[: len(model.origin)]
     regression = regression_at(model.untied(), point, sample)
     covariance, _ = linalg.inverse_and_logdet(regression.information.sum(0))
     of_slots = coordinate_covariance(model, point, at_edge, expand(model, point, sample))

@@ -1,11 +1,13 @@
 """A question put on a design, checked and ready for the core."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from eqjax.backend.batches import batch_for
 from eqjax.backend.policy import Batch
+from eqjax.core.one_group import Merged, merged
 from eqjax.core.parameterization import Parameterization
 from eqjax.data.container import Data
 from eqjax.design.design import Design
@@ -38,6 +40,11 @@ class Nested:
     def pair(self) -> tuple[Parameterization, Parameterization]:
         return self.null, self.alternative
 
+    @cached_property
+    def merged(self) -> Merged:
+        """The alternative as it is fitted alone."""
+        return merged(self.alternative)
+
     @property
     def layout(self) -> Layout:
         return self.design.means[self.mean].layout
@@ -63,7 +70,7 @@ class Nested:
         """Roughly the multiplications in one replicate's Hessian. Batches, budgets and a study's pieces follow it."""
         ties = self.alternative.ties
         rows = max(model.ties.slots.shape[1] for model in self.pair)
-        if ties.joined:
+        if ties.joined and (self.null is not self.alternative or self.merged.terms is None):
             rows *= len(self.groups)
         joint = 0 if ties.unconstrained else ties.size
         if self.null.equations is not None:

@@ -26,7 +26,7 @@ def _in_batch(
     **static: Hashable,
 ) -> Analysis:
     if problem.null is problem.alternative:
-        return fit_alone.over(batch, count, (problem.alternative, np.int64(effort)), (sample,), **static)
+        return fit_alone.over(batch, count, (problem.merged, np.int64(effort)), (sample,), **static)
     return analyse.over(batch, count, (*problem.pair, np.int64(effort)), (sample,), wanted=wanted, fits=fits, **static)
 
 
