@@ -76,6 +76,7 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.regression
 	$(BIN)/python -m benchmarks.components
 	$(BIN)/python -m benchmarks.treatment_effects speed
+	$(BIN)/python -m benchmarks.planning
 	$(BIN)/python -m benchmarks.large_input
 	$(BIN)/python -m benchmarks.sweep
 

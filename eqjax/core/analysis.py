@@ -8,12 +8,13 @@ from jaxtyping import Array, Bool, UInt8
 
 from eqjax.backend.namespace import stop_gradient, xp
 from eqjax.backend.programs import Program
+from eqjax.core import em
 from eqjax.core.climbs import CAREFUL, Effort
 from eqjax.core.gaps import rise
 from eqjax.core.likelihood import expand, expect, expected_sample, height
 from eqjax.core.one_group import Merged
 from eqjax.core.parameterization import Parameterization
-from eqjax.core.search import Maximum, maximise, stationary, with_rising_effort
+from eqjax.core.search import Maximum, maximise, start_as_maximum, stationary, with_rising_effort
 from eqjax.core.statistics import Expanded, Scalar, further_statistics, rounding_of, signed_roots
 from eqjax.core.ties import Point
 from eqjax.design.sample import Sample
@@ -83,12 +84,20 @@ def analyse(
 def fit_alone(
     merged: Merged, effort: Effort, sample: Sample, *, trusting: bool = False, up_to: int | None = None
 ) -> Analysis:
-    """Return the analysis of one model, which stands for both of `analyse`. It has no statistics."""
-    model, shape = merged.model, (len(sample[0].scatter), merged.model.origin.shape[1])
-    attempt = partial(maximise, model, merged.taking(sample), trusting=trusting)
-    hat = attempt(effort) if up_to is None else with_rising_effort(attempt, lambda fit: ~fit.settled, effort, up_to)
-    status = _status(hat, hat, model) | _bits({UNCONFIRMED: (trusting and model.has_closed_form) & ~hat.converged})
-    return Analysis({}, status, (xp.broadcast_to(hat.point, shape),) * 2, (xp.broadcast_to(hat.at_edge, shape),) * 2)
+    """Return the analysis of one model, which stands for both of `analyse`. Its statistics are the derivatives.
+
+    A caller who is `trusting` takes a start that should be the maximum for a failure if it is not.
+    """
+    model, shape, sample = merged.model, (len(sample[0].scatter), merged.model.origin.shape[1]), merged.taking(sample)
+    if trusts_start := trusting and (model.has_closed_form or em.reaches_maximum(model)):
+        hat, there = start_as_maximum(model, sample)
+    else:
+        attempt = partial(maximise, model, sample)
+        hat = attempt(effort) if up_to is None else with_rising_effort(attempt, lambda fit: ~fit.settled, effort, up_to)
+        there = expand(model, hat.point, sample)
+    status = _status(hat, hat, model) | _bits({UNCONFIRMED: trusts_start & ~hat.converged})
+    points, at_edge = xp.broadcast_to(hat.point, shape), xp.broadcast_to(hat.at_edge, shape)
+    return Analysis(there._asdict(), status, (points, points), (at_edge, at_edge))
 
 
 @Program

@@ -37,6 +37,11 @@ def helps(model: Parameterization) -> bool:
     return model.structure.saturated and not (first.observed is None and first.regressors is None)
 
 
+def reaches_maximum(model: Parameterization) -> bool:
+    """Say whether enough of its steps would end at the maximum, which they do where nothing constrains the matrices."""
+    return helps(model) and bool((model.ties.free & ~model.ties.tied).all()) and model.equations is None
+
+
 def _spread(
     model: Parameterization, sample: Sample, inverse: General, coefficients: Coefficients
 ) -> tuple[Array, Coefficients]:

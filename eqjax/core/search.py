@@ -12,7 +12,7 @@ from eqjax.backend.aliases import PyTree
 from eqjax.backend.namespace import is_on_host, unless, while_loop, xp
 from eqjax.core import climbs
 from eqjax.core.climbs import EXHAUSTIVE, QUICK, Climbs, Effort
-from eqjax.core.likelihood import expand, slope
+from eqjax.core.likelihood import Expansion, expand, slope
 from eqjax.core.newton import climb, is_maximum
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.starts import starting_points
@@ -47,12 +47,12 @@ def _search(model: Parameterization, sample: Sample, effort: Effort, hint: Point
     return Maximum(found.best.point, height.sum(), found.best.at_edge, converged, settled, surpassed)
 
 
-def _closed_form(model: Parameterization, sample: Sample) -> Maximum:
-    """Return the maximum of a model that has a closed form. It has converged only if autodiff confirms it."""
+def start_as_maximum(model: Parameterization, sample: Sample) -> tuple[Maximum, Expansion]:
+    """Return a start that should be the maximum, and the derivatives there. It has converged if those confirm it."""
     point = starting_points(model, sample)[0]
     there = expand(model, point, sample)
-    confirmed = is_maximum(model, point, there)
-    return Maximum(point, there.value.sum(), xp.zeros(point.shape, bool), confirmed, confirmed, xp.bool_(False))
+    confirmed = is_maximum(model, point, there, is_exact=model.has_closed_form)
+    return Maximum(point, there.value.sum(), xp.zeros(point.shape, bool), confirmed, confirmed, xp.bool_(False)), there
 
 
 def maximise(
@@ -70,7 +70,7 @@ def maximise(
     """
     if not model.has_closed_form:
         return _search(model, sample, effort, hint, last)
-    found = _closed_form(model, sample)
+    found, _ = start_as_maximum(model, sample)
     return found if trusting else unless(found.converged, found, lambda: _search(model, sample, effort, hint, last))
 
 

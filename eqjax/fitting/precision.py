@@ -20,7 +20,8 @@ from eqjax.backend import linalg
 from eqjax.backend.aliases import SameKind, Tensor
 from eqjax.backend.inverses import General
 from eqjax.backend.programs import Program
-from eqjax.core.likelihood import expand, normal_equations
+from eqjax.core.analysis import Analysis
+from eqjax.core.likelihood import Expansion, normal_equations
 from eqjax.core.one_group import Merged
 from eqjax.core.parameterization import Parameterization
 from eqjax.core.ties import Point
@@ -122,12 +123,12 @@ def with_adjustment(
 
 
 @Program
-def precision_at(merged: Merged, rows: Tensor, sample: Sample, point: Point, at_edge: Array) -> Precision:
-    """Return the precision of some rows at a replicate's REML fit. The sample is that of the data less a mean."""
+def precision_at(merged: Merged, rows: Tensor, sample: Sample, fit: Analysis) -> Precision:
+    """Return the precision of some rows at a replicate's `fit_alone` by REML. The sample is that of the data less a mean."""
     model, sample = merged.model, merged.taking(sample)
-    point, at_edge = point[: len(model.origin)], at_edge[: len(model.origin)]
+    point, at_edge = fit.points[0][: len(model.origin)], fit.at_edge[0][: len(model.origin)]
     regression = regression_at(model.untied(), point, sample)
     covariance, _ = linalg.inverse_and_logdet(regression.information.sum(0))
-    of_slots = coordinate_covariance(model, point, at_edge, expand(model, point, sample))
+    of_slots = coordinate_covariance(model, point, at_edge, Expansion(**fit.statistics))
     plain = plain_precision(model, regression, covariance, of_slots)
     return with_adjustment(plain, model, point, sample, regression).of(rows)

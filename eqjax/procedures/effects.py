@@ -49,10 +49,7 @@ class _Fitted:
 
     @classmethod
     def of(cls, problem: Nested, rows: Rows, sample: Sample, fits: Analysis, count: int, batch: Batch) -> "_Fitted":
-        replicates = sample, fits.points[0], fits.at_edge[0]
-        found = batches.fetch(
-            precision_at.over(batch, count, (problem.merged, rows), replicates), slice(count)
-        )
+        found = batches.fetch(precision_at.over(batch, count, (problem.merged, rows), (sample, fits)), slice(count))
         is_fitted = to_host(fits.status)[:count] & FAILED == 0
         is_fitted &= np.all([np.isfinite(array).reshape(-1, count).all(0) for array in found], 0)
         return cls(Precision(*(np.moveaxis(array, -1, 0)[is_fitted] for array in found)), is_fitted)
