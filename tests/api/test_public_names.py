@@ -5,7 +5,7 @@ import inspect
 import eqjax
 
 NAMES = {
-    eqjax: "Data DataError FitError FittedModel Hypothesis Likelihood Model Reliability Result Simulation "
+    eqjax: "Data DataError Effect FitError FittedModel Hypothesis Likelihood Model Reliability Result Simulation "
     "compare example fit hypotest interval nonnegative plot positive power read real reliability sample_size simulate "
     "statistics_fn structure structures study theory",
     eqjax.structures: "antedependence ar1 arma11 components compound_symmetry continuous_ar1 heterogeneous_ar1 "
@@ -25,7 +25,7 @@ MEMBERS = {
     eqjax.FittedModel: "adjusted_coefficient_covariance anova coefficient_covariance coefficients contrast "
     "covariances differences interval means params residuals save standard_errors subjects to_dict warnings",
     eqjax.Reliability: "by_rater components page save shrout_fleiss to_dict to_frame",
-    eqjax.Simulation: "cramer_von_mises pvalues rejection_rate standard_error statistics to_dict to_frame",
+    eqjax.Simulation: "cramer_von_mises estimates performance pvalues rejection_rate standard_error statistics to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
     "sufficient_statistics tau",
 }
@@ -36,15 +36,16 @@ ARGUMENTS = {
     "normal correlation margin",
     eqjax.reliability: "data level normal raters sessions tolerance",
     eqjax.fit: "data model mean estimator",
-    eqjax.FittedModel.anova: "self method",
+    eqjax.FittedModel.anova: "self method resamples seed",
     eqjax.FittedModel.means: "self factor by at method level weights",
-    eqjax.FittedModel.differences: "self factor by at control method level weights",
-    eqjax.FittedModel.contrast: "self rows method value level",
+    eqjax.FittedModel.differences: "self factor by at control method level weights resamples seed",
+    eqjax.FittedModel.contrast: "self rows method value level resamples seed",
     eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
-    "control q times design t_df chunk_size keep progress structure distribution correlation margin",
+    "control q times design t_df chunk_size keep progress structure distribution correlation margin dropout estimates limits",
     eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q structure correlation",
     eqjax.Model: "structure shared fixed equal mean",
+    eqjax.Effect: "model mean contrast name",
     eqjax.Hypothesis: "null alternative name",
 }
 

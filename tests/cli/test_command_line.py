@@ -270,3 +270,34 @@ def test_fit_gives_the_tests_of_the_mean(run, tmp_path):
     for wrong, message in (["--differences"], "need --means"), (["--means", "arm", "--at", "5"], "COLUMN=VALUE"):
         status, _, error = run(*flags, *wrong)
         assert (status, message in error) == (2, True)
+
+
+@pytest.mark.slow
+def test_an_effect_with_dropout_is_the_same_by_flags_in_a_study_and_in_python(run, tmp_path):
+    effect = eqjax.Effect("ar1", mean="~ group * time", contrast={"group[2]:time": 1})
+    truth = {"variance": 1, "correlation": 0.5, "mean": {"group[2]:time": 0.5}}
+    found = eqjax.simulate(effect, n=[9, 9], p=3, truth=truth, dropout=[0, 0.1, 0.2], replicates=200)
+    flags = ["--structure", "ar1", "--mean", "~ group * time", "--contrast", "group[2]:time=1", "--json"]
+    flags += ["--n", "9,9", "--p", "3", "--dropout", "0,0.1,0.2", "--truth", "variance=1,correlation=0.5", "--replicates", "200"]
+    flags += ["--true-mean", "group[2]:time=0.5"]
+    rate = found.rejection_rate()["kenward_roger"]
+    simulated = json.loads(run("simulate", *flags, "--estimates", "correlation")[1])
+    assert (simulated["tests"]["kenward_roger"]["rejection_rate"], simulated["performance"][0]["truth"]) == (rate, 0.5)
+    assert json.loads(run("power", *flags)[1])["rows"][0]["power"] == rate
+    (path := tmp_path / "study.toml").write_text(
+        """n = [9, 9]
+        p = 3
+        dropout = [0, 0.1, 0.2]
+        replicates = 200
+        hypothesis = {model = "ar1", mean = "~ group * time", contrast = "group:time"}
+        truth = {variance = 1, correlation = 0.5}
+        grid.truth.steep = {mean = {"group[2]:time" = 0.5}}"""
+    )
+    row = json.loads(run("study", path, "--json", "--checkpoint", tmp_path / "kept")[1])["rows"][0]
+    assert (row["truth"], row["rejection_rate"]) == ("steep", rate)
+
+
+def test_a_width_can_be_planned_for(run, tmp_path):
+    flags = "--hypothesis given_correlation --p 3 --truth variance=1,correlation=0.7 --width 0.2 --plot"
+    found = eqjax.sample_size("given_correlation", truth={"variance": 1, "correlation": 0.7}, p=3, width=0.2)
+    assert f"Groups of {found.n} subjects give an average width" in run("power", *flags.split(), tmp_path / "a.png")[1]

@@ -159,7 +159,7 @@ def test_line_numbers_survive_cells_with_line_breaks():
         (CSV, {"delimiter": "ab"}, "one character"),
         (CSV, {"sheet": "a"}, "no workbook"),
         (CSV, {"subject": None}, "needs subject"),
-        (CSV, {"value": ["distance", "sex"]}, "Leave occasion out"),
+        (CSV, {"value": ["distance", "sex"], "group": None, "instrument": "arm"}, "Leave occasion out"),
         (CSV, {"value": []}, "names no column"),
     ],
     ids=lambda item: str(item)[-30:],

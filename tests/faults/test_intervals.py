@@ -133,5 +133,5 @@ def test_differences_that_are_not_those_of_the_figures_say_why():
 def test_reliability_runs_the_checks_of_hypotest(name, words):
     table = pd.read_csv(TABLES / f"{name}.csv")
     data = eqjax.read(table, **dict(zip(["subject", "instrument", "occasion", "value"], table.columns, strict=True)))
-    assert words in warned(eqjax.reliability(data))
+    assert words in warned(eqjax.reliability(data, raters="fixed", sessions=False))
     assert words in warned(eqjax.hypotest(data, "equal_repeatability", tests="bartlett"))

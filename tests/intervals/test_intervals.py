@@ -7,12 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import eqjax
-from benchmarks.coverage import coverage
+from benchmarks.coverage import CONTRASTS, coverage
 from eqjax.intervals.estimate import Confidence
 from eqjax.intervals.profile import Roots, Starts
-from eqjax.intervals.quantities import Difference
 from eqjax.intervals.search import by_profile
-from eqjax.intervals.targets import of_groups
 from eqjax.intervals.tasks import finish
 from tests.helpers import assert_rate, compilations, draw
 from tests.oracles.dense import Reference, symmetric
@@ -146,10 +144,7 @@ def test_the_ratio_of_two_instruments_is_exact():
 
 
 def test_coverage_at_five_subjects():
-    rate = coverage(
-        Difference(of_groups("correlation", ("1", "2"))),
-        {"variance": 1, "correlation": [0.7, 0.3]},
-        5,
-        replicates=5_000,
+    rate = float(
+        coverage(CONTRASTS["Difference of correlations"], 2, 5, {"variance": 1, "correlation": [0.7, 0.3]}, 5_000)
     )
     assert_rate(rate, 0.95, 5_000)
