@@ -124,7 +124,7 @@ def with_adjustment(
 
 @Program
 def precision_at(merged: Merged, rows: Tensor, sample: Sample, fit: Analysis) -> Precision:
-    """Return the precision of some rows at a replicate's `fit_alone` by REML. The sample is that of the data less a mean."""
+    """Return the precision of some rows at a replicate's `fit_alone` by REML, for data less their true mean."""
     model, sample = merged.model, merged.taking(sample)
     point, at_edge = fit.points[0][: len(model.origin)], fit.at_edge[0][: len(model.origin)]
     regression = regression_at(model.untied(), point, sample)

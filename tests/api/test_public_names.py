@@ -25,7 +25,8 @@ MEMBERS = {
     eqjax.FittedModel: "adjusted_coefficient_covariance anova coefficient_covariance coefficients contrast "
     "covariances differences interval means params residuals save standard_errors subjects to_dict warnings",
     eqjax.Reliability: "by_rater components page save shrout_fleiss to_dict to_frame",
-    eqjax.Simulation: "cramer_von_mises estimates performance pvalues rejection_rate standard_error statistics to_dict to_frame",
+    eqjax.Simulation: "cramer_von_mises estimates performance pvalues rejection_rate standard_error statistics "
+    "to_dict to_frame",
     eqjax.Likelihood: "canonical_parameter expected_information loglik observed_information omega score "
     "sufficient_statistics tau",
 }
@@ -42,7 +43,8 @@ ARGUMENTS = {
     eqjax.FittedModel.contrast: "self rows method value level resamples seed",
     eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
-    "control q times design t_df chunk_size keep progress structure distribution correlation margin dropout estimates limits",
+    "control q times design t_df chunk_size keep progress structure distribution correlation margin "
+    "dropout estimates limits",
     eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q structure correlation",
     eqjax.Model: "structure shared fixed equal mean",
     eqjax.Effect: "model mean contrast name",

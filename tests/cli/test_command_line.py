@@ -278,8 +278,8 @@ def test_an_effect_with_dropout_is_the_same_by_flags_in_a_study_and_in_python(ru
     truth = {"variance": 1, "correlation": 0.5, "mean": {"group[2]:time": 0.5}}
     found = eqjax.simulate(effect, n=[9, 9], p=3, truth=truth, dropout=[0, 0.1, 0.2], replicates=200)
     flags = ["--structure", "ar1", "--mean", "~ group * time", "--contrast", "group[2]:time=1", "--json"]
-    flags += ["--n", "9,9", "--p", "3", "--dropout", "0,0.1,0.2", "--truth", "variance=1,correlation=0.5", "--replicates", "200"]
-    flags += ["--true-mean", "group[2]:time=0.5"]
+    flags += ["--n", "9,9", "--p", "3", "--dropout", "0,0.1,0.2", "--truth", "variance=1,correlation=0.5"]
+    flags += ["--true-mean", "group[2]:time=0.5", "--replicates", "200"]
     rate = found.rejection_rate()["kenward_roger"]
     simulated = json.loads(run("simulate", *flags, "--estimates", "correlation")[1])
     assert (simulated["tests"]["kenward_roger"]["rejection_rate"], simulated["performance"][0]["truth"]) == (rate, 0.5)
