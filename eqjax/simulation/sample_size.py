@@ -54,10 +54,8 @@ class SampleSize(Printable):
         sizes = ", ".join(map(str, self.group_sizes))
         figure = f"a power of {self.power:.3f}" if math.isnan(self.width) else f"an average width of {self.width:.3f}"
         notes = (f"Note: {note}" for note in self.curve.attrs.get("notes", ()))
-        return [
-            f"Groups of {sizes} subjects give {figure} (standard error {self.standard_error:.{3 if math.isnan(self.width) else 4}f}).",
-            *notes,
-        ]
+        error = f"{self.standard_error:.3f}" if math.isnan(self.width) else f"{self.standard_error:.4f}"
+        return [f"Groups of {sizes} subjects give {figure} (standard error {error}).", *notes]
 
 
 def _smallest(
