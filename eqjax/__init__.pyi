@@ -20,6 +20,8 @@ from .models.domains import nonnegative as nonnegative
 from .models.domains import positive as positive
 from .models.domains import real as real
 from .models.effect import Effect as Effect
+from .models.matrix_domains import correlation_matrix as correlation_matrix
+from .models.matrix_domains import covariance_matrix as covariance_matrix
 from .models.model import Hypothesis as Hypothesis
 from .models.model import Model as Model
 from .models.structure import structure as structure

@@ -29,6 +29,7 @@ def hypotest(
     normal: bool = True,
     correlation: float | None = None,
     margin: float | None = None,
+    effect: str | None = None,
 ) -> Result:
     """Test a hypothesis about the covariance of grouped, repeated measurements.
 
@@ -36,8 +37,8 @@ def hypotest(
         data: A `Data`, or a list with one subjects x occasions array for each group.
         hypothesis: A `Hypothesis`, or one of equal_correlation, equal_variance, equal_covariance,
             zero_correlation, given_correlation, constant_mean, equal_precision, equal_repeatability, equal_reliability,
-            equal_agreement, given_agreement, random_effects, compound_symmetry, sphericity, parallel_profiles and
-            equal_matrices.
+            equal_agreement, given_agreement, random_effects, compound_symmetry, sphericity, parallel_profiles,
+            equal_matrices, proportional_matrices, equal_correlation_matrices and separable.
         mean: "constant" (one a group), "parallel" (group + occasion) or "free" (group by occasion); or a
             formula, such as "~ arm * visit + baseline". The default is "constant" for equal_correlation,
             equal_variance, equal_covariance, given_correlation, your own, and data without occasions; else "free".
@@ -54,7 +55,8 @@ def hypotest(
             papers' tests that have a direction take it.
         control: The control group of srivastava_control; the last group by default.
         structure: For equal_correlation, equal_variance and equal_covariance: a structure or its name, in place of
-            compound symmetry.
+            compound symmetry. For separable, a `structures.separable` in place of two unstructured matrices.
+        effect: For sphericity with two factors: the effect whose contrasts to test, such as "visit" or "side:visit".
         normal: Whether `result.pvalue` may assume normal data. If not, it is that of the test "robust".
         correlation: The value that given_correlation or given_agreement tests.
         margin: Test equivalence. The null is then that some two groups or instruments differ by this much or more,
@@ -86,5 +88,6 @@ def hypotest(
         structure=structure,
         correlation=correlation,
         margin=margin,
+        effect=effect,
     )
     return Result(put_to_the_test(as_data(data), request))

@@ -132,7 +132,7 @@ class Likelihood:
         specification = OneModel.of(Model(structure), mean, estimator)
         data = reported_rows(as_data(data), specification)
         design = _design_as_written(data, specification)
-        model = specification.at(design.structure_times, len(design.n)).model
+        model = specification.at(design.structure_times, len(design.n), data.factors).model
         mapped = parameterize(model, mean, design, data.groups, reml=estimator == "reml", absorb=False)
         limits.require_parameters(str(model), 0, 0, mapped.ties.size)
 

@@ -1,6 +1,7 @@
 """Checks that the occasions' times are what the structures take them for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,16 +38,29 @@ def _reads(solution: Solution) -> str:
     return "times" if np.ptp(correlations, axis=1).max() > 1e-12 else ""
 
 
-def guessed_times(data: Data, solutions: Sequence[Solution]) -> str | None:
-    if not data.guessed or data.p < 3:
-        return None
-    affected = ("steps", "times", "order") if data.guessed == "order" else ("steps", "times")
+def _series(data: Data, solutions: Sequence[Solution]) -> Iterator[tuple[Data, str, str]]:
+    """Yield each structure's occasions, its name, and what it takes from them. A product has two, one a factor."""
     for solution in solutions:
-        if _reads(solution) in affected:
-            what = "order and spacing" if data.guessed == "order" else "spacing"
+        if (parts := solution.model.structure.parts) is None or data.factors is None:
+            yield (
+                data,
+                solution.model.structure.name,
+                _reads(solution) if data.guessed else solution.model.structure.reads,
+            )
+            continue
+        for part, (_, labels, times, _, guessed) in zip(parts, data.factors, strict=True):
+            levels = replace(data, occasions=labels, times=np.array(times), guessed=guessed, readings=None)
+            yield levels, part.name, part.reads
+
+
+def guessed_times(data: Data, solutions: Sequence[Solution]) -> str | None:
+    for own, name, reads in _series(data, solutions) if data.p > 2 else ():
+        affected = ("steps", "times", "order") if own.guessed == "order" else ("steps", "times")
+        if own.guessed and own.p > 2 and reads in affected:
+            what = "order and spacing" if own.guessed == "order" else "spacing"
             return (
-                f"The {what} of the occasions had to be guessed, and {solution.model.structure.name} depends on "
-                f"that. The times used are {_shown(data)}. Set them with occasion_times (--occasion-times), or for "
+                f"The {what} of the occasions had to be guessed, and {name} depends on "
+                f"that. The times used are {_shown(own)}. Set them with occasion_times (--occasion-times), or for "
                 "arrays give numbers as occasions."
             )
     return None
@@ -58,10 +72,10 @@ def is_evenly_spaced(data: Data) -> bool:
 
 
 def uneven_steps(data: Data, solutions: Sequence[Solution]) -> str | None:
-    names = [solution.model.structure.name for solution in solutions if solution.model.structure.reads == "steps"]
-    if not names or is_evenly_spaced(data):
-        return None
-    return (
-        f"{names[0]} takes every two neighbouring occasions to be one step apart, but these are unevenly spaced: "
-        f"{_shown(data)}. The structure continuous_ar1 uses the times."
-    )
+    for own, name, reads in _series(replace(data, guessed=""), solutions):
+        if reads == "steps" and not is_evenly_spaced(own):
+            return (
+                f"{name} takes every two neighbouring occasions to be one step apart, but these are unevenly spaced: "
+                f"{_shown(own)}. The structure continuous_ar1 uses the times."
+            )
+    return None

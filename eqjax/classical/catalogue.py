@@ -52,6 +52,7 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
     "random_effects": {"modified": Procedure(OccasionSums, multivariate.modified_random_effects)},
     "sphericity": {"mauchly": Procedure(OccasionSums, multivariate.mauchly)},
     "spherical_differences": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_differences)},
+    "spherical_contrasts": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_contrasts)},
     "parallel_profiles": {"wilks": Procedure(OccasionSums, multivariate.wilks)},
     "equal_matrices": {"box_m": Procedure(OccasionSums, multivariate.box_m)},
 }
@@ -94,6 +95,7 @@ EXACT_LAWS: dict[str, Callable[[Counts, int, str, str], Curve | None]] = {
     "compound_symmetry": partial(_pooled_law, lambda design: design.compound_symmetry_law().pvalue, 2),
     "sphericity": partial(_pooled_law, lambda design: design.sphericity_law().pvalue, 3),
     "spherical_differences": _spherical_differences_law,
+    "spherical_contrasts": _spherical_differences_law,
     "parallel_profiles": _parallel_profiles_law,
     "equal_matrices": _equal_matrices_law,
 }

@@ -1,7 +1,10 @@
 """Criteria built on determinants: Mauchly's, Wilks', Box's, and Yokoyama's (1995) modified one."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from eqjax.classical import checks
 from eqjax.classical.gamma_laws import GammaLaw, bartlett_factors
@@ -13,23 +16,52 @@ _SINGULAR = "the covariance matrix is singular. Remove occasions that are consta
 
 
 def mauchly(moments: OccasionSums, options: Options) -> Outcome:
-    """Test the sphericity of the pooled covariance of the contrasts, and estimate the two epsilons."""
+    """Test the sphericity of the pooled covariance of the contrasts, estimate the epsilons, and correct the F tests."""
     design = _design(moments, options, "free", least_occasions=3, rank=moments.means.shape[-1] - 1)
     dimension = design.p - 1
     df = design.error_df
     contrasts = _rotated_scatter(moments)[..., 1:, 1:]
     log_w = _log_mauchly(contrasts, _pooled_log_determinant(contrasts, moments))
-    details = {}
+    details: dict[str, Any] = {}
     if log_w.ndim == 0:
         effective_rank = np.trace(contrasts) ** 2 / np.sum(contrasts**2)
         numerator = (df + 1) * effective_rank - 2
         denominator = dimension * (df - effective_rank)
         details = {
+            "huynh_feldt_uncut": float(numerator / denominator) if denominator > 0 else np.inf,
             "W": float(np.exp(log_w)),
             "greenhouse_geisser": float(effective_rank / dimension),
             "huynh_feldt": float(numerator / denominator) if numerator < denominator else 1.0,
         }
+        tests = {
+            kind: _corrected_f(*own, np.trace(contrasts), df * dimension, details)
+            for kind, own in _effects(moments).items()
+        }
+        details |= {**tests["by_group" if options.by_group else "within"], "f_tests": tests}
     return _corrected(-df * log_w, design.sphericity_law(), details)
+
+
+def _effects(moments: OccasionSums) -> dict[str, tuple[float, int]]:
+    """Return the Type III sums of squares of the occasions and of their interaction with the groups, with their df."""
+    contrasts = moments.means @ _rotation(moments.means.shape[-1])[:, 1:]
+    groups, dimension = contrasts.shape
+    effects = {"within": ((contrasts.sum(0) ** 2).sum() / (1 / moments.n).sum(), dimension)}
+    if groups > 1:
+        effects["by_group"] = np.trace(_lack_of_fit(moments, "parallel")), (groups - 1) * dimension
+    return effects
+
+
+def _corrected_f(squares: float, df: int, errors: float, error_df: int, epsilons: dict[str, Any]) -> dict[str, float]:
+    f, by = float(squares / df / (errors / error_df)), {"pvalue": 1.0}
+    by |= {f"{name}_pvalue": epsilons[name] for name in ("greenhouse_geisser", "huynh_feldt")}
+    pvalues = {name: float(special.fdtrc(epsilon * df, epsilon * error_df, f)) for name, epsilon in by.items()}
+    return {"f": f, "df": int(df), "denominator_df": int(error_df), **pvalues}
+
+
+def mauchly_of_contrasts(moments: OccasionSums, options: Options) -> Outcome:
+    """Run Mauchly's test on orthonormal contrasts, by turning them into those of one more occasion."""
+    back = _rotation(moments.means.shape[-1] + 1)[:, 1:]
+    return mauchly(OccasionSums(moments.n, moments.means @ back.T, back @ moments.scatters @ back.T), options)
 
 
 def mauchly_of_differences(moments: OccasionSums, options: Options) -> Outcome:

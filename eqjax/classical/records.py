@@ -90,6 +90,8 @@ class Options:
     """Of the groups, or of the two instruments."""
     correlation: float = 0.0
     """The value that the null gives the intraclass correlation."""
+    by_group: bool = False
+    """Whether the effect of interest is the occasions' interaction with the groups."""
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ def compare(
 
     output.check_destinations(output_file)
     data = tables.load(file, example, table.with_columns_of(components))
-    structures = [library.named(name) for name in options.names(structure) or ()]
+    structures = [library.named(name) for name in options.structure_names(structure)]
     if terms := options.names(components):
         structures = [*(structures or suitable(data)), library.components(*terms)]
     models = shared_and_by_group(structures, data) or None

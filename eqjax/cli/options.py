@@ -44,6 +44,13 @@ def names(given: list[str] | None) -> list[str] | None:
     return [part.replace("\\,", ",").strip() for flag in given for part in re.split(r"(?<!\\),", flag)]
 
 
+def structure_names(given: list[str] | None) -> list[str]:
+    """Return the names in some lists. A comma within brackets, as in separable(ar1, ar1), belongs to a name."""
+    return [
+        name.strip() for text in given or () for name in re.split(r",(?![^(]*(?:\(\d+\))?\))", text) if name.strip()
+    ]
+
+
 def structure_of(structure: str | None, components: list[str] | None) -> str | None:
     """Return the name of the structure that these two flags give."""
     if structure and components:

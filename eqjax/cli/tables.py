@@ -26,7 +26,7 @@ Text = Annotated[str | None, Option(help="See the manual's page on input; it is 
 def _flags(
     group: Annotated[str | None, Option(help="The column of group labels.")] = None,
     subject: Annotated[list[str] | None, Option(help="The column of subject labels, or several.")] = None,
-    occasion: Annotated[str | None, Option(help="The column of occasions.")] = None,
+    occasion: Annotated[str | None, Option(help="The column of occasions, or two crossed factors: side,visit.")] = None,
     value: Annotated[list[str] | None, Option(help="The column of values, or a wide table's columns.")] = None,
     instrument: Annotated[str | None, Option(help="The column that names each reading's instrument.")] = None,
     time: Annotated[str | None, Option(help="The column of each row's own time.")] = None,
@@ -121,7 +121,10 @@ def load(file: "str | Source | None", example: bool, table: TableFlags) -> "Data
     )
     ids = given["subject"] or []
     # A comma lists several columns, unless one column has it in its name.
-    whole_names = set(map(folded, column_names(source.again(), spelling))) if "," in "".join(ids) else set()
+    has_comma = "," in "".join([*ids, given["occasion"] or ""])
+    whole_names = set(map(folded, column_names(source.again(), spelling))) if has_comma else set()
+    if "," in (given["occasion"] or "") and folded(given["occasion"]) not in whole_names:
+        given["occasion"] = options.names([given["occasion"]])
     lists = ([text] if folded(text) in whole_names else options.names([text]) or [] for text in ids)
     given["subject"] = [name for names in lists for name in names]
     given |= {name: options.names(given[name]) for name in ("value", "covariates")}
@@ -137,7 +140,9 @@ def load(file: "str | Source | None", example: bool, table: TableFlags) -> "Data
         }
         return eqjax.read(source.again(), **given | roles)
 
-    known = {role: [given[role]] for role in ("group", "instrument", "occasion", "time") if given[role]}
+    known = {
+        role: [given[role]] for role in ("group", "instrument", "occasion", "time") if isinstance(given[role], str)
+    }
     known |= {"subject": given["subject"]} if ids else {}
     print(proposal(source, spelling, known, table.command, read), flush=True)
     raise DataError("Name the column of measurements with --value, or list a wide table's columns there.")

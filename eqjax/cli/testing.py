@@ -33,6 +33,7 @@ def test(
     p: Annotated[str | None, Option(help="With --icc: the readings on each subject, or one number a group.")] = None,
     correlation: options.Correlation = None,
     margin: options.Margin = None,
+    effect: Annotated[str | None, Option(help="For sphericity: the effect to test, such as side:visit.")] = None,
     structure: options.Structure = None,
     components: options.Components = None,
     mean: options.Mean = None,
@@ -89,6 +90,7 @@ def test(
             structure=structure,
             normal=normal,
             margin=margin,
+            effect=effect,
             correlation=correlation if name in _AT_A_VALUE or _AT_A_VALUE.isdisjoint(chosen) else None,
         )
         for name in chosen

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float, Int
 
 from eqjax.backend import linalg
+from eqjax.backend.aliases import Tensor
 from eqjax.backend.inverses import General
 from eqjax.backend.namespace import while_loop, xp
 from eqjax.core.likelihood import least_squares, normal_equations
@@ -44,7 +45,7 @@ def reaches_maximum(model: Parameterization) -> bool:
 
 def _spread(
     model: Parameterization, sample: Sample, inverse: General, coefficients: Coefficients
-) -> tuple[Array, Coefficients]:
+) -> tuple[Tensor, Coefficients]:
     """Return each term's scatter about its generalised least squares mean, and the coefficients if they are rows.
 
     REML adds what the mean's own errors take out of that scatter.

@@ -81,7 +81,8 @@ def least_squares(
         by_part(sum(xp.abs(design.regressors).sum((1, 2)) for design in designs if design.regressors is not None)) > 0
     )
     information, pull = map(by_part, normal_equations([inverse.matrix for inverse in inverses], designs, sample))
-    return *linalg.inverse_and_logdet(linalg.keep(information, used)), pull
+    inverse, logdet = linalg.inverse_and_logdet(linalg.keep(information, used))
+    return inverse, logdet, pull
 
 
 def restriction(

@@ -134,7 +134,8 @@ class Parameterization:
     def pooled(self) -> bool:
         """Whether all the groups have one covariance."""
         slots = self.ties.slots[:, : self.covariance_rows]
-        return bool((slots == slots[0]).all() and ((slots >= 0).all() or len(slots) == 1))
+        is_held = self.flags(lambda domain: domain.held(self.p))[: self.covariance_rows]
+        return bool((slots == slots[0]).all() and (((slots >= 0) | is_held).all() or len(slots) == 1))
 
     @cached_property
     def has_rivals(self) -> bool:

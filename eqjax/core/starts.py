@@ -16,6 +16,7 @@ from eqjax.core.ties import Point
 from eqjax.design.rotations.rotation import Moments
 from eqjax.design.sample import Sample
 from eqjax.models.domains import Interval, Positive
+from eqjax.models.matrix_domains import CorrelationMatrix, CovarianceMatrix, SymmetricMatrix
 
 GUESSES = 24
 _FAR_ABOVE = 2.5  # in logarithmic coordinates
@@ -148,12 +149,22 @@ def guess(
         if isinstance(domain, Interval):
             parts.append(model.origin[:, rows] + model.width[:, rows] * domain.forward(1.5 * noise + size))
             continue
+        if isinstance(domain, CorrelationMatrix):
+            parts.append(domain.forward(0.3 * noise)[None])
+            continue
         if domain.power is None:
             size = size + chosen(by_variance) * log_variance
         else:
             size = domain.power / 2 * log_variance + (size if domain.power == 0 else 0.0)
-        if isinstance(domain, Positive):
+        if isinstance(domain, SymmetricMatrix):
+            matrix = CovarianceMatrix().forward(0.3 * noise)
+            parts.append(
+                matrix / matrix[:1] * (xp.ones((1, 1)) if domain.holds_first else xp.exp(size + 0 * log_variance))
+            )
+        elif isinstance(domain, Positive):
             parts.append(xp.exp(size + noise * (0.7 if domain.power else 1.5)))
+        elif not domain.elementwise:  # autocorrelations
+            parts.append(domain.forward(noise)[None])
         elif domain.power is None:  # the parameter may be a logarithm itself
             parts.append(size + 0.5 * noise + 0.2)
         else:

@@ -1,7 +1,7 @@
 """Turn what callers pass as arrays and labels into checked float64 arrays and text."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import date
 from decimal import Decimal
@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from eqjax.data.factors import Factor, Factors
 from eqjax.data.phrases import counted, quoted
 from eqjax.data.times import Guess, spelled_times
 from eqjax.errors import DataError
@@ -98,6 +99,29 @@ def as_occasions(given: Iterable[object] | None, p: int, notes: list[str]) -> tu
         return labels, np.arange(p, dtype=np.float64), "spacing"
     notes += notes_on_times
     return labels, spelled, ""
+
+
+def as_factors(given: Mapping[str, Iterable[object] | int], notes: list[str]) -> Factors:
+    """Return two crossed factors, from each one's levels or their number."""
+    counts = [own if isinstance(own, int | np.integer) else None for own in given.values()]
+    if (
+        len(given) != 2
+        or not all(isinstance(name, str) for name in given)
+        or any(count is not None and not 0 < count < 10**4 for count in counts)
+    ):
+        raise DataError(
+            f"Two factors map two names to their levels, as in {{'side': 2, 'visit': [0, 4, 12]}}, not {given!r}."
+        )
+    items = [
+        list(range(own)) if isinstance(own, int | np.integer) else _as_list(own, "occasion") for own in given.values()
+    ]
+    cells = np.indices(list(map(len, items))).reshape(2, -1)
+    levels = (as_occasions(own, len(own), notes) for own in items)
+    first, second = (
+        Factor.of(name, labels, times, of_occasion, guessed)
+        for name, (labels, times, guessed), of_occasion in zip(given, levels, cells, strict=True)
+    )
+    return first, second
 
 
 def days_since_first(moments: np.ndarray) -> Floats:

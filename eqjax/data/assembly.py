@@ -12,13 +12,14 @@ from eqjax.data import row_checks
 from eqjax.data.arrays import Floats, Integers
 from eqjax.data.column_types import ColumnReader
 from eqjax.data.container import ONLY_GROUP, Data
+from eqjax.data.factors import Factor
 from eqjax.data.labelled_codes import doubtful_codes
 from eqjax.data.labels import Labels, read_labels
 from eqjax.data.layout import ColumnRoles
 from eqjax.data.long_table import LongTable, Roles
 from eqjax.data.misspellings import misspellings
 from eqjax.data.numerals import read_values
-from eqjax.data.occasions import Occasions, by_instrument
+from eqjax.data.occasions import Occasions, crossed
 from eqjax.data.options import Spelling
 from eqjax.data.phrases import counted, listed, quoted
 from eqjax.data.readings import Readings
@@ -27,7 +28,7 @@ from eqjax.data.schedule import Schedule
 from eqjax.data.subjects import combined_ids, shared_ids, subject_numbers
 from eqjax.data.summary_rows import summary_rows
 from eqjax.data.table import SourceTable, cell_text
-from eqjax.data.table_schedule import long_schedule, wide_schedule
+from eqjax.data.table_schedule import long_schedule, occasions_of_column, wide_schedule
 from eqjax.data.typed_table import typed_table, with_header_columns, with_instruments
 from eqjax.data.weights import weighted
 from eqjax.errors import DataError
@@ -70,21 +71,31 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
     if in_header:
         origins = _with_instruments_of_header(origins, layout, table.header[-len(layout.values) :], columns, notes)
 
+    first, series = _first_factor(table, layout, labels, origins, spelling, notes)
     if layout.is_wide and not in_header:
-        schedule = wide_schedule(table, len(layout.values), columns, origins.series, spelling, notes)
+        schedule = wide_schedule(table, len(layout.values), columns, series, spelling, notes)
     else:
-        schedule = long_schedule(table, roles, labels, rows, origins.series, spelling, notes)
-    occasions = schedule.occasions
+        schedule = long_schedule(table, roles, labels, rows, series, spelling, notes)
+    occasions, factors, has_instruments = schedule.occasions, None, roles.instrument is not None or in_header
     instrument_of = replicate_of = None
-    if has_instruments := roles.instrument is not None or in_header:
-        occasions, instrument_of = by_instrument(schedule.occasions, origins.instrument, origins.instruments)
-        replicate_of = _replicate_of(occasions, schedule.occasions)
+    if first is not None:
+        second = schedule.occasions
+        occasions, first_of = crossed(second, first.codes, first.labels)
+        second_of = _replicate_of(occasions, second)
+        factors = (
+            Factor.of(
+                roles.crossed or roles.instrument or "instrument", first.labels, first.times, first_of, first.guessed
+            ),
+            Factor.of(roles.occasion or "occasion", second.labels, second.times, second_of, second.guessed),
+        )
+        if has_instruments:
+            instrument_of, replicate_of = first_of, second_of
 
     order = _reading_order(table, origins, occasions, schedule.own_times, layout)
     readings = _sorted_readings(matrix[observed], origins, occasions, schedule.own_times, order, notes)
 
     reader = ColumnReader(spelling, table.delimiter, len(readings.group), _stores_numbers(table, layout))
-    level_orders = _level_orders(roles, origins, schedule)
+    level_orders = _level_orders(roles, origins, schedule, first)
     long_table = typed_table(table, roles, labels, reader, rows[order], origins.subject[order], level_orders, notes)
     if in_header:
         long_table = with_instruments(long_table, origins.instruments, origins.instrument[order])
@@ -107,6 +118,7 @@ def assemble(table: SourceTable, layout: ColumnRoles, spelling: Spelling, notes:
         readings=readings,
         instrument_of=instrument_of,
         replicate_of=replicate_of,
+        factors=factors,
         guessed=occasions.guessed,
         is_wide=layout.is_wide and not in_header,
         cautions=tuple(cautions),
@@ -176,6 +188,28 @@ def _origins(roles: Roles, labels: dict[str, Labels], ids: Labels | None, rows: 
     return _Origins(rows, subject, group, instrument, groups, instruments, ids, group_labels)
 
 
+def _first_factor(
+    table: SourceTable,
+    layout: ColumnRoles,
+    labels: dict[str, Labels],
+    origins: _Origins,
+    spelling: Spelling,
+    notes: list[str],
+) -> tuple[Occasions | None, Integers]:
+    """Return the factor that the occasions are crossed with, if there is one, and the series in which those run."""
+    roles, subject = layout.roles, origins.subject
+    if roles.crossed is None or roles.occasion is None:
+        count = len(origins.instruments)
+        instruments = Occasions(origins.instrument, origins.instruments, np.arange(count, dtype=float), "order")
+        return (instruments if count > 1 else None), origins.series
+    second = labels[roles.occasion]
+    series = subject * len(second.names) + second.codes[origins.rows]
+    first = occasions_of_column(
+        table, roles, labels, origins.rows, series, roles.crossed, replace(spelling, occasion_times=None), notes
+    )
+    return first, subject * len(first.labels) + first.codes
+
+
 def _with_instruments_of_header(
     origins: _Origins, layout: ColumnRoles, header: Sequence[object], columns: Integers, notes: list[str]
 ) -> _Origins:
@@ -202,7 +236,7 @@ def _by_appearance(labels: Labels | None, rows: Integers, notes: list[str]) -> t
 
 
 def _replicate_of(occasions: Occasions, replicates: Occasions) -> Integers:
-    """Return the replicate or item of each occasion, which is a pair of an instrument and a replicate."""
+    """Return each occasion's level of the second factor, such as a replicate or an item."""
     replicate_of = np.zeros(len(occasions.labels), np.int64)
     replicate_of[occasions.codes] = replicates.codes
     return replicate_of
@@ -249,9 +283,12 @@ def _stores_numbers(table: SourceTable, layout: ColumnRoles) -> bool:
     return any(column.is_numeric or column.has_stored_numbers for column in columns)
 
 
-def _level_orders(roles: Roles, origins: _Origins, schedule: Schedule) -> dict[str, Sequence[str]]:
+def _level_orders(
+    roles: Roles, origins: _Origins, schedule: Schedule, first: Occasions | None
+) -> dict[str, Sequence[str]]:
     """Return the labels of the columns of groups, instruments and occasions, in the order that the data give them."""
     orders = {roles.group: origins.groups, roles.instrument: origins.instruments, roles.occasion: schedule.visit_labels}
+    orders[roles.crossed] = first.labels if first else ()
     return {name: levels for name, levels in orders.items() if name is not None}
 
 

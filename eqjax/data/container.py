@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqjax.data import description
-from eqjax.data.array_table import array_table, instrument_column
-from eqjax.data.arrays import Floats, Integers, as_labels, as_occasions
+from eqjax.data.array_table import array_table, instrument_column, with_factors
+from eqjax.data.arrays import Floats, Integers, as_factors, as_labels, as_occasions
+from eqjax.data.factors import Factor, Factors
 from eqjax.data.long_table import LongTable
 from eqjax.data.matrices import group_matrices, instrument_matrices, matrix_readings
 from eqjax.data.phrases import counted
@@ -61,6 +62,7 @@ class Data:
     summary: Summary | None = None
     instrument_of: Integers | None = None  # each occasion's instrument
     replicate_of: Integers | None = None  # each occasion's replicate or item
+    factors: Factors | None = None  # the two that make the occasions, of which the first may be the instruments
     guessed: Guess = ""
     is_wide: bool = False  # whether the occasions were columns of a table
     cautions: tuple[str, ...] = ()  # the notes that every result repeats as warnings
@@ -139,9 +141,10 @@ class Data:
         if self.instrument_of is not None:
             occasions_by_instrument = np.bincount(self.instrument_of, minlength=len(self.instruments or ()))
             return description.of_instruments(self.readings, occasions_by_instrument, self.gaps)
+        crossed = f"{' x '.join(own.name for own in self.factors)} in " if self.factors else ""
         if self.complete:
-            return description.of_complete(self.readings, self.p)
-        return description.of_incomplete(self.readings, self.n, self.p)
+            return crossed + description.of_complete(self.readings, self.p)
+        return crossed + description.of_incomplete(self.readings, self.n, self.p)
 
     def __repr__(self) -> str:
         return f"<Data: {self.describe()}>"
@@ -194,6 +197,7 @@ class Data:
             readings=replace(self.readings, occasion=occasion),
             instrument_of=None if self.instrument_of is None else self.instrument_of[kept],
             replicate_of=None if self.replicate_of is None else self.replicate_of[kept],
+            factors=self.factors and (self.factors[0].on(kept), self.factors[1].on(kept)),
         )
         return renumbered.taking(rows[occasion[rows] >= 0])
 
@@ -212,7 +216,7 @@ class Data:
         assert self.readings is not None
         labels, times, _ = as_occasions(None, int(self.readings.sizes.max()), [])
         readings = replace(self.readings, occasion=self.readings.position)
-        return replace(self, occasions=labels, times=times, exchangeable=True, readings=readings)
+        return replace(self, occasions=labels, times=times, exchangeable=True, readings=readings, factors=None)
 
     def of_instruments(self, chosen: Sequence[int]) -> "Data":
         """Return these instruments in this order."""
@@ -233,6 +237,10 @@ class Data:
             instruments=instruments,
             instrument_of=instrument_of,
             replicate_of=replicate_of,
+            factors=(
+                Factor.of("instrument", instruments, None, instrument_of),
+                Factor.of("replicate", [str(at + 1) for at in range(replicate_of.max() + 1)], None, replicate_of),
+            ),
             table=LongTable(replace(self.table.roles, instrument="instrument"), columns),
         )
 
@@ -241,12 +249,13 @@ class Data:
         cls,
         groups: ArrayLike | Iterable[ArrayLike] | Mapping[_Label, ArrayLike],
         *,
-        occasions: Iterable[object] | None = None,
+        occasions: Iterable[object] | Mapping[str, Iterable[object] | int] | None = None,
     ) -> "Data":
         """Return data from one n x p array a group: a list of them, a mapping from labels, or a single array.
 
         NaN or a masked entry is a gap. A group with fewer columns has the first occasions only.
         `occasions` are numbers, dates or labels, which give the times as in `eqjax.read`. The columns keep their order.
+        For two factors, map each name to its levels or their number; the second varies faster along the columns.
 
         Example:
             >>> import eqjax
@@ -258,8 +267,17 @@ class Data:
         matrices = group_matrices(groups)
         notes: list[str] = []
         p = max(matrix.shape[1] for matrix in matrices.values())
-        labels, times, guessed = as_occasions(occasions, p, notes)
-        return cls._of_matrices(matrices, labels, times, guessed, notes)
+        if not isinstance(occasions, Mapping):
+            return cls._of_matrices(matrices, *as_occasions(occasions, p, notes), notes)
+        first, second = factors = as_factors(occasions, notes)
+        labels = tuple(f"{one} {other}" for one in first.labels for other in second.labels)
+        if len(labels) != p:
+            raise DataError(f"The two factors make {len(labels)} occasions, and the arrays have {p} columns.")
+        data = cls._of_matrices(matrices, labels, np.arange(p, dtype=np.float64), "", notes)
+        assert data.readings is not None and data.table is not None
+        kept = data.times.astype(int)  # a column without values has been left out
+        factors = first.on(kept), second.on(kept)
+        return replace(data, factors=factors, table=with_factors(data.table, data.readings, factors))
 
     @classmethod
     def _of_matrices(

@@ -30,8 +30,9 @@ class ColumnRoles:
     def labelled(self) -> dict[str, str]:
         """The role of each column that labels the readings, by its name."""
         roles = self.roles
-        pairs = [(name, "subject") for name in roles.subject]
+        pairs: list[tuple[str | None, str]] = [(name, "subject") for name in roles.subject]
         pairs += [(getattr(roles, role), role) for role in ("group", "occasion", "time", "instrument")]
+        pairs.append((roles.crossed, "occasion"))
         return {name: role for name, role in pairs if name is not None}
 
     @property
@@ -42,6 +43,10 @@ class ColumnRoles:
 
 def layout_of(value: object, subject: object, covariates: object, **one_column_roles: object) -> ColumnRoles:
     """Return the layout that these names of columns describe, or refuse roles that do not go together."""
+    if isinstance(factors := one_column_roles["occasion"], list):
+        if len(factors) not in (1, 2):
+            raise DataError(f"occasion takes one column, or two crossed factors, and not {len(factors)}.")
+        one_column_roles |= dict(zip(("occasion", "crossed"), reversed(factors), strict=False))
     for role, name in one_column_roles.items():
         if isinstance(name, list | set):
             raise DataError(f"{role} takes the name of one column. Combine several into one first.")
@@ -53,6 +58,8 @@ def layout_of(value: object, subject: object, covariates: object, **one_column_r
     timing_roles = sorted(names.keys() & {"occasion", "time"})
     looks_long = isinstance(value, str) or bool(ids) or bool(timing_roles)
     is_wide = len(values) > 1 or not looks_long
+    if "crossed" in names and (is_wide or names.keys() & {"time", "instrument"}):
+        raise DataError("Two columns of occasions take one value column, and neither time nor instrument.")
     if is_wide and ("time" in names or {"occasion", "instrument"} <= names.keys()):
         raise DataError(
             "Several value columns make a wide table, whose columns are its occasions. "

@@ -70,6 +70,7 @@ class Roles:
     time: str | None = None
     instrument: str | None = None
     covariates: tuple[str, ...] = ()
+    crossed: str | None = None  # the first of two factors within a subject; `occasion` is then the second
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,8 +55,8 @@ def positions(series: Integers, times: Floats | None = None) -> Occasions:
     return _numbered(codes, [str(position + 1) for position in range(sizes.max())])
 
 
-def by_instrument(replicates: Occasions, instrument: Integers, names: list[str]) -> tuple[Occasions, Integers]:
-    """Return one occasion for each instrument and replicate, and the instrument of each such occasion."""
+def crossed(replicates: Occasions, instrument: Integers, names: list[str]) -> tuple[Occasions, Integers]:
+    """Return one occasion for each instrument and replicate, or levels of two factors, and each one's first."""
     count = len(replicates.labels)
     codes, pairs = pd.factorize(instrument * count + replicates.codes, sort=True)
     labels = [f"{names[pair // count]} {replicates.labels[pair % count]}" for pair in pairs]

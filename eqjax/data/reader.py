@@ -21,7 +21,7 @@ def read(
     *,
     group: str | None = None,
     subject: str | Iterable[str] | None = None,
-    occasion: str | None = None,
+    occasion: str | list[str] | None = None,
     value: str | Iterable[object],
     instrument: str | None = None,
     sheet: str | int | None = None,
@@ -60,7 +60,8 @@ def read(
             subject, such as ["site", "id"]. A wide table can do without: each row is then a subject.
         occasion: The column of occasions in a long table, or of replicate numbers with `instrument`.
             Without it, a subject's rows are exchangeable members of a cluster. In a wide table it names the rows'
-            replicates, and the value columns are then instruments.
+            replicates, and the value columns are then instruments. A list of two columns, such as ["side", "visit"],
+            names crossed factors; `occasion_times` is then the second one's.
         value: The column of values (long), or a list with one column an occasion (wide).
         instrument: The column that says which instrument, rater or condition took a reading.
         sheet: The name of a workbook's sheet, or its position from 0. Needed if several have the columns.

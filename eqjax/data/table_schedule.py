@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,25 @@ from eqjax.data.table import Column, SourceTable, mixed_column
 from eqjax.errors import DataError
 
 
+def occasions_of_column(
+    table: SourceTable,
+    roles: Roles,
+    labels: Mapping[str, Labels],
+    rows: Integers,
+    series: Integers,
+    name: str,
+    spelling: Spelling,
+    notes: list[str],
+) -> Occasions:
+    def place(row: int | np.integer) -> str:
+        return f"column {quoted(labels[name].column.name)}, {table.place(row)}"
+
+    others = [table.columns[other] for other in (*labels, *roles.covariates) if other != name]
+    spelling = _spelling_of(table.columns[name], others, spelling)
+    row_checks.note_unused(labels[name], pd.unique(labels[name].codes[rows]), notes)
+    return interpret(labels[name], rows, series, spelling, table.delimiter, place, notes)
+
+
 def long_schedule(
     table: SourceTable,
     roles: Roles,
@@ -32,15 +52,7 @@ def long_schedule(
 ) -> Schedule:
     """Return when a long table's readings were taken. `rows` and `series` have one entry a reading."""
 
-    def occasions_in(name: str, spelling: Spelling, notes: list[str]) -> Occasions:
-        def place(row: int | np.integer) -> str:
-            return f"column {quoted(labels[name].column.name)}, {table.place(row)}"
-
-        others = [table.columns[other] for other in (*labels, *roles.covariates) if other != name]
-        spelling = _spelling_of(table.columns[name], others, spelling)
-        row_checks.note_unused(labels[name], pd.unique(labels[name].codes[rows]), notes)
-        return interpret(labels[name], rows, series, spelling, table.delimiter, place, notes)
-
+    occasions_in = partial(occasions_of_column, table, roles, labels, rows, series)
     if roles.time is None:
         if roles.occasion is None:
             return Schedule(positions(series), is_positional=True)

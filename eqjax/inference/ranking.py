@@ -38,6 +38,10 @@ class Ranking(NamedTuple):
 def suitable(data: Data) -> list[Structure]:
     """Return the structures that are worth fitting to these data."""
     structures = [library.spherical, library.compound_symmetry]
+    if data.factors is not None and not data.instruments:
+        second = [library.compound_symmetry, *[library.ar1] * (len(data.factors[1].labels) > 2), library.unstructured]
+        structures += [library.separable(library.unstructured, own) for own in second]
+        return structures + [library.unstructured] * (data.p <= _MOST_OCCASIONS)
     if data.readings is None or data.instruments or (data.exchangeable and not data.has_own_times):
         return structures
     has_three_readings = data.readings.sizes.max() > 2

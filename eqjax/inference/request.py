@@ -23,3 +23,4 @@ class Request:
     structure: Structure | str | None = None
     correlation: float | None = None
     margin: float | None = None
+    effect: str | None = None

@@ -11,6 +11,7 @@ from eqjax.inference.request import Request
 from eqjax.models.named import ask
 from eqjax.models.question import Question
 from eqjax.problem.choice import suited
+from eqjax.problem.contrasts import of_effect
 from eqjax.problem.differences import observe_or_difference
 from eqjax.problem.fallbacks import TO_ERRORS_ALONE, TO_NONNEGATIVE, TO_REML, Route, Unsound, with_fallbacks
 from eqjax.problem.usable_rows import usable_rows
@@ -35,6 +36,8 @@ def put_to_the_test(data: Data, request: Request) -> Findings:
         )
     data = usable_rows(data, question.means, question.structures)
     question = suited(data, question)
+    if request.effect is not None:
+        data, question = of_effect(data, question, request.effect)
     if not request.normal and request.tests is not None:
         request = replace(request, tests=(*request.tests, ROBUST))
     allowed = [TO_NONNEGATIVE, *([TO_REML] if request.estimator is None else [])]

@@ -14,7 +14,7 @@ from eqjax.intervals.quantities import AnyNested, Quantity
 from eqjax.models.functions import CheckedFunction, checked_function
 from eqjax.models.model import Model
 from eqjax.problem import reach
-from eqjax.problem.equations import Equation, equations_of, first_repeated, with_equations, without_copies
+from eqjax.problem.equations import Constant, Equation, equations_of, first_repeated, with_equations, without_copies
 from eqjax.problem.problem import Nested
 
 _ERRORS = 6.0  # a search's first step is a quarter of this
@@ -73,7 +73,12 @@ class FunctionValue(Quantity):
     def completed(self, nested: Nested, model: Model) -> Nested:
         free, unit = nested.alternative, nested.unit
         others = without_copies(free, list(equations_of(model, nested.groups)), unit)
-        own = without_copies(free, [Equation(self.function, self.position)], unit)
+        try:
+            own = without_copies(free, [Equation(self.function, self.position)], unit)
+        except Constant:
+            if self.function.size <= len(nested.groups):
+                raise
+            raise Settled from None  # such as the diagonal of a matrix of correlations
         null = with_equations(free, [*others, *own], unit)
         if first_repeated(null) is not None:
             raise Settled

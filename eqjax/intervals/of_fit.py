@@ -40,7 +40,9 @@ def _of_parameter(
         if group == tied[0]:
             labels = tuple(groups[index] for index in tied)
             position = int(positions[group, entry])
-            quantity = Value(of_groups(name, labels)) if is_plain else FunctionValue(function, position, groups)
+            quantity = (
+                Value(of_groups(name, labels)) if is_plain and slot >= 0 else FunctionValue(function, position, groups)
+            )
             yield Wanted(quantity, label_of_groups(labels, groups), position)
 
 

@@ -7,7 +7,7 @@ difference or ratio.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import ClassVar
 
@@ -32,6 +32,7 @@ class Domain:
 
     size: Size = None
     power: float | None = None
+    holds_first: bool = field(default=False, kw_only=True)  # at 1, since another parameter carries the scale
 
     closed: ClassVar[bool] = False  # coordinate 0 is a boundary that belongs to the domain
     logarithmic: ClassVar[bool] = False  # a step of a few units is a long one
@@ -53,6 +54,10 @@ class Domain:
 
     def bounds(self, p: int) -> tuple[float, float]:
         return -math.inf, math.inf
+
+    def held(self, p: int) -> np.ndarray:
+        """Return which entries are 1 in every model."""
+        return np.arange(self.entries(p)) < self.holds_first
 
     def folds(self) -> bool | np.ndarray:
         """Return which coordinates give the same value as their negatives, and at 0 one on the boundary.

@@ -22,8 +22,11 @@ from jax.typing import ArrayLike
 
 from eqjax.backend import lapack
 from eqjax.backend.aliases import Tensor
+from eqjax.backend.host.control import on_host
+from eqjax.backend.namespace import xp
 from eqjax.errors import DataError
 from eqjax.models.domains import Interval
+from eqjax.models.matrix_domains import SymmetricMatrix
 from eqjax.models.structure import Structure
 from eqjax.models.units import powers_of_the_unit
 
@@ -36,6 +39,12 @@ def _trial_values(structure: Structure, p: int, seed: int) -> dict[str, np.ndarr
     generator = np.random.default_rng(seed)
     params = {}
     for name, domain in structure.domains.items():
+        if isinstance(domain, SymmetricMatrix):
+            with on_host():
+                params[name] = domain.unpack(
+                    domain.forward(xp.asarray(generator.uniform(0.1, 0.5, domain.entries(p)))), p
+                )
+            continue
         lower, upper = domain.bounds(p) if isinstance(domain, Interval) else (0.0, 1.0)
         if not lower < upper:
             raise DataError(f"The interval of {name!r} is empty at p = {p}: ({lower:g}, {upper:g}). Widen it.")

@@ -65,6 +65,58 @@ class CovarianceMatrix(SymmetricMatrix):
 
 
 @dataclass(frozen=True)
+class CorrelationMatrix(SymmetricMatrix):
+    """Positive definite matrices with a diagonal of 1, from a unit triangle's rows scaled to the length 1."""
+
+    def held(self, p: int) -> np.ndarray:
+        return self.pack(np.eye(self.shape(p)[0], dtype=bool), p)
+
+    def contains(self, value: np.ndarray, p: int) -> bool:
+        has_ones = np.allclose(np.diag(value), 1, rtol=0, atol=1e-10)
+        return bool(has_ones and _is_symmetric(value) and np.linalg.eigvalsh(value)[0] > 0)
+
+    def describe(self, p: int) -> str:
+        return "symmetric and positive definite, with 1 on its diagonal"
+
+    def forward(self, coordinates: Entries) -> Entries:
+        p = math.isqrt(2 * coordinates.shape[-1])
+        triangle = xp.where(np.tri(p, k=-1, dtype=bool), self.unpack(coordinates, p), np.eye(p))
+        rows = triangle / xp.sqrt((triangle * triangle).sum(-1, keepdims=True))
+        return self.pack(xp.where(np.eye(p, dtype=bool), 1.0, rows @ rows.mT), p)
+
+    def backward(self, entries: Entries) -> Entries:
+        p = math.isqrt(2 * entries.shape[-1])
+        factor = linalg.cholesky(self.unpack(entries, p))
+        return self.pack(factor / linalg.diagonal(factor)[..., None] - np.eye(p), p)
+
+
+def covariance_matrix(size: Size = None) -> Domain:
+    """Return the domain of a positive definite matrix. Its `size` is a number or a function of p, and p by default.
+
+    Example:
+        >>> import eqjax
+        >>> import jax.numpy as jnp
+        >>> @eqjax.structure(block=eqjax.covariance_matrix(lambda p: p // 2))
+        ... def two_equal_blocks(times, block):
+        ...     return jnp.kron(jnp.eye(2), block)
+        >>> two_equal_blocks.domains["block"].shape(p=6)
+        (3, 3)
+    """
+    return CovarianceMatrix(size)
+
+
+def correlation_matrix(size: Size = None) -> Domain:
+    """Return the domain of a positive definite matrix with a diagonal of 1. `size` is as in `covariance_matrix`.
+
+    Example:
+        >>> import eqjax
+        >>> eqjax.correlation_matrix().shape(p=4)
+        (4, 4)
+    """
+    return CorrelationMatrix(size)
+
+
+@dataclass(frozen=True)
 class Semidefinite(SymmetricMatrix):
     """Positive semidefinite matrices as U U', for any upper triangle U.
 
@@ -198,7 +250,7 @@ class Autocorrelations(Domain):
     logarithmic = True
 
     def contains(self, value: np.ndarray, p: int) -> bool:
-        lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+        lags = np.abs(np.subtract.outer(*[np.arange(len(value) + 1)] * 2))
         return bool(np.linalg.eigvalsh(np.append(1.0, value)[lags])[0] > 0)
 
     def describe(self, p: int) -> str:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from numbers import Real
 
+import numpy as np
+
 from eqjax.errors import DataError, require_choice
 from eqjax.models import library
 from eqjax.models.domains import Interval
@@ -10,7 +12,7 @@ from eqjax.models.effect import Effect
 from eqjax.models.functions import name_of
 from eqjax.models.library import compound_symmetry, unstructured
 from eqjax.models.model import Hypothesis, Model
-from eqjax.models.question import AboutInstruments, Question
+from eqjax.models.question import AboutInstruments, Question, WithinEffect
 from eqjax.models.structure import Structure
 
 WITH_MARGINS = (
@@ -52,6 +54,13 @@ def _sphericity() -> Question:
         for structure in (library.huynh_feldt, library.spherical_differences)
     )
     return replace(whole, on_differences=replace(differences, key="spherical_differences"))
+
+
+def sphericity_of_contrasts(effect: str, contrasts: np.ndarray, *, by_group: bool) -> Question:
+    """Return the question for data that have been turned into these contrasts."""
+    claim = f"the contrasts of {effect} are uncorrelated and have one variance"
+    question = _named(f"sphericity of {effect}", claim, "free", Model(library.spherical, shared="all"), _ONE_MATRIX)
+    return replace(question, key="spherical_contrasts", effect=WithinEffect(effect, contrasts, by_group))
 
 
 _CATALOGUE = (
@@ -155,6 +164,29 @@ _CATALOGUE = (
         Model(unstructured),
         pivotal=("free",),
     ),
+    _named(
+        "proportional_matrices",
+        "the groups' covariance matrices are proportional",
+        "free",
+        Model(library.scaled_matrix, shared=["shape"]),
+        Model(unstructured),
+        pivotal=("free",),
+    ),
+    _named(
+        "equal_correlation_matrices",
+        "the groups have the same correlation matrix",
+        "free",
+        Model(library.variances_and_correlations, shared=["correlation"]),
+        Model(unstructured),
+    ),
+    _named(
+        "separable",
+        "the covariance is the Kronecker product of a matrix for each factor",
+        "free",
+        Model(library.separable(), shared="all"),
+        _ONE_MATRIX,
+        pivotal=("free",),
+    ),
 )
 NAMED = {str(question.key): question for question in _CATALOGUE}
 
@@ -221,9 +253,15 @@ def ask(
         raise DataError(
             f"correlation is for given_correlation and given_agreement. Leave it out for {question.hypothesis}."
         )
+    elif question.key == "separable" and structure is not None and (chosen := library.named(structure)).parts:
+        null = Hypothesis(Model(chosen, shared="all"), _ONE_MATRIX, name="separable")
+        question = Question(null, None, f"the covariance is {chosen.name}", means=question.means)
     elif structure is not None:
         if question.key not in _TIED:
-            raise DataError(f"{question.hypothesis} has its own structures. structure is for {', '.join(_TIED)}.")
+            raise DataError(
+                f"{question.hypothesis} has its own structures. "
+                f"structure is for {', '.join(_TIED)}; and a separable one for separable."
+            )
         if (chosen := library.named(structure)) is not compound_symmetry:
             question = _on_structure(question.key, chosen)
     return question.under(mean, estimator)

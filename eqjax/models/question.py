@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from eqjax.design.mean_kinds import kind_of
 from eqjax.errors import DataError, require_choice
@@ -25,6 +27,12 @@ class AboutInstruments:
         return Hypothesis(Model(structure, equal=[self.parameter]), Model(structure), name=name)
 
 
+class WithinEffect(NamedTuple):
+    name: str
+    contrasts: np.ndarray  # orthonormal, with a row for each occasion
+    by_group: bool  # whether it is their interaction with the groups
+
+
 @dataclass(frozen=True, eq=False)
 class Question(Specification):
     """A hypothesis, and what the catalogue in `named` knows of it.
@@ -37,6 +45,7 @@ class Question(Specification):
         given_correlation: The value that the user asks about, if the null fixes the correlation at one.
         compared: The parameters that the null makes equal, if a margin may be put on them.
         on_differences: A question about the differences between occasions that has the same answer.
+        effect: The contrasts whose sphericity it asks about.
         contrast: That of an `Effect`, which is tested within one model.
     """
 
@@ -50,6 +59,7 @@ class Question(Specification):
     about_instruments: AboutInstruments | None = None
     compared: tuple[str, ...] = ()
     on_differences: "Question | None" = None
+    effect: WithinEffect | None = None
     contrast: object = None
 
     @property
@@ -71,7 +81,7 @@ class Question(Specification):
     @property
     def treats_all_alike(self) -> bool:
         """Whether the hypothesis says the same of any subset of the groups, or of the instruments."""
-        if self.of_instruments:
+        if self.of_instruments or self.key in ("proportional_matrices", "equal_correlation_matrices"):
             return True
         null, alternative = self.models
         ties_profiles = self.mean_kinds[0].shares_profile and self.mean_kinds[1].fits_every_cell

@@ -7,10 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from eqjax.data.factors import Factors
 from eqjax.design.mean_kinds import CONSTANT, MEANS, MeanKind, kind_of
 from eqjax.design.rotations.rotation import RATER
 from eqjax.errors import DataError, require_choice
 from eqjax.models.identity import fingerprinted
+from eqjax.models.library.kronecker import on_factors
 from eqjax.models.model import Model, require_mean
 from eqjax.models.structure import Structure
 from eqjax.models.units import has_units
@@ -99,9 +101,12 @@ class Specification(ABC):
     def on_structure(self, structure: Structure) -> Self:
         return self.with_each_model(lambda model: replace(model, structure=structure))
 
-    def at(self, times: np.ndarray, groups: int) -> Self:
+    def at(self, times: np.ndarray, groups: int, factors: Factors | None = None) -> Self:
         """Return it with users' structures and functions checked, and held to what they compute now."""
-        checked = {structure: fingerprinted(structure, times) for structure in dict.fromkeys(self.structures)}
+        checked = {
+            own: on_factors(own, factors) if own.parts else fingerprinted(own, times)
+            for own in dict.fromkeys(self.structures)
+        }
         return self.with_each_model(
             lambda model: replace(model, structure=checked[model.structure]).with_checked_functions(len(times), groups)
         )

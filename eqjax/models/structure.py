@@ -40,6 +40,7 @@ class Structure:
     reads: Literal["", "order", "steps", "times"] = ""  # what it takes from the occasions; steps must be even
     saturated: bool = False  # it holds every covariance matrix
     errors_alone: bool = False  # it leaves out how the instruments' effects on a subject go together
+    parts: "tuple[Structure, Structure] | None" = None  # of a Kronecker product
     rebuild: tuple[Callable[..., "Structure"], tuple[Any, ...]] | None = None  # how it is unpickled
 
     def __call__(self, times: Any, *args: Any, **params: Any) -> Array:
@@ -60,7 +61,8 @@ def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:
     """Turn `function(times, **parameters) -> p x p matrix`, written with `jax.numpy`, into a structure.
 
     Each keyword names a parameter and gives its domain: `positive()`, `nonnegative()`,
-    `interval(lower, upper)` or `real()`. Derivatives and starting values are found for you.
+    `interval(lower, upper)`, `real()`, `covariance_matrix()` or `correlation_matrix()`.
+    Derivatives and starting values are found for you.
 
     Example:
         >>> import jax.numpy as jnp
@@ -77,7 +79,8 @@ def structure(**domains: Domain) -> Callable[[Callable[..., Array]], Structure]:
         if not isinstance(domain, Domain):
             raise DataError(
                 f"Parameter {name!r} has {domain!r} for a domain. Use eqjax.positive(), "
-                "eqjax.nonnegative(), eqjax.interval(lower, upper) or eqjax.real()."
+                "eqjax.nonnegative(), eqjax.interval(lower, upper) or eqjax.real(); or for a matrix, "
+                "eqjax.covariance_matrix() or eqjax.correlation_matrix()."
             )
     if "mean" in domains:
         raise DataError("The parameter name 'mean' is kept for the mean of the data. Choose another.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from eqjax.errors import DataError
 from eqjax.models.domains import Interval
+from eqjax.models.matrix_domains import CorrelationMatrix
 from eqjax.models.structure import Structure
 
 Values = dict[str, np.ndarray]
@@ -35,7 +36,9 @@ def powers_of_the_unit(
         return matrix({name: value * factor**power for (name, value), power in pairs})
 
     # Euler's theorem: the powers weight the derivatives in log parameters so that they sum to twice the matrix.
-    unbounded = np.diag([float(not isinstance(domain, Interval)) for domain in structure.domains.values()])
+    unbounded = np.diag(
+        [float(not isinstance(domain, Interval | CorrelationMatrix)) for domain in structure.domains.values()]
+    )
     slopes = np.array([(scaled(row, 1 + 1e-5) - scaled(row, 1 - 1e-5)).ravel() / 2e-5 for row in unbounded])
     if not np.isfinite(slopes).all():
         return {}

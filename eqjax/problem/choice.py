@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from eqjax.data.container import Data
+from eqjax.data.factors import is_full_grid
 from eqjax.data.phrases import quoted
 from eqjax.design.design import Design
 from eqjax.design.from_counts import design_of_counts, is_aligned, observed_counts, with_spare_terms
@@ -45,6 +46,8 @@ def suited(data: Data, question: Question) -> Question:
         question = question.on_structure(structure_for(data, has_group_means=not question.has_formula))
     if question.mean_is_default and question.has_mean_by_occasion and not _can_have_free_means(data):
         question = question.with_mean(CONSTANT.name)
+    if question.structures[0].parts and data.factors and not is_full_grid(data.factors):
+        question = replace(question, pivotal=())
     means = plainest_means(data, question)
     return question if means == question.means else replace(question, means=means, written=question.means)
 
@@ -189,6 +192,13 @@ def _require_suitable(data: Data, specification: Specification, rotation: Rotati
         raise DataError(
             f"{specification.name} needs readings of two instruments or more. Name their column with `instrument`, "
             "or use Data.from_instruments."
+        )
+    serial = [own.name for own in structures if own.reads or own is library.random_slope]
+    if serial and data.factors and not data.instruments:
+        first, second = (own.name for own in data.factors)
+        raise DataError(
+            f"{serial[0]} would take all the cells of {first} and {second} for one series. To follow {second} within "
+            f"each {first}, use structures.separable('unstructured', {serial[0]!r})."
         )
     if library.continuous_ar1 in structures and (repeat := repeated_time(data)):
         raise DataError(

@@ -12,6 +12,7 @@ from eqjax.data.readings import Summary
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError
 from eqjax.models.question import Question
+from eqjax.problem.contrasts import as_contrasts
 from eqjax.problem.from_data import accepts, observe
 from eqjax.problem.problem import Problem
 
@@ -25,7 +26,7 @@ def _differences(data: Data) -> Data | None:
     reference = int(everyone.argmax())
     others = np.arange(data.p) != reference
     labels = tuple(f"{label} - {data.occasions[reference]}" for label in np.array(data.occasions)[others])
-    data = replace(data, occasions=labels, times=data.times[others])
+    data = replace(data, occasions=labels, times=data.times[others], factors=None)
     if readings is None:
         assert data.summary is not None
         summary, matrix = data.summary, np.eye(len(others))[others] - ~others
@@ -42,6 +43,9 @@ def _differences(data: Data) -> Data | None:
 
 def observe_or_difference(data: Data, question: Question) -> tuple[Data, Problem, Sample, tuple[str, ...]]:
     """Return the data that are tested, their problem and sample, and a note if they are differences."""
+    if question.effect is not None:
+        contrasts = as_contrasts(data, question.effect.contrasts)
+        return contrasts, *observe(contrasts, question), ()
     try:
         return data, *observe(data, question), ()
     except DataError as error:

@@ -17,6 +17,12 @@ from eqjax.models.model import Model
 from eqjax.problem import reach
 from eqjax.problem.constraints import shared_sets, values_by_group
 
+_ROUNDING = 1e-13
+
+
+class Constant(DataError):
+    """The values of a function that some equations use do not change with the parameters."""
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -122,9 +128,9 @@ def with_equations(model: Parameterization, equations: Sequence[Equation], unit:
 
 
 def without_copies(model: Parameterization, equations: Sequence[Equation], unit: float) -> list[Equation]:
-    """Return the equations but for those that ties make copies of others, as when groups that share all have one value.
+    """Return the equations but for copies of others, and those that always hold. A symmetric matrix makes both kinds.
 
-    Raise if a function has no derivative to work with.
+    Ties make copies too, as when groups that share all have one value. Raise if a function has no slope to work with.
     """
     if not equations:
         return []
@@ -134,11 +140,16 @@ def without_copies(model: Parameterization, equations: Sequence[Equation], unit:
         raise not_differentiable(names, "its value or its slope was not finite at any trial value of the parameters")
     kept: list[int] = []
     for index, equation in enumerate(equations):
-        if not local.by_entry[index].any():
-            raise not_differentiable(equation.function.name, "it is constant, or changes only by jumps")
-        of_same_function = (other for other in kept if equations[other].function is equation.function)
-        if not any(local.is_copy_by_ties(index, other) for other in of_same_function):
-            kept.append(index)
+        same = [other for other, each in enumerate(equations) if each.function is equation.function]
+        steepest, gap = local.sizes[same].max(), abs(local.gaps[index])
+        if steepest <= _ROUNDING * gap:
+            raise Constant(*not_differentiable(equation.function.name, "it is constant, or changes only by jumps").args)
+        if local.sizes[index] > _ROUNDING * min(steepest, max(gap, abs(equation.target), 1e-2)):
+            if not any(local.is_copy(index, other) for other in same if other in kept):
+                kept.append(index)
+        elif gap > _ROUNDING * max(abs(equation.target), 1):
+            name, _ = equation.function.label(equation.position, ())
+            raise DataError(f"{name} is constant, and no value of the parameters makes it {equation.target:.10g}.")
     return [equations[index] for index in kept]
 
 

@@ -51,7 +51,7 @@ def reduce(data: Data, specification: Specified, *, by_matrix: bool = False) -> 
     """Return the data's design and sample. They must have no gap in a formula's columns: see `usable_rows`."""
     design = design_for(specification, data, by_matrix=by_matrix, padded=True)
     sample, unit = design.sample_of(data, specification.mean)
-    checked = specification.at(design.structure_times, len(design.n))
+    checked = specification.at(design.structure_times, len(design.n), data.factors)
     if checked.has_units:
         return Reduced(data, checked, design, sample, unit)
     return Reduced(data, checked, design, rescaled(sample, unit), 1.0)

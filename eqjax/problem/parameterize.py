@@ -53,6 +53,9 @@ def parameterize(
     by_levels = [Shared(name, members) for name, members in design.linked_groups(structure.terms)]
     for constraint in (*by_levels, *constraints_of(model, groups)):
         constraint.impose(tables[constraint.parameter])
+    for table in tables.values():
+        is_held = np.isin(table.labels, table.labels[:, table.domain.held(design.p)]) & (table.labels != FIXED)
+        table.labels[is_held], table.fixed[is_held] = FIXED, 1.0
 
     ties = Ties(labels, joined=joined)
     blocks_of_information = len(groups) ** 2 if joined else len(groups)

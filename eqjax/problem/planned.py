@@ -1,14 +1,14 @@
 """The design of a study that has no data yet: from its sizes, or copied from another study's."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from eqjax import limits
 from eqjax.arguments import whole_number
-from eqjax.data.arrays import as_occasions
+from eqjax.data.arrays import as_factors, as_occasions
 from eqjax.data.container import Data
 from eqjax.design.design import Design
 from eqjax.design.from_counts import complete_counts, design_of_counts
@@ -30,6 +30,7 @@ class Sizes(NamedTuple):
     q: int | None = None
     times: Iterable[float] | None = None
     dropout: Sequence[float] | Sequence[Sequence[float]] | None = None
+    factors: Mapping[str, Iterable[object] | int] | None = None
 
 
 class Planned(NamedTuple):
@@ -57,19 +58,21 @@ def plan(
     """
     also = [truth] if truth and splits_truth else []
     if like is None:
+        if (crossed := _crossed(sizes, [*question.structures, *filter(None, [truth])])) is not None:
+            sizes = sizes._replace(p=len(as_factors(crossed, [])[0].of_occasion), times=None)
         if question.needs_instruments:
             usual = truth.rotation.instruments if truth else 0
             by_instrument = _readings_by_instrument(sizes, usual or 2)
             sizes, question = sizes._replace(p=by_instrument, q=None), question.for_instruments(len(by_instrument))
         design = _of_sizes(question, sizes, also)
-        if sizes.dropout is None and not needs_design_matrix(question, None):
+        if sizes.dropout is None and crossed is None and not needs_design_matrix(question, None):
             groups = tuple(str(group + 1) for group in range(len(design.n)))
             return Planned(question.at(design.structure_times, len(design.n)), design, groups, None)
-        like = _blank(design, sizes.dropout)
+        like = _blank(design, sizes.dropout, crossed)
         like = usable_rows(like, (), question.structures)  # so its notes on shared levels draw no warning
     elif not isinstance(like, Data) or any(given is not None for given in sizes):
         raise DataError(
-            "design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q, times and dropout."
+            "design takes an eqjax.Data, whose sizes, gaps and covariates replace n, p, q, times, factors and dropout."
         )
 
     like = reported_rows(like, question)
@@ -80,7 +83,7 @@ def plan(
     elif keeps_occasions and not (like.complete or like.exchangeable):
         also = [library.unstructured, *also]
     design = design_for(question, like, also, by_matrix=keeps_occasions and like.has_repeats)
-    return Planned(question.at(design.structure_times, len(design.n)), design, like.groups, like)
+    return Planned(question.at(design.structure_times, len(design.n), like.factors), design, like.groups, like)
 
 
 def reported_rows(data: Data, specification: Specification) -> Data:
@@ -92,16 +95,30 @@ def reported_rows(data: Data, specification: Specification) -> Data:
     return usable
 
 
-def _subjects_gone(dropout: object, design: Design) -> np.ndarray:
+def _crossed(sizes: Sizes, structures: list[Structure]) -> Mapping[str, Iterable[object] | int] | None:
+    """Return the two factors of a planned design. For a separable structure, `p` may list their levels."""
+    if sizes.factors is not None:
+        if not isinstance(sizes.factors, Mapping) or any(
+            given is not None for given in (sizes.p, sizes.q, sizes.times)
+        ):
+            raise DataError("factors maps two names to their levels, in place of p, q and times.")
+        return sizes.factors
+    if len(levels := listed(sizes.p)) != 2 or not any(structure.parts for structure in structures):
+        return None
+    first, second = (whole_number("p", count, 1, 10**3) for count in levels)
+    return {"first": first, "second": list(as_occasions(sizes.times, second, [])[1])}
+
+
+def _subjects_gone(dropout: object, design: Design, p: int) -> np.ndarray:
     """Return how many of each group are gone at each occasion. Half a subject counts as one."""
     if design.instrument_of is not None:
         raise DataError("dropout is for occasions in time. For gaps in instruments' readings, give a design to copy.")
-    shares = by_group("dropout", dropout, (design.p,), len(design.n))
+    shares = by_group("dropout", dropout, (p,), len(design.n))
     if not np.iterable(dropout) or not (
         (shares[:, 0] == 0).all() and (np.diff(shares) >= 0).all() and shares.max() < 1
     ):
         raise DataError(
-            f"dropout gives the share that is gone at each of the {design.p} occasions, such as [0, 0.1, 0.2]. It "
+            f"dropout gives the share that is gone at each of the {p} occasions, such as [0, 0.1, 0.2]. It "
             f"starts at 0, never falls and stays below 1, which {dropout!r} does not."
         )
     gone = np.floor(shares * design.n[:, None] + 0.5 + 1e-9)
@@ -110,13 +127,15 @@ def _subjects_gone(dropout: object, design: Design) -> np.ndarray:
     return gone
 
 
-def _blank(design: Design, dropout: object) -> Data:
+def _blank(design: Design, dropout: object, crossed: Mapping[str, Iterable[object] | int] | None) -> Data:
     """Return data of zeros with this design, so that a formula has the columns group, occasion and time."""
     limits.require_design_matrix(design.observations, 1)
     zeros = [np.zeros(shape) for shape in zip(design.n, design.largest, strict=True)]
-    for matrix, gone in zip(zeros, () if dropout is None else _subjects_gone(dropout, design), strict=False):
-        matrix[np.arange(len(matrix))[::-1, None] < gone[: matrix.shape[1]]] = np.nan
-    data = Data.from_arrays(zeros, occasions=design.times)
+    if dropout is not None:  # of two factors, the second is the one in time
+        visit = np.arange(design.p) if crossed is None else np.array(as_factors(crossed, [])[1].of_occasion)
+        for matrix, gone in zip(zeros, _subjects_gone(dropout, design, visit.max() + 1)[:, visit], strict=True):
+            matrix[np.arange(len(matrix))[::-1, None] < gone[: matrix.shape[1]]] = np.nan
+    data = Data.from_arrays(zeros, occasions=design.times if crossed is None else crossed)
     if design.instrument_of is None:
         return data
     names = tuple(str(index + 1) for index in range(design.instrument_of.max() + 1))

@@ -40,11 +40,11 @@ class Local(NamedTuple):
         """Each equation's largest slope."""
         return np.abs(np.nan_to_num(self.by_entry)).max((1, 2))
 
-    def is_copy_by_ties(self, one: int, other: int) -> bool:
+    def is_copy(self, one: int, other: int) -> bool:
         def are_same(array: np.ndarray) -> bool:
             return bool(np.all(np.abs(array[one] - array[other]) <= _DEPENDENT * self.sizes[one]))
 
-        return are_same(self.gaps) and are_same(self.by_slot) and not are_same(self.by_entry)
+        return are_same(self.gaps) and are_same(self.by_slot)
 
     def first_repeated(self) -> int | None:
         equations, slots = self.by_slot.shape

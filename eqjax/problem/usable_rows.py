@@ -51,7 +51,8 @@ def _notes(data: Data, formula: Formula) -> Iterator[str]:
     roles = data.table.roles
     labels: dict[str | None, str] = dict.fromkeys(roles.subject, "an id")
     labels |= {roles.group: "a group", roles.instrument: "an instrument"}
-    if roles.occasion is not None and not np.isin(data.table[roles.occasion].values, data.times).all():
+    times = data.times if data.factors is None or data.instruments else data.factors[1].times
+    if roles.occasion is not None and not np.isin(data.table[roles.occasion].values, times).all():
         labels[roles.occasion] = "an occasion"  # its numbers are not the times, so they are rather codes
     for name, column in formula.columns.items():
         is_bare = name in formula.factors

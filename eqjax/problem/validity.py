@@ -49,7 +49,11 @@ def probes(model: Model, parameterized: Parameterization, variances: np.ndarray)
     count = _PROBES if is_built_in else GUESSES
     spread = np.where(parameterized.flags(lambda domain: domain.logarithmic) & is_built_in, 1.0, 0.1)
     moves = spread * np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
-    is_any_point_valid = is_built_in and ties.free.all() and parameterized.equations is None
+    is_any_point_valid = (
+        is_built_in
+        and (ties.free | parameterized.flags(lambda domain: domain.held(parameterized.p))).all()
+        and parameterized.equations is None
+    )
     if is_any_point_valid:
         yield from np.where(parameterized.closed, np.abs(moves), moves)
         return
@@ -106,7 +110,7 @@ def _unidentified(
 
 def _is_plainly_identified(parameterized: Parameterization, mean: Mean) -> bool:
     structure = parameterized.structure
-    if structure.user_defined:
+    if structure.user_defined or structure.parts:
         return False
     p = parameterized.p
     grows = any(domain.entries(p + 1) > domain.entries(p) for domain in structure.domains.values())

@@ -1,35 +1,37 @@
-"""The tests of a contrast of the mean on replicates, and its calibration by resamples of a fitted covariance.
+"""The tests of a contrast of the mean on replicates, and its calibration by resamples of the fitted null.
 
 A REML fit does not depend on the true mean, and a contrast's estimate moves with it. So under the null a statistic's
-law depends on the covariance alone, and resamples need no mean.
+law depends on the covariance alone, and resamples need no mean. That covariance must be the null's own fit: the
+alternative's is too small just when the statistic is too large, and would leave the test as liberal as it was.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+import scipy
 from scipy import special
 
 from eqjax.backend import batches
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
+from eqjax.backend.batches import ALONE
 from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
-from eqjax.backend.programs import to_host
+from eqjax.backend.programs import Program, to_host
 from eqjax.core.analysis import FAILED, Analysis
 from eqjax.design.sample import Sample
 from eqjax.errors import DataError, FitError
-from eqjax.fitting.coefficients import MOST_DF, Coefficients
-from eqjax.fitting.effects.methods import KENWARD_ROGER, SATTERTHWAITE, FTest, Method, covariance_in, f_test
+from eqjax.fitting.coefficients import MOST_DF, Coefficients, beyond_least_squares
+from eqjax.fitting.effects.methods import KENWARD_ROGER, SATTERTHWAITE, FTest, Method, f_test
 from eqjax.fitting.precision import Precision, Rows, precision_at
 from eqjax.problem.problem import Nested
 from eqjax.procedures.answer import TestResult
 from eqjax.procedures.base import Outcomes, Precedence, Replicates, Test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.observed import Observed
-from eqjax.procedures.setting import Setting
+from eqjax.procedures.setting import Setting, TrueEffect
 from eqjax.report.progress import waiting
+from eqjax.resampling.bootstrap import unless_failed
 from eqjax.resampling.budget import TOO_SLOW, affordable
 from eqjax.resampling.counting import Resampler, Task
 from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
@@ -37,7 +39,6 @@ from eqjax.resampling.variates import indices, key_of
 from eqjax.solving.replicates import solve_replicates
 
 _USUAL_RESAMPLES = 1_999
-_NUMBERS_KEPT = 2**24  # of the resamples' precision; beyond, it is worked out again for each question
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,27 @@ def _statistics_and_pvalues(tested: Precision, alternative: str) -> tuple[np.nda
         return test.f, test.pvalue
     t = np.sqrt(test.f) * np.sign(tested.estimates[..., 0]) * (1 if alternative == "greater" else -1)
     return t, special.stdtr(np.minimum(test.law.df, MOST_DF), -t)
+
+
+@Program
+def _shifted(shifts: list[Tensor | None], sample: Sample) -> Sample:
+    pairs = zip(sample, shifts, strict=True)
+    return tuple(block if shift is None else block._replace(mean=block.mean + shift) for block, shift in pairs)
+
+
+def _fitted_null(problem: Nested, effect: TrueEffect, sample: Sample, count: int, batch: Batch) -> Analysis:
+    """Return the REML fit whose mean obeys the null. The samples lack a mean, whose rows have the effect's values."""
+    rows, model = effect.rows, problem.alternative
+    # Columns of zeros take the place of those that the null gives up, so the compiled programs stay the same.
+    kept, coefficients = (
+        np.pad(scipy.linalg.null_space(rows), ((0, 0), (0, len(rows)))),
+        np.linalg.pinv(rows) @ effect.values,
+    )
+    blocks = (own if own.regressors is None else own._replace(regressors=own.regressors @ kept) for own in model.blocks)
+    null = replace(model, blocks=tuple(blocks))
+    shifts = [None if own.regressors is None else own.regressors @ coefficients for own in model.blocks]
+    sample = _shifted.over(batch, count, (shifts,), (sample,))
+    return solve_replicates(replace(problem, null=null, alternative=null), (), sample, count, batch, fits=True)
 
 
 def _resamples(problem: Nested, key: np.ndarray, points: Tensor, span: range, batch: Batch) -> tuple[Sample, Analysis]:
@@ -133,7 +155,11 @@ class CalibratedEffectTest(EffectTest):
     def on_replicates(self, replicates: Replicates) -> Outcomes:
         statistics = self.without_resampling(replicates).statistics
         bootstrap = _Bootstrap(self.setting, Task("f", self.resamples, self.setting.seed, replicates.workload.batch))
-        pvalues, failures = bootstrap.pvalues(replicates.analysis.points[0], statistics, replicates.span)
+        count, batch, effect = len(replicates.span), replicates.batch, self.setting.effect
+        assert effect is not None
+        null = _fitted_null(self.problem, effect, replicates.drawn.sample, count, batch)
+        sources = unless_failed.over(batch, count, (), (null.status, null.points[0], replicates.analysis.points[0]))
+        pvalues, failures = bootstrap.pvalues(sources, statistics, replicates.span)
         return Outcomes(statistics, pvalues=pvalues, failed_resamples=failures)
 
 
@@ -146,7 +172,7 @@ def offered(setting: Setting) -> list[Test]:
 
 
 class CalibratedMethod(Method):
-    """Kenward and Roger's statistics on one fit, referred to resamples. All its questions share those."""
+    """Kenward and Roger's statistics on one fit, each referred to resamples of its own fitted null."""
 
     def __init__(self, coefficients: Coefficients, *, resamples: int | None, seed: int) -> None:
         super().__init__(coefficients, adjusts=True)
@@ -155,57 +181,57 @@ class CalibratedMethod(Method):
         self._problem = Nested(
             design=at.design, groups=groups, unit=at.unit, mean=at.mean, null=model, alternative=model
         )
-        self._point, self._key = np.asarray(at.point), key_of(seed, 1)
-        self._count = self._fitted = resamples or min(affordable(self._problem.work), _USUAL_RESAMPLES)
+        self._solution, self._key = at, key_of(seed, 1)
+        self._least_squares = self.precision.estimates - beyond_least_squares(at)  # which the sample lacks
+        self._count = resamples or min(affordable(self._problem.work), _USUAL_RESAMPLES)
+        self._known: dict[bytes, np.ndarray] = {}
         if not self._count:
             raise DataError(TOO_SLOW)
 
-    @float64()
-    def _batch_of(self, span: range, host: Batch) -> Precision:
+    def _batch_of(self, rows: Rows, point: np.ndarray, span: range, host: Batch) -> np.ndarray:
         """The fits are made on the host, where nothing need be compiled for them."""
-        sample, fits = _resamples(self._problem, self._key, batches.repeated(self._point, host), span, host)
+        sample, fits = _resamples(self._problem, self._key, batches.repeated(point, host), span, host)
         width = min(self._problem.batch().width, host.capacity)
         batch = Batch(width, -(-host.capacity // width) * width)
         places = np.minimum(np.arange(batch.capacity), len(span) - 1)
         sample, fits = jax.tree.map(lambda array: array[..., places], (sample, fits))
-        return _Fitted.of(self._problem, np.eye(len(self.covariance)), sample, fits, len(span), batch).precision
+        # One program, that of all the coefficients, serves every number of rows.
+        fitted = _Fitted.of(self._problem, np.eye(rows.shape[1]), sample, fits, len(span), batch)
+        return fitted.spread(f_test(fitted.precision.of(rows)).f)
 
-    def _worked_out(self) -> Iterator[Precision]:
-        host = batches.on_host(self._problem.size())
-        with waiting("resampling", self._count) as advance:
-            for span in batches.spans(range(self._count), host.capacity):
-                yield self._batch_of(span, host)
-                advance(len(span))
+    @float64()
+    def _resampled_f(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        """Return F in each resample, or NaN where it has none."""
+        if (key := rows.tobytes() + values.tobytes()) not in self._known:
+            effect, at = TrueEffect(rows, rows @ self._least_squares - values / self.unit), self._solution
+            null = _fitted_null(self._problem, effect, batches.repeated(at.sample, ALONE), 1, ALONE)
+            point = np.asarray(at.point if null.status[0] & FAILED else null.points[0][..., 0])
+            host, parts = batches.on_host(self._problem.size()), []
+            with waiting("resampling", self._count) as advance:
+                for span in batches.spans(range(self._count), host.capacity):
+                    parts.append(self._batch_of(rows, point, span, host))
+                    advance(len(span))
+            self._known[key] = np.concatenate(parts)
+        return self._known[key]
 
-    @cached_property
-    def _kept(self) -> list[Precision] | None:
-        return list(self._worked_out()) if self.precision.changes.size * self._count <= _NUMBERS_KEPT else None
-
-    def _of_each(self, statistic: Callable[[Precision], np.ndarray]) -> np.ndarray:
-        values = np.concatenate(list(map(statistic, self._kept or self._worked_out())))
-        self._fitted = len(values)
-        if not len(values):
-            raise FitError("No resample of the fit could be fitted. Use method='kenward_roger', or a simpler model.")
-        return values
-
-    def resampled_t(self, rows: Rows) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._of_each(
-                lambda own: np.abs(own.estimates @ rows.T) / np.sqrt((rows @ covariance_in(own) * rows).sum(-1))
-            )
+    def resampled_t(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        by_row = np.full((len(rows), self._count), np.nan)
+        for index in np.flatnonzero(rows.any(1) & np.isfinite(values)):
+            by_row[index] = np.sqrt(self._resampled_f(rows[[index]], values[[index]]))
+        return by_row.T
 
     def test(self, rows: Rows, values: np.ndarray | float = 0.0) -> FTest:
-        test, resampled = super().test(rows, values), self._of_each(lambda own: f_test(own.of(rows)).f)
-        resampled = resampled[~np.isnan(resampled)]
-        return (
-            test
-            if np.isnan(test.f)
-            else test._replace(resampled=(1 + np.sum(resampled >= test.f)) / (1 + len(resampled)))
-        )
+        if np.isnan((test := super().test(rows, values)).f):
+            return test
+        resampled = self._resampled_f(rows, np.broadcast_to(values, len(rows)).astype(float))
+        return test._replace(resampled=(1 + np.sum(resampled >= test.f)) / (1 + np.isfinite(resampled).sum()))
 
     def notes(self) -> list[str]:
-        failures = f" {self._count - self._fitted:,} more could not be fitted." * (self._fitted < self._count)
+        lost = max((int(np.isnan(own).sum()) for own in self._known.values()), default=0)
+        if lost == self._count:
+            raise FitError("No resample of the null could be fitted. Use method='kenward_roger', or a simpler model.")
+        failures = f" Up to {lost:,} of them had no statistic, and were left out." * (lost > 0)
         return [
-            f"The p-values and limits refer its statistic to {self._fitted:,} resamples of the fitted null, and not to "
-            f"the df shown. No p-value can be below {1 / (1 + self._fitted):.2g}.{failures}"
+            f"The p-values and limits refer each statistic to {self._count:,} resamples of its fitted null, and not to "
+            f"the df shown. No p-value can be below {1 / (1 + self._count):.2g}.{failures}"
         ]

@@ -84,7 +84,8 @@ def setting_of(
         )
     question, labels = problem.question, () if data is None else data.instruments or data.groups
     control_index = -1 if control is None else problem.groups.index(str(control))
-    options = Options(question.mean, alternative, control_index, labels, question.given_correlation or 0.0)
+    by_group = question.effect is not None and question.effect.by_group
+    options = Options(question.mean, alternative, control_index, labels, question.given_correlation or 0.0, by_group)
     instruments = labels if question.of_instruments else ()
     if margin is None:
         return Setting(directed(problem, alternative, instruments), options, nuisance, resamples, seed, data)

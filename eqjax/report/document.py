@@ -58,13 +58,6 @@ def as_frame(rows_or_columns: Iterable[object] | Mapping[str, object]) -> "pd.Da
     return pd.DataFrame(rows_or_columns)
 
 
-def with_notes(rows: Sequence[object], notes: Iterable[str]) -> "pd.DataFrame":
-    """Return a frame that prints these notes, each once; or a plain one if there are none."""
-    from eqjax.report.noted_frame import noted
-
-    return noted(rows, distinct) if (distinct := list(dict.fromkeys(notes))) else as_frame(rows)
-
-
 def frame_table(title: str, frame: "pd.DataFrame") -> Table:
     def cell(column: str, value: object) -> str:
         if isinstance(value, float):

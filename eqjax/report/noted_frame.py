@@ -35,3 +35,8 @@ def noted(content: pd.DataFrame | Mapping[str, object] | Sequence[object], notes
     frame = NotedFrame(content)
     frame.attrs["notes"] = tuple(notes)
     return frame
+
+
+def with_notes(rows: Sequence[object], notes: Iterable[str]) -> pd.DataFrame:
+    """Return a frame that prints these notes, each once; or a plain one if there are none."""
+    return noted(rows, distinct) if (distinct := list(dict.fromkeys(notes))) else pd.DataFrame(rows)

@@ -32,7 +32,7 @@ def _under_reml(model: Parameterization) -> Parameterization:
 
 
 @Program
-def _unless_failed(status: Array, point: Point, otherwise: Point) -> Point:
+def unless_failed(status: Array, point: Point, otherwise: Point) -> Point:
     return xp.where(status & FAILED > 0, otherwise, point)
 
 
@@ -54,7 +54,7 @@ class Bootstrap(Resampler):
             return points
         by_reml = replace(problem, null=_under_reml(problem.null), alternative=_under_reml(problem.alternative))
         refit = solve_replicates(by_reml, (), sample, count, batch, fits=True)
-        return _unless_failed.over(batch, count, (), (refit.status, refit.points[0], points))
+        return unless_failed.over(batch, count, (), (refit.status, refit.points[0], points))
 
     def source(self, sample: Sample, point: Tensor) -> Tensor:
         """Return the null to resample one data set from."""

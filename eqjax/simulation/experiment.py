@@ -126,6 +126,7 @@ class Experiment:
         correlation: float | None = None,
         margin: float | None = None,
         dropout: Sequence[float] | Sequence[Sequence[float]] | None = None,
+        factors: Mapping[str, Iterable[object] | int] | None = None,
         estimates: Estimates = None,
         limits: bool | float = False,
         whole_matrices: bool = False,
@@ -141,7 +142,7 @@ class Experiment:
         )
         planned = plan(
             question,
-            Sizes(n, p, q, times, reusable(dropout)),
+            Sizes(n, p, q, times, reusable(dropout), reusable(factors)),
             design,
             None if whole_matrices else drawn_from,
             keeps_occasions=whole_matrices or has_own_tests or "mean" in truth or "covariance" in truth,

@@ -17,7 +17,6 @@ from eqjax.problem.given_values import listed
 from eqjax.procedures.battery import require_no_test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.robust import ROBUST
-from eqjax.report.document import with_notes
 from eqjax.report.progress import waiting
 from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
 from eqjax.resampling.variates import indices, key_of
@@ -146,7 +145,11 @@ def group_shares(hypothesis: Asked, truth: object, groups: object, options: Mapp
     if groups is None:
         question = question_of(hypothesis, structure=options.get("structure"), correlation=options.get("correlation"))
         domains = [item for model in question.models for item in model.structure.domains.items()]
-        vectors = {"mean", "covariance", *(name for name, domain in domains if domain.size is not None)}
+        vectors = {
+            "mean",
+            "covariance",
+            *(name for name, domain in domains if domain.size is not None or not domain.elementwise),
+        }
         values = truth.items() if isinstance(truth, Mapping) else ()
         groups = max((len(listed(value)) for name, value in values if name not in vectors), default=1)
         if options.get("margin") is not None and not question.of_instruments:  # a truth of equal groups lists none
@@ -220,4 +223,6 @@ def power(
                 rows += [{"truth": index, **row} for row in own_rows]
                 notes += own_notes
                 advance(1)
+    from eqjax.report.noted_frame import with_notes
+
     return with_notes(rows, notes)

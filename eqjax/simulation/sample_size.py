@@ -10,13 +10,14 @@ import numpy as np
 
 from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.precision import float64
+from eqjax.data.arrays import as_factors
 from eqjax.errors import DataError
 from eqjax.intervals.reliability import spearman_brown
 from eqjax.models.question import Question
 from eqjax.problem.given_values import listed
 from eqjax.procedures.base import Replicates
 from eqjax.procedures.battery import require_no_test
-from eqjax.report.document import Document, Printable, with_notes
+from eqjax.report.document import Document, Printable
 from eqjax.simulation.experiment import Asked, Experiment, question_of
 from eqjax.simulation.power import group_shares
 from eqjax.simulation.power import power as simulated_power
@@ -135,6 +136,8 @@ def _for_width(
 
     question = question_of(hypothesis, structure=options.get("structure"), correlation=0.5)
     size = _smallest(reaches, between, _FIRST_SIZE, question, f"a width of {width:g}")
+    from eqjax.report.noted_frame import with_notes
+
     curve, best = with_notes([rows[size] for size in sorted(rows)], notes), rows[size]
     return SampleSize(
         size, tuple((size * shares).tolist()), math.nan, float(best["standard_error"]), curve, float(best["width"])
@@ -183,10 +186,13 @@ def sample_size(
         tried[size] = simulated_power(hypothesis, **setting)
         return bool(tried[size]["power"][0] >= wanted)
 
-    first = max(_FIRST_SIZE, 2 * max(map(int, listed(options.get("p") or 1))))
     question = question_of(hypothesis, structure=options.get("structure"), correlation=options.get("correlation"))
+    levels = list(map(int, listed(options.get("p") or 1)))
+    if isinstance(factors := options.get("factors"), Mapping):
+        levels = [len(as_factors(factors, [])[0].of_occasion)]
+    first = max(_FIRST_SIZE, 2 * (math.prod if question.structures[0].parts else max)(levels))
     size = _smallest(reaches, _halfway, first, question, f"a power of {wanted:g}")
     rows = [row for own in sorted(tried) for row in tried[own].to_dict("records")]
-    best, curve = tried[size].iloc[0], with_notes(rows, tried[size].attrs.get("notes", ()))
+    best, curve = tried[size].iloc[0](rows, tried[size].attrs.get("notes", ()))
     group_sizes = tuple((size * group_shares(hypothesis, truth, groups, options)).tolist())
     return SampleSize(size, group_sizes, float(best["power"]), float(best["standard_error"]), curve)

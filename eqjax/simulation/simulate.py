@@ -253,6 +253,7 @@ def simulate(
     correlation: float | None = None,
     margin: float | None = None,
     dropout: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    factors: Mapping[str, Iterable[object] | int] | None = None,
     estimates: Estimates = None,
     limits: bool | float = False,
 ) -> Simulation:
@@ -262,6 +263,8 @@ def simulate(
         hypothesis: A name, a `Hypothesis` or an `Effect`.
         n: The number of subjects in each group. One number means one group.
         p: The number of occasions, or one a group. With instruments, the readings by each, or a list of them.
+            For a separable structure, the two factors' numbers of levels.
+        factors: In place of p, two crossed factors by name, as in {"side": 2, "visit": [0, 4, 12]}.
         truth: Each parameter's value, or a list with one a group. The names are those of the alternative or
             the null; or "variance" and "correlation"; or "covariance". "mean" adds a profile over occasions,
             or maps some of a formula's coefficients to values.
@@ -317,6 +320,7 @@ def simulate(
             "correlation": correlation,
             "margin": margin,
             "dropout": dropout,
+            "factors": factors,
             "estimates": estimates,
         }
     )

@@ -17,7 +17,6 @@ from eqjax.models.functions import name_of
 from eqjax.models.model import Hypothesis
 from eqjax.models.structure import Structure
 from eqjax.problem.given_values import listed
-from eqjax.report.document import with_notes
 from eqjax.report.files import PathLike, plain
 from eqjax.report.progress import waiting
 from eqjax.simulation.checkpoint import Checkpoint
@@ -222,4 +221,6 @@ def study(
         for level in wanted
         for row in _rows(experiments[index], totals[index], level)
     ]
+    from eqjax.report.noted_frame import with_notes
+
     return with_notes(rows, (note for experiment in experiments for note in experiment.notes))

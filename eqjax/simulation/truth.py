@@ -54,7 +54,13 @@ def true_structure(truth: object, question: Question) -> tuple[Structure, dict[s
     candidates = [(alternative.structure, {}), (null.structure, fixed), *((structure, {}) for structure in others)]
     if question.has_components:  # only their truths can be drawn level by level
         candidates = [(structure, defaults) for structure, defaults in candidates if structure.terms]
-    for structure, defaults in candidates:
+    for structure, given_defaults in candidates:
+        scale = [
+            name
+            for name in ("second_variance", "second_error_variance")
+            if structure.parts and name in structure.domains
+        ]
+        defaults = dict.fromkeys(scale, 1.0) | given_defaults
         if names | set(defaults) == set(structure.domains):
             return structure, defaults
     known = list(dict.fromkeys(name for structure, _ in candidates for name in structure.domains))

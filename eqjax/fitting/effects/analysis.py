@@ -36,14 +36,16 @@ class Estimated(NamedTuple):
 
     estimates: Estimates
     is_estimable: Bool[np.ndarray, " rows"]
-    resampled_t: np.ndarray | None = None  # see `Method`
+    resampled_t: np.ndarray | None = None  # [resamples, rows], with NaN where one failed
 
     def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         estimate, error, df = self.estimates
         quantile = special.stdtrit(np.minimum(df, MOST_DF), (1 + level) / 2)
         if (resampled := self.resampled_t) is not None:  # the limits are where the p-value below reaches 1 - level
-            beyond = int((1 - level) * (len(resampled) + 1) + 1e-9)
-            quantile = np.sort(resampled, 0)[-beyond] if beyond else np.inf
+            counts = np.isfinite(resampled).sum(0)
+            beyond = ((1 - level) * (counts + 1) + 1e-9).astype(int)
+            ordered = np.vstack([np.sort(resampled, 0), np.full(len(counts), np.nan)])
+            quantile = np.where(beyond > 0, ordered[counts - beyond, np.arange(len(counts))], np.inf)
         margin = np.where(error == 0, 0.0, error * quantile)
         return estimate - margin, estimate + margin
 
@@ -53,7 +55,9 @@ class Estimated(NamedTuple):
         t = estimate / np.where(error == 0, np.nan, error)
         if (resampled := self.resampled_t) is None:
             return two_sided_pvalue(t, df)
-        return np.where(np.isnan(t), np.nan, (1 + (resampled >= np.abs(t)).sum(0)) / (1 + len(resampled)))
+        return np.where(
+            np.isnan(t), np.nan, (1 + (resampled >= np.abs(t)).sum(0)) / (1 + np.isfinite(resampled).sum(0))
+        )
 
 
 class Pairs(NamedTuple):
@@ -85,7 +89,10 @@ class MeanAnalysis:
     def notes_on(self, method: str) -> list[str]:
         return self._by(method)[0].notes()
 
-    def _estimated(self, written: Float[np.ndarray, "rows parts"], method: str) -> Estimated:
+    def _estimated(
+        self, written: Float[np.ndarray, "rows parts"], method: str, nulls: np.ndarray | float | None
+    ) -> Estimated:
+        """`nulls` are the values at which a method would resample. Without any, it does so at the estimates."""
         rows, missed = self.columns.rows_in_basis(np.nan_to_num(written))
         (estimate, error, df), *elsewhere = (each.estimates(rows) for each in self._by(method))
         is_estimable = ~(missed.any(1) | np.isnan(written).any(1))
@@ -95,7 +102,8 @@ class MeanAnalysis:
             has_error = has_estimate & np.isclose(other.standard_error, error, rtol=_SAME, atol=0)
         error, df = np.where(has_error, [error, df], np.nan)
         estimates = Estimates(np.where(has_estimate, estimate, np.nan), error, df)
-        return Estimated(estimates, is_estimable, self._by(method)[0].resampled_t(rows))
+        values = np.where(has_error, estimate if nulls is None else nulls, np.nan)
+        return Estimated(estimates, is_estimable, self._by(method)[0].resampled_t(rows, values))
 
     def _tested(self, rows: Rows, method: str, values: np.ndarray | float = 0.0) -> FTest:
         test, *elsewhere = (each.test(rows, values) for each in self._by(method))
@@ -124,7 +132,7 @@ class MeanAnalysis:
         return few if names[0] in few else []
 
     def means(self, grid: ReferenceGrid, method: str) -> Estimated:
-        return self._estimated(grid.rows(self.columns.parts), method)
+        return self._estimated(grid.rows(self.columns.parts), method, None)
 
     def pairs(self, grid: ReferenceGrid, control: object | None) -> Pairs:
         """Return each later level of the first shown column less each earlier one, or each less the control."""
@@ -150,14 +158,16 @@ class MeanAnalysis:
 
     def differences(self, grid: ReferenceGrid, pairs: Pairs, method: str) -> Estimated:
         rows = grid.rows(self.columns.parts)
-        return self._estimated(rows[pairs.first] - rows[pairs.minus], method)
+        return self._estimated(rows[pairs.first] - rows[pairs.minus], method, 0.0)
 
     def contrast(
         self, weights: Float[np.ndarray, "rows parts"], values: np.ndarray, method: str
     ) -> tuple[FTest, Estimated]:
         """Test that rows of the formula's coefficients have these values. Rows that others imply are left out."""
         sizes = np.abs(weights).max(1)  # the squares of the weights themselves may be beyond a float
-        (estimate, error, df), is_estimable, resampled = self._estimated(weights / sizes[:, None], method)
+        with np.errstate(over="ignore"):
+            nulls = values / sizes if len(weights) == 1 else np.nan  # only a single row gets limits
+        (estimate, error, df), is_estimable, resampled = self._estimated(weights / sizes[:, None], method, nulls)
         with np.errstate(over="ignore"):
             each = Estimated(Estimates(sizes * estimate, sizes * error, df), is_estimable, resampled)
             values = values / sizes

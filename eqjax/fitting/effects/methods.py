@@ -66,8 +66,8 @@ class Method:
         values, errors = rows @ self.precision.estimates, np.sqrt((rows @ self.covariance * rows).sum(1))
         return Estimates(self.unit * values, self.unit * errors, self.precision.degrees_of_freedom(rows))
 
-    def resampled_t(self, rows: Rows) -> np.ndarray | None:
-        """Return each row's |t| in resamples, [resamples, rows], if those take the place of Student's law."""
+    def resampled_t(self, rows: Rows, values: np.ndarray) -> np.ndarray | None:
+        """Return each row's |t| in resamples where it has this value, if those take the place of Student's law."""
         return None
 
     def test(self, rows: Rows, values: np.ndarray | float = 0.0) -> FTest:

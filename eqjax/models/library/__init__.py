@@ -4,13 +4,20 @@ import re
 
 from eqjax.errors import DataError, require_choice
 from eqjax.models.library.components import agreement, components, rater_components
-from eqjax.models.library.general import huynh_feldt, spherical_differences, unstructured
+from eqjax.models.library.general import (
+    huynh_feldt,
+    scaled_matrix,
+    spherical_differences,
+    unstructured,
+    variances_and_correlations,
+)
 from eqjax.models.library.instruments import (
     instrument_effects,
     instrument_reliabilities,
     instruments,
     separate_instruments,
 )
+from eqjax.models.library.kronecker import product
 from eqjax.models.library.serial import (
     antedependence,
     ar1,
@@ -48,11 +55,14 @@ __all__ = [
     "random_effects",
     "random_slope",
     "rater_components",
+    "scaled_matrix",
+    "separable",
     "separate_instruments",
     "spherical",
     "spherical_differences",
     "toeplitz",
     "unstructured",
+    "variances_and_correlations",
 ]
 
 PUBLIC = (
@@ -72,6 +82,20 @@ PUBLIC = (
 )
 
 
+def separable(first: Structure | str = "unstructured", second: Structure | str = "unstructured") -> Structure:
+    """Return the Kronecker product of two structures, one for each factor within a subject.
+
+    The parameters are the parts', with `first_` or `second_` before their names. The first part carries the scale, so
+    the second's variance, or its first one, is held at 1. SAS's UN@AR(1) is `separable("unstructured", "ar1")`.
+
+    Example:
+        >>> from eqjax import structures
+        >>> list(structures.separable("unstructured", "ar1").domains)
+        ['first_covariance', 'second_variance', 'second_correlation']
+    """
+    return product(named(first), named(second))
+
+
 def named(given: object) -> Structure:
     """Return a structure, given itself or its name. "antedependence" without an order means the first."""
     if isinstance(given, Structure):
@@ -82,6 +106,8 @@ def named(given: object) -> Structure:
         return antedependence(int(order[1] or 1))
     if terms := re.fullmatch(r"components\((.*)\)", given):
         return components(*(term.strip() for term in terms[1].split(",")))
+    if parts := re.fullmatch(r"separable(?:\(([^,]*),([^,]*)\))?", given):
+        return separable(*(part.strip() for part in parts.groups() if part is not None))
     known = {structure.name: structure for structure in PUBLIC}
     require_choice("structure", given, known)
     return known[given]

@@ -1,4 +1,4 @@
-"""The unstructured matrix, and the nulls of sphericity within it."""
+"""The unstructured matrix, its scale and its correlations set apart, and the nulls of sphericity within it."""
 
 import numpy as np
 from jax import Array
@@ -7,8 +7,8 @@ from eqjax.backend import linalg
 from eqjax.backend.namespace import xp
 from eqjax.design.rotations.rotation import Moments
 from eqjax.models.domains import Domain
-from eqjax.models.library.common import VARIANCE, builtin
-from eqjax.models.matrix_domains import CovarianceMatrix
+from eqjax.models.library.common import VARIANCE, VARIANCES, builtin, correlations
+from eqjax.models.matrix_domains import CorrelationMatrix, CovarianceMatrix
 from eqjax.models.structure import Params
 
 
@@ -29,6 +29,25 @@ def unstructured(times: Array, covariance: Array) -> Array:
         [[2.0, 1.0], [1.0, 3.0]]
     """
     return covariance
+
+
+def _scaled_starts(moments: Moments, times: Array) -> list[Params]:
+    return [{"scale": moments.matrix[0, 0], "shape": moments.matrix / moments.matrix[0, 0]}]
+
+
+@builtin({"scale": VARIANCE, "shape": CovarianceMatrix(power=0, holds_first=True)}, starts=_scaled_starts)
+def scaled_matrix(times: Array, scale: Array, shape: Array) -> Array:
+    """Return any covariance, as the first occasion's variance times a matrix."""
+    return scale * shape
+
+
+@builtin(
+    {"variance": VARIANCES, "correlation": CorrelationMatrix(power=0)},
+    starts=lambda moments, _: [{"variance": linalg.diagonal(moments.matrix), "correlation": correlations(moments)}],
+)
+def variances_and_correlations(times: Array, variance: Array, correlation: Array) -> Array:
+    """Return any covariance, from each occasion's variance and a matrix of correlations."""
+    return linalg.outer(xp.sqrt(variance), xp.sqrt(variance)) * correlation
 
 
 def _huynh_feldt_starts(moments: Moments, times: Array) -> list[Params]:

@@ -1,7 +1,7 @@
 """The figure of a study's rejection rates, or of a curve of power or width."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -55,7 +55,9 @@ def draw_rates(table: "pd.DataFrame", x: str | None, ax: "Axes", *, is_size: boo
     styles = dict(zip(dict.fromkeys(lines), cycle(_STYLES)))
     for (test, line), rows in table.groupby([tests, np.array(lines)], sort=False):
         rows = rows.sort_values(x) if rows[x].dtype.kind in "if" else rows.assign(**{x: rows[x].map(str).map(literal)})
-        look = dict(zip(("linestyle", "marker"), styles[str(line)], strict=True), color=colours[test], markersize=4)
+        look: dict[str, Any] = dict(
+            zip(("linestyle", "marker"), styles[str(line)], strict=True), color=colours[test], markersize=4
+        )
         ax.errorbar(rows[x], rows[y], 2 * rows["standard_error"], label=literal(f"{test}, {line}".strip(", ")), **look)
     if x == "level":
         ax.axline((0, 0), slope=1, color="0.4", linewidth=1, linestyle="--")

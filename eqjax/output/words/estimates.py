@@ -37,6 +37,9 @@ def _axis_labels(data: Data, parameter: str, shape: tuple[int, ...]) -> Sequence
     if parameter == "subject_correlation" and instruments:
         pairs = zip(*np.tril_indices(len(instruments), -1), strict=True)
         return [f"{instruments[column]}, {instruments[row]}" for row, column in pairs]
+    for side, factor in zip(("first_", "second_"), data.factors or (), strict=False):
+        if parameter.startswith(side) and shape[0] == len(factor.labels):
+            return factor.labels
     if shape[0] == len(instruments):
         return instruments
     return data.occasions if shape[0] == data.p else [str(index + 1) for index in range(shape[0])]

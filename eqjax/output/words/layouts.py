@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from eqjax.fitting.estimates import Fit
 from eqjax.inference.findings import Findings
+from eqjax.output.words import sphericity
 from eqjax.output.words.estimates import estimate_tables, function_table, reliability_table
 from eqjax.output.words.phrases import circumstances, pvalue_cell
 from eqjax.output.words.tests import remarks, table_of_tests
@@ -50,6 +51,11 @@ def _under_test(findings: Findings) -> Fit:
 
 
 def estimates(findings: Findings, null: Fit | None, *, brief: bool) -> Iterator[str | Table]:
+    if findings.question.key in sphericity.KEYS:
+        yield from sphericity.lead(findings)
+        if brief:
+            return
+        null = None  # its parameters are only a way to write that null
     fits = {"alternative": findings.alternative}
     if null is not None:
         fits["null" if findings.margin is None else "pooled"] = null
@@ -102,7 +108,9 @@ def are_alike(several: Sequence[Findings]) -> bool:
         mean = (question.written or question.means)[1]
         return findings.alternative.model, mean, question.estimator, findings.recommended, *shown
 
-    return len(several) > 1 and len(set(map(setting, several))) == 1 and not several[0].battery.by_name
+    if several[0].battery.by_name or any(own.question.key in sphericity.KEYS for own in several):
+        return False
+    return len(several) > 1 and len(set(map(setting, several))) == 1
 
 
 def _table_of_hypotheses(several: Sequence[Findings]) -> Table:

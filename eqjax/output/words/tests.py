@@ -42,8 +42,6 @@ def table_of_tests(findings: Findings, tests: Mapping[str, TestResult]) -> Table
 
 def _on_details(name: str, test: TestResult) -> Iterator[str]:
     details = test.details
-    if "greenhouse_geisser" in details:
-        yield "Epsilons: Greenhouse-Geisser {greenhouse_geisser:.4f}, Huynh-Feldt {huynh_feldt:.4f}.".format(**details)
     if "subject_variance" in details and "error_variance" in details:
         estimates = (f"{key} {number(details[key])}" for key in ("subject_variance", "error_variance"))
         yield f"Unbiased estimates: {', '.join(estimates)}."
