@@ -87,6 +87,7 @@ accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.agreement
 	$(BIN)/python -m benchmarks.rater_designs
 	$(BIN)/python -m benchmarks.treatment_effects sizes calibrated
+	$(BIN)/python -m benchmarks.matrices
 	$(BIN)/python -m benchmarks.cluster_trials
 	$(BIN)/python -m benchmarks.robustness
 

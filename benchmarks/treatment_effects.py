@@ -73,8 +73,8 @@ def sizes() -> None:
             row(trial.name, name, *(f"{rate:.4f}" for rate in found.rejection_rate().values()), found.undefined)
 
 
-def calibrated(replicates: int = 5_000, resamples: int = 39) -> None:
-    """With 39 resamples a p-value of .05 is attainable, so an exact test has just that size."""
+def calibrated(replicates: int = 10_000, resamples: int = 19) -> None:
+    """With 19 resamples a p-value of .05 is attainable, so an exact test has just that size."""
     heading(
         f"Arm by visit, calibrated by {resamples} resamples in each of {replicates:,} trials",
         "Arms",

@@ -50,9 +50,11 @@ PROCEDURES: dict[str, dict[str, Procedure]] = {
         "bartlett": Procedure(Errors, bartlett.equal_errors, is_preferred=True, may_stay_two_sided=True)
     },
     "random_effects": {"modified": Procedure(OccasionSums, multivariate.modified_random_effects)},
-    "sphericity": {"mauchly": Procedure(OccasionSums, multivariate.mauchly)},
-    "spherical_differences": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_differences)},
-    "spherical_contrasts": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_contrasts)},
+    "sphericity": {"mauchly": Procedure(OccasionSums, multivariate.mauchly, reads_means=True)},
+    "spherical_differences": {
+        "mauchly": Procedure(OccasionSums, multivariate.mauchly_of_differences, reads_means=True)
+    },
+    "spherical_contrasts": {"mauchly": Procedure(OccasionSums, multivariate.mauchly_of_contrasts, reads_means=True)},
     "parallel_profiles": {"wilks": Procedure(OccasionSums, multivariate.wilks)},
     "equal_matrices": {"box_m": Procedure(OccasionSums, multivariate.box_m)},
 }

@@ -127,6 +127,8 @@ class Procedure:
     """Whether the test runs without being asked for by name."""
     needs_occasions: bool = True
     """Whether it fits a mean for each occasion."""
+    reads_means: bool = False
+    """Whether its details need the data's own means, where a sample has those of residuals."""
     is_preferred: bool = False
     """Whether it is recommended before the chi-square laws, where there is no calibrated p-value."""
     may_stay_two_sided: bool = False

@@ -70,7 +70,11 @@ class ClassicalTest(Test):
     def on_data(self, observed: Observed) -> TestResult:
         if self.procedure.summary is Errors:
             observed.require_errors()
-        outcome, unit = self.outcome(observed.sample), self.problem.unit
+        sample, unit = observed.sample, self.problem.unit
+        if self.procedure.reads_means:
+            (as_measured,), _ = self.problem.design.sample_of(observed.data, self.problem.mean, centred=False)
+            sample = (sample[0]._replace(mean=np.asarray(as_measured.mean) / unit),)
+        outcome = self.outcome(sample)
         variances = {name: value * unit * unit for name, value in outcome.variances.items()}
         return TestResult(
             float(outcome.statistic),

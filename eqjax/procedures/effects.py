@@ -3,6 +3,7 @@
 A REML fit does not depend on the true mean, and a contrast's estimate moves with it. So under the null a statistic's
 law depends on the covariance alone, and resamples need no mean. That covariance must be the null's own fit: the
 alternative's is too small just when the statistic is too large, and would leave the test as liberal as it was.
+Statistics are ranked by their own F laws' p-values, since the degrees of freedom vary much from sample to sample.
 """
 
 from dataclasses import dataclass, replace
@@ -71,6 +72,10 @@ def _statistics_and_pvalues(tested: Precision, alternative: str) -> tuple[np.nda
     return t, special.stdtr(np.minimum(test.law.df, MOST_DF), -t)
 
 
+def _evidence(pvalues: Tensor | None) -> np.ndarray:
+    return -np.log(np.maximum(np.asarray(pvalues), np.finfo(float).tiny))
+
+
 @Program
 def _shifted(shifts: list[Tensor | None], sample: Sample) -> Sample:
     pairs = zip(sample, shifts, strict=True)
@@ -108,8 +113,8 @@ class _Bootstrap(Resampler):
         fitted = _Fitted.of(
             problem, effect.rows, *_resamples(problem, self.key, sources, span, self.batch), len(span), self.batch
         )
-        statistics, _ = _statistics_and_pvalues(fitted.precision, self.setting.options.alternative)
-        return [np.pad(fitted.spread(statistics), (0, self.batch.capacity - len(span)))]
+        _, pvalues = _statistics_and_pvalues(fitted.precision, self.setting.options.alternative)
+        return [np.pad(_evidence(fitted.spread(pvalues)), (0, self.batch.capacity - len(span)))]
 
 
 class EffectTest(Test):
@@ -150,17 +155,17 @@ class CalibratedEffectTest(EffectTest):
         return self.problem.work * self.resamples
 
     def without_resampling(self, replicates: Replicates) -> Outcomes:
-        return Outcomes(super().on_replicates(replicates).statistics)
+        return super().on_replicates(replicates)
 
     def on_replicates(self, replicates: Replicates) -> Outcomes:
-        statistics = self.without_resampling(replicates).statistics
+        by_law = self.without_resampling(replicates)
         bootstrap = _Bootstrap(self.setting, Task("f", self.resamples, self.setting.seed, replicates.workload.batch))
         count, batch, effect = len(replicates.span), replicates.batch, self.setting.effect
         assert effect is not None
         null = _fitted_null(self.problem, effect, replicates.drawn.sample, count, batch)
         sources = unless_failed.over(batch, count, (), (null.status, null.points[0], replicates.analysis.points[0]))
-        pvalues, failures = bootstrap.pvalues(sources, statistics, replicates.span)
-        return Outcomes(statistics, pvalues=pvalues, failed_resamples=failures)
+        pvalues, failures = bootstrap.pvalues(sources, _evidence(by_law.pvalues), replicates.span)
+        return Outcomes(by_law.statistics, pvalues=pvalues, failed_resamples=failures)
 
 
 def offered(setting: Setting) -> list[Test]:
@@ -197,11 +202,11 @@ class CalibratedMethod(Method):
         sample, fits = jax.tree.map(lambda array: array[..., places], (sample, fits))
         # One program, that of all the coefficients, serves every number of rows.
         fitted = _Fitted.of(self._problem, np.eye(rows.shape[1]), sample, fits, len(span), batch)
-        return fitted.spread(f_test(fitted.precision.of(rows)).f)
+        return fitted.spread(f_test(fitted.precision.of(rows)).pvalue)
 
     @float64()
-    def _resampled_f(self, rows: Rows, values: np.ndarray) -> np.ndarray:
-        """Return F in each resample, or NaN where it has none."""
+    def _resampled_pvalues(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        """Return Kenward and Roger's p-value in each resample, or NaN where it has none."""
         if (key := rows.tobytes() + values.tobytes()) not in self._known:
             effect, at = TrueEffect(rows, rows @ self._least_squares - values / self.unit), self._solution
             null = _fitted_null(self._problem, effect, batches.repeated(at.sample, ALONE), 1, ALONE)
@@ -217,14 +222,15 @@ class CalibratedMethod(Method):
     def resampled_t(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         by_row = np.full((len(rows), self._count), np.nan)
         for index in np.flatnonzero(rows.any(1) & np.isfinite(values)):
-            by_row[index] = np.sqrt(self._resampled_f(rows[[index]], values[[index]]))
-        return by_row.T
+            by_row[index] = self._resampled_pvalues(rows[[index]], values[[index]])
+        # Each becomes the t that would have its p-value at the data's own degrees of freedom.
+        return -special.stdtrit(np.minimum(self.precision.degrees_of_freedom(rows), MOST_DF), by_row.T / 2)
 
     def test(self, rows: Rows, values: np.ndarray | float = 0.0) -> FTest:
         if np.isnan((test := super().test(rows, values)).f):
             return test
-        resampled = self._resampled_f(rows, np.broadcast_to(values, len(rows)).astype(float))
-        return test._replace(resampled=(1 + np.sum(resampled >= test.f)) / (1 + np.isfinite(resampled).sum()))
+        resampled = self._resampled_pvalues(rows, np.broadcast_to(values, len(rows)).astype(float))
+        return test._replace(resampled=(1 + np.sum(resampled <= test.pvalue)) / (1 + np.isfinite(resampled).sum()))
 
     def notes(self) -> list[str]:
         lost = max((int(np.isnan(own).sum()) for own in self._known.values()), default=0)

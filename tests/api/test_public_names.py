@@ -6,10 +6,11 @@ import eqjax
 
 NAMES = {
     eqjax: "Data DataError Effect FitError FittedModel Hypothesis Likelihood Model Reliability Result Simulation "
-    "compare example fit hypotest interval nonnegative plot positive power read real reliability sample_size simulate "
+    "compare correlation_matrix covariance_matrix example "
+    "fit hypotest interval nonnegative plot positive power read real reliability sample_size simulate "
     "statistics_fn structure structures study theory",
     eqjax.structures: "antedependence ar1 arma11 components compound_symmetry continuous_ar1 heterogeneous_ar1 "
-    "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope spherical toeplitz "
+    "heterogeneous_compound_symmetry heterogeneous_toeplitz random_effects random_slope separable spherical toeplitz "
     "unstructured",
     eqjax.plot: "agreement covariances data differences estimates influence means null_distribution power profile "
     "reliability size",
@@ -34,7 +35,7 @@ ARGUMENTS = {
     eqjax.read: "source group subject occasion value instrument sheet encoding delimiter decimal thousands "
     "date_format missing case_sensitive occasion_times time covariates",
     eqjax.hypotest: "data hypothesis mean estimator tests resamples seed nuisance alternative control structure "
-    "normal correlation margin",
+    "normal correlation margin effect",
     eqjax.reliability: "data level normal raters sessions tolerance",
     eqjax.fit: "data model mean estimator",
     eqjax.FittedModel.anova: "self method resamples seed",
@@ -44,7 +45,7 @@ ARGUMENTS = {
     eqjax.compare: "data models mean estimator",
     eqjax.simulate: "hypothesis n p truth replicates seed tests mean estimator resamples nuisance alternative "
     "control q times design t_df chunk_size keep progress structure distribution correlation margin "
-    "dropout estimates limits",
+    "dropout factors estimates limits",
     eqjax.statistics_fn: "hypothesis n p times design mean estimator tests q structure correlation",
     eqjax.Model: "structure shared fixed equal mean",
     eqjax.Effect: "model mean contrast name",
