@@ -153,6 +153,22 @@ def crossed() -> None:
     eqjax.simulate("equal_agreement", design=data, truth=truth, distribution="t", replicates=4, keep=False)
 
 
+def separable() -> None:
+    data = Data.from_arrays(groups(6, 12)[:1], occasions={"side": 2, "visit": 3})
+    str(eqjax.hypotest(data, "separable", resamples=19))
+    eqjax.simulate("separable", design=data, truth={"covariance": np.eye(6)}, replicates=4, keep=False)
+
+
+def effects() -> None:
+    def competitor(arrays: Any) -> Any:
+        return jax.nn.sigmoid(arrays[0][:, 0].mean())
+
+    effect = eqjax.Effect("unstructured", contrast="group:occasion")
+    setting = {"n": [10, 10], "p": 3, "truth": TRUTH, "dropout": [0, 0.1, 0.2], "replicates": 4, "keep": False}
+    eqjax.simulate(effect, tests=["calibrated", competitor], resamples=3, distribution=jax.random.normal, **setting)
+    eqjax.simulate("equal_correlation", tests=[], estimates="variance", **setting)
+
+
 CASES: dict[str, Callable[[], None]] = {
     "compound_symmetry": compound_symmetry,
     "ar1_4": lambda: autoregressive(4),
@@ -164,6 +180,8 @@ CASES: dict[str, Callable[[], None]] = {
     "users_structure": users_structure,
     "functions": functions,
     "crossed": crossed,
+    "separable": separable,
+    "effects": effects,
 }
 
 
