@@ -8,7 +8,7 @@ SHARE := EQJAX_CACHE_DIR=$(abspath $(VENV))/programs
 PYTEST := $(SHARE) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-oldest test-newest test-reference lint docs notebooks check-package check-gpu \
-	check check-all bench accuracy clean
+	check check-all bench bench-gpu accuracy clean
 
 demo: $(VENV)/.core
 	$(BIN)/eqjax test --example --mean free
@@ -64,6 +64,7 @@ check:
 check-all:
 	$(MAKE) check CASES=
 	$(MAKE) test-slow test-oldest test-newest
+	XLA_FLAGS=--xla_force_host_platform_device_count=4 $(MAKE) bench-gpu PYTHON=$(BIN)/python
 
 bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.throughput
@@ -80,6 +81,10 @@ bench: $(VENV)/.core
 	$(BIN)/python -m benchmarks.large_input
 	$(BIN)/python -m benchmarks.sweep
 
+# Uses the JAX that PYTHON has, and so its devices.
+bench-gpu: $(VENV)-device/.ready
+	$(VENV)-device/bin/python -m benchmarks.devices
+
 accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.coverage
@@ -92,7 +97,7 @@ accuracy: $(VENV)/.core
 	$(BIN)/python -m benchmarks.robustness
 
 clean:
-	rm -rf $(VENV) $(VENV)-gpu $(VENV)-oldest $(VENV)-newest build dist
+	rm -rf $(VENV) $(VENV)-device $(VENV)-gpu $(VENV)-oldest $(VENV)-newest build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -101,6 +106,14 @@ $(VENV)-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/bounds.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/bounds.txt --editable ".[test]"
+	touch $@
+
+# It sees the packages of PYTHON, and adds those that are missing without changing that environment.
+$(VENV)-device/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) -c "import site; print(*site.getsitepackages(), site.getusersitepackages(), sep='\n')" \
+		> $$($(@D)/bin/python -c "import site; print(site.getsitepackages()[0])")/installed.pth
+	$(@D)/bin/python -m pip install --quiet --editable .
 	touch $@
 
 $(VENV)-gpu/.ready: pyproject.toml

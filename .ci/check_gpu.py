@@ -30,6 +30,7 @@ from eqjax.backend.programs import Call, Program
 from eqjax.core import lbfgs, likelihood
 
 LONGEST_LOOP = 31  # pivots and guesses stay below it, and every batch here is larger
+LARGEST_SHARE = 0.4  # of a device's memory, since two workers use each device
 ALL_TESTS = ["calibrated", "robust", "w", "w_star", "w_star_star", "score", "wald"]
 TRUTH = {"variance": 1, "correlation": 0.5}
 
@@ -52,7 +53,12 @@ class SoonestCompiled(CpuPolicy):
 def faults(compiled: str) -> list[str]:
     trips = [int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', compiled)]
     loops = [f"a loop of {count:,} trips" for count in trips if count > LONGEST_LOOP]
-    return loops + re.findall(r'custom_call_target="([^"]*(?:callback|lapack)[^"]*)"', compiled)
+    # Under vmap a cond runs both branches, which would put the slow one beside the quick one that it stands in for.
+    bodies = re.split(r"\n\}\n", compiled)
+    always = ["an eigendecomposition in every step"] * any(
+        re.search("syev", body) and "potrf" in body for body in bodies
+    )
+    return loops + always + re.findall(r'custom_call_target="([^"]*(?:callback|lapack)[^"]*)"', compiled)
 
 
 def check_the_check() -> None:
@@ -60,6 +66,13 @@ def check_the_check() -> None:
     one_by_one = jax.jit(lambda x: jax.lax.map(jnp.linalg.cholesky, x)).lower(batch).compile().as_text()
     if not faults(one_by_one):
         sys.exit("A loop over the replicates went unnoticed: XLA's text has changed.")
+
+    def either(matrix: Any) -> Any:
+        factor = jnp.linalg.cholesky(matrix)
+        return jax.lax.cond(jnp.isfinite(factor).all(), lambda: factor, lambda: jnp.linalg.eigh(matrix)[1])
+
+    if not faults(jax.jit(jax.vmap(either)).lower(batch).compile().as_text()):
+        sys.exit("An eigendecomposition in every step went unnoticed: XLA's text has changed.")
 
 
 def groups(p: int, n: int) -> list[np.ndarray]:
@@ -188,10 +201,16 @@ CASES: dict[str, Callable[[], None]] = {
 def main(names: list[str]) -> None:
     check_the_check()
     lower_for, retry, pool, checks = Program.lower, batches.retry, ThreadPoolExecutor(1), []
+    shares: list[float] = []
 
     def check(name: str, batch: Batch | None, lowered: Any) -> list[str]:
         small = ["a batch no longer than a loop may be"] * (batch is not None and batch.capacity <= LONGEST_LOOP)
-        return [f"{name}: {fault}" for fault in faults(lowered.compile().as_text()) + small]
+        compiled = lowered.compile()
+        needs = compiled.memory_analysis()
+        size = needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes
+        shares.append(size / devices.memory())
+        large = [f"it takes {shares[-1]:.0%} of the memory"] * (shares[-1] > LARGEST_SHARE)
+        return [f"{name}: {fault}" for fault in faults(compiled.as_text()) + small + large]
 
     def lower(program: Program, call: Call, _: Any) -> Any:
         assert type(call.policy) is Policy
@@ -205,6 +224,7 @@ def main(names: list[str]) -> None:
     with (
         mock.patch.object(devices, "platform", lambda: "gpu"),
         mock.patch.object(Program, "lower", lower),
+        mock.patch.object(Policy, "for_count", lambda _, batch, count: batch),  # as in a long simulation
         mock.patch.dict(os.environ, EQJAX_CACHE_DIR=""),
         mock.patch.object(batches, "retry", always_retry),
     ):
@@ -212,8 +232,12 @@ def main(names: list[str]) -> None:
             started = time.perf_counter()
             CASES[name]()
             found += [f"{name}, {fault}" for each in checks for fault in each.result()]
-            print(f"{name}: {len(checks)} programs compiled in {time.perf_counter() - started:.0f} s", flush=True)
+            took = (
+                f"{time.perf_counter() - started:.0f} s; the largest takes {max(shares, default=0):.0%} of the memory"
+            )
+            print(f"{name}: {len(checks)} programs compiled in {took}", flush=True)
             checks.clear()
+            shares.clear()
     sys.exit("\n".join(found) or None)
 
 

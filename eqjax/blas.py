@@ -14,7 +14,17 @@ _libraries = cache(ThreadpoolController)
 
 
 def one_thread() -> AbstractContextManager[object]:
-    """Return a context with that limit. It holds for the whole process, so only the main thread sets it."""
+    """Return a context with that limit. It may hold for the whole process, so only the main thread sets it."""
     if threading.current_thread() is not threading.main_thread():
         return nullcontext()
     return _libraries().limit(limits=1, user_api="blas")
+
+
+def one_thread_here() -> AbstractContextManager[object]:
+    """Return that limit for the libraries that keep one for each thread: MKL, and any that runs on OpenMP."""
+    by_thread = [
+        library.filepath
+        for library in _libraries().select(user_api="blas").lib_controllers
+        if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+    ]
+    return _libraries().select(filepath=by_thread).limit(limits=1) if by_thread else nullcontext()

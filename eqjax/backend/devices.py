@@ -17,6 +17,8 @@ from eqjax import blas
 from eqjax.backend import compiling
 from eqjax.backend.precision import float64
 
+_SMALL_MEMORY = 2**33  # is taken for that of a device that does not say
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -25,6 +27,24 @@ def chosen_device() -> Any:
     """JAX's default device, if the caller or a worker thread has set one."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def other_device() -> Any:
+    """The chosen device, unless it is the one that JAX would use anyway. So that one has a single set of programs."""
+    device = chosen_device()
+    return None if device is None or device == jax.local_devices()[0] else device
+
+
+def in_use() -> list[Any]:
+    """Every device, unless one is chosen; None is the default one."""
+    chosen, devices = chosen_device(), jax.local_devices()
+    return list(devices) if chosen is None and len(devices) > 1 else [chosen]
+
+
+def memory() -> int:
+    """The bytes that JAX may use on the smallest device in use."""
+    statistics = ((device or jax.local_devices()[0]).memory_stats() or {} for device in in_use())
+    return min(own.get("bytes_limit") or _SMALL_MEMORY for own in statistics)
 
 
 def platform() -> str:
@@ -37,16 +57,14 @@ def cores() -> int:
 
 def worker_devices() -> list[Any]:
     """The device of each worker thread; None is the default one."""
-    chosen, devices = chosen_device(), jax.local_devices()
-    if chosen is None and len(devices) > 1:
-        return list(devices)
-    running_at_once = min(cores(), 8) if platform() == "cpu" else 1
+    devices = in_use()
+    running_at_once = max(cores() // len(devices), 1) if platform() == "cpu" else 1
     # There are twice as many workers, so that one is always ready when another hands back its result.
-    return [chosen for _ in range(2 * running_at_once)]
+    return devices * 2 * running_at_once
 
 
 def _on(device: Any, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    with float64(), jax.default_device(device):
+    with float64(), jax.default_device(device), blas.one_thread_here():
         return function(*arguments)
 
 

@@ -89,7 +89,7 @@ def _prune(folder: Path) -> None:
             Path(path).unlink(missing_ok=True)
 
 
-def load(path: Path | None) -> Compiled | None:
+def load(path: Path | None, device: "jax.Device | None" = None) -> Compiled | None:
     """Return the stored program; or None if there is none that loads, so that it is compiled again."""
     if path is None:
         return None
@@ -106,15 +106,17 @@ def load(path: Path | None) -> Compiled | None:
         code, inputs, outputs = pickle.loads(pickled)
         if b"lapack_" in code:  # JAX binds LAPACK when it lowers a call to it, which a stored program never has
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-        devices = jax.local_devices()[:1]
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+        device = device or jax.local_devices()[0]
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, execution_devices=[device]
+        )
     except Exception:  # neither pickle nor XLA says what it may raise
         return None
 
 
 # The three parts of a key stand for the items of JAX's own (jax._src.cache_key). Its computation is fixed by the code,
 # the settings and the program's name. Its versions, backend and devices are the machine, and its flags and compile
-# options are settings. A stored program always runs on the first device alone.
+# options are settings. A program for another device than the first has that in its name.
 
 
 @cache

@@ -1,23 +1,27 @@
 """How a backend runs the core: in what batches, mapped by what, and under which compiler options.
 
-The plain policy is the reference. An accelerator gets it, as does a JAX that the CPU policy was not tested on.
+The plain policy is the reference. An accelerator gets it, as does a JAX with which the CPU policy fails its trial.
 EQJAX_POLICY=plain selects it anywhere.
 """
 
 import os
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 from jax import Array, lax
 
-from eqjax.backend import devices
+from eqjax.backend import devices, disk_cache, trial
 from eqjax.backend.aliases import PyTree
 from eqjax.errors import require_choice
 
 TESTED_JAX = ("0.10", "0.12")
+_BYTES_A_NUMBER = 512  # of a device's memory, for each number in a replicate's size. `make check-gpu` tests it
+_NARROWEST = 32
 _SMALL = 2**12
 _WIDE = 256  # so many cases repay the time that `lanes` takes to trace
 # The simplifier would undo the kernels of `lanes`. The others are slow to find that it has left them nothing to do.
@@ -41,6 +45,10 @@ class Batch(NamedTuple):
     capacity: int
     on_host: bool = False  # the search and the statistics run in NumPy, and only the derivatives are compiled
 
+    def divided(self, parts: int) -> "Batch":
+        capacity = max(self.capacity // parts, 1)
+        return self._replace(width=min(self.width, capacity), capacity=capacity)
+
 
 def fitting(budget: int, item_size: int) -> int:
     """Return the largest power of two of items that fits the budget, and at least one."""
@@ -50,12 +58,19 @@ def fitting(budget: int, item_size: int) -> int:
 
 @dataclass(frozen=True)
 class Policy:
-    """The plain policy: `jit`, `vmap` and `lax`, with no compiler option."""
+    """The plain policy: `jit`, `vmap` and `lax`."""
 
     def batch(self, size: int) -> Batch:
         """Return the batch for replicates that each take about `size` numbers."""
-        budget, most = (2**18, 2**11) if devices.platform() == "cpu" else (2**25, 2**17)
+        budget, most = (2**18, 2**11) if devices.platform() == "cpu" else (devices.memory() // _BYTES_A_NUMBER, 2**20)
         width = min(most, fitting(budget, size))
+        return Batch(width, width)
+
+    def for_count(self, batch: Batch, count: int) -> Batch:
+        """Return a batch no larger than this one, of which so many replicates nearly fill one or several."""
+        each = -(-count // -(-count // batch.width))
+        step = max(fitting(each, 1) // 8, 1)  # few widths, so that similar counts share their programs
+        width = min(max(-(-each // step) * step, _NARROWEST), batch.width)
         return Batch(width, width)
 
     def for_few(self, batch: Batch) -> Batch:
@@ -75,7 +90,8 @@ class Policy:
 
     def options(self, *, batched: bool, size: int) -> CompilerOptions:
         """Return the compiler's options, given whether the program maps replicates and how many numbers it takes."""
-        return {}
+        # Triton finds no tiling for some batches of small float64 products, and the compiler then fails.
+        return {"xla_gpu_enable_triton_gemm": False} if devices.platform() == "gpu" else {}
 
     def map_kernel(self, function: Function, shared: PyTree, cases: PyTree, width: int) -> PyTree:
         """Return `function(shared, case)` for all the cases of a call from the host."""
@@ -86,7 +102,7 @@ class Policy:
 
         One that is `seldom` called does best to compile soon, however slowly it then runs.
         """
-        return {}
+        return self.options(batched=width > 1, size=0)
 
     @property
     def fallback(self) -> "Policy | None":
@@ -110,6 +126,9 @@ class CpuPolicy(Policy):
         capacity = min(2**15, fitting(2**21, size))
         width = min(max(fitting(2**14, size), 8), 256)  # a narrower tile would leave the vectors half empty
         return Batch(min(width, capacity), capacity)
+
+    def for_count(self, batch: Batch, count: int) -> Batch:
+        return batch
 
     def for_few(self, batch: Batch) -> Batch:
         return batch  # its unused tiles cost nothing
@@ -189,8 +208,27 @@ def _release() -> str:
     return ".".join(jax.__version__.split(".")[:2])
 
 
+@cache
+def _cpu_policy_works(release: str) -> bool:
+    """Put the CPU policy to its trial, unless this release was tested or has passed it before. Say once if it fails."""
+    if release in TESTED_JAX or ((record := disk_cache.path_of("the CPU policy's trial")) and record.exists()):
+        return True
+    tried, batch = CpuPolicy(), Batch(trial.WIDTH, trial.CAPACITY)
+    fault = trial.fault_of(partial(tried.map, batch=batch), tried.options(batched=True, size=0))
+    if fault is not None:
+        warnings.warn(
+            f"eqjax's fast way to run batches on a CPU does not work with JAX {jax.__version__}: {fault}. The answers "
+            f"are the same without it, but simulations take about six times as long. JAX {TESTED_JAX[-1]} has it.",
+            stacklevel=2,
+        )
+    elif record is not None:
+        with suppress(OSError):
+            record.touch()
+    return fault is None
+
+
 def current() -> Policy:
     chosen = os.environ.get("EQJAX_POLICY") or "auto"
     require_choice("EQJAX_POLICY", chosen, ("auto", "plain"))
-    tuned = chosen == "auto" and devices.platform() == "cpu" and _release() in TESTED_JAX
-    return CpuPolicy() if tuned and not jax.config.jax_disable_jit else Policy()  # type: ignore[attr-defined]
+    is_wanted = chosen == "auto" and devices.platform() == "cpu" and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return CpuPolicy() if is_wanted and _cpu_policy_works(_release()) else Policy()

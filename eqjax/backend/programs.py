@@ -17,7 +17,7 @@ from jax.stages import Compiled, Lowered
 
 from eqjax.backend import compiling, disk_cache, policy
 from eqjax.backend.aliases import PyTree, Tensor
-from eqjax.backend.devices import chosen_device
+from eqjax.backend.devices import other_device
 from eqjax.backend.host.control import over_last_axis, working_on
 from eqjax.backend.namespace import is_on_host
 from eqjax.backend.policy import Batch, CompilerOptions, Policy
@@ -102,11 +102,11 @@ class Program:
 
     def _started(self, call: Call) -> _Slot:
         """Return the place of a call's executable, which is then compiled or on its way."""
-        device = chosen_device()
+        device = other_device()
         with self._lock:
             slot = self._slots.setdefault((call, device), _Slot())
             self._slots.move_to_end((call, device))
-            if len(self._slots) > _KEPT + 2 * jax.local_device_count():
+            if len(self._slots) > _KEPT * jax.local_device_count():
                 self._slots.popitem(last=False)
         if slot.executable is None:
             with waiting("compiling"), working_on(None):
@@ -116,7 +116,7 @@ class Program:
     def _executable(self, call: Call) -> Callable[..., PyTree]:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return working_on(None)(lambda *leaves: self._evaluate(call, *map(jax.numpy.asarray, leaves)))
-        slot, device = self._started(call), chosen_device()
+        slot, device = self._started(call), other_device()
         if (executable := slot.executable) is None:
             with waiting("compiling"):
                 assert slot.future is not None
@@ -152,8 +152,10 @@ class Program:
             if slot.is_started:
                 return
             name = f"{self.function.__module__}.{self.function.__qualname__} {call}"
-            path = None if device is not None else disk_cache.path_of(name)
-            if (restored := disk_cache.load(path)) is not None:
+            path = disk_cache.path_of(
+                name if device is None else f"{name} {device.platform} {device.device_kind} {device.id}"
+            )
+            if (restored := disk_cache.load(path, device)) is not None:
                 slot.executable = restored
                 return
             lowered = self._lowered(call, device)

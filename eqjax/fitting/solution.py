@@ -139,8 +139,9 @@ class Solution:
     @property
     def shared(self) -> tuple[str, ...]:
         """The parameters that are tied across all of several groups."""
-        slots = self.parameterization.ties.slots
-        differs = self._parameters_in((slots != slots[0]) | (slots < 0) | (len(slots) == 1))
+        model = self.parameterization
+        slots, is_held = model.ties.slots, model.flags(lambda domain: domain.held(model.p))
+        differs = self._parameters_in((slots != slots[0]) | ((slots < 0) & ~is_held) | (len(slots) == 1))
         return tuple(name for name in self.parameterization.structure.domains if name not in differs)
 
     @property

@@ -78,8 +78,10 @@ def _evidence(pvalues: Tensor | None) -> np.ndarray:
 
 @Program
 def _shifted(shifts: list[Tensor | None], sample: Sample) -> Sample:
-    pairs = zip(sample, shifts, strict=True)
-    return tuple(block if shift is None else block._replace(mean=block.mean + shift) for block, shift in pairs)
+    return tuple(
+        block if shift is None or block.mean is None else block._replace(mean=block.mean + shift)
+        for block, shift in zip(sample, shifts, strict=True)
+    )
 
 
 def _fitted_null(problem: Nested, effect: TrueEffect, sample: Sample, count: int, batch: Batch) -> Analysis:

@@ -12,7 +12,7 @@ from scipy import special
 
 from eqjax.backend import batches
 from eqjax.backend.aliases import PyTree, SameKind, Tensor
-from eqjax.backend.devices import cores, in_parallel
+from eqjax.backend.devices import cores, in_parallel, in_use, platform
 from eqjax.backend.policy import Batch
 from eqjax.backend.programs import Program, to_host
 from eqjax.report.progress import waiting
@@ -86,7 +86,9 @@ class Resampler(ABC):
 
     def _statistics_of_one(self, source: PyTree, observed: float, may_stop: bool) -> ByLevel:
         # On the host, threads would only wait for each other unless nearly all their time is the programs'.
-        has_threads = not self.batch.on_host or self.batch.capacity <= _FEW_AT_ONCE
+        devices = len(in_use())
+        has_threads = not self.batch.on_host or self.batch.capacity <= _FEW_AT_ONCE or devices > 1
+        shares = max(cores(), devices) if platform() == "cpu" else devices
         sources = batches.repeated(source, self.batch)
 
         def statistics(span: range) -> ByLevel:
@@ -96,7 +98,7 @@ class Resampler(ABC):
         drawn = np.zeros((self.levels, 0))
         with waiting("resampling", self.resamples) as advance:
             for start, stop in pairwise([0, *stopping_points, self.resamples]):
-                step = min(self.batch.capacity, -(-(stop - start) // cores())) if has_threads else self.batch.capacity
+                step = min(self.batch.capacity, -(-(stop - start) // shares)) if has_threads else self.batch.capacity
                 spans = batches.spans(range(start, stop), step)
                 with closing(
                     in_parallel(statistics, spans) if has_threads else (statistics(span) for span in spans)

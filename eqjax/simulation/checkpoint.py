@@ -7,7 +7,7 @@ folder may serve several studies, and nothing foreign or damaged is ever mixed i
 import json
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,10 +68,23 @@ class Checkpoint:
         }
         write_atomically(self._path(setting, span), json.dumps(plain(content)))
 
+    def spans_of(self, setting: str) -> list[range]:
+        """Return the replicates of a setting that the folder has, by the names of its files."""
+        names = (re.fullmatch(r".*-(\d+)-(\d+)", path.stem) for path in self.folder.glob(f"{setting[:20]}-*.json"))
+        return [range(int(name[1]), int(name[2])) for name in names if name]
+
     def replicates_of(self, setting: str) -> int:
-        """Return how many replicates of a setting the folder has, by the names of its files."""
-        spans = (re.fullmatch(r".*-(\d+)-(\d+)", path.stem) for path in self.folder.glob(f"{setting[:20]}-*.json"))
-        return sum(int(span[2]) - int(span[1]) for span in spans if span)
+        return sum(map(len, self.spans_of(setting)))
+
+    def pieces(self, setting: str, replicates: int) -> Iterator[tuple[range, Tally | None]]:
+        """Yield the first replicates in order: each saved piece, whatever its size, and with None each gap."""
+        done = 0
+        for span in sorted(self.spans_of(setting), key=lambda span: (span.start, -span.stop)):
+            if done <= span.start < span.stop <= replicates and (tally := self.load(setting, span)):
+                yield from [(range(done, span.start), None)] * (done < span.start)
+                yield span, tally
+                done = span.stop
+        yield from [(range(done, replicates), None)] * (done < replicates)
 
     def has_pieces_of_first_release(self) -> bool:
         return any(map(_is_of_first_release, self.folder.glob("*.json")))
@@ -82,10 +95,10 @@ class Checkpoint:
         It did not see every constant of a structure, so two structures could share a piece. Its pieces carry no
         version, and have other names than the same study's now.
         """
-        endings, ours = {f"{span.start}-{span.stop}.json" for span in spans}, {setting[:20] for setting in settings}
-        for path in self.folder.glob("*.json") if endings else ():
-            setting, _, ending = path.name.partition("-")
-            if ending in endings and setting not in ours and _is_of_first_release(path):
+        starts, ours = {str(span.start) for span in spans}, {setting[:20] for setting in settings}
+        for path in self.folder.glob("*.json") if starts else ():
+            setting, start, *_ = *path.name.split("-"), ""
+            if start in starts and setting not in ours and _is_of_first_release(path):
                 warnings.warn(
                     f"{str(self.folder)!r} has pieces from eqjax 0.1, which could mistake one user's structure for "
                     "another. Those of this study's structures are recomputed. No file is deleted.",

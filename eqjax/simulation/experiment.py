@@ -6,13 +6,14 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from inspect import signature
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import numpy as np
 
 from eqjax.arguments import reusable, seed_of
-from eqjax.backend import batches
-from eqjax.backend.devices import in_parallel, worker_devices
+from eqjax.backend import batches, policy
+from eqjax.backend.devices import in_parallel, in_use, worker_devices
 from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
 from eqjax.backend.programs import to_host
@@ -35,7 +36,7 @@ from eqjax.problem.problem import Problem, formulate
 from eqjax.procedures.base import Replicates
 from eqjax.procedures.battery import Battery, require_no_test, select
 from eqjax.procedures.robust import ROBUST
-from eqjax.procedures.setting import Setting, TrueEffect, setting_of
+from eqjax.procedures.setting import Setting, TrueEffect, Workload, setting_of
 from eqjax.resampling.variates import key_of
 from eqjax.simulation.estimates import Estimator, level_of_limits
 from eqjax.simulation.own_functions import OwnTest, own_test
@@ -49,6 +50,7 @@ _DEFAULT_RESAMPLES = 999
 _ROUNDING = 1e-12
 _SEARCHES_AT_ONCE = 256
 
+Result = TypeVar("Result")
 Asked: TypeAlias = str | Hypothesis | Effect
 Tests: TypeAlias = str | Callable[..., object] | Iterable[str | Callable[..., object]] | None
 Estimates: TypeAlias = str | Function | Sequence[str | Function] | None
@@ -164,6 +166,8 @@ class Experiment:
             margin=margin,
             effect=effect,
         )
+        self._each: int | None = None  # the replicates, or resamples, that one device is to take
+        self._divisor = 1  # of the usual batches
         self.dropout, self.limits = reusable(dropout), level_of_limits(limits)
         self.estimator = Estimator(setting.problem, scaled, self.truth, listed(estimates)) if estimates else None
         if self.limits and self.estimator is None:
@@ -207,6 +211,7 @@ class Experiment:
         for setting in self.battery.setting.sides:
             side = copy(self)
             side.battery = select(setting, self.battery.tests)
+            side._forget_batches()
             yield side
 
     @property
@@ -217,11 +222,55 @@ class Experiment:
         of_estimates = 0 if self.estimator is None else self.estimator.work(has_limits=bool(self.limits))
         return of_fits + of_estimates + sum(test.work for test in tests if test.needs_readings)
 
+    def plan_for(self, replicates: int, *, resampled: bool = True) -> None:
+        """Choose batches that so many replicates nearly fill on every device. They change no result."""
+        self._each = -(-replicates // len(in_use())) * (self._resamples if resampled else 1)
+        self._forget_batches()
+
+    def _forget_batches(self) -> None:
+        for name in "workload", "batch", "source":
+            vars(self).pop(name, None)
+
+    def _fitted(self, batch: Batch) -> Batch:
+        batch = batch.divided(self._divisor)
+        return batch if self._each is None else policy.current().for_count(batch, self._each)
+
+    @property
+    def _resamples(self) -> int:
+        return max((test.resamples for test in self.battery.resampled), default=1)
+
+    @cached_property
+    def workload(self) -> Workload:
+        workload = self.battery.workload
+        return workload._replace(batch=self._fitted(workload.batch))
+
     @cached_property
     def batch(self) -> Batch:
         if any(test.needs_readings for test in self.battery.resampled):
-            return self.battery.workload.batch
-        return self.battery.setting.sides[0].problem.batch(self.population.readings_drawn)
+            return self.workload.batch
+        usual = self.battery.setting.sides[0].problem.batch(self.population.readings_drawn)
+        return self._fitted(usual)
+
+    @property
+    def round(self) -> int:
+        """The fewest replicates that give every device a full batch."""
+        return len(in_use()) * -(-self.batch.width // self._resamples)
+
+    def within_memory(self, work: Callable[[], Result]) -> Result:
+        """Return what some work on the replicates gives. If a device runs out of memory, start again in halves."""
+        while True:
+            try:
+                return work()
+            except jax.errors.JaxRuntimeError as error:
+                if (
+                    "RESOURCE_EXHAUSTED" not in str(error)
+                    or max(self.batch.capacity, self.workload.batch.capacity) == 1
+                ):
+                    raise
+            before = self.batch, self.workload.batch
+            while (self.batch, self.workload.batch) == before:
+                self._divisor *= 2
+                self._forget_batches()
 
     @cached_property
     def source(self) -> Source:
@@ -234,7 +283,7 @@ class Experiment:
 
     def replicates(self, source: Source, span: range) -> Replicates:
         """Draw a batch, and fit it if a test needs that."""
-        drawn, workload, count = source(span), self.battery.workload, len(span)
+        drawn, workload, count = source(span), self.workload, len(span)
         problems = [side.problem for side in self.battery.setting.sides] if self.battery.needs_fits else []
         if self.estimator is not None and not problems:
             problems = [replace(self.problem, null=self.problem.alternative)]
@@ -259,7 +308,7 @@ class Experiment:
         """Return the parts of a span that go to a device at a time. `resampled` replicates take longer."""
         least, most = self.batch.width, self.batch.capacity
         if resampled and self.battery.resampled:
-            least, most = 1, max(1, 8 * most // self.battery.resampled[0].resamples)
+            least, most = 1, max(1, 8 * most // self._resamples)
         if self.limits and self.estimator is not None and self.estimator.searches:
             least, most = 1, min(most, _SEARCHES_AT_ONCE)
         size = chunk_size or min(most, max(least, -(-len(span) // len(worker_devices()))))
@@ -275,11 +324,21 @@ class Experiment:
     ) -> Tally:
         """Run the replicates with these indices. Keep their counts at `levels`, or every value if that is None."""
 
+        reported = 0
+
         def tallies() -> Generator[Tally, None, None]:
+            nonlocal reported
+            done = 0
             for tally in in_parallel(lambda chunk: self._tally(chunk, levels), self.chunks(span, chunk_size)):
                 yield tally
-                advance(tally.replicates)
+                advance(max((done := done + tally.replicates) - reported, 0))
+                reported = max(reported, done)
 
-        self.source  # noqa: B018 (it is made once, before the threads ask for it)
-        with closing(tallies()) as parts:
-            return Tally.joined(parts, len(span))
+        def whole() -> Tally:
+            self.source, self.workload  # noqa: B018 (they are made once, before the threads ask for them)
+            with closing(tallies()) as parts:
+                return Tally.joined(parts, len(span))
+
+        if self._each is None:
+            self.plan_for(len(span))
+        return self.within_memory(whole)

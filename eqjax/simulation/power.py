@@ -1,7 +1,8 @@
 """Power, with critical values that are simulated under the nearest null."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,13 +48,20 @@ def _nearest_null(experiment: Experiment) -> Source:
     return lambda span: draw_from_null.over(batch, len(span), (sampler, key), (points, indices(span, batch)))
 
 
-def _without_resampling(experiment: Experiment, source: Source, count: int) -> dict[str, Kept]:
-    def tally(span: range) -> Tally:
+def _without_resampling(
+    experiment: Experiment, source_of: Callable[[Experiment], Source], count: int
+) -> dict[str, Kept]:
+    def tally(source: Source, span: range) -> Tally:
         replicates, tests = experiment.replicates(source, span), experiment.battery.tests
         records = {name: kept(test.without_resampling(replicates), len(span)) for name, test in tests.items()}
         return Tally(len(span), 0, 0, records)
 
-    return Tally.joined(in_parallel(tally, experiment.chunks(range(count), resampled=False)), count).tests
+    def whole() -> Tally:
+        chunks = experiment.chunks(range(count), resampled=False)
+        return Tally.joined(in_parallel(partial(tally, source_of(experiment)), chunks), count)
+
+    experiment.plan_for(count, resampled=False)
+    return experiment.within_memory(whole).tests
 
 
 def _critical_values(name: str, under_null: Kept, level: float) -> np.ndarray:
@@ -93,13 +101,13 @@ def _rows_at_critical_values(
     """Yield each test's row. The critical values come from the `reference`, or else from each side's nearest null."""
     sides = list(experiment.sides())
     if reference is None:
-        under_null = [_without_resampling(side, _nearest_null(side), replicates) for side in sides]
+        under_null = [_without_resampling(side, _nearest_null, replicates) for side in sides]
     elif len(sides) == 1:
-        source = reference.source_with(key_of(experiment.seed, _NULL_STREAM))
-        under_null = [_without_resampling(reference, source, replicates)]
+        key = key_of(experiment.seed, _NULL_STREAM)
+        under_null = [_without_resampling(reference, lambda own: own.source_with(key), replicates)]
     else:
         raise DataError("With a margin, each side is tested at a null of its own. Leave `null` out.")
-    under_truth = [_without_resampling(side, experiment.source, replicates) for side in sides]
+    under_truth = [_without_resampling(side, lambda own: own.source, replicates) for side in sides]
     for name in experiment.battery.tests:
         yield _row(name, [side[name] for side in under_null], [side[name] for side in under_truth], level)
 

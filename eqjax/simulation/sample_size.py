@@ -95,9 +95,10 @@ def _row_of_width(
     estimator = experiment.estimator
     assert estimator is not None
     count = replicates or (_FEW_REPLICATES if estimator.searches else _REPLICATES)
+    experiment.plan_for(count)
     with float64():
         spans, source, batch = experiment.chunks(range(count)), experiment.source, experiment.batch
-        drawn = (Replicates(source(span), (), span, batch, experiment.battery.workload, {}) for span in spans)
+        drawn = (Replicates(source(span), (), span, batch, experiment.workload, {}) for span in spans)
         limits = np.concatenate([estimator.limits(each, level) for each in drawn])
     widths = np.diff(np.clip(spearman_brown(limits, readings), -1, 1))[..., 0]
     widths = widths[~np.isnan(widths).any(1)]
@@ -193,6 +194,8 @@ def sample_size(
     first = max(_FIRST_SIZE, 2 * (math.prod if question.structures[0].parts else max)(levels))
     size = _smallest(reaches, _halfway, first, question, f"a power of {wanted:g}")
     rows = [row for own in sorted(tried) for row in tried[own].to_dict("records")]
-    best, curve = tried[size].iloc[0](rows, tried[size].attrs.get("notes", ()))
+    from eqjax.report.noted_frame import with_notes
+
+    best, curve = tried[size].iloc[0], with_notes(rows, tried[size].attrs.get("notes", ()))
     group_sizes = tuple((size * group_shares(hypothesis, truth, groups, options)).tolist())
     return SampleSize(size, group_sizes, float(best["power"]), float(best["standard_error"]), curve)

@@ -107,8 +107,9 @@ def _shown(value: object) -> object:
     return value if value is None or isinstance(value, int | float) else str(value)
 
 
-def _spans(experiment: Experiment, replicates: int, piece_size: int | None) -> Iterator[range]:
-    return spans(range(replicates), piece_size or max(fitting(_WORK_A_PIECE, experiment.work), 16))
+def _piece_size(experiment: Experiment) -> int:
+    """Return about a second's worth of a CPU, or more if it takes more to fill the devices."""
+    return -(-max(fitting(_WORK_A_PIECE, experiment.work), 16) // experiment.round) * experiment.round
 
 
 def _as_it_was_saved(
@@ -160,7 +161,7 @@ def study(
         levels: The significance levels to report.
         checkpoint: A folder that keeps each finished piece. Running the study again resumes from it.
         client: A `dask.distributed.Client` to run the pieces on.
-        piece_size: Replicates in a piece; by default about a second's worth.
+        piece_size: Replicates in a piece; by default about a second's worth, or what fills this machine's devices.
         options: The arguments of `simulate` that all settings share.
 
     Example:
@@ -196,11 +197,12 @@ def study(
 
         pending = []
         for index, experiment in enumerate(experiments):
-            for span in _spans(experiment, replicates, piece_size):
-                if store and (saved := store.load(names[index], span)):
+            experiment.plan_for(min(replicates, piece_size or replicates))
+            for span, saved in store.pieces(names[index], replicates) if store else [(range(replicates), None)]:
+                if saved:
                     record(index, saved)
                 else:
-                    pending.append((index, span))
+                    pending += [(index, piece) for piece in spans(span, piece_size or _piece_size(experiment))]
         if store:
             store.note_untrusted([span for index, span in pending if experiments[index].has_users_structure], names)
         if client is None:

@@ -46,10 +46,9 @@ def test_who_gets_the_plain_policy(monkeypatch):
     monkeypatch.delenv("EQJAX_POLICY", raising=False)
     monkeypatch.setattr(jax, "__version__", "0.10.2")
     assert not is_plain()
-    for owner, name, value in ((jax, "__version__", "0.99.0"), (devices, "platform", lambda: "gpu")):
-        with monkeypatch.context() as patch:
-            patch.setattr(owner, name, value)
-            assert is_plain()
+    with monkeypatch.context() as patch:
+        patch.setattr(devices, "platform", lambda: "gpu")
+        assert is_plain()
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     assert is_plain()
     assert policy.current().options(batched=True, size=1) == policy.current().options(batched=False, size=1) == {}
