@@ -99,6 +99,16 @@ def test_a_damaged_piece_is_recomputed(table, tmp_path, damage):
         assert_frame_equal(eqjax.study(**STUDY, checkpoint=tmp_path), table)
 
 
+def test_pieces_of_any_size_count(table, tmp_path, monkeypatch):
+    eqjax.study(**{**STUDY, "piece_size": 701, "replicates": 1_500}, checkpoint=tmp_path)
+    ran, run = [], Experiment.run
+    monkeypatch.setattr(Experiment, "run", lambda own, span, **more: ran.append(span) or run(own, span, **more))
+    assert_frame_equal(eqjax.study(**STUDY, checkpoint=tmp_path), table)
+    assert ran == [range(1_500, 2_500), range(2_500, 3_000)] * 4
+    forbid_running(monkeypatch)
+    assert_frame_equal(eqjax.study(**{**STUDY, "piece_size": None}, checkpoint=tmp_path), table)
+
+
 def test_a_newer_format_is_refused(tmp_path):
     eqjax.study(**STUDY, checkpoint=tmp_path)
     path = next(tmp_path.iterdir())
