@@ -22,6 +22,7 @@ from scipy import special
 
 import eqjax
 from benchmarks import closed_form
+from benchmarks.matrices import SETTINGS
 from benchmarks.tables import heading, row
 
 HERE = Path(__file__).parent
@@ -138,6 +139,16 @@ def main(folder: Path) -> None:
     rate = 50_000 / min(timed(partial(our_sizes, AR1, [10] * 3, 50_000))[0] for _ in range(3))
     others = released_ar1_rate(folder), r_rate(folder, "nlme", "ar1", AR1, 3, 10)
     row(f"{compiling:.1f}", f"{rate:,.0f}", *(_beside(rate, other) for other in others))
+
+    heading(
+        "A separable matrix, 15 subjects on 3 x 3 readings", "Tests", "Compiling (s)", "A second", "A processor second"
+    )
+    for tests in None, "w":
+        simulate = partial(eqjax.simulate, "separable", **SETTINGS["separable"], tests=tests, progress=False)
+        compiling, started = timed(partial(simulate, replicates=1))[0], time.process_time()
+        seconds = timed(partial(simulate, replicates=8_192))[0]
+        rates_of_both = (f"{8_192 / taken:,.0f}" for taken in (seconds, time.process_time() - started))
+        row(tests or "all four", f"{compiling:.1f}", *rates_of_both)
 
     heading(
         "Growth with the number of groups: equal_correlation, 10,000 replicates",

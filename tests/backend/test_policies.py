@@ -17,6 +17,8 @@ TRUTHS = {
     "equal_reliability": {"subject_covariance": [[4, 2], [2, 4]], "error_variance": [1, 2]},
     "equal_agreement": {"agreement": 0.6, "rater_variance": 1, "error_variance": 1},
     "given_agreement": {"agreement": 0.6, "rater_variance": 1, "error_variance": 1},
+    "equal_correlation_matrices": {"variance": [[1, 2], [3, 1]], "correlation": [[1, 0.5], [0.5, 1]]},
+    "separable": {"covariance": 0.5 + 0.5 * np.eye(4)},
     "equal_variance": {"variance": [1, 1, 2, 4, 6], "correlation": 0},  # rival maxima, so that some are retried
 }
 
@@ -30,6 +32,7 @@ def test_the_policies_agree(hypothesis, monkeypatch):
     setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small
     setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE, "replicates": 200}
     setting |= {"correlation": 0.4} if hypothesis.startswith("given_") else {}
+    setting |= {"p": [2, 2]} if hypothesis == "separable" else {}
     tuned = eqjax.simulate(hypothesis, **setting)
     monkeypatch.setenv("EQJAX_POLICY", "plain")
     plain = eqjax.simulate(hypothesis, **setting)
