@@ -44,7 +44,7 @@ def of_the_likelihood(names):
         ("equal_correlation", 6, 2),
         ("the same with dropouts", 6, 2),
         pytest.param("a user's", 12, 6, marks=pytest.mark.slow),
-        ("reliability, 30", 7, 4),
+        pytest.param("reliability, 30", 7, 4, marks=pytest.mark.slow),
         pytest.param("reliability, two", 12, 6, marks=pytest.mark.slow),
         pytest.param("reliability, a crowd", 5, 2, marks=pytest.mark.slow),
         pytest.param("equal_repeatability", 6, 2, marks=pytest.mark.slow),
@@ -60,6 +60,7 @@ def test_a_first_call_compiles_few_programs(kind, most, most_of_the_likelihood, 
     assert len(names) <= most and not set(names) & set(SEARCHES)
 
 
+@pytest.mark.slow
 def test_ties_values_hints_intervals_and_left_out_fits_share_two_programs(monkeypatch):
     groups, free = draw(0), Model(structures.compound_symmetry)
 

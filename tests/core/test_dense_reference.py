@@ -59,6 +59,7 @@ def test_equal_correlation(gaps, mean, estimator):
     )
 
 
+@pytest.mark.slow
 def test_ar1_with_a_shared_correlation():
     hypothesis = Hypothesis(Model(structures.ar1, shared=["correlation"]), Model(structures.ar1))
     reference = Reference(GROUPS, each_group(autoregressive), common_correlation, [1, 1, 1, 0.1], "constant")

@@ -77,7 +77,9 @@ def test_an_open_end_is_reported_as_a_boundary():
     assert result.tests["score"].pvalue is None
 
 
-@pytest.mark.parametrize(("p", "q"), [(1, 3), (3, 5), *(pytest.param(p, p, marks=pytest.mark.slow) for p in (1, 2))])
+@pytest.mark.parametrize(
+    ("p", "q"), [(1, 3), *(pytest.param(*sizes, marks=pytest.mark.slow) for sizes in ((3, 5), (1, 1), (2, 2)))]
+)
 def test_instruments_against_the_closed_forms(p, q):
     on_boundary = 0
     for seed in range(60):

@@ -143,6 +143,7 @@ def test_the_ratio_of_two_instruments_is_exact():
     )
 
 
+@pytest.mark.slow
 def test_coverage_at_five_subjects():
     rate = float(
         coverage(CONTRASTS["Difference of correlations"], 2, 5, {"variance": 1, "correlation": [0.7, 0.3]}, 5_000)

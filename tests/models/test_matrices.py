@@ -163,6 +163,7 @@ def test_each_effects_sphericity_and_f_test_are_cars(effect):
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_printout_of_sphericity_leads_with_w_and_says_who_was_left_out():
     data = eqjax.read(TABLE.iloc[1:], occasion=["phase", "hour"], **ROLES)
     result = eqjax.hypotest(data, "sphericity", effect="hour", tests="calibrated")

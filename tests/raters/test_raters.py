@@ -132,6 +132,7 @@ def test_replicates_do_not_narrow_the_limits_of_agreement():
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_groups_are_compared_in_one_model(shared):
     table = ratings(2, n=8, raters=4, shared=shared)
     in_arm, of_ids, of_raters = arms(table), same(table, "id"), same(table, "rater")

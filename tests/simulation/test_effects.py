@@ -13,6 +13,7 @@ SYMMETRIC = {"variance": 4, "correlation": 0.5}
 INTERACTION = Effect("compound_symmetry", mean="~ group * C(occasion)", contrast="group:C(occasion)")
 
 
+@pytest.mark.slow
 def test_an_interaction_has_the_power_of_its_f_test():
     means = np.array([[10, 10, 10], [10, 11, 12]])
     found = eqjax.simulate(INTERACTION, n=[8, 8], p=3, truth={**SYMMETRIC, "mean": means}, replicates=4_000)
