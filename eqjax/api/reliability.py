@@ -136,7 +136,7 @@ class Reliability(Printable):
 
         They match psych and pingouin. With few raters they lie above the truth far more often than they should.
         """
-        return as_frame(self._usual_rows()).reindex(columns=["outcome"] * bool(self.outcomes) + _COLUMNS)
+        return as_frame(self._usual_rows()).reindex(columns=["outcome", *_COLUMNS] if self.outcomes else _COLUMNS)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything that prints, as plain values fit for strict JSON."""
@@ -230,8 +230,8 @@ def reliability(
     if not (isinstance(data, Mapping) and any(isinstance(each, Data) for each in data.values())):
         return Reliability(study(data, tolerance))
     tolerances = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(data, tolerance)
-    for name in tolerances.keys() - data.keys():
-        raise unknown("outcome in tolerance", name, map(str, data))
+    if strangers := tolerances.keys() - data.keys():
+        raise unknown("outcome in tolerance", strangers.pop(), map(str, data))
     studies = {}
     for name, given in data.items():
         try:

@@ -106,7 +106,7 @@ class Program:
         with self._lock:
             slot = self._slots.setdefault((call, device), _Slot())
             self._slots.move_to_end((call, device))
-            if len(self._slots) > _KEPT * jax.local_device_count():
+            if len(self._slots) > _KEPT + 2 * jax.local_device_count():
                 self._slots.popitem(last=False)
         if slot.executable is None:
             with waiting("compiling"), working_on(None):

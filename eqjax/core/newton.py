@@ -131,9 +131,8 @@ def climb(model: Parameterization, sample: Sample, start: Point, limit: Array | 
 def is_maximum(model: Parameterization, point: Point, there: Expansion, *, is_exact: bool = True) -> Bool[Array, ""]:
     """Return whether this point is as near a maximum as a climb ends; if it `is_exact`, after its last step."""
     _, decrement, definite = _direction(model, point, there, xp.bool_(False))
-    return (definite & (decrement < (1e4 * DECREMENT**2 if is_exact else DECREMENT))).all() & ~_saturated(
-        model, point
-    ).any()
+    is_near = decrement < (1e4 * DECREMENT**2 if is_exact else DECREMENT)
+    return (definite & is_near).all() & ~_saturated(model, point).any()
 
 
 def underflows(model: Parameterization, point: Point) -> Bool[Array, "groups rows"]:

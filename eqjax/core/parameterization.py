@@ -134,7 +134,7 @@ class Parameterization:
     def pooled(self) -> bool:
         """Whether all the groups have one covariance."""
         slots = self.ties.slots[:, : self.covariance_rows]
-        is_held = self.flags(lambda domain: domain.held(self.p))[: self.covariance_rows]
+        is_held = self.always_one[: self.covariance_rows]
         return bool((slots == slots[0]).all() and (((slots >= 0) | is_held).all() or len(slots) == 1))
 
     @cached_property
@@ -167,6 +167,11 @@ class Parameterization:
         absent: dict[str, Any] = dict.fromkeys(("origin", "width", "fixed", "subjects"))
         blocks = tuple(block._replace(copies=absent["origin"]) for block in self.blocks)
         return replace(self.untied(), blocks=blocks, **absent)
+
+    @property
+    def always_one(self) -> np.ndarray:
+        """The rows that their domains hold at 1 in every model."""
+        return self.flags(lambda domain: domain.held(self.p))
 
     @cached_property
     def padded(self) -> "Parameterization":

@@ -139,8 +139,7 @@ class Solution:
     @property
     def shared(self) -> tuple[str, ...]:
         """The parameters that are tied across all of several groups."""
-        model = self.parameterization
-        slots, is_held = model.ties.slots, model.flags(lambda domain: domain.held(model.p))
+        slots, is_held = self.parameterization.ties.slots, self.parameterization.always_one
         differs = self._parameters_in((slots != slots[0]) | ((slots < 0) & ~is_held) | (len(slots) == 1))
         return tuple(name for name in self.parameterization.structure.domains if name not in differs)
 

@@ -39,9 +39,10 @@ def suitable(data: Data) -> list[Structure]:
     """Return the structures that are worth fitting to these data."""
     structures = [library.spherical, library.compound_symmetry]
     if data.factors is not None and not data.instruments:
-        second = [library.compound_symmetry, *[library.ar1] * (len(data.factors[1].labels) > 2), library.unstructured]
+        serial = [library.ar1] if len(data.factors[1].labels) > 2 else []
+        second = [library.compound_symmetry, *serial, library.unstructured]
         structures += [library.separable(library.unstructured, own) for own in second]
-        return structures + [library.unstructured] * (data.p <= _MOST_OCCASIONS)
+        return [*structures, library.unstructured] if data.p <= _MOST_OCCASIONS else structures
     if data.readings is None or data.instruments or (data.exchangeable and not data.has_own_times):
         return structures
     has_three_readings = data.readings.sizes.max() > 2

@@ -242,8 +242,9 @@ def ask(
         require_choice("hypothesis", hypothesis, NAMED)
         question = NAMED[hypothesis]
     else:
-        advice = " To test an Effect on data, use eqjax.fit(...).contrast or .anova." * isinstance(hypothesis, Effect)
-        raise DataError(f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}.{advice}")
+        advice = " To test an Effect on data, use eqjax.fit(...).contrast or .anova."
+        refusal = f"The hypothesis must be a name or an eqjax.Hypothesis, not {hypothesis!r}."
+        raise DataError(refusal + advice if isinstance(hypothesis, Effect) else refusal)
     if question.key == "given_correlation":
         chosen = library.named("compound_symmetry" if structure is None else structure)
         question = _at_correlation(_given_value("given_correlation", correlation), chosen)

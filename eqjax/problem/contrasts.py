@@ -51,8 +51,9 @@ def of_effect(data: Data, question: Question, effect: object) -> tuple[Data, Que
         raise DataError("effect needs the readings, with at most one of each subject in every cell of a full grid.")
     factors, group = _factors_of(data), data.table.roles.group or ""
     names = [name.strip() for name in str(effect).split(":")]
+    between = [group] if len(data.n) > 1 else []
     for name in names:
-        require_choice("factor in effect", name, [*(own.name for own in factors), *[group] * (len(data.n) > 1)])
+        require_choice("factor in effect", name, [*(own.name for own in factors), *between])
     if names == [group]:
         raise DataError(f"Sphericity concerns the factors within a subject: {listed(own.name for own in factors)}.")
     if (contrasts := _contrasts(factors, names)).shape[1] < 2:

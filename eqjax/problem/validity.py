@@ -50,9 +50,7 @@ def probes(model: Model, parameterized: Parameterization, variances: np.ndarray)
     spread = np.where(parameterized.flags(lambda domain: domain.logarithmic) & is_built_in, 1.0, 0.1)
     moves = spread * np.random.default_rng(1).normal(size=(ties.size + 1, count)).T[:, ties.slots] * ties.free
     is_any_point_valid = (
-        is_built_in
-        and (ties.free | parameterized.flags(lambda domain: domain.held(parameterized.p))).all()
-        and parameterized.equations is None
+        is_built_in and (ties.free | parameterized.always_one).all() and parameterized.equations is None
     )
     if is_any_point_valid:
         yield from np.where(parameterized.closed, np.abs(moves), moves)

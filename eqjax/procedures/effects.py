@@ -238,7 +238,7 @@ class CalibratedMethod(Method):
         lost = max((int(np.isnan(own).sum()) for own in self._known.values()), default=0)
         if lost == self._count:
             raise FitError("No resample of the null could be fitted. Use method='kenward_roger', or a simpler model.")
-        failures = f" Up to {lost:,} of them had no statistic, and were left out." * (lost > 0)
+        failures = f" Up to {lost:,} of them had no statistic, and were left out." if lost else ""
         return [
             f"The p-values and limits refer each statistic to {self._count:,} resamples of its fitted null, and not to "
             f"the df shown. No p-value can be below {1 / (1 + self._count):.2g}.{failures}"

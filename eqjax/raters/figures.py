@@ -154,7 +154,7 @@ class GroupFigures:
 
     @cached_property
     def limits_of_components(self) -> list[Estimate]:
-        """They are slow to find, so the printout goes without them."""
+        """The components' limits. They are slow to find, so the printout goes without them."""
         names, estimates = self.ratings.components, self.found.estimates
         if missing := [name for name in names if name not in estimates]:
             wanted = ["agreement", "inconsistency", *missing]

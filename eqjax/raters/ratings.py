@@ -111,7 +111,7 @@ class Ratings:
 
     @cached_property
     def sessions(self) -> Sessions:
-        """Those of the wanted parts that this design can tell from its others."""
+        """The wanted means and variance of sessions, as far as this design can tell them from its other parts."""
         if not (any(self.wanted) and self.is_replicated) or self.replicates_agree:
             return PLAIN
         visit = combined(self.subject, self.session)

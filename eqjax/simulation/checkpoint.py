@@ -81,10 +81,12 @@ class Checkpoint:
         done = 0
         for span in sorted(self.spans_of(setting), key=lambda span: (span.start, -span.stop)):
             if done <= span.start < span.stop <= replicates and (tally := self.load(setting, span)):
-                yield from [(range(done, span.start), None)] * (done < span.start)
+                if done < span.start:
+                    yield range(done, span.start), None
                 yield span, tally
                 done = span.stop
-        yield from [(range(done, replicates), None)] * (done < replicates)
+        if done < replicates:
+            yield range(done, replicates), None
 
     def has_pieces_of_first_release(self) -> bool:
         return any(map(_is_of_first_release, self.folder.glob("*.json")))

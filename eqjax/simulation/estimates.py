@@ -113,7 +113,7 @@ class Estimator:
 
     @cached_property
     def _held(self) -> list[Nested | None]:
-        """For each value, the pair whose null holds it at the truth; None if the model leaves it no choice."""
+        """The pairs of models whose nulls hold each value at its truth; None where the model leaves it no choice."""
 
         def held(profile: Profile, value: float) -> Nested | None:
             try:

@@ -199,9 +199,12 @@ class Experiment:
         return any(model.structure.user_defined for model in self.problem.pair)
 
     @property
+    def notes_on_functions(self) -> list[str]:
+        return [own.note for own in self.own_functions if own.computation is None]
+
+    @property
     def notes(self) -> list[str]:
-        on_host = [own.note for own in self.own_functions if own.computation is None]
-        return [*on_host, *([] if self.estimator is None else self.estimator.notes)]
+        return [*self.notes_on_functions, *([] if self.estimator is None else self.estimator.notes)]
 
     def sides(self) -> Iterator["Experiment"]:
         """Yield the experiment of each null that is tested, on the same replicates."""

@@ -90,7 +90,7 @@ def _by_group(
 ) -> tuple[tuple[str, ...], dict[str, Callable[..., object]]]:
     each = listed(("normal" if t_df is None else "t") if given is None else given)
     functions = list(dict.fromkeys(filter(callable, each)))
-    number = {function: f" {place + 1}" * (len(functions) > 1) for place, function in enumerate(functions)}
+    number = {function: f" {place + 1}" if len(functions) > 1 else "" for place, function in enumerate(functions)}
     names = [f"{name_of(own)} (function{number[own]})" if callable(own) else own for own in each]
     for name in (own for own in each if not callable(own)):
         require_choice("distribution", name, DISTRIBUTIONS)

@@ -66,9 +66,9 @@ def _smallest(
     low, high = 1, first
     while not reaches(high):
         if high >= (_LARGEST_RATED_GROUP if question.of_agreement else _LARGEST_GROUP):
-            whys = ["it takes more raters (p)"] * question.of_agreement + ["the truth obeys the null"] * (
-                "power" in goal
-            )
+            whys = ["it takes more raters (p)"] if question.of_agreement else []
+            if "power" in goal:
+                whys.append("the truth obeys the null")
             raise DataError(
                 f"Even {high:,} subjects a group do not reach {goal}. Perhaps {', or '.join(whys) or 'none can'}."
             )
@@ -107,7 +107,7 @@ def _row_of_width(
     widest = widths[:, widths.mean(0).argmax()]
     figures = {"width": widest.mean(), "standard_error": widest.std(ddof=1) / math.sqrt(len(widest))}
     row = {"n": int(sizes.min()), "subjects": int(sizes.sum()), **figures, "undefined": count - len(widest)}
-    return row, [own.note for own in experiment.own_functions if own.computation is None]
+    return row, experiment.notes_on_functions
 
 
 def _for_width(

@@ -261,9 +261,10 @@ def differences_table(
 def methods(estimation: Estimation, method: str, weights: str) -> str:
     """Return a few sentences for a paper."""
     solution = estimation.solution
+    calibrated = ", and are calibrated by a parametric bootstrap" if method == CALIBRATED else ""
     return (
         f"The model ({solution.model}; mean {solution.mean}) was fitted by restricted maximum likelihood in eqjax "
         f"{__version__}. Tests and intervals of the mean use the method of {_authors(method)}, with the "
-        f"observed information{', and are calibrated by a parametric bootstrap' * (method == CALIBRATED)}. "
+        f"observed information{calibrated}. "
         f"Marginal means average over the other factors with {_WEIGHTS[weights]}."
     )
