@@ -147,9 +147,10 @@ def _by_cholesky(stack: Matrices) -> tuple[Matrices, Vectors]:
     factor = xp.linalg.cholesky(stack)
     if is_on_host():
         inverse_factor = xp.linalg.inv(factor)
-        return inverse_factor.mT @ inverse_factor, diagonal(factor) ** 2
-    identity = xp.broadcast_to(xp.eye(stack.shape[-1]), stack.shape)
-    return jax.scipy.linalg.cho_solve((factor, True), identity), diagonal(factor) ** 2
+    else:
+        identity = xp.broadcast_to(xp.eye(stack.shape[-1]), stack.shape)
+        inverse_factor = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    return inverse_factor.mT @ inverse_factor, diagonal(factor) ** 2
 
 
 @_differentiable

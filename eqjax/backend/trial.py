@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from eqjax.backend import linalg
+from eqjax.backend.devices import chosen_device
 from eqjax.backend.precision import float64
 
 WIDTH, CAPACITY = 8, 16
@@ -40,6 +41,7 @@ def fault_of(mapped: Callable[..., Any], options: dict[str, Any]) -> str | None:
     pattern, scatters = 1 - np.eye(4, dtype=int), np.random.default_rng(0).normal(size=(4, 4, CAPACITY))
 
     @float64()
+    @jax.default_device(chosen_device())  # that may be the CPU of a machine with a GPU
     def compare() -> str | None:
         expected = jax.jit(jax.vmap(_climb, (None, -1), -1))(pattern, scatters)
         try:

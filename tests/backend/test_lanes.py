@@ -80,6 +80,13 @@ def loops(shared, x):
     return state, never, lax.scan(lambda c, row: (c * row, c), x[0], x), lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x)
 
 
+def loops_by_case(shared, x):
+    def doubled(row):
+        return lax.while_loop(lambda state: state[0].max() < 9, lambda state: (2 * state[0], state[1] + 1), (row, 0))
+
+    return jax.vmap(doubled)(jnp.abs(x)), jax.vmap(doubled)(jnp.abs(shared)), jax.vmap(doubled)(jnp.abs(x[:1]))
+
+
 def other_types(shared, x):
     whole = (7 * x).astype(jnp.int32)
     single = x.astype(jnp.float32)
@@ -95,7 +102,9 @@ def other_types(shared, x):
 
 
 @pytest.mark.parametrize("size", [2, 3, 5])
-@pytest.mark.parametrize("function", [moving_entries, sums_and_products, indexing, derivatives, loops, other_types])
+@pytest.mark.parametrize(
+    "function", [moving_entries, sums_and_products, indexing, derivatives, loops, loops_by_case, other_types]
+)
 def test_map_lanes_is_vmap(function, size):
     generator = np.random.default_rng(size)
     shared, each = generator.normal(size=(size, size)), generator.normal(size=(size, size, 8))

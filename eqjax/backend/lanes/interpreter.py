@@ -273,13 +273,18 @@ class Interpreter:
         initial = operands[cond_nconsts + body_nconsts :]
 
         def tested(values: Sequence[Grid]) -> list[Grid]:
-            return [*values, *self.run(cond_jaxpr, [*cond_constants, *values])]
+            return [*values, grids.merged(self.graph, *self.run(cond_jaxpr, [*cond_constants, *values]))]
+
+        def where(going: Grid, old: Grid, new: Grid) -> Grid:
+            """Under `vmap` the condition has an entry for each case, whose axes come first in every value."""
+            by_case = grids.relabelled(going, {axis: axis for axis in range(len(going.shape))}, old.shape)
+            return self.elementwise(lax.select_n_p, [by_case, old, new])
 
         def body(carry: list[Grid]) -> list[Grid]:
             *old, going = carry
             new = self.run(body_jaxpr, [*body_constants, *old])
-            if going.has_lanes:  # a lane that is done stays as it is
-                new = [self.elementwise(lax.select_n_p, [going, *pair]) for pair in zip(old, new, strict=True)]
+            if going.has_lanes or going.shape:  # a lane or a case that is done stays as it is
+                new = [where(going, *pair) for pair in zip(old, new, strict=True)]
             return tested(new)
 
         key = cond_jaxpr, body_jaxpr, *((grid.cells.shape, *grid.cells.flat) for grid in operands)
