@@ -51,7 +51,7 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "All of it: the plain policy": partial(mock.patch.object, policy, "current", policy.Policy),
     "The interpreter": with_vmap,
     "Its kernels with many results": partial(without_option, "xla_disable_hlo_passes"),
-    "Its logarithm": partial(mock.patch.object, interpreter, "SUBSTITUTES", {}),
+    "Its logarithm and exponential": partial(mock.patch.object, interpreter, "SUBSTITUTES", {}),
     "Tiles": lambda: mock.patch.object(
         CpuPolicy, "batch", lambda self, size: Batch(capacity := _batch(self, size).capacity, capacity)
     ),

@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+from eqjax.backend.lanes.elementary import exp, log
 from eqjax.backend.lanes.interpreter import map_lanes
-from eqjax.backend.lanes.logarithm import log
 from eqjax.backend.policy import CpuPolicy, current
 
 pytestmark = pytest.mark.usefixtures("precise")
@@ -22,9 +22,16 @@ def test_log_is_right_to_rounding():
     assert_array_equal(log(np.array([0.0, -1.0, np.inf, np.nan])), [-np.inf, np.nan, np.inf, np.nan])
 
 
+def test_exp_is_right_to_rounding():
+    x = np.r_[np.random.default_rng(0).uniform(-708, 709.7, 5000), np.linspace(-2, 2, 4001), 1e-15, 709.78]
+    assert_allclose(exp(x), np.exp(x), rtol=5e-16, atol=0)
+    ends = np.array([0.0, -np.inf, -1e300, -746.0, 709.79, 1e300, np.inf, np.nan])
+    assert_array_equal(exp(ends), [1, 0, 0, 0, np.inf, np.inf, np.inf, np.nan])
+
+
 @pytest.mark.skipif(not isinstance(current(), CpuPolicy), reason="the CPU policy is not in use")
 @pytest.mark.parametrize("costly", [jnp.exp, jnp.sqrt, jnp.log, jnp.reciprocal, jax.nn.sigmoid, lambda x: 3 / x])
-def test_arithmetic_of_one_shape_is_one_kernel(costly):
+def test_arithmetic_of_one_shape_is_cut_only_after_an_exponential(costly):
     def function(shared, x):
         total = x * x + x * shared
         part = costly(total)
@@ -32,7 +39,7 @@ def test_arithmetic_of_one_shape_is_one_kernel(costly):
 
     options = CpuPolicy().options(batched=True, size=1)
     program = jax.jit(partial(map_lanes, function), compiler_options=options).lower(np.ones(5), np.ones((5, 32)))
-    assert program.compile().as_text().count(" fusion(") == 1
+    assert program.compile().as_text().count(" fusion(") == (2 if costly in (jnp.exp, jax.nn.sigmoid) else 1)
 
 
 def moving_entries(shared, x):

@@ -25,6 +25,8 @@ _FOLDED: dict[str, Callable[..., ArrayLike]] = {
     "convert_element_type": np.asarray,
 }
 _NEUTRAL = {"add": 0, "mul": 1, "or": 0}
+# A processor overlaps the turns of a loop only if they are short, and each step of these waits for the one before.
+_LONG_CHAINS = frozenset({"exp", "logistic"})
 _serials = count()
 
 Make = Callable[..., PyTree]  # from the operands' values to an array, or to a list of arrays
@@ -57,6 +59,7 @@ class Node:
     places: Places | None = None  # if elementwise: where each operand's axes lie among its own
     is_view: bool = False  # a slice, which is read in place
     vectorises: bool = True  # False for what calls the C library
+    ends_kernel: bool = False  # what reads it goes in a later loop
     constant: np.ndarray | None = None
     depth: int = 0  # of the innermost loop that it varies in
     serial: int = field(default_factory=_serials.__next__)
@@ -127,6 +130,7 @@ class Graph:
         operands = [cell.node for cell in cells]
         shape = [sizes[axis] for axis in axes]
         node = self.node((name, params, places), make, operands, shape, dtype, places=places, vectorises=vectorises)
+        node.ends_kernel = name in _LONG_CHAINS and LANES in axes
         return Cell(node, axes)
 
     def _simplified(self, name: str, cells: Sequence[Cell], dtype: np.dtype | None) -> Cell | None:

@@ -13,11 +13,10 @@ from jax.extend import core
 from numpy.typing import ArrayLike
 
 from eqjax.backend.aliases import PyTree
-from eqjax.backend.lanes import grids
+from eqjax.backend.lanes import elementary, grids
 from eqjax.backend.lanes.graph import Cell, Graph, Make, Node, Shaped, aval_of
 from eqjax.backend.lanes.grids import SHORT, Grid, long_axes, with_length
 from eqjax.backend.lanes.kernels import COSTLY, emit, in_one_loop
-from eqjax.backend.lanes.logarithm import log
 from eqjax.backend.lanes.loops import loop
 from eqjax.backend.lanes.whole import over_lanes
 
@@ -36,7 +35,7 @@ _REDUCTIONS = {
     "reduce_or": lax.or_p,
     "reduce_and": lax.and_p,
 }
-SUBSTITUTES = {"log": log}
+SUBSTITUTES = {"log": elementary.log, "exp": elementary.exp, "logistic": elementary.logistic}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 Results = Sequence[Grid] | None
@@ -137,6 +136,12 @@ class Interpreter:
 
     def _add_any(self, aval: Shaped, *operands: Grid) -> Results:
         return [self.elementwise(lax.add_p, operands)]
+
+    def _div(self, aval: Shaped, top: Grid, bottom: Grid) -> Results:
+        """What all the lanes are divided by is inverted once, as XLA's simplifier would."""
+        if aval.dtype != np.float64 or bottom.has_lanes or not top.has_lanes:
+            return None
+        return [self.elementwise(lax.mul_p, [top, self.elementwise(lax.integer_pow_p, [bottom], y=-1)])]
 
     def _stop_gradient(self, aval: Shaped, grid: Grid) -> Results:
         return [grid]

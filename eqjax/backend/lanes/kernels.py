@@ -36,7 +36,7 @@ def _shares_loop(node: Node, position: int) -> bool:
     operand = node.operands[position]
     if node.places is None or operand.places is None or node.vectorises != operand.vectorises:
         return False
-    return node.places[position] == tuple(range(len(node.shape)))
+    return not operand.ends_kernel and node.places[position] == tuple(range(len(node.shape)))
 
 
 def _stages(nodes: Sequence[Node]) -> dict[Node, int]:
