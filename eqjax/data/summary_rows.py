@@ -88,7 +88,8 @@ def _at_the_foot(matrix: Floats) -> np.ndarray:
             statistics = [above.agg(name).to_numpy() for name in ("sum", "mean", "std")]
             spread = np.maximum(statistics[2], np.abs(foot - statistics[1]))
             chance = np.nanprod(np.minimum(_rounding(foot) / spread, 1), 1)
-        if chance.min() < _BY_CHANCE and all(any(_match(row, each) for each in statistics) for row in foot):
+        is_unlikely = (chance < _BY_CHANCE) & ((~np.isnan(foot)).sum(1) > 1)  # a single number proves nothing
+        if is_unlikely.any() and all(any(_match(row, each) for each in statistics) for row in foot):
             return rows[-count:]
     return rows[:0]
 

@@ -63,6 +63,7 @@ def test_any_spelling_reads_as_the_table(
         ]
     rows += [[], [""] * len(header)]
     random.shuffle(rows)
+    rows.sort(key=lambda row: row[2:] == [spell(0.25)] * len(times))  # a drawn last row could sum up those above
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator=line_end, quoting=quoting)
     writer.writerows([padding + cell + padding for cell in row] for row in [*title, header, *rows])

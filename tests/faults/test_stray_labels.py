@@ -92,3 +92,8 @@ def test_any_role_gets_that_warning(column, usual, typed):
 def test_labels_that_differ_on_purpose_get_none(labels):
     table = LONG.assign(kind=[labels[0]] + [labels[1]] * 23)
     assert not eqjax.read(table, covariates="kind", **ROLES).cautions
+
+
+def test_one_number_that_happens_to_be_the_mean_is_no_summary():
+    table = pd.DataFrame({"id": list("abcde"), "x": [np.nan, 70721, 0.25, np.nan, 35361], "y": [0, 1, 2, 3, np.nan]})
+    assert eqjax.read(table, subject="id", value=["x", "y"]).n == (5,)
