@@ -10,13 +10,15 @@ import jax
 from benchmarks.tables import heading, row
 from eqjax.backend.programs import Program
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Runner
 
 STEPS = ("Drawing", "Fits and statistics", "Retrying hard replicates")
 
 
 def shares(hypothesis: str) -> list[float]:
     experiment = Experiment(hypothesis, n=[5] * 5, p=5, truth={"variance": 1, "correlation": 0.5})
-    chunk, run = range(experiment.batch.capacity), Program._run
+    runner = Runner(experiment, 10**6)
+    chunk, run = range(runner.batching.batch.capacity), Program._run
     spent: dict[str, float] = defaultdict(float)
 
     def timed(program: Program, batch: Any, arrays: Any, static: Any) -> Any:
@@ -26,11 +28,11 @@ def shares(hypothesis: str) -> list[float]:
         spent[STEPS[program.__name__ != "draw"] if whole else STEPS[2]] += time.perf_counter() - started
         return result
 
-    experiment.run(chunk, levels=None)
+    runner.run(chunk, levels=None)
     with mock.patch.object(Program, "_run", timed):
         started = time.perf_counter()
         for _ in range(20):
-            experiment.run(chunk, levels=None, chunk_size=len(chunk))
+            runner.run(chunk, levels=None, chunk_size=len(chunk))
         total = time.perf_counter() - started
     each = [spent[name] / total for name in STEPS]
     return [*each, 1 - sum(each)]

@@ -9,6 +9,7 @@ import numpy as np
 from eqjax.backend.batches import fetch
 from eqjax.backend.precision import float64
 from eqjax.core import analysis, climbs
+from eqjax.simulation.running import Batching
 from tests.oracles.dense import symmetric
 
 EQUICORRELATION = ("equal_correlation", "equal_variance", "equal_covariance")
@@ -39,8 +40,9 @@ def statistics(result):
 @float64()
 def drawn(experiment, replicates):
     """The samples that a simulation fits, with the replicates last."""
-    spans = experiment.chunks(range(replicates))
-    parts = [fetch(experiment.source(span)[0], slice(len(span))) for span in spans]
+    batching = Batching(experiment, replicates)
+    source = experiment.source(batching.batch)
+    parts = [fetch(source(span)[0], slice(len(span))) for span in batching.chunks(range(replicates))]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1), *parts)
 
 

@@ -7,6 +7,7 @@ from eqjax.report.document import Document, Table
 from eqjax.report.progress import waiting
 from eqjax.reproduce import printed
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Runner
 from eqjax.simulation.simulate import Simulation
 
 _HYPOTHESES = {1: "equal_correlation", 2: "equal_variance", 3: "equal_covariance"}
@@ -25,7 +26,7 @@ def recompute(replicates: int = 100_000, seed: int = 0) -> pd.DataFrame:
             truth = {"variance": 1.0, "correlation": rho}
             experiment = Experiment(_HYPOTHESES[table], n=[n] * _GROUPS, p=p, truth=truth, seed=seed * 100 + index)
             experiment.battery = experiment.battery.with_tests(with_untied_nuisance(experiment.battery.setting))
-            simulation = Simulation({}, experiment.run(range(replicates), advance=advance), {})
+            simulation = Simulation({}, Runner(experiment, replicates).run(range(replicates), advance=advance), {})
             sizes = simulation.rejection_rate()
             errors = simulation.standard_error()
             distances = simulation.cramer_von_mises()

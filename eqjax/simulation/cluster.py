@@ -9,6 +9,7 @@ from eqjax import __version__
 from eqjax.errors import ClusterError, import_extra
 from eqjax.simulation.experiment import Experiment
 from eqjax.simulation.fingerprint import fingerprint
+from eqjax.simulation.running import Runner
 from eqjax.simulation.tally import Tally
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def run_piece(setting: Mapping[str, Any], name: str, span: range, levels: tuple[
             "A worker would compute another study than this one. Give the workers the same version of JAX, and the "
             "same modules that your structures read."
         )
-    return experiment.run(span, levels=levels)
+    return Runner(experiment, len(span)).run(span, levels=levels)
 
 
 def _task(pickled: bytes, version: str) -> Callable[[], Tally | str]:

@@ -1,23 +1,16 @@
-"""One setting of a simulation, checked and ready to run any range of its replicates."""
+"""One setting of a simulation, checked and ready for `running`."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from inspect import signature
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
 from eqjax.arguments import reusable, seed_of
-from eqjax.backend import batches, policy
-from eqjax.backend.devices import in_parallel, in_use, worker_devices
 from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
-from eqjax.backend.programs import to_host
-from eqjax.core.analysis import FAILED
 from eqjax.data.container import Data
 from eqjax.design.formula import Formula
 from eqjax.design.sample import power_of_two
@@ -33,24 +26,19 @@ from eqjax.problem.given_values import listed
 from eqjax.problem.planned import Planned, Sizes, plan
 from eqjax.problem.posing import ScaledDesign
 from eqjax.problem.problem import Problem, formulate
-from eqjax.procedures.base import Replicates
 from eqjax.procedures.battery import Battery, require_no_test, select
 from eqjax.procedures.robust import ROBUST
-from eqjax.procedures.setting import Setting, TrueEffect, Workload, setting_of
+from eqjax.procedures.setting import Setting, TrueEffect, setting_of
 from eqjax.resampling.variates import key_of
 from eqjax.simulation.estimates import Estimator, level_of_limits
 from eqjax.simulation.own_functions import OwnTest, own_test
 from eqjax.simulation.population import Distributions, Source, population_of
-from eqjax.simulation.tally import LEVELS, Tally, record_of
 from eqjax.simulation.truth import Truth, instruments_in, parse_truth, true_structure
-from eqjax.solving.replicates import solve_replicates
 
 DEFAULT_TESTS = ("w", "w_star", "w_star_star", "score")
 _DEFAULT_RESAMPLES = 999
 _ROUNDING = 1e-12
-_SEARCHES_AT_ONCE = 256
 
-Result = TypeVar("Result")
 Asked: TypeAlias = str | Hypothesis | Effect
 Tests: TypeAlias = str | Callable[..., object] | Iterable[str | Callable[..., object]] | None
 Estimates: TypeAlias = str | Function | Sequence[str | Function] | None
@@ -166,8 +154,6 @@ class Experiment:
             margin=margin,
             effect=effect,
         )
-        self._each: int | None = None  # the replicates, or resamples, that one device is to take
-        self._divisor = 1  # of the usual batches
         self.dropout, self.limits = reusable(dropout), level_of_limits(limits)
         self.estimator = Estimator(setting.problem, scaled, self.truth, listed(estimates)) if estimates else None
         if self.limits and self.estimator is None:
@@ -214,7 +200,6 @@ class Experiment:
         for setting in self.battery.setting.sides:
             side = copy(self)
             side.battery = select(setting, self.battery.tests)
-            side._forget_batches()
             yield side
 
     @property
@@ -225,123 +210,8 @@ class Experiment:
         of_estimates = 0 if self.estimator is None else self.estimator.work(has_limits=bool(self.limits))
         return of_fits + of_estimates + sum(test.work for test in tests if test.needs_readings)
 
-    def plan_for(self, replicates: int, *, resampled: bool = True) -> None:
-        """Choose batches that so many replicates nearly fill on every device. They change no result."""
-        self._each = -(-replicates // len(in_use())) * (self._resamples if resampled else 1)
-        self._forget_batches()
-
-    def _forget_batches(self) -> None:
-        for name in "workload", "batch", "source":
-            vars(self).pop(name, None)
-
-    def _fitted(self, batch: Batch) -> Batch:
-        batch = batch.divided(self._divisor)
-        return batch if self._each is None else policy.current().for_count(batch, self._each)
-
-    @property
-    def _resamples(self) -> int:
-        return max((test.resamples for test in self.battery.resampled), default=1)
-
-    @cached_property
-    def workload(self) -> Workload:
-        workload = self.battery.workload
-        return workload._replace(batch=self._fitted(workload.batch))
-
-    @cached_property
-    def batch(self) -> Batch:
-        if any(test.needs_readings for test in self.battery.resampled):
-            return self.workload.batch
-        usual = self.battery.setting.sides[0].problem.batch(self.population.readings_drawn)
-        return self._fitted(usual)
-
-    @property
-    def round(self) -> int:
-        """The fewest replicates that give every device a full batch."""
-        return len(in_use()) * -(-self.batch.width // self._resamples)
-
-    def within_memory(self, work: Callable[[], Result]) -> Result:
-        """Return what some work on the replicates gives. If a device runs out of memory, start again in halves."""
-        while True:
-            try:
-                return work()
-            except jax.errors.JaxRuntimeError as error:
-                if (
-                    "RESOURCE_EXHAUSTED" not in str(error)
-                    or max(self.batch.capacity, self.workload.batch.capacity) == 1
-                ):
-                    raise
-            before = self.batch, self.workload.batch
-            while (self.batch, self.workload.batch) == before:
-                self._divisor *= 2
-                self._forget_batches()
-
-    @cached_property
-    def source(self) -> Source:
-        return self.source_with(key_of(self.seed, 0))
-
     @float64()
-    def source_with(self, key: np.ndarray) -> Source:
+    def source(self, batch: Batch, stream: int = 0) -> Source:
+        """Return what draws the replicates. Another `stream` gives others, which are independent of them."""
         keeps_whole = self.battery.needs_whole_sample or self.estimator is not None
-        return self.population.source(self.problem, key, self.batch, keeps_whole=keeps_whole)
-
-    def replicates(self, source: Source, span: range) -> Replicates:
-        """Draw a batch, and fit it if a test needs that."""
-        drawn, workload, count = source(span), self.workload, len(span)
-        problems = [side.problem for side in self.battery.setting.sides] if self.battery.needs_fits else []
-        if self.estimator is not None and not problems:
-            problems = [replace(self.problem, null=self.problem.alternative)]
-        fits = workload.is_resampled or self.estimator is not None
-        analyses = (
-            solve_replicates(own, workload.wanted, drawn.sample, count, self.batch, fits=fits) for own in problems
-        )
-        return Replicates(drawn, tuple(analyses), span, self.batch, workload, {})
-
-    def _tally(self, span: range, levels: tuple[float, ...] | None) -> Tally:
-        count, replicates = len(span), self.replicates(self.source, span)
-        outcomes = {name: test.on_replicates(replicates) for name, test in self.battery.tests.items()}
-        failed = [to_host(analysis.status)[:count] & FAILED for analysis in replicates.analyses]
-        failures = int(np.count_nonzero(np.any(failed, 0)))
-        records = {name: record_of(of_test, count, levels) for name, of_test in outcomes.items()}
-        estimates = {} if self.estimator is None else self.estimator.records(replicates, levels, self.limits)
-        return Tally(
-            count, failures, sum(of_test.failed_resamples for of_test in outcomes.values()), records, estimates
-        )
-
-    def chunks(self, span: range, chunk_size: int | None = None, *, resampled: bool = True) -> Iterable[range]:
-        """Return the parts of a span that go to a device at a time. `resampled` replicates take longer."""
-        least, most = self.batch.width, self.batch.capacity
-        if resampled and self.battery.resampled:
-            least, most = 1, max(1, 8 * most // self._resamples)
-        if self.limits and self.estimator is not None and self.estimator.searches:
-            least, most = 1, min(most, _SEARCHES_AT_ONCE)
-        size = chunk_size or min(most, max(least, -(-len(span) // len(worker_devices()))))
-        return batches.spans(span, min(size, self.batch.capacity))
-
-    def run(
-        self,
-        span: range,
-        *,
-        levels: tuple[float, ...] | None = LEVELS,
-        chunk_size: int | None = None,
-        advance: Callable[[int], None] = lambda _: None,
-    ) -> Tally:
-        """Run the replicates with these indices. Keep their counts at `levels`, or every value if that is None."""
-
-        reported = 0
-
-        def tallies() -> Generator[Tally, None, None]:
-            nonlocal reported
-            done = 0
-            for tally in in_parallel(lambda chunk: self._tally(chunk, levels), self.chunks(span, chunk_size)):
-                yield tally
-                advance(max((done := done + tally.replicates) - reported, 0))
-                reported = max(reported, done)
-
-        def whole() -> Tally:
-            self.source, self.workload  # noqa: B018 (they are made once, before the threads ask for them)
-            with closing(tallies()) as parts:
-                return Tally.joined(parts, len(span))
-
-        if self._each is None:
-            self.plan_for(len(span))
-        return self.within_memory(whole)
+        return self.population.source(self.problem, key_of(self.seed, stream), batch, keeps_whole=keeps_whole)

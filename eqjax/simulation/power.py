@@ -9,12 +9,13 @@ import numpy as np
 
 from eqjax.arguments import fraction, reusable, whole_number
 from eqjax.backend.batches import repeated
-from eqjax.backend.devices import in_parallel
+from eqjax.backend.policy import Batch
 from eqjax.backend.precision import float64
 from eqjax.errors import DataError, FitError
 from eqjax.fitting.effects.methods import KENWARD_ROGER
 from eqjax.models.effect import Effect
 from eqjax.problem.given_values import listed
+from eqjax.procedures.base import Replicates
 from eqjax.procedures.battery import require_no_test
 from eqjax.procedures.calibrated import CALIBRATED
 from eqjax.procedures.robust import ROBUST
@@ -23,6 +24,7 @@ from eqjax.resampling.normal_sampler import NormalSampler, draw_from_null
 from eqjax.resampling.variates import indices, key_of
 from eqjax.simulation.experiment import Asked, Experiment, Tests, question_of
 from eqjax.simulation.population import Source
+from eqjax.simulation.running import Runner, fitted
 from eqjax.simulation.tally import Kept, Tally, kept
 from eqjax.solving.data_set import solve_model
 
@@ -36,9 +38,9 @@ Row = dict[str, object]
 
 
 @float64()
-def _nearest_null(experiment: Experiment) -> Source:
+def _nearest_null(experiment: Experiment, batch: Batch) -> Source:
     """Return normal data from the null that is nearest the truth, which is what a calibration resamples at large n."""
-    problem, batch = experiment.problem, experiment.batch
+    problem = experiment.problem
     nearest = solve_model(problem.null, experiment.truth.expected_sample(problem.null, problem.unit))
     if not nearest.converged:
         null = problem.question.hypothesis.null
@@ -48,20 +50,13 @@ def _nearest_null(experiment: Experiment) -> Source:
     return lambda span: draw_from_null.over(batch, len(span), (sampler, key), (points, indices(span, batch)))
 
 
-def _without_resampling(
-    experiment: Experiment, source_of: Callable[[Experiment], Source], count: int
-) -> dict[str, Kept]:
-    def tally(source: Source, span: range) -> Tally:
-        replicates, tests = experiment.replicates(source, span), experiment.battery.tests
-        records = {name: kept(test.without_resampling(replicates), len(span)) for name, test in tests.items()}
-        return Tally(len(span), 0, 0, records)
+def _without_resampling(experiment: Experiment, source: Callable[[Batch], Source], count: int) -> dict[str, Kept]:
+    def tally(drawn: Replicates) -> Tally:
+        replicates, size, tests = fitted(experiment, drawn), len(drawn.span), experiment.battery.tests
+        records = {name: kept(test.without_resampling(replicates), size) for name, test in tests.items()}
+        return Tally(size, 0, 0, records)
 
-    def whole() -> Tally:
-        chunks = experiment.chunks(range(count), resampled=False)
-        return Tally.joined(in_parallel(partial(tally, source_of(experiment)), chunks), count)
-
-    experiment.plan_for(count, resampled=False)
-    return experiment.within_memory(whole).tests
+    return Runner(experiment, count, resampled=False, source=source).total(tally, range(count)).tests
 
 
 def _critical_values(name: str, under_null: Kept, level: float) -> np.ndarray:
@@ -101,20 +96,19 @@ def _rows_at_critical_values(
     """Yield each test's row. The critical values come from the `reference`, or else from each side's nearest null."""
     sides = list(experiment.sides())
     if reference is None:
-        under_null = [_without_resampling(side, _nearest_null, replicates) for side in sides]
+        under_null = [_without_resampling(side, partial(_nearest_null, side), replicates) for side in sides]
     elif len(sides) == 1:
-        key = key_of(experiment.seed, _NULL_STREAM)
-        under_null = [_without_resampling(reference, lambda own: own.source_with(key), replicates)]
+        under_null = [_without_resampling(reference, partial(reference.source, stream=_NULL_STREAM), replicates)]
     else:
         raise DataError("With a margin, each side is tested at a null of its own. Leave `null` out.")
-    under_truth = [_without_resampling(side, lambda own: own.source, replicates) for side in sides]
+    under_truth = [_without_resampling(side, side.source, replicates) for side in sides]
     for name in experiment.battery.tests:
         yield _row(name, [side[name] for side in under_null], [side[name] for side in under_truth], level)
 
 
 def _rows_at_own_pvalues(experiment: Experiment, replicates: int, level: float) -> Iterator[Row]:
     """Yield the rows of tests whose power is simply their rate of rejection."""
-    for name, record in experiment.run(range(replicates), levels=None).tests.items():
+    for name, record in Runner(experiment, replicates).run(range(replicates), levels=None).tests.items():
         if not record.defined:
             raise DataError(f"{name!r} gave a number on no replicate of the truth, so it has no power.")
         rate = record.rejections(level) / record.defined

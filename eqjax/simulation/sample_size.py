@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eqjax.arguments import fraction, reusable, whole_number
-from eqjax.backend.precision import float64
 from eqjax.data.arrays import as_factors
 from eqjax.errors import DataError
 from eqjax.intervals.reliability import spearman_brown
@@ -21,6 +20,8 @@ from eqjax.report.document import Document, Printable
 from eqjax.simulation.experiment import Asked, Experiment, question_of
 from eqjax.simulation.power import group_shares
 from eqjax.simulation.power import power as simulated_power
+from eqjax.simulation.running import Runner
+from eqjax.simulation.tally import Tally, Values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,11 +96,11 @@ def _row_of_width(
     estimator = experiment.estimator
     assert estimator is not None
     count = replicates or (_FEW_REPLICATES if estimator.searches else _REPLICATES)
-    experiment.plan_for(count)
-    with float64():
-        spans, source, batch = experiment.chunks(range(count)), experiment.source, experiment.batch
-        drawn = (Replicates(source(span), (), span, batch, experiment.workload, {}) for span in spans)
-        limits = np.concatenate([estimator.limits(each, level) for each in drawn])
+
+    def tally(drawn: Replicates) -> Tally:
+        return Tally(len(drawn.span), 0, 0, {}, {"limits": Values(estimator.limits(drawn, level))})
+
+    limits = Runner(experiment, count).total(tally, range(count)).estimates["limits"].array
     widths = np.diff(np.clip(spearman_brown(limits, readings), -1, 1))[..., 0]
     widths = widths[~np.isnan(widths).any(1)]
     if len(widths) < count / 2:

@@ -21,6 +21,7 @@ from eqjax.report.progress import waiting
 from eqjax.simulation.experiment import Asked, Estimates, Experiment, Tests
 from eqjax.simulation.performance import NOT_KEPT, Performance
 from eqjax.simulation.population import Distributions
+from eqjax.simulation.running import Runner
 from eqjax.simulation.tally import LEVELS, Kept, Tally
 
 if TYPE_CHECKING:
@@ -223,7 +224,7 @@ def _with_limits(setting: dict[str, Any], replicates: int, level: float) -> Tall
     experiment = Experiment(**setting, limits=level)
     experiment.battery = replace(experiment.battery, tests={})
     with waiting("Finding intervals", replicates) as advance:
-        return experiment.run(range(replicates), advance=advance)
+        return Runner(experiment, replicates).run(range(replicates), advance=advance)
 
 
 def simulate(
@@ -327,7 +328,7 @@ def simulate(
     experiment = Experiment(**setting, limits=limits)
     keep = replicates <= _KEPT_BY_DEFAULT if keep is None else keep
     with waiting("Simulating", replicates, progress) as advance:
-        tally = experiment.run(
+        tally = Runner(experiment, replicates).run(
             range(replicates), levels=None if keep else LEVELS, chunk_size=chunk_size, advance=advance
         )
     search = partial(_with_limits, {**setting, "seed": experiment.seed}, replicates)

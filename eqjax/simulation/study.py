@@ -24,6 +24,7 @@ from eqjax.simulation.cluster import on_cluster
 from eqjax.simulation.experiment import Asked, Experiment
 from eqjax.simulation.fingerprint import fingerprint
 from eqjax.simulation.performance import Performance
+from eqjax.simulation.running import Runner
 from eqjax.simulation.simulate import Simulation
 from eqjax.simulation.tally import LEVELS, Tally
 
@@ -107,9 +108,10 @@ def _shown(value: object) -> object:
     return value if value is None or isinstance(value, int | float) else str(value)
 
 
-def _piece_size(experiment: Experiment) -> int:
+def _piece_size(runner: Runner) -> int:
     """Return about a second's worth of a CPU, or more if it takes more to fill the devices."""
-    return -(-max(fitting(_WORK_A_PIECE, experiment.work), 16) // experiment.round) * experiment.round
+    least, whole = max(fitting(_WORK_A_PIECE, runner.experiment.work), 16), runner.batching.round
+    return -(-least // whole) * whole
 
 
 def _as_it_was_saved(
@@ -196,18 +198,18 @@ def study(
             advance(tally.replicates)
 
         pending = []
-        for index, experiment in enumerate(experiments):
-            experiment.plan_for(min(replicates, piece_size or replicates))
+        runners = [Runner(experiment, min(replicates, piece_size or replicates)) for experiment in experiments]
+        for index, runner in enumerate(runners):
             for span, saved in store.pieces(names[index], replicates) if store else [(range(replicates), None)]:
                 if saved:
                     record(index, saved)
                 else:
-                    pending += [(index, piece) for piece in spans(span, piece_size or _piece_size(experiment))]
+                    pending += [(index, piece) for piece in spans(span, piece_size or _piece_size(runner))]
         if store:
             store.note_untrusted([span for index, span in pending if experiments[index].has_users_structure], names)
         if client is None:
             finished: Iterator[tuple[int, Tally]] = enumerate(
-                experiments[index].run(span, levels=counted) for index, span in pending
+                runners[index].run(span, levels=counted) for index, span in pending
             )
         else:
             finished = on_cluster(client, [(settings[index], names[index], span) for index, span in pending], counted)

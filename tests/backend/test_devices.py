@@ -14,6 +14,7 @@ import eqjax
 from eqjax.backend import devices, policy
 from eqjax.backend.programs import Program
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Batching
 
 SETTING = {"n": [5, 5], "p": 3, "truth": {"variance": 1, "correlation": 0.5}, "tests": "w"}
 
@@ -52,8 +53,8 @@ def test_a_test_resamples_on_every_device_and_compiles_once(tmp_path):
 def test_an_accelerators_batches_are_nearly_full(replicates, accelerator):
     identity = [[float(i == j) for j in range(12)] for i in range(12)]
     experiment = Experiment("equal_matrices", n=[20, 20], p=12, truth={"covariance": identity})
-    experiment.plan_for(replicates)
-    assert len(list(experiment.chunks(range(replicates)))) * experiment.batch.width <= 1.15 * replicates
+    batching = Batching(experiment, replicates)
+    assert len(list(batching.chunks(range(replicates)))) * batching.batch.width <= 1.15 * replicates
 
 
 def test_batches_grow_with_the_memory(accelerator, monkeypatch):
@@ -64,7 +65,7 @@ def test_batches_grow_with_the_memory(accelerator, monkeypatch):
 
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     expected, run = eqjax.simulate("equal_covariance", **SETTING, replicates=300).rejection_rate(), Program._run
-    usual = Experiment("equal_covariance", **SETTING).batch.capacity
+    usual = Batching(Experiment("equal_covariance", **SETTING), 300).batch.capacity
 
     def within(most):
         def limited(program, batch, arrays, static):
@@ -98,6 +99,14 @@ def untested_jax(monkeypatch):
 def test_an_untested_jax_gets_the_cpu_policy_if_it_agrees(untested_jax):
     with warnings.catch_warnings(action="error"):
         assert isinstance(policy.current(), policy.CpuPolicy)
+
+
+def test_the_trial_runs_on_the_chosen_device(untested_jax, monkeypatch):
+    seen, cpu = [], jax.devices("cpu")[-1]
+    monkeypatch.setattr(policy.CpuPolicy, "map", lambda *_, **__: seen.append(devices.chosen_device()) or 1 / 0)
+    with jax.default_device(cpu), pytest.warns(UserWarning, match="does not work"):
+        policy.current()
+    assert seen == [cpu]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import eqjax
 from eqjax.backend import devices, policy
 from eqjax.backend.programs import Program
 from eqjax.models.named import NAMED
+from eqjax.simulation.experiment import Experiment
 from tests.helpers import EQUICORRELATION, FIVE, GILL
 
 TRUTHS = {
@@ -30,16 +31,25 @@ QUICK = ("equal_correlation",)
 def test_the_policies_agree(hypothesis, monkeypatch):
     small = {"n": [9, 8], "p": 3 if hypothesis in ("sphericity", "equal_agreement", "given_agreement") else 2}
     setting = GILL if hypothesis in (*EQUICORRELATION, "zero_correlation") else small
-    setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE, "replicates": 200}
+    setting = {**setting, "truth": TRUTHS.get(hypothesis, GILL["truth"]), "tests": FIVE}
     setting |= {"correlation": 0.4} if hypothesis.startswith("given_") else {}
     setting |= {"p": [2, 2]} if hypothesis == "separable" else {}
-    tuned = eqjax.simulate(hypothesis, **setting)
+    monkeypatch.setattr(policy.CpuPolicy, "fallback", None)  # it would hide a program that the lanes cannot run
+    tuned = eqjax.simulate(hypothesis, **setting, replicates=200)
     monkeypatch.setenv("EQJAX_POLICY", "plain")
-    plain = eqjax.simulate(hypothesis, **setting)
+    plain = eqjax.simulate(hypothesis, **setting, replicates=200)
     assert tuned.failures == plain.failures == 0
+    # log delta has the term (1 - df / 2) log w. So the last digit of a tiny w moves w* and w** by a known amount.
+    w, w_star, df = plain.statistics["w"], plain.statistics["w_star"], Experiment(hypothesis, **setting).problem.law.df
+    with np.errstate(invalid="ignore", divide="ignore"):
+        in_log_delta = abs(1 - df / 2) * np.abs(tuned.statistics["w"] - w) / w
+        from_w = {"w_star": 2 * np.sqrt(w_star / w) * in_log_delta, "w_star_star": 2 * in_log_delta}
     for name in FIVE:
         assert np.isfinite(plain.statistics[name]).sum() > 100
-        assert_allclose(tuned.statistics[name], plain.statistics[name], rtol=1e-9, atol=1e-9, err_msg=name)
+        gap, explained = tuned.statistics[name] - plain.statistics[name], np.nan_to_num(from_w.get(name, 0))
+        unexplained = gap - np.clip(gap, -explained, explained)
+        assert_allclose(plain.statistics[name] + unexplained, plain.statistics[name], 1e-9, 1e-9, err_msg=name)
+        assert np.array_equal(np.isnan(tuned.statistics[name]), np.isnan(plain.statistics[name]))
 
 
 def test_who_gets_the_plain_policy(monkeypatch):

@@ -14,6 +14,7 @@ from eqjax.backend.batches import fetch
 from eqjax.backend.precision import float64
 from eqjax.resampling.exchanging import SubjectResampler
 from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Batching
 from tests.helpers import FIVE, assert_rate, draw, with_gaps
 from tests.oracles.dense import symmetric
 from tests.studies import read, trial
@@ -136,7 +137,8 @@ def test_each_distribution_has_its_law_and_the_truths_covariance(name, law):
     truth = {"variance": 4, "correlation": [0, 0.5]}
     experiment = Experiment("equal_covariance", n=[2, 2], p=3, truth=truth, distribution=name)
     with float64():
-        values = fetch(experiment.source(range(20_000)).readings, slice(20_000)) * experiment.problem.unit / 2
+        source = experiment.source(Batching(experiment, 20_000).batch)
+        values = fetch(source(range(20_000)).readings, slice(20_000)) * experiment.problem.unit / 2
     assert stats.kstest(values[0], law.cdf).pvalue > 1e-4
     products = values[6:10, None] * values[6:10]
     expected = np.block([[symmetric(1, 0.5, 3), np.zeros((3, 1))], [np.zeros(3), 1]])

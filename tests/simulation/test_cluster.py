@@ -19,7 +19,7 @@ from pandas.testing import assert_frame_equal
 import eqjax
 from eqjax.errors import ClusterError
 from eqjax.simulation import cluster
-from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Runner
 from tests.helpers import GILL
 
 LOCAL = {"threads_per_worker": 1, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
@@ -50,7 +50,7 @@ def test_a_worker_with_another_eqjax_is_refused(client, monkeypatch):
 
 def test_a_worker_that_would_compute_something_else_is_refused(client, monkeypatch):
     monkeypatch.setattr(cluster, "fingerprint", lambda *_: "another")
-    monkeypatch.setattr(Experiment, "run", lambda *_, **__: pytest.fail("the piece ran"))
+    monkeypatch.setattr(Runner, "run", lambda *_, **__: pytest.fail("the piece ran"))
     with pytest.raises(ClusterError, match="another study"):
         eqjax.study(**SMALL, client=client)
 

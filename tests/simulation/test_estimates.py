@@ -89,7 +89,7 @@ def test_a_study_keeps_its_estimates_in_a_checkpoint(tmp_path, monkeypatch):
     assert [row[name] for name in ("true_value", "bias", "coverage", "width")] == pytest.approx(
         alone[["truth", "bias", "coverage", "width"]].tolist()
     )
-    monkeypatch.setattr("eqjax.simulation.experiment.Experiment.run", None)
+    monkeypatch.setattr("eqjax.simulation.running.Runner.run", None)
     assert eqjax.study("zero_correlation", **arguments).equals(table)
 
     ax = eqjax.plot.power(table)

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import eqjax
-from eqjax.simulation.experiment import Experiment
+from eqjax.simulation.running import Runner
 from tests.helpers import GILL, assert_rate, draw, with_gaps
 from tests.simulation import released_studies
 
@@ -36,7 +36,7 @@ def table():
 
 
 def forbid_running(monkeypatch):
-    monkeypatch.setattr(Experiment, "run", lambda *_, **__: pytest.fail("a saved piece was recomputed"))
+    monkeypatch.setattr(Runner, "run", lambda *_, **__: pytest.fail("a saved piece was recomputed"))
 
 
 def test_a_row_is_the_simulation_of_its_setting(table):
@@ -101,8 +101,8 @@ def test_a_damaged_piece_is_recomputed(table, tmp_path, damage):
 
 def test_pieces_of_any_size_count(table, tmp_path, monkeypatch):
     eqjax.study(**{**STUDY, "piece_size": 701, "replicates": 1_500}, checkpoint=tmp_path)
-    ran, run = [], Experiment.run
-    monkeypatch.setattr(Experiment, "run", lambda own, span, **more: ran.append(span) or run(own, span, **more))
+    ran, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda own, span, **more: ran.append(span) or run(own, span, **more))
     assert_frame_equal(eqjax.study(**STUDY, checkpoint=tmp_path), table)
     assert ran == [range(1_500, 2_500), range(2_500, 3_000)] * 4
     forbid_running(monkeypatch)

@@ -35,7 +35,7 @@ _REDUCTIONS = {
     "reduce_or": lax.or_p,
     "reduce_and": lax.and_p,
 }
-SUBSTITUTES = {"log": elementary.log, "exp": elementary.exp, "logistic": elementary.logistic}
+SUBSTITUTES: dict[str, Make] = {"log": elementary.log, "exp": elementary.exp, "logistic": elementary.logistic}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 Results = Sequence[Grid] | None
