@@ -137,12 +137,6 @@ class Interpreter:
     def _add_any(self, aval: Shaped, *operands: Grid) -> Results:
         return [self.elementwise(lax.add_p, operands)]
 
-    def _div(self, aval: Shaped, top: Grid, bottom: Grid) -> Results:
-        """What all the lanes are divided by is inverted once, as XLA's simplifier would."""
-        if aval.dtype != np.float64 or bottom.has_lanes or not top.has_lanes:
-            return None
-        return [self.elementwise(lax.mul_p, [top, self.elementwise(lax.integer_pow_p, [bottom], y=-1)])]
-
     def _stop_gradient(self, aval: Shaped, grid: Grid) -> Results:
         return [grid]
 
