@@ -8,6 +8,6 @@ import lazy_loader as _lazy
 
 import eqjax.process as _process  # it must load before any other module of eqjax
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 _load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 __getattr__ = _process.without_collecting()(_load)
