@@ -37,6 +37,15 @@ def connected(columns: list[Codes]) -> Codes:
     return combined(csgraph.connected_components(links, directed=False)[1][columns[0]])
 
 
+def means_by(codes: Codes, values: np.ndarray) -> np.ndarray:
+    return np.bincount(codes, values) / np.bincount(codes)
+
+
+def less_means(codes: Codes, values: np.ndarray) -> np.ndarray:
+    """Return each value less the mean of its level."""
+    return values - means_by(codes, values)[codes]
+
+
 def is_nested(inner: Codes, outer: Codes) -> bool:
     """Say whether each level of the first lies within one level of the second."""
     return bool(combined(inner, outer).max() == combined(inner).max())

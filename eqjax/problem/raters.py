@@ -3,7 +3,7 @@
 import numpy as np
 
 from eqjax.data.container import Data
-from eqjax.design.levels import combined, has_replicates, is_nested, raters_of
+from eqjax.design.levels import combined, has_replicates, is_nested, less_means, raters_of
 from eqjax.models import library
 from eqjax.models.library.components import CROSSED, REPLICATED
 from eqjax.models.structure import Structure
@@ -15,10 +15,6 @@ def _mean_square_by(codes: np.ndarray, values: np.ndarray) -> float:
     return float(np.mean(np.bincount(codes, values) ** 2 / np.bincount(codes)))
 
 
-def _less_means(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values - (np.bincount(codes, values) / np.bincount(codes))[codes]
-
-
 def differ_less_than_chance(data: Data) -> bool:
     """Say whether in some group the raters, or their effects on single subjects, hardly differ at all.
 
@@ -28,11 +24,11 @@ def differ_less_than_chance(data: Data) -> bool:
         return False
     if is_nested(all_raters, readings.subject) or is_nested(readings.subject, all_raters):
         return False
-    within, is_replicated = _less_means(readings.subject, readings.values), has_replicates(data)
+    within, is_replicated = less_means(readings.subject, readings.values), has_replicates(data)
     for group in range(len(data.n)):
         rows = readings.group[readings.subject] == group
         rater, values = combined(all_raters[rows]), within[rows] / (np.abs(within[rows]).max() or 1.0)
-        left = _less_means(rater, values)
+        left = less_means(rater, values)
         squares = [_mean_square_by(rater, values)]
         if is_replicated:
             squares.append(_mean_square_by(combined(readings.subject[rows], rater), left))

@@ -11,13 +11,13 @@ from eqjax.checks import LINKED_ERRORS, OCCASION_MEANS, FittedData, check
 from eqjax.checks.fitted_data import STRONG
 from eqjax.data.container import Data
 from eqjax.data.phrases import quoted
-from eqjax.design.levels import combined
+from eqjax.design.levels import combined, less_means
 from eqjax.intervals.estimate import Confidence
 from eqjax.models.model import Model
 from eqjax.problem.raters import structure_for
 from eqjax.raters.model import ONE_WAY, posed
 from eqjax.raters.pairs import Pairs, Trend
-from eqjax.raters.ratings import Raters, Ratings, Sessions, means_by
+from eqjax.raters.ratings import Raters, Ratings, Sessions
 from eqjax.report.document import number, p_is
 
 _MOST_COLUMNS = 12  # that are compared in pairs
@@ -98,7 +98,7 @@ def unlike_columns(ratings: Ratings) -> str | None:
     column, rater, labels = ratings.rater, np.zeros(len(values), int), ratings.rater_labels
     if ratings.is_replicated:
         column, rater, labels = ratings.session, ratings.rater, ratings.session_labels
-        values = values - means_by(rater, values)[rater] + values.mean()
+        values = less_means(rater, values) + values.mean()
     rows = (column < _MOST_COLUMNS) & (rater < _MOST_COLUMNS)
     grid = np.full((column[rows].max() + 1, max(rater[rows].max() + 1, 2), n), np.nan)
     grid[column[rows], rater[rows], combined(ratings.subject)[rows]] = values[rows]

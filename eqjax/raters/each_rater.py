@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqjax.design.levels import combined
+from eqjax.design.levels import combined, less_means
 from eqjax.errors import DataError
 from eqjax.intervals.estimate import Confidence, Estimate
 from eqjax.raters import means
 from eqjax.raters.estimates import Found, at_value, exactly, in_symmetry
 from eqjax.raters.model import ONE_WAY, TWO_WAY
-from eqjax.raters.ratings import Ratings, means_by
+from eqjax.raters.ratings import Ratings
 
 _FEWEST_SUBJECTS = 3
 _NONE = Estimate(np.nan, np.nan, np.nan, "none: too few replicates")
@@ -47,7 +47,7 @@ def _repeatability(own: Ratings, has_session_means: bool) -> float:
     assert own.data.readings is not None
     session = combined(own.data.readings.occasion)
     columns = np.column_stack([own.values, *(np.eye(session.max() + 1)[session].T if has_session_means else ())])
-    values, *others = (column - means_by(own.subject, column)[own.subject] for column in columns.T)
+    values, *others = (less_means(own.subject, column) for column in columns.T)
     df = len(values) - own.data.n[0]
     if others:
         effects, _, rank, _ = np.linalg.lstsq(np.transpose(others), values, rcond=1e-10)

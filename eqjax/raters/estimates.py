@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from eqjax.data.container import Data
+from eqjax.design.levels import less_means, means_by
 from eqjax.intervals.estimands import Estimand, estimate_each
 from eqjax.intervals.estimate import Confidence, Estimate, Status
 from eqjax.intervals.quantities import Value
@@ -17,7 +18,7 @@ from eqjax.models.model import Model
 from eqjax.problem.raters import nonnegative
 from eqjax.raters import formulas, means
 from eqjax.raters.model import ONE_WAY, TWO_WAY, Searched, figures_of, fitted_variances, posed, quantity_of, search
-from eqjax.raters.ratings import Raters, Ratings, means_by
+from eqjax.raters.ratings import Raters, Ratings
 
 
 class Found(NamedTuple):
@@ -47,7 +48,7 @@ def in_symmetry(data: Data, model: Model, name: str, confidence: Confidence) -> 
 
 def _within_subjects(ratings: Ratings, level: float) -> Estimate:
     df, subject = len(ratings.values) - ratings.data.n[0], ratings.subject
-    within = ((ratings.values - means_by(subject, ratings.values)[subject]) ** 2).sum() / df
+    within = (less_means(subject, ratings.values) ** 2).sum() / df
     return formulas.sum_of_mean_squares([(within, df)], level)
 
 

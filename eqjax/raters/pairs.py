@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from eqjax.design.levels import combined
+from eqjax.design.levels import combined, means_by
 from eqjax.errors import DataError, require_choice
 from eqjax.intervals.estimate import Estimate
 from eqjax.raters.formulas import sum_of_mean_squares
-from eqjax.raters.ratings import ROUNDING, Ratings, means_by
+from eqjax.raters.ratings import ROUNDING, Ratings
 
 _Z = float(special.ndtri(0.975))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from eqjax.data.container import Data
-from eqjax.design.levels import Codes, combined, connected, has_replicates, is_nested, raters_of
+from eqjax.design.levels import Codes, combined, connected, has_replicates, is_nested, less_means, raters_of
 
 ROUNDING = 1e-10  # of the ratings' range, below which a difference counts as none
 _FEWEST_IN_A_SESSION = 3  # subjects; with fewer, the sessions' means would take the place of the subjects'
@@ -57,10 +57,6 @@ class MeanSquares(NamedTuple):
     def agreement(self) -> float:
         """ICC(2,1)."""
         return self.variances["subject_variance"] / sum(self.variances.values())
-
-
-def means_by(codes: Codes, values: np.ndarray) -> np.ndarray:
-    return np.bincount(codes, values) / np.bincount(codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +150,7 @@ class Ratings:
 
     def are_equal_within(self, codes: Codes) -> bool:
         centred = self.values - self.values.mean()
-        return bool(np.abs(centred - means_by(codes, centred)[codes]).max() <= ROUNDING * np.ptp(self.values))
+        return bool(np.abs(less_means(codes, centred)).max() <= ROUNDING * np.ptp(self.values))
 
     @cached_property
     def replicates_agree(self) -> bool:
