@@ -218,7 +218,7 @@ def _cpu_policy_works(release: str) -> bool:
     if fault is not None:
         warnings.warn(
             f"eqjax's fast way to run batches on a CPU does not work with JAX {jax.__version__}: {fault}. The answers "
-            f"are the same without it, but simulations take about six times as long. JAX {TESTED_JAX[-1]} has it.",
+            f"are the same without it, but simulations take about ten times as long. JAX {TESTED_JAX[-1]} has it.",
             stacklevel=2,
         )
     elif record is not None:
