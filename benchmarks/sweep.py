@@ -70,6 +70,8 @@ def commands() -> Iterator[tuple[str, str]]:
         table = f"ratings.csv --group arm {RATINGS}" if question.of_agreement else VISITS
         if question.about_instruments is not None:
             table = f"{'two_' if question.about_instruments.only_two else ''}instruments.csv {INSTRUMENTS}"
+        if name == "separable":
+            table = f"instruments.csv {INSTRUMENTS}"
         value = " --correlation 0.6" if name.startswith("given") else ""
         yield f"test {name}", f"test {table} --hypothesis {name}{value}"
     trial = f"{VISITS} --covariates base --mean ~base+arm*C(visit)"
