@@ -88,7 +88,7 @@ def _first_days(periods: Floats, a_year: int) -> Floats:
     years, within = np.divmod(np.nan_to_num(periods).clip(-1e9, 1e9).astype(np.int64), a_year)
     is_weekly = a_year == 52
     month_of_year = 0 if is_weekly else within * (12 // a_year)
-    days = 7 * within if is_weekly else 0
-    months = 12 * years + month_of_year
+    days = np.asarray(7 * within if is_weekly else 0, "timedelta64[D]")
+    months = (12 * years + month_of_year).astype("timedelta64[M]")
     first = (np.datetime64("1960-01") + months).astype("datetime64[D]") + days
     return np.where(np.isnan(periods), np.nan, (first - np.datetime64("1960-01-01")) / np.timedelta64(1, "D"))
