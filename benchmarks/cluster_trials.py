@@ -26,14 +26,15 @@ def main() -> None:
         for seed in range(TRIALS)
     ]
     lost = np.array([result.tests["calibrated"].details["failures"] for result in results]) / 999
-    heading(
-        f"{TRIALS:,} cluster trials, 999 resamples each", "By REML", "Resamples lost", "Most in a trial", "Size (s.e.)"
-    )
+    pvalues = np.array([result.pvalue for result in results], float)
+    columns = "By REML", "No p-value", "Resamples lost", "Most in a trial", "Size (s.e.)"
+    heading(f"{TRIALS:,} cluster trials, 999 resamples each", *columns)
     row(
         sum(result.estimator == "reml" for result in results),
+        np.isnan(pvalues).sum(),
         f"{lost.mean():.3%}",
         f"{lost.max():.1%}",
-        f"{np.mean([(result.pvalue or 1) <= 0.05 for result in results]):.3f} ({np.sqrt(0.05 * 0.95 / TRIALS):.3f})",
+        f"{np.mean(pvalues <= 0.05):.3f} ({np.sqrt(0.05 * 0.95 / TRIALS):.3f})",
     )
 
 
